@@ -1,0 +1,31 @@
+from . import dynamics as dynamics
+from . import forward as forward
+from . import instruments as instruments
+from . import inverse as inverse
+from . import io as io
+from . import separation as separation
+from . import timeseries as timeseries
+from . import viz as viz
+from .dynamics import identify as identify
+from .dynamics import impulse_responses as impulse_responses
+from .forward import OverlappingSpheres as OverlappingSpheres
+from .forward import Sensors as Sensors
+from .forward import SingleShell as SingleShell
+from .forward import Sphere as Sphere
+from .forward import lead_field as lead_field
+from .forward import point_sensors as point_sensors
+from .inverse import explicit_sources as explicit_sources
+from .inverse import fit_dipoles as fit_dipoles
+from .numerics import InputError as InputError
+from .numerics import Status as Status
+from .separation import fractional_lags as fractional_lags
+from .separation import joint_diagonalize as joint_diagonalize
+from .separation import sobi as sobi
+from .timeseries import correlations as correlations
+from .workflows import simulate as simulate
+from .workflows.analyze import analyze as analyze
+from .workflows.connect import connect as connect
+from .workflows.localize import localize as localize
+from .workflows.sweep import sweep as sweep
+
+__version__: str

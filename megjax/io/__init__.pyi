@@ -1,0 +1,10 @@
+from .convert import to_mne_dipoles as to_mne_dipoles
+from .convert import to_mne_forward as to_mne_forward
+from .estimates import to_mne_source_estimate as to_mne_source_estimate
+from .head import head_from_info as head_from_info
+from .result import Result as Result
+from .result import load_result as load_result
+from .result import save_result as save_result
+from .sensor_table import read_sensors as read_sensors
+from .sensors import sensors_from_info as sensors_from_info
+from .tables import read_table as read_table

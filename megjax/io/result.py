@@ -1,0 +1,98 @@
+"""What a workflow returns, and its netCDF file."""
+
+import json
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..numerics import InputError
+from .output import RESULT, PathLike, write_files
+from .summary import summary_html, summary_text
+
+FORMAT_VERSION = 1
+
+
+class Result(xr.Dataset):
+    """An ``xarray.Dataset`` that prints, and shows in a notebook, as short tables.
+
+    ``xarray.Dataset(result)`` gives the usual listing of its variables.
+    """
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return summary_text(self) or super().__repr__()
+
+    def _repr_html_(self) -> str:
+        listing = super()._repr_html_()
+        tables = summary_html(self)
+        if not tables:
+            return listing
+        return f"{tables}<details><summary>All variables</summary>{listing}</details>"
+
+
+def make_result(
+    kind: str,
+    variables: Mapping[str, Any],
+    coords: Mapping[str, Any],
+    settings: Mapping[str, Any],
+) -> Result:
+    """Label a workflow's arrays, and record its `kind` and every setting as attributes.
+
+    A variable's ``units`` and ``long_name`` attributes decide how the tables show it.
+    """
+    attrs = {"format_version": FORMAT_VERSION, "megjax_version": version("megjax"), "kind": kind}
+    attrs |= {name: _attribute(value) for name, value in settings.items()}
+    return Result(variables, coords, attrs)
+
+
+def _attribute(value: Any) -> Any:
+    """Return a setting as netCDF can hold it: a number, an array of them, text, or JSON."""
+    if isinstance(value, bool | np.bool_):
+        return int(value)
+    if isinstance(value, str | Path):
+        return str(value)
+    if value is None:
+        return "none"
+    if not isinstance(value, Mapping):
+        array = np.asarray(value)
+        if array.dtype.kind in "iuf" and array.ndim <= 1 and array.size:
+            return array if array.size > 1 else array.item()
+    return json.dumps(value, default=lambda item: np.asarray(item).tolist(), ensure_ascii=False)
+
+
+def write_netcdf(result: xr.Dataset, path: Path) -> None:
+    """Write in one piece from memory, so that a full disk is an OSError and not an HDF5 crash."""
+    path.write_bytes(result.to_netcdf(engine="h5netcdf"))
+
+
+def save_result(result: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a result to a ``.nc`` file, or to ``result.nc`` in the folder `path`."""
+    path = Path(path)
+    file = path if path.suffix.lower() == ".nc" else path / RESULT
+    write_files(file.parent, {file.name: lambda to: write_netcdf(result, to)}, overwrite=overwrite)
+
+
+def load_result(path: PathLike) -> Result:
+    """Read a result of any format version, from its file or from the folder that holds it."""
+    path = Path(path)
+    file = path / RESULT if path.is_dir() else path
+    if not file.exists():
+        raise InputError(f"{file} does not exist; give a result.nc or the folder that holds one")
+    try:
+        stored = xr.load_dataset(file, engine="h5netcdf", decode_timedelta=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{file} is not a netCDF file; give a result.nc from megjax") from error
+    found = stored.attrs.get("format_version")
+    if not isinstance(found, int | np.integer):
+        raise InputError(f"{file} has no format_version; give a result.nc from megjax")
+    if found > FORMAT_VERSION:
+        raise InputError(
+            f"{file} has format version {found} and this megjax reads up to {FORMAT_VERSION}; "
+            "upgrade megjax"
+        )
+    return Result(stored.data_vars, stored.coords, stored.attrs)

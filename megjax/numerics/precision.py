@@ -1,0 +1,53 @@
+"""Decorators that fix how a function is compiled and in what precision it runs."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+P = ParamSpec("P")
+R = TypeVar("R")
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def highest_precision(function: Callable[P, R]) -> Callable[P, R]:
+    """Make every matrix product in `function` exact to its dtype; GPUs default to 10 bits.
+
+    Custom derivative rules are traced apart from their function, so they need this too.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def kernel(*static: str) -> Callable[[F], F]:
+    """Compile a function with full-precision products; `static` names its static arguments."""
+
+    def decorate(function: F) -> F:
+        return cast(F, jax.jit(highest_precision(function), static_argnames=static))
+
+    return decorate
+
+
+def in_float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Run a workflow in float64, and leave the caller's JAX settings as they were."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def as_float(value: ArrayLike | Any) -> Array:
+    """Return a JAX array, with integers turned into JAX's default floating type."""
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)

@@ -1,0 +1,19 @@
+"""How a kernel reports failure under ``jit``, where it cannot raise."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The outcome of a kernel. Results hold it as an integer array: ``fit.status == Status.OK``."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    """The iteration stopped at its step limit."""
+    NOT_FINITE = 2
+    """The input, or the answer, holds NaN or infinity."""
+    DEGENERATE = 3
+    """The data do not determine the answer: no signal, or sources that coincide."""
+    OUT_OF_BOUNDS = 4
+    """A source ended on the edge of the region that was searched."""
+    NO_VALID_MODEL = 5
+    """No stable, minimum-phase model was found."""

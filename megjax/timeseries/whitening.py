@@ -1,0 +1,83 @@
+"""The package's one whitener."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..numerics import (
+    InputError,
+    as_float,
+    highest_precision,
+    kernel,
+    magnitude,
+    safe_divide,
+    safe_sqrt,
+    symmetrize,
+)
+
+
+class Whitener(NamedTuple):
+    """A map to uncorrelated unit-variance directions, strongest first, and the map back.
+
+    Rows of `matrix` and columns of `inverse` past `rank` are zero, so shapes stay fixed.
+    """
+
+    matrix: Float[Array, "direction channel"]
+    inverse: Float[Array, "channel direction"]
+    rank: Int[Array, ""]
+
+
+@kernel()
+def whitener(
+    covariance: Float[ArrayLike, "channel channel"], *, rank: ArrayLike | None = None
+) -> Whitener:
+    """Whiten a covariance at its true rank, whatever the units of its channels.
+
+    Parameters
+    ----------
+    covariance : (channel, channel)
+        Channels of zero variance get no weight.
+    rank : int, optional
+        The most directions to keep. Directions at rounding level are always dropped. Without
+        `rank`, so is all that lies beyond a thousandfold fall in the eigenvalues to below a
+        millionth of the largest: the trace that projection, ICA or SSS leaves in stored data.
+
+    Notes
+    -----
+    A whitener is defined up to a rotation. Its derivative is the one that does not rotate, which
+    is exact for whatever depends on ``matrix.T @ matrix`` alone, and finite at equal eigenvalues.
+    """
+    covariance = as_float(covariance)
+    if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1]:
+        raise InputError(f"covariance has shape {covariance.shape}; pass (channel, channel)")
+    scale = magnitude(covariance)
+    matrix, inverse, kept = _whiten(symmetrize(covariance / scale), rank)
+    return Whitener(matrix / jnp.sqrt(scale), inverse * jnp.sqrt(scale), kept.sum().astype(int))
+
+
+@jax.custom_jvp
+def _whiten(covariance: Array, rank: ArrayLike | None) -> tuple[Array, Array, Array]:
+    deviation = safe_sqrt(jnp.diag(covariance))
+    weight = safe_divide(1, deviation)
+    values, vectors = jnp.linalg.eigh(covariance * weight * weight[:, None])
+    values, vectors = values[::-1], vectors[:, ::-1]
+    relative = values / magnitude(values)
+    kept = relative > max(1e-12, 4 * float(jnp.finfo(values.dtype).eps))
+    if rank is None:
+        cliff = (relative < 1e-6) & (relative < 1e-3 * jnp.roll(relative, 1))
+        kept &= jnp.cumsum(cliff) == 0
+    else:
+        kept &= jnp.arange(len(values)) < rank
+    roots = safe_sqrt(jnp.where(kept, values, 0))
+    matrix = safe_divide(1, roots)[:, None] * vectors.T * weight
+    return matrix, deviation[:, None] * vectors * roots, kept.astype(values.dtype)
+
+
+@_whiten.defjvp
+@highest_precision
+def _whiten_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    matrix, inverse, kept = _whiten(*primals)
+    change = matrix @ tangents[0] @ matrix.T / 2
+    return (matrix, inverse, kept), (-change @ matrix, inverse @ change, jnp.zeros_like(kept))

@@ -1,0 +1,49 @@
+"""The frame that every command's self-contained HTML report shares."""
+
+import html
+from pathlib import Path
+
+import mne
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ..io.summary import table_html
+
+
+def plain(name: object) -> str:
+    """Return a name that Matplotlib draws as it is, without reading dollars as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+class Report:
+    """An ``mne.Report`` that takes only text, tables and figures, and escapes all names.
+
+    It is never given an ``mne.Info``, so it cannot hold a subject's name or birth date.
+    """
+
+    def __init__(self, title: str) -> None:
+        self._report = mne.Report(title=html.escape(title), image_format="png", verbose="error")
+
+    def add_html(self, title: str, markup: str) -> None:
+        """Add markup in which the caller has escaped every name."""
+        self._report.add_html(markup, title=html.escape(title), tags=())
+
+    def add_text(self, title: str, *paragraphs: str) -> None:
+        self.add_html(title, "".join(f"<p>{html.escape(text)}</p>" for text in paragraphs))
+
+    def add_table(self, title: str, table: pd.DataFrame, caption: str = "") -> None:
+        self.add_html(title, f"{table_html(table)}<p>{html.escape(caption)}</p>")
+
+    def add_figure(self, title: str, figure: Figure, caption: str = "") -> None:
+        self._report.add_figure(
+            figure, title=html.escape(title), caption=html.escape(caption), tags=()
+        )
+
+    def add_settings(self, result: xr.Dataset) -> None:
+        rows = [(name, str(value)) for name, value in result.attrs.items()]
+        with pd.option_context("display.max_colwidth", None):
+            self.add_table("Settings", pd.DataFrame(rows, columns=["setting", "value"]))
+
+    def save(self, path: Path) -> None:
+        self._report.save(path, open_browser=False, overwrite=True, verbose="error")

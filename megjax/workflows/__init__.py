@@ -1,0 +1,1 @@
+"""Host code that chains the kernels. Every workflow runs in float64."""
