@@ -1,0 +1,105 @@
+"""Lead fields over whole grids, and the grids."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from ..numerics import InputError, check_limit, kernel
+from .head import Gain, Head, check_geometry
+from .sensors import Sensors
+from .tree import as_points
+
+
+def lead_field(
+    sensors: Sensors,
+    head: Head,
+    positions: Float[ArrayLike, "source 3"],
+    *,
+    chunk_size: int = 256,
+) -> Float[Array, "channel source 3"]:
+    """Return the field of a unit current dipole along x, y and z at each position.
+
+    Parameters
+    ----------
+    sensors : Sensors
+    head : Head
+        Such as `Sphere`.
+    positions : (source, 3)
+        Metres, head frame. A source at a sphere's origin is silent, and gets zeros.
+    chunk_size : int
+        Sources computed at once, which bounds the memory needed beyond the result.
+
+    Returns
+    -------
+    (channel, source, 3)
+        T, or T/m for planar gradiometers, per A m. Differentiable in all three arguments.
+    """
+    positions = as_points(positions, "positions")
+    check_geometry(sensors, head, positions)
+    check_grid(len(positions), len(sensors))
+    if chunk_size < 1:
+        raise InputError(f"chunk_size is {chunk_size}; pass a positive number of sources")
+    return _lead_field(sensors, head, positions, chunk_size)
+
+
+@kernel("chunk_size")
+def _lead_field(sensors: Sensors, head: Head, positions: Array, chunk_size: int) -> Array:
+    return in_chunks(head.gain(sensors), positions, chunk_size)
+
+
+def in_chunks(gain: Gain, positions: Array, chunk_size: int = 256) -> Array:
+    """Evaluate a function of sources chunk by chunk, writing along axis 1 of the result.
+
+    The last chunk overlaps its neighbour, so one shape is compiled and nothing is padded.
+    """
+    count = len(positions)
+    if count <= chunk_size:
+        return gain(positions)
+    starts = np.minimum(np.arange(0, count, chunk_size), count - chunk_size)
+
+    def write(whole: Array, start: Array) -> tuple[Array, None]:
+        part = gain(lax.dynamic_slice_in_dim(positions, start, chunk_size))
+        return lax.dynamic_update_slice_in_dim(whole, part, start, 1), None
+
+    gain = jax.jit(gain)
+    part = jax.eval_shape(gain, positions[:chunk_size])
+    empty = jnp.zeros((part.shape[0], count, *part.shape[2:]), part.dtype)
+    return lax.scan(write, empty, starts)[0]
+
+
+def check_grid(n_points: int, n_channels: int) -> None:
+    """Refuse a grid that is over the limit, with the size of its lead field."""
+    check_limit("grid points", n_points, 24.0 * n_points * n_channels, "use a coarser grid")
+
+
+def source_grid(
+    sensors: Sensors, head: Head, *, spacing: float = 0.007
+) -> Float[np.ndarray, "source 3"]:
+    """Return a cubic grid that fills the region in which `head` lets fits search.
+
+    Parameters
+    ----------
+    sensors : Sensors
+    head : Head
+    spacing : float
+        Metres. The grid passes through the head's origin, and leaves that silent point out.
+
+    Notes
+    -----
+    The number of points depends on the values, so this runs on the host and not under ``jit``.
+    """
+    check_geometry(sensors, head)
+    region = head.region(sensors)
+    if not 0 < spacing < float(region.size):
+        raise InputError(f"spacing is {spacing} m; pass a positive one in metres, such as 0.007")
+    origin = np.asarray(head.origin, float)
+    outline = (np.asarray(region.spread(4096), float) - origin) / spacing
+    margin = 0.1 * np.ptp(outline, axis=0) + 1
+    lower, upper = np.floor(outline.min(axis=0) - margin), np.ceil(outline.max(axis=0) + margin)
+    check_grid(int(np.prod(np.ptp(outline, axis=0)) * np.pi / 6), len(sensors))
+    steps = np.stack(np.meshgrid(*map(np.arange, lower, upper + 1), indexing="ij"), -1)
+    points = origin + spacing * steps[steps.any(axis=-1)]
+    rounded = jnp.asarray(points)
+    return points[np.asarray(jnp.all(region.clip(rounded) == rounded, axis=1))]

@@ -1,0 +1,105 @@
+"""What a head model is: subclass `Head`, and lead fields, scans and fits accept it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..numerics import InputError
+from .regions import Ball, Region
+from .sensors import Sensors
+from .tree import Tree, is_concrete
+
+MU0_OVER_4PI = 1e-7
+CLEARANCE = 0.95
+"""Sources are sought within this share of the distance from the origin to the nearest sensor."""
+
+Gain = Callable[[Float[Array, "source 3"]], Float[Array, "channel source 3"]]
+
+
+class Head(Tree):
+    """A volume conductor. A subclass lists its arrays in `_leaves` and defines `gain`.
+
+    Attributes
+    ----------
+    origin : (3,)
+        Its centre, in metres in the head frame.
+    """
+
+    origin: Any
+
+    def gain(self, sensors: Sensors) -> Gain:
+        """Return the function from positions (source, 3) to fields (channel, source, 3) per A m.
+
+        It is called under ``jit``. Work that depends on the sensors alone is done here, once.
+        """
+        raise NotImplementedError
+
+    def region(self, sensors: Sensors) -> Region:
+        """Return the volume that fits search: the ball about `origin` that clears the sensors."""
+        distances = jnp.linalg.norm(sensors.positions - self.origin, axis=1)
+        return Ball(jnp.asarray(self.origin), CLEARANCE * distances.min())
+
+    def moment_axes(self, positions: Float[Array, "source 3"]) -> Float[Array, "source 3 axis"]:
+        """Return orthonormal directions of the moments that fits estimate at each position.
+
+        By default they are the two tangential ones: in a head, a radial dipole is nearly silent.
+        """
+        return tangential_axes(positions - self.origin)
+
+    def check(self, sensors: Sensors, positions: np.ndarray | None = None) -> None:
+        """Refuse, on the host, a head or sources that do not lie inside the sensors."""
+        places = np.asarray(sensors.positions) - np.asarray(self.origin)
+        radii = np.linalg.norm(places, axis=1)
+        if radii.min() > max(0.5, np.ptp(places, axis=0).max()):
+            raise InputError(
+                f"the head's origin is {radii.min():.3g} m from the nearest sensor, which looks "
+                "like millimetres; pass it in metres, in the sensors' frame"
+            )
+        if positions is None:
+            return
+        offsets = positions - np.asarray(self.origin)
+        reach = np.sqrt(np.einsum("sk,sk->s", offsets, offsets))
+        far = np.flatnonzero(reach >= radii.min())
+        for part in np.array_split(far, len(far) // 4096 + 1):
+            facing = np.argmax(offsets[part] @ (places.T / np.maximum(radii, 1e-300)), axis=1)
+            if len(outside := part[reach[part] >= radii[facing]]):
+                index = outside[0]
+                remedy = (
+                    "this looks like millimetres, so pass positions in metres"
+                    if reach[index] > 10 * radii.min()
+                    else "keep sources inside the head, in the sensors' frame"
+                )
+                raise InputError(
+                    f"source {index} is {reach[index]:.3g} m from the head's origin, outside the "
+                    f"sensors; {remedy}"
+                )
+
+
+def check_geometry(sensors: Sensors, head: Head, positions: Any = None) -> None:
+    """Check the arguments' types, and their values too unless they are traced."""
+    if not isinstance(sensors, Sensors):
+        raise InputError(
+            f"sensors is a {type(sensors).__name__}; make it with mj.io.sensors_from_info(info) "
+            "or mj.point_sensors(positions, normals)"
+        )
+    if not isinstance(head, Head):
+        raise InputError(f"head is a {type(head).__name__}; pass a model such as mj.Sphere(origin)")
+    if is_concrete(sensors, head):
+        known = positions is not None and is_concrete(positions)
+        head.check(sensors, np.asarray(positions) if known else None)
+
+
+def tangential_axes(offsets: Float[Array, "... 3"]) -> Float[Array, "... 3 2"]:
+    """Return two unit vectors that make a right-handed frame with each offset, even a zero one."""
+    squared = jnp.sum(offsets**2, axis=-1, keepdims=True)
+    unit = offsets / jnp.sqrt(jnp.where(squared > 0, squared, 1))
+    x, y, z = jnp.unstack(unit, axis=-1)
+    sign = jnp.where(z < 0, -1.0, 1.0)
+    factor = -1 / (sign + z)
+    mixed = x * y * factor
+    first = jnp.stack([1 + sign * x * x * factor, sign * mixed, -sign * x], axis=-1)
+    second = jnp.stack([mixed, sign + y * y * factor, -y], axis=-1)
+    return jnp.stack([first, second], axis=-1)

@@ -1,0 +1,249 @@
+"""Sensor arrays: coils as integration points, and channels as linear combinations of coils."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..numerics import InputError, check_limit, highest_precision
+from .tree import Tree, as_array, as_points, is_concrete
+
+# Typical noise of an average, in T or T/m. Only the ratios matter.
+TYPICAL_NOISE = {"magnetometer": 2e-14, "axial": 2e-14, "planar": 5e-13}
+_LARGEST_ARRAY = 10.0  # metres
+
+
+class Coil(NamedTuple):
+    """One sensor as a quadrature rule: it reads ``sum(weights * (B(points) . normals))``.
+
+    `kind` is ``"magnetometer"``, ``"axial"`` (gradiometer, in T) or ``"planar"`` (in T/m).
+    `position` and `orientation` are the centre and the normal of its pick-up loop.
+    """
+
+    points: Float[np.ndarray, "point 3"]
+    normals: Float[np.ndarray, "point 3"]
+    weights: Float[np.ndarray, " point"]
+    position: Float[np.ndarray, "3"]
+    orientation: Float[np.ndarray, "3"]
+    kind: str = "magnetometer"
+
+
+class Sensors(Tree):
+    """MEG channels in the head frame, as a pytree that is differentiable in its geometry.
+
+    Parameters
+    ----------
+    coils : sequence of Coil
+        In metres. Those of the channels come first, then any reference coils.
+    names : sequence of str, optional
+        One for each channel.
+    mixing : (channel, coil), optional
+        Each channel as a combination of coils, such as CTF compensation.
+
+    Attributes
+    ----------
+    names, kinds : tuple of str
+        Each channel's name and `Coil.kind`. They order the rows of fields and gains.
+    positions, orientations : (channel, 3)
+        Centre and normal of each channel's pick-up loop.
+    points, normals : (tile, point, 3)
+        Integration points, cut into tiles of equal size so that small coils need little padding.
+    weights : (tile, point)
+    tile_coils : tuple of int
+        The coil to which each tile belongs.
+    mixing : (channel, coil) or None
+        The whole linear map from coils to channels, `projector` included.
+    projector : (channel, channel) or None
+        The signal-space projection, which fits apply to the data and the covariance too.
+    """
+
+    _leaves = ("positions", "orientations", "points", "normals", "weights", "mixing", "projector")
+    _static = ("names", "kinds", "tile_coils")
+
+    def __init__(
+        self,
+        coils: Sequence[Coil],
+        *,
+        names: Sequence[str] | None = None,
+        mixing: Float[ArrayLike, "channel coil"] | None = None,
+    ) -> None:
+        if not len(coils):
+            raise InputError("there are no sensors; pass at least one")
+        self.mixing = None if mixing is None else _as_map(mixing, len(coils), "mixing", "coil")
+        count = len(coils) if self.mixing is None else len(self.mixing)
+        check_limit("channels", count, 8 * 3 * 10_000 * count, "pick fewer channels")
+        if count > len(coils):
+            raise InputError("mixing has more rows than there are coils; use Sensors.mapped")
+        self.names = _as_names(names, count)
+        self.kinds = tuple(coil.kind for coil in coils[:count])
+        if unknown := set(self.kinds) - set(TYPICAL_NOISE):
+            raise InputError(f"{min(unknown)!r} is no kind of coil; use one of {[*TYPICAL_NOISE]}")
+        self.positions = as_points([coil.position for coil in coils[:count]], "positions", "sensor")
+        self.orientations = as_array([coil.orientation for coil in coils[:count]])
+        self.points, self.normals, self.weights, self.tile_coils = _tile(coils)
+        self.projector: Any = None
+        _check_size(self.positions)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        kinds = ", ".join(f"{count} {kind}" for kind, count in Counter(self.kinds).items())
+        return f"<Sensors: {kinds}>"
+
+    @property
+    def typical_noise(self) -> Float[np.ndarray, " channel"]:
+        """Noise deviations that weigh the kinds sensibly: 20 fT, or 5 fT/cm if planar."""
+        return np.array([TYPICAL_NOISE[kind] for kind in self.kinds])
+
+    @highest_precision
+    def measure(self, field: Callable[[Array], Array]) -> Float[Array, "channel ..."]:
+        """Return what the channels read in any magnetic field.
+
+        Parameters
+        ----------
+        field : callable
+            Takes points shaped (point, 3) and returns the field there, shaped (point, ..., 3).
+        """
+        values = field(jnp.reshape(self.points, (-1, 3)))
+        values = values.reshape(*self.weights.shape, *values.shape[1:])
+        elements = self.weights[..., None] * self.normals
+        return self.combine(jnp.einsum("tp...k,tpk->t...", values, elements))
+
+    @highest_precision
+    def combine(self, tiles: Float[Array, "tile ..."]) -> Float[Array, "channel ..."]:
+        """Turn each tile's weighted sum into channels: add up each coil, then apply `mixing`."""
+        counts = np.bincount(self.tile_coils)
+        coils = tiles
+        if counts.max() > 1:
+            steps = np.arange(counts.max())[:, None]
+            index = np.cumsum(counts) - counts + np.minimum(steps, counts - 1)
+            used = (steps < counts).reshape(index.shape + (1,) * (tiles.ndim - 1))
+            coils = tiles[index[0]]
+            for rows, mask in zip(index[1:], used[1:], strict=True):
+                coils += jnp.where(mask, tiles[rows], 0)
+        return coils if self.mixing is None else jnp.tensordot(self.mixing, coils, 1)
+
+    @highest_precision
+    def moved(
+        self,
+        *,
+        rotation: Float[ArrayLike, "3 3"] | None = None,
+        translation: Float[ArrayLike, "3"] | None = None,
+    ) -> Self:
+        """Return the array with every point x moved to ``rotation @ x + translation`` (metres)."""
+        turn = as_array(np.eye(3) if rotation is None else rotation).T
+        shift = as_array(np.zeros(3) if translation is None else translation)
+        if turn.shape != (3, 3) or shift.shape != (3,):
+            raise InputError("pass a rotation matrix shaped (3, 3) and a translation shaped (3,)")
+        return self.replace(
+            positions=self.positions @ turn + shift,
+            orientations=self.orientations @ turn,
+            points=self.points @ turn + shift,
+            normals=self.normals @ turn,
+        )
+
+    @highest_precision
+    def mapped(
+        self, matrix: Float[ArrayLike, "new channel"], *, like: Sequence[int] | None = None
+    ) -> Self:
+        """Return the channels that read ``matrix @ data``; apply the same matrix to the data.
+
+        New channel i takes the name, kind and position of channel ``like[i]``, by default of
+        channel i. Data must carry any projection before they are mapped.
+        """
+        weights = _as_map(matrix, len(self), "matrix", "channel")
+        rows = np.arange(len(weights)) if like is None else np.asarray(like)
+        if rows.shape != (len(weights),) or rows.min() < 0 or rows.max() >= len(self):
+            raise InputError(f"like must give one of the {len(self)} channels for each new channel")
+        return self.replace(
+            names=tuple(self.names[row] for row in rows),
+            kinds=tuple(self.kinds[row] for row in rows),
+            positions=self.positions[rows],
+            orientations=self.orientations[rows],
+            mixing=weights if self.mixing is None else weights @ self.mixing,
+            projector=None,
+        )
+
+    @highest_precision
+    def projected(self, projector: Float[ArrayLike, "channel channel"]) -> Self:
+        """Return the channels after a signal-space projection, which fits apply to data too."""
+        matrix = _as_map(projector, len(self), "projector", "channel")
+        if len(matrix) != len(self):
+            raise InputError(f"projector has shape {matrix.shape}; pass (channel, channel)")
+        whole = matrix if self.projector is None else matrix @ self.projector
+        return self.mapped(matrix).replace(projector=whole)
+
+
+def point_sensors(
+    positions: Float[ArrayLike, "channel 3"],
+    normals: Float[ArrayLike, "channel 3"],
+    *,
+    names: Sequence[str] | None = None,
+) -> Sensors:
+    """Return ideal magnetometers that each read one component of the field at one point.
+
+    Parameters
+    ----------
+    positions : (channel, 3)
+        Metres, head frame. They may be traced, so a layout can be optimised.
+    normals : (channel, 3)
+        The directions read, of any length.
+    names : sequence of str, optional
+    """
+    places = as_points(positions, "positions", "channel")
+    axes = as_points(normals, "normals", "channel")
+    if places.shape != axes.shape:
+        raise InputError(f"{len(places)} positions have {len(axes)} normals; pass one for each")
+    lengths = (axes**2).sum(axis=1, keepdims=True) ** 0.5
+    if is_concrete(lengths) and not lengths.all():
+        raise InputError(f"normal {int(np.argmin(lengths))} is zero; give each sensor a direction")
+    _check_size(places)
+    blank = Coil(np.zeros((1, 3)), np.zeros((1, 3)), np.ones(1), np.zeros(3), np.zeros(3))
+    axes = axes / lengths
+    return Sensors([blank] * len(places), names=names).replace(
+        positions=places, orientations=axes, points=places[:, None], normals=axes[:, None]
+    )
+
+
+def _tile(coils: Sequence[Coil]) -> tuple[Any, Any, Any, tuple[int, ...]]:
+    """Cut the coils into tiles of the size that wastes least; padding has zero weight."""
+    counts = np.array([len(coil.weights) for coil in coils])
+    size = min(np.unique(counts), key=lambda size: (-(-counts // size)).sum() * (size + 2))
+    n_tiles = -(-counts // size)
+    owners = np.repeat(np.arange(len(coils)), n_tiles)
+    first = (np.cumsum(n_tiles) - n_tiles)[owners]
+    within = (np.arange(len(owners)) - first)[:, None] * size + np.arange(size)
+    last = counts[owners, None] - 1
+    index = (np.cumsum(counts) - counts)[owners, None] + np.minimum(within, last)
+    join = np.concatenate if is_concrete([coil[:3] for coil in coils]) else jnp.concatenate
+    points, normals, weights = (
+        as_array(join([coil[part] for coil in coils]))[index] for part in range(3)
+    )
+    return points, normals, weights * (within <= last), tuple(owners.tolist())
+
+
+def _as_map(value: Any, n_columns: int, name: str, axis: str) -> Any:
+    matrix = as_array(value)
+    if matrix.ndim != 2 or matrix.shape[1] != n_columns:
+        raise InputError(f"{name} has shape {matrix.shape}; pass {n_columns} columns, one a {axis}")
+    return matrix
+
+
+def _as_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"MEG {number:03d}" for number in range(1, count + 1))
+    if len(names) != count or len(set(names)) != count:
+        raise InputError(f"names must hold {count} different names, one for each channel")
+    return tuple(map(str, names))
+
+
+def _check_size(positions: Any) -> None:
+    if is_concrete(positions) and (size := np.ptp(positions, axis=0).max()) > _LARGEST_ARRAY:
+        raise InputError(
+            f"the sensors span {size:.0f} m, which looks like millimetres or centimetres; "
+            "pass positions in metres"
+        )

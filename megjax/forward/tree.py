@@ -1,0 +1,71 @@
+"""The base of sensors and heads: immutable objects that pass through JAX transforms."""
+
+import copy
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+
+from ..numerics import InputError
+
+
+class Tree:
+    """A pytree whose leaves are the attributes in `_leaves`, with those in `_static` as metadata.
+
+    JAX rebuilds it without calling ``__init__``, so constructors are free to convert and check.
+    """
+
+    _leaves: ClassVar[tuple[str, ...]] = ()
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        def flatten(tree: Tree) -> tuple[list, tuple]:
+            leaves = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in cls._leaves]
+            return leaves, tuple(getattr(tree, name) for name in cls._static)
+
+        def unflatten(static: tuple, leaves: Any) -> Any:
+            tree = object.__new__(cls)
+            vars(tree).update(zip(cls._static + cls._leaves, (*static, *leaves), strict=True))
+            return tree
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with the named attributes changed, without checks."""
+        unknown = set(changes) - {*self._leaves, *self._static}
+        if unknown:
+            raise TypeError(f"{type(self).__name__} has no attribute {min(unknown)!r}")
+        tree = copy.copy(self)
+        vars(tree).update(changes)
+        return tree
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Say whether the values can be read on the host, as they cannot under a JAX transform."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_array(value: Any) -> Any:
+    """Return NumPy float64, which serves either precision later, unless the value is traced."""
+    return np.asarray(value, float) if is_concrete(value) else jax.numpy.asarray(value)
+
+
+def as_points(value: Any, name: str, axis: str = "source") -> Any:
+    """Return finite points shaped (`axis`, 3); a single point becomes one row."""
+    points = as_array(value)
+    if points.shape == (3,):
+        points = points[None]
+    if points.ndim != 2 or points.shape[1] != 3 or not len(points):
+        hint = ", its transpose" if points.ndim == 2 and points.shape[0] == 3 else ""
+        raise InputError(f"{name} has shape {points.shape}; pass ({axis}, 3){hint}")
+    if is_concrete(points) and not np.isfinite(points).all():
+        raise InputError(f"{name} holds NaN or infinity; pass finite coordinates in metres")
+    return points
+
+
+def as_point(value: Any, name: str) -> Any:
+    """Return one finite point shaped (3,)."""
+    point = as_array(value)
+    if point.shape != (3,):
+        raise InputError(f"{name} has shape {point.shape}; pass three coordinates in metres")
+    return as_points(point, name)[0]

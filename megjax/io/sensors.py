@@ -1,0 +1,139 @@
+"""Sensors from an ``mne.Info``: coil geometry, CTF compensation and projectors."""
+
+import functools
+from importlib.resources import files
+from typing import Literal
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+
+from ..forward import Coil, Sensors
+from ..numerics import InputError
+
+_KINDS = {1: "magnetometer", 2: "axial", 3: "planar", 4: "axial"}
+_ACCURATE = 2
+_PROJECTOR_RANK_TOLERANCE = 1e-2  # as in MNE, so that the same subspace is removed
+
+
+def sensors_from_info(info: mne.Info, *, frame: Literal["head", "device"] = "head") -> Sensors:
+    """Return the good MEG channels of a recording, in the order of ``info``.
+
+    Parameters
+    ----------
+    info : mne.Info
+    frame : "head" or "device"
+        The frame of the result. The device frame needs no head position.
+
+    Returns
+    -------
+    Sensors
+        With MNE's accurate coil integration, the data's CTF compensation, and the projectors that
+        are active, rebuilt on the good channels. Reference channels count only as far as the
+        compensation uses them, so KIT data are treated as by MNE's ``ignore_ref=True``.
+    """
+    if not isinstance(info, mne.Info):
+        raise InputError(f"info is a {type(info).__name__}; pass an mne.Info, such as raw.info")
+    meg = [channel for channel in info["chs"] if channel["kind"] == FIFF.FIFFV_MEG_CH]
+    if not meg:
+        raise InputError("the recording has no MEG channels; give one that has")
+    good = [channel for channel in meg if channel["ch_name"] not in info["bads"]]
+    if not good:
+        raise InputError("every MEG channel is marked bad; clear info['bads'] of the usable ones")
+    transform = _transform(info, frame)
+    names = [channel["ch_name"] for channel in good]
+    references, mixing = _compensation(info, good)
+    coils = [_coil(channel, transform) for channel in good + references]
+    sensors = Sensors(coils, names=names, mixing=mixing)
+    projector = _projector(info, names)
+    return sensors if projector is None else sensors.projected(projector)
+
+
+def _transform(info: mne.Info, frame: str) -> np.ndarray:
+    if frame == "device":
+        return np.eye(4)
+    if frame != "head":
+        raise InputError(f"frame is {frame!r}; pass 'head' or 'device'")
+    if info["dev_head_t"] is None:
+        raise InputError(
+            "the recording has no device-to-head transform, so the head's place among the sensors "
+            "is unknown; use a recording with a measured head position, or set info['dev_head_t']"
+        )
+    return np.asarray(info["dev_head_t"]["trans"], float)
+
+
+@functools.cache
+def _coil_definitions() -> dict[int, tuple[str, np.ndarray]]:
+    """Read MNE's table: each coil type's kind, and rows of weight, point and normal."""
+    text = (files("mne") / "data" / "coil_def.dat").read_text(encoding="utf-8")
+    rows = (line.split() for line in text.splitlines() if line.strip() and line[0] != "#")
+    definitions: dict[int, tuple[str, np.ndarray]] = {}
+    for header in rows:
+        kind, coil_type, accuracy, count = map(int, header[:4])
+        points = [next(rows) for _ in range(count)]
+        if accuracy == _ACCURATE:
+            definitions.setdefault(coil_type, (_KINDS[kind], np.array(points, float)))
+    return definitions
+
+
+def _coil(channel: dict, transform: np.ndarray) -> Coil:
+    name, coil_type = channel["ch_name"], int(channel["coil_type"]) & 0xFFFF
+    if coil_type not in _coil_definitions():
+        raise InputError(
+            f"channel {name} has coil type {coil_type}, whose geometry MNE does not know; mark it "
+            "bad, or describe the array with mj.Sensors"
+        )
+    location = np.asarray(channel["loc"], float)
+    if not np.isfinite(location).all() or not location[9:12].any():
+        raise InputError(f"channel {name} has no position or orientation; mark it bad")
+    kind, rule = _coil_definitions()[coil_type]
+    axes = location[3:12].reshape(3, 3) @ transform[:3, :3].T
+    centre = transform[:3, :3] @ location[:3] + transform[:3, 3]
+    normals = rule[:, 4:] / np.linalg.norm(rule[:, 4:], axis=1, keepdims=True)
+    return Coil(centre + rule[:, 1:4] @ axes, normals @ axes, rule[:, 0], centre, axes[2], kind)
+
+
+def _compensation(info: mne.Info, good: list[dict]) -> tuple[list[dict], np.ndarray | None]:
+    """Return the reference channels in use, and the map from all coils to compensated channels."""
+    grades = {int(channel["coil_type"]) >> 16 for channel in good}
+    if grades == {0}:
+        return [], None
+    if len(grades) > 1:
+        raise InputError(
+            "the MEG channels have different compensation grades; read the original recording "
+            "again and call apply_gradient_compensation on all of them"
+        )
+    (grade,) = grades
+    table = next((comp["data"] for comp in info["comps"] if comp["kind"] == grade), None)
+    channels = {channel["ch_name"]: channel for channel in info["chs"]}
+    if table is None or not set(table["col_names"]) <= set(channels):
+        raise InputError(
+            f"the data have grade {grade} gradient compensation but their reference channels were "
+            "dropped, so their fields cannot be modelled; keep the reference channels, or call "
+            "apply_gradient_compensation(0) before dropping them"
+        )
+    rows = dict(zip(table["row_names"], table["data"], strict=True))
+    unused = np.zeros(len(table["col_names"]))
+    weights = np.array([rows.get(channel["ch_name"], unused) for channel in good], float)
+    return [channels[name] for name in table["col_names"]], np.hstack([np.eye(len(good)), -weights])
+
+
+def _projector(info: mne.Info, names: list[str]) -> np.ndarray | None:
+    vectors = []
+    for item in info["projs"]:
+        if item["active"]:
+            for row in item["data"]["data"]:
+                values = dict(zip(item["data"]["col_names"], row, strict=True))
+                vector = np.array([values.get(name, 0.0) for name in names], float)
+                if vector.any():
+                    vectors.append(vector / np.linalg.norm(vector))
+    if not vectors:
+        return None
+    basis, strengths, _ = np.linalg.svd(np.transpose(vectors), full_matrices=False)
+    basis = basis[:, strengths > _PROJECTOR_RANK_TOLERANCE * strengths[0]]
+    if basis.shape[1] >= len(names):
+        raise InputError(
+            f"the active projectors remove everything from the {len(names)} good MEG channels; "
+            "use a recording with more channels"
+        )
+    return np.eye(len(names)) - basis @ basis.T
