@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..numerics import safe_norm
+from ..numerics import safe_divide, safe_norm
 
 
 class Region(Protocol):
@@ -38,8 +38,9 @@ class Ball(NamedTuple):
 
     def clip(self, positions: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
         offsets = positions - self.centre
-        reach = safe_norm(offsets / self.radius, keepdims=True)
-        return jnp.where(reach > 1, self.centre + offsets / jnp.maximum(reach, 1), positions)
+        reach = safe_norm(offsets, keepdims=True)
+        edge = self.centre + offsets * safe_divide(self.radius, reach)
+        return jnp.where(reach >= self.radius, edge, positions)
 
 
 def unit_ball(count: int) -> Float[np.ndarray, "count 3"]:

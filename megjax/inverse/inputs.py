@@ -1,0 +1,109 @@
+"""Checking a field and its noise covariance, and whitening both sides of a fit."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..forward import Sensors
+from ..forward.tree import as_array, is_concrete
+from ..numerics import InputError, kernel, magnitude
+from ..timeseries.whitening import whitener
+
+
+class Noise(NamedTuple):
+    """A covariance as ``deviation**2 * shape``, so that float32 can hold it at any scale."""
+
+    shape: Float[Array, "channel channel"]
+    deviation: Float[Array, ""]
+
+
+class Weighting(NamedTuple):
+    """``scale * matrix`` projects and whitens a field to `rank` directions of unit noise."""
+
+    matrix: Float[Array, "direction channel"]
+    scale: Float[Array, ""]
+    rank: Int[Array, ""]
+
+
+def as_field(field: Any, n_channels: int, name: str = "field", owner: str = "sensors") -> Any:
+    """Return a field shaped (channel, time); a single pattern becomes one column."""
+    if hasattr(field, "ch_names"):
+        raise InputError(
+            f"{name} is a {type(field).__name__}; pass get_data(picks=list(sensors.names)), or "
+            "give the object to mj.localize"
+        )
+    field = as_array(field)
+    if field.ndim == 1:
+        field = field[:, None]
+    if field.ndim != 2 or not field.shape[1]:
+        raise InputError(f"{name} has shape {field.shape}; pass (channel, time)")
+    if len(field) != n_channels:
+        raise InputError(
+            f"{name} has {len(field)} rows but {owner} has {n_channels} channels; pass "
+            "(channel, time), with the rows in the order of the sensors' names"
+        )
+    return field
+
+
+def as_noise(noise_cov: Any, sensors: Sensors) -> Noise:
+    """Return the covariance in the sensors' order, or without one the typical noise of each kind."""
+    if noise_cov is None:
+        return as_covariance(sensors.typical_noise**2, len(sensors))
+    if hasattr(noise_cov, "ch_names"):
+        rows = {name: row for row, name in enumerate(noise_cov.ch_names)}
+        if missing := [name for name in sensors.names if name not in rows]:
+            raise InputError(
+                f"noise_cov lacks {len(missing)} of the sensors' channels, such as {missing[0]}; "
+                "pass the covariance of this recording, or mark those channels bad"
+            )
+        order, values = [rows[name] for name in sensors.names], np.asarray(noise_cov.data)
+        noise_cov = values[order] if values.ndim == 1 else values[np.ix_(order, order)]
+    return as_covariance(noise_cov, len(sensors))
+
+
+def as_covariance(noise_cov: Any, n_channels: int) -> Noise:
+    """Check a covariance matrix, or a vector of variances, and take its scale out."""
+    values = as_array(noise_cov)
+    if values.shape not in ((n_channels,), (n_channels, n_channels)):
+        raise InputError(
+            f"noise_cov has shape {values.shape} but there are {n_channels} channels; pass "
+            "(channel, channel) in the sensors' order, or an mne.Covariance"
+        )
+    if not is_concrete(values):
+        scale = magnitude(values)
+        return Noise((jnp.diag(values) if values.ndim == 1 else values) / scale, jnp.sqrt(scale))
+    values = np.diag(values) if values.ndim == 1 else values
+    largest = np.abs(values).max()
+    if not 0 < largest < np.inf or np.diag(values).min() < -1e-6 * largest:
+        raise InputError(
+            "noise_cov is zero, not finite or has a negative variance; pass a covariance of the "
+            "good channels"
+        )
+    if np.abs(values - values.T).max() > 1e-3 * largest:
+        raise InputError("noise_cov is not symmetric; pass a covariance, not a whitener or data")
+    return Noise(values / largest, np.sqrt(largest))
+
+
+@kernel()
+def weighting(noise: Noise, projector: Array | None) -> Weighting:
+    """Return the map that applies the projector and whitens what is left of the noise."""
+    if projector is None:
+        matrix, _, rank = whitener(noise.shape)
+    else:
+        matrix, _, rank = whitener(projector @ noise.shape @ projector.T)
+        matrix = matrix @ projector
+    size = magnitude(matrix)
+    return Weighting(matrix / size, size / noise.deviation, rank)
+
+
+def check_count(count: Any, name: str, n_unknowns: int, n_channels: int) -> None:
+    """Refuse a number of sources that is no positive integer, or too many for the channels."""
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise InputError(f"{name} is {count!r}; pass a positive integer, static under jit")
+    if count * n_unknowns >= n_channels:
+        raise InputError(
+            f"{n_channels} channels cannot determine the {count * n_unknowns} unknowns of {count} "
+            f"source{'s' * int(count > 1)}; use a recording with more channels, or fewer sources"
+        )

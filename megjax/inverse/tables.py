@@ -1,0 +1,33 @@
+"""The tables as which results show in a notebook."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..numerics import Status
+
+_MOST_ROWS = 20
+
+
+def position_columns(positions: Any) -> dict[str, np.ndarray]:
+    millimetres = 1e3 * np.asarray(positions, float)
+    return {f"{axis} (mm)": millimetres[..., k] for k, axis in enumerate("xyz")}
+
+
+def status_names(status: Any) -> np.ndarray:
+    return np.array([member.name for member in Status])[np.asarray(status)]
+
+
+def table_html(columns: Mapping[str, Any], row_name: str = "source") -> str:
+    """Return one row for each element of the broadcast columns, labelled by its index."""
+    arrays = np.broadcast_arrays(*columns.values())
+    indices = list(np.ndindex(arrays[0].shape))
+    title = row_name if arrays[0].ndim == 1 else f"batch, {row_name}"
+    lines = ["".join(f"<th>{name}</th>" for name in (title, *columns))]
+    for index in indices[:_MOST_ROWS]:
+        cells = [format(array[index], ".1f" if array.dtype.kind == "f" else "") for array in arrays]
+        lines.append("".join(f"<td>{cell}</td>" for cell in (", ".join(map(str, index)), *cells)))
+    if len(indices) > _MOST_ROWS:
+        lines.append(f'<td colspan="{len(columns) + 1}">{len(indices) - _MOST_ROWS} more rows</td>')
+    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
