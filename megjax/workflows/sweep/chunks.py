@@ -1,0 +1,97 @@
+"""Chunks of cells, the unit in which a sweep is run and stored, and their assembly into a grid."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...numerics import InputError, check_limit
+
+
+class Chunk(NamedTuple):
+    """Outputs with one row a cell, and why each cell failed: empty text if it did not.
+
+    `note` is something to tell the user once, wherever the chunk was computed.
+    """
+
+    outputs: dict[str, np.ndarray]
+    reasons: np.ndarray
+    note: str = ""
+
+
+def check_cells(shape: Sequence[int], bytes_per_cell: float) -> None:
+    """Refuse a grid with too many cells."""
+    n_cells = math.prod(shape)
+    check_limit("sweep cells", n_cells, n_cells * bytes_per_cell, "split or coarsen the grid")
+
+
+def describe(error: BaseException) -> str:
+    """Return an exception as the reason for which a cell failed."""
+    message = str(error).strip().partition("\n")[0]
+    return message if isinstance(error, InputError) else f"{type(error).__name__}: {message}"
+
+
+def join_cells(cells: Sequence[Mapping[str, np.ndarray] | str]) -> Chunk:
+    """Make a chunk from each cell's outputs, or the reason for which it has none."""
+    rows = [
+        Chunk({}, np.array([cell]))
+        if isinstance(cell, str)
+        else Chunk({name: np.asarray(value)[None] for name, value in cell.items()}, np.array([""]))
+        for cell in cells
+    ]
+    outputs, reasons = assemble((len(rows),), np.arange(len(rows))[:, None], rows)
+    return Chunk(outputs, reasons.astype(str))
+
+
+def assemble(
+    shape: tuple[int, ...], places: Sequence[np.ndarray] | np.ndarray, chunks: Sequence[Chunk]
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Put each chunk at its flat `places` in the grid, and return the outputs and the reasons.
+
+    What a cell did not give, by failing or by having a smaller shape, is NaN, False or empty text.
+    """
+    n_cells = math.prod(shape)
+    reasons = np.full(n_cells, "", dtype=object)
+    for place, chunk in zip(places, chunks, strict=True):
+        failed = chunk.reasons != ""
+        reasons[place[failed]] = chunk.reasons[failed]
+    outputs = {}
+    for name in dict.fromkeys(name for chunk in chunks for name in chunk.outputs):
+        parts = [chunk.outputs.get(name) for chunk in chunks]
+        whole = _blank(name, n_cells, parts)
+        for place, part in zip(places, parts, strict=True):
+            if part is not None:
+                whole[(place, *map(slice, part.shape[1:]))] = part
+        outputs[name] = whole.reshape(*shape, *whole.shape[1:])
+    return outputs, reasons.reshape(shape)
+
+
+def _blank(name: str, n_cells: int, parts: Sequence[np.ndarray | None]) -> np.ndarray:
+    given = [part for part in parts if part is not None]
+    shapes = {part.shape[1:] for part in given}
+    if len(set(map(len, shapes))) > 1:
+        raise InputError(
+            f"the output {name!r} has shapes {sorted(shapes)}; give it the same number of axes in "
+            "every cell"
+        )
+    dtype = np.result_type(*{part.dtype for part in given})
+    if dtype.kind in "iu" and (len(given) < len(parts) or len(shapes) > 1):
+        dtype = np.dtype(float)
+    whole = np.zeros((n_cells, *map(max, zip(*shapes, strict=True))), dtype)
+    if dtype.kind in "fc":
+        whole[...] = np.nan
+    return whole
+
+
+def outcome_variables(axes: tuple[str, ...], reasons: np.ndarray) -> dict[str, tuple]:
+    """Return a result's ``failed`` and ``reason``, with a warning if any cell failed."""
+    failed = reasons != ""
+    if failed.any():
+        warnings.warn(
+            f"{failed.sum():,} of {failed.size:,} cells failed, and the variable 'reason' says "
+            f"why. The first: {reasons[failed][0]}",
+            stacklevel=4,
+        )
+    return {"failed": (axes, failed), "reason": (axes, reasons)}

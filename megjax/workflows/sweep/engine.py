@@ -1,0 +1,48 @@
+"""Running a sweep's chunks, here or on a cluster, and keeping each as it finishes."""
+
+import warnings
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from .checkpoint import Checkpoint
+from .chunks import Chunk
+from .cluster import run_on_cluster
+
+
+def run_chunks(
+    work: Callable[[int], Chunk],
+    sizes: Sequence[int],
+    *,
+    checkpoint: Checkpoint | None,
+    client: Any,
+    progress: bool,
+) -> list[Chunk]:
+    """Return ``work(n)`` for each chunk ``n`` of ``sizes[n]`` cells, computing only new ones."""
+    stored = {number: checkpoint.load(number) for number in range(len(sizes))} if checkpoint else {}
+    chunks = {number: chunk for number, chunk in stored.items() if chunk is not None}
+    missing = [number for number in range(len(sizes)) if number not in chunks]
+    finished: Generator[tuple[int, Chunk | None]]
+    if client is None or not missing:
+        finished = ((number, work(number)) for number in missing)
+    else:
+        finished = run_on_cluster(work, missing, client)
+    done = sum(sizes[number] for number in chunks)
+    bar = tqdm(total=sum(sizes), initial=done, unit="cell", desc="Sweep", disable=not progress)
+    with bar, closing(finished):
+        for number, chunk in finished:
+            if chunk is None:
+                # Not stored: a second run, perhaps with more memory, tries these cells again.
+                reason = "each worker that ran this cell's chunk died, perhaps for lack of memory"
+                chunk = Chunk({}, np.full(sizes[number], reason))
+            elif checkpoint:
+                checkpoint.save(number, chunk)
+            chunks[number] = chunk
+            bar.update(sizes[number])
+    ordered = [chunks[number] for number in range(len(sizes))]
+    for note in dict.fromkeys(chunk.note for chunk in ordered if chunk.note):
+        warnings.warn(note, stacklevel=4)
+    return ordered
