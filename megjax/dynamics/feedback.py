@@ -1,0 +1,131 @@
+"""The feedback functions ``F_ij = -W_ij / W_ii`` of a model: direct links, for any number of series."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from ..numerics import InputError, as_float, kernel, safe_divide
+from ..numerics.linalg import observability, spectral_radius
+from .model import AnyModel, Model, predictor, standardize
+
+
+class Links(NamedTuple):
+    """Each link as ``x(n + 1) = A x(n) + b u(n)`` and ``y(n) = c x(n)``, with u its source.
+
+    A link can be unstable although the whole loop is not. Its impulse response then grows.
+    """
+
+    transition: Float[Array, "target source state state"]
+    input: Float[Array, "target source state"]
+    output: Float[Array, "target source state"]
+    stable: Bool[Array, "target source"]
+
+
+def _open_loops(model: Model) -> Array:
+    """Return each target's transition: the predictor, fed with its own prediction of the target."""
+    return predictor(model) + model.gain.T[:, :, None] * model.output[:, None, :]
+
+
+def off_diagonal(n: int) -> Array:
+    """Return the (target, source) mask of the links."""
+    return ~jnp.eye(n, dtype=bool)
+
+
+@kernel()
+def feedback_links(model: AnyModel) -> Links:
+    """Return every link of a model in state-space form, in the series' own units."""
+    model, scale = standardize(model)
+    n, size = model.output.shape
+    transitions = _open_loops(model)
+    return Links(
+        jnp.broadcast_to(transitions[:, None], (n, n, size, size)),
+        model.gain.T * off_diagonal(n)[..., None],
+        model.output[:, None] * (scale[:, None] / scale)[..., None],
+        (jax.vmap(spectral_radius)(transitions) < 1)[:, None] | ~off_diagonal(n),
+    )
+
+
+@kernel("n_lags")
+def impulse_responses(model: AnyModel, n_lags: int) -> Float[Array, "target source lag"]:
+    """Return each link's response at lags 0 to ``n_lags - 1``; lag 0 and the diagonal are zero.
+
+    Values are in the target's unit over the source's, and add up to the link's gain at 0 Hz.
+    """
+    if n_lags < 1:
+        raise InputError(f"n_lags is {n_lags}; pass a positive number of samples")
+    model, scale = standardize(model)
+
+    def into(output: Array, transition: Array) -> Array:
+        return (observability(output[None], transition, n_lags)[0][:-1, 0] @ model.gain).T
+
+    responses = jax.vmap(into)(model.output, _open_loops(model))
+    responses *= (off_diagonal(len(scale)) * scale[:, None] / scale)[..., None]
+    return jnp.pad(responses, ((0, 0), (0, 0), (1, 0)))
+
+
+def transfer(transition: Array, gain: Array, output: Array, cycles: Array) -> Array:
+    """Return ``I + C inv(z - A) K`` as (frequency, i, j), at frequencies in cycles a sample."""
+
+    def at(z: Array) -> Array:
+        shifted = z * jnp.eye(len(transition), dtype=z.dtype) - transition
+        return jnp.eye(len(output), dtype=z.dtype) + output @ jnp.linalg.solve(shifted, gain + 0j)
+
+    return jax.lax.map(at, jnp.exp(2j * jnp.pi * cycles), batch_size=64)
+
+
+def to_cycles(frequencies: ArrayLike, sfreq: ArrayLike) -> Array:
+    """Return frequencies in cycles a sample."""
+    frequencies = as_float(frequencies)
+    if frequencies.ndim != 1:
+        raise InputError(f"frequencies has shape {frequencies.shape}; pass a list of them, in Hz")
+    return frequencies / sfreq
+
+
+def _links_from_inverse(inverse: Array, scale: Array) -> Array:
+    responses = -inverse / jnp.diagonal(inverse, axis1=1, axis2=2)[..., None]
+    return jnp.moveaxis(responses * off_diagonal(len(scale)) * scale[:, None] / scale, 0, -1)
+
+
+@kernel()
+def frequency_responses(
+    model: AnyModel, frequencies: Float[ArrayLike, " frequency"], *, sfreq: float = 1.0
+) -> Complex[Array, "target source frequency"]:
+    """Return each link's transfer function: its modulus and angle are the Bode diagram.
+
+    `frequencies` are in Hz, or in cycles a sample if `sfreq` is left at 1.
+    """
+    model, scale = standardize(model)
+    inverse = transfer(predictor(model), model.gain, -model.output, to_cycles(frequencies, sfreq))
+    return _links_from_inverse(inverse, scale)
+
+
+def uniform_frequency_responses(model: Model, count: int) -> Array:
+    """Return the links at ``rfftfreq(count)``, for a power of two, with a single solve.
+
+    Where ``z**count = 1``, ``inv(z - A)`` is a finite sum of powers of A times
+    ``inv(I - A**count)``, so one FFT gives every frequency exactly.
+    """
+    model, scale = standardize(model)
+    rows, power = observability(model.output, predictor(model), count)
+    taps = rows @ jnp.linalg.solve(jnp.eye(len(power), dtype=power.dtype) - power, model.gain)
+    spectrum = jnp.fft.rfft(jnp.roll(taps, 1, axis=0), axis=0)
+    return _links_from_inverse(jnp.eye(len(scale), dtype=power.dtype) - spectrum, scale)
+
+
+@kernel()
+def delays(responses: Float[ArrayLike, "*link lag"], *, sfreq: float = 1.0) -> Float[Array, "*link"]:
+    """Return the lag at which each impulse response is largest in size, NaN if it is all zero.
+
+    A parabola through the three samples at the peak places it between samples. The unit is the
+    second, or the sample if `sfreq` is left at 1.
+    """
+    responses = as_float(responses)
+    peak = jnp.abs(responses).argmax(-1, keepdims=True)
+    around = jnp.clip(peak + jnp.arange(-1, 2), 0, responses.shape[-1] - 1)
+    before, top, after = jnp.moveaxis(jnp.take_along_axis(responses, around, -1), -1, 0)
+    before, after = safe_divide(before, top), safe_divide(after, top)
+    shift = safe_divide(after - before, 2 * (2 - before - after))
+    lag = jnp.clip(peak[..., 0] + shift, 0, responses.shape[-1] - 1)
+    return jnp.where(top == 0, jnp.nan, lag / sfreq)

@@ -1,0 +1,215 @@
+"""Identification of an innovation model, at every order at once."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ..numerics import InputError, Status, as_float, check_limit, kernel, safe_divide, safe_sqrt
+from ..numerics.linalg import observability
+from ..numerics.tracing import whole_numbers
+from ..timeseries.correlation import block_length, centre, check_series, lagged_sums
+from .model import Identification, Model, predictor, rescale
+from .realisation import (
+    METHODS,
+    add_load,
+    checked_model,
+    innovation_model,
+    past_covariance,
+    realise,
+)
+
+Orders = Int[ArrayLike, " order"] | Sequence[int]
+LOADING = 0.003
+
+
+def identify(
+    series: Float[ArrayLike, "*epoch source time"],
+    *,
+    n_blocks: int = 60,
+    orders: Orders | None = None,
+    method: str = "canonical",
+    loading: float = LOADING,
+    good: Bool[ArrayLike, "*epoch time"] | None = None,
+) -> Identification:
+    """Fit an innovation model of every order to time series, and keep the best valid one.
+
+    Parameters
+    ----------
+    series : (source, time) or (epoch, source, time)
+        Stationary series, each in any unit. Their means are removed.
+    n_blocks : int
+        Samples of the past that the model sees (k). It must span the longest delay.
+    orders : (order,) integers, optional
+        Numbers of states to try; for ``"var"``, numbers of lags. The default is 2 to 30 for two
+        series, and reaches higher for more.
+    method : {"canonical", "hankel", "var"}
+        Canonical variates, which are always valid; Appendix A of Kishida (2009), in which many
+        orders have no valid model; or a vector autoregression.
+    loading : float
+        White noise added to each series, as a share of the variance that its last sample leaves
+        unexplained. Low-passed data need it: they are nearly predictable.
+    good : (time,) or (epoch, time) booleans, optional
+        False where samples are to be left out.
+
+    Returns
+    -------
+    Identification
+        Chosen by prediction error with Hannan and Quinn's penalty. Gradients pass through the
+        chosen model, with its order held fixed, and not through `candidates`.
+    """
+    series = check_series(series, "series")
+    check_limit("series", series.shape[-2], 32 * (n_blocks * series.shape[-2]) ** 2, "pick fewer")
+    if not 1 <= n_blocks <= series.shape[-1] // 2:
+        raise InputError(
+            f"n_blocks is {n_blocks} and series has {series.shape[-1]} samples; pass "
+            "(source, time), and between 1 and half as many blocks as there are samples"
+        )
+    orders, size = check_orders(orders, series.shape[-2], n_blocks, method)
+    return _identify(series, good, orders, loading, n_blocks, size, method)
+
+
+def identify_correlations(
+    correlations: Float[ArrayLike, "lag source source"],
+    *,
+    n_samples: float = np.inf,
+    orders: Orders | None = None,
+    method: str = "canonical",
+    loading: float = LOADING,
+) -> Identification:
+    """Do as `identify`, from the correlations at lags 0 to ``2 * n_blocks - 1``.
+
+    `n_samples` sets the penalty on the order. Leave it infinite for exact correlations, which also
+    need no `loading`; the lowest order that predicts best, to rounding, is then chosen.
+    """
+    correlations = as_float(correlations)
+    shape = correlations.shape
+    if len(shape) != 3 or shape[1] != shape[2] or shape[0] < 2 or shape[0] % 2:
+        raise InputError(
+            f"correlations has shape {shape}; pass (lag, source, source) for an even number of "
+            "lags from 0 up"
+        )
+    orders, size = check_orders(orders, shape[1], shape[0] // 2, method)
+    return _sweep(correlations, n_samples, orders, loading, size, method)
+
+
+def check_orders(
+    orders: Orders | None, n_series: int, n_blocks: int, method: str
+) -> tuple[np.ndarray | Array, int]:
+    """Return the orders as an array, and the number of states to which all models are padded."""
+    if method not in METHODS:
+        raise InputError(f"method is {method!r}; choose one of {', '.join(METHODS)}")
+    rows = n_series * n_blocks
+    check_limit("Hankel rows", rows, 8 * 16 * rows**2, "use fewer blocks or fewer series")
+    states_an_order = n_series if method == "var" else 1
+    most = rows // states_an_order
+    if orders is None:
+        top = min(most, 256 // n_series if method == "var" else min(12 * n_series + 6, 160))
+        orders = np.unique(np.linspace(min(1 if method == "var" else 2, top), top, 41).round())
+    orders = whole_numbers("orders", orders, "model orders, such as range(2, 31)")
+    if not isinstance(orders, np.ndarray):
+        return orders, rows
+    check_limit(
+        "model orders", max(len(orders), orders.max()), 80.0 * len(orders) * float(orders.max()) ** 2,
+        "try fewer and lower orders",
+    )  # fmt: skip
+    if orders.min() < 1 or orders.min() > most:
+        raise InputError(
+            f"orders start at {orders.min()}, but {n_blocks} blocks of {n_series} series allow 1 "
+            f"to {most}; change the orders or use more blocks"
+        )
+    # Sizes come in steps, so that a loop over orders reuses one compiled function.
+    return orders, min(rows, 32 + 16 * max(0, -(-int(orders.max()) * states_an_order // 16) - 2))
+
+
+@kernel("n_blocks", "size", "method")
+def _identify(
+    series: Array,
+    good: ArrayLike | None,
+    orders: Array,
+    loading: float,
+    n_blocks: int,
+    size: int,
+    method: str,
+) -> Identification:
+    lags = np.arange(2 * n_blocks)
+    centred, scale, count = centre(series, good)
+    tensor = lagged_sums(centred, jnp.asarray(lags), block_length(lags, len(scale))) / count
+    if series.ndim == 3 or good is not None:
+        # Edges cost a long lag more products than a short one, which would damp late links.
+        mask = jnp.broadcast_to(True if good is None else good, centred.shape[::2])[:, None]
+        pairs = lagged_sums(mask.astype(tensor.dtype), jnp.asarray(lags), block_length(lags, 1))
+        tensor *= count / jnp.maximum(pairs, 1)
+    return _sweep(tensor, count, orders, loading, size, method, scale)
+
+
+def standardise_and_load(correlations: Array, loading: ArrayLike) -> tuple[Array, Array, Array]:
+    """Return unit-variance correlations, each series' deviation, and the white noise to add.
+
+    Correlations that are not those of any process, as after a correction for edges or noise, get
+    as much more noise as makes them so.
+    """
+    deviation = safe_sqrt(jnp.diag(correlations[0]))
+    weight = safe_divide(1, deviation)
+    standard = correlations * weight * weight[:, None]
+    covariance = past_covariance(lax.stop_gradient(standard), len(standard) // 2 + 1)
+    deficit = jnp.maximum(0, -jnp.linalg.eigvalsh(covariance)[0])
+    return standard, deviation, loading * (1 - jnp.diag(standard[1]) ** 2) + 2 * deficit
+
+
+def whitening_filter(model: Model, n_lags: int) -> Array:
+    """Return the first coefficients of W, the filter from series to innovations: (lag, i, j)."""
+    rows, _ = observability(model.output, predictor(model), n_lags - 1)
+    eye = jnp.eye(len(model.output), dtype=rows.dtype)
+    return jnp.concatenate([eye[None], -rows @ model.gain])
+
+
+@kernel("size", "method")
+def _sweep(
+    correlations: Array,
+    n_samples: ArrayLike,
+    orders: Array,
+    loading: float,
+    size: int,
+    method: str,
+    scale: ArrayLike = 1.0,
+) -> Identification:
+    n_lags, n, _ = correlations.shape
+    standard, deviation, load = standardise_and_load(correlations, loading)
+    system = realise(standard, load, method, size)
+    depth = n_lags if n * n_lags <= 1024 else n_lags // 2 + 1
+    covariance = past_covariance(lax.stop_gradient(add_load(standard, load)), depth)
+
+    def judge(order: Array) -> tuple[Model, Array, Array]:
+        model, valid = checked_model(system, order, method)
+        taps = whitening_filter(model, depth).transpose(1, 0, 2).reshape(n, -1)
+        error = 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(taps @ covariance @ taps.T))).sum()
+        fits = order * (n if method == "var" else 1) <= size
+        return model, valid & fits & jnp.isfinite(error), error
+
+    candidates, valid, error = jax.vmap(judge)(orders)
+    n_parameters = orders * (n * n if method == "var" else 2 * n)
+    count = jnp.clip(n_samples, 16, 1e30)
+    penalty = 2 * jnp.log(jnp.log(count)) / count + jnp.finfo(error.dtype).eps ** 0.8
+    criterion = jnp.where(valid, error + penalty * n_parameters, jnp.inf)
+    order = orders[criterion.argmin()]
+    # Solving the winner again keeps the NaN of invalid orders out of its gradient.
+    best = rescale(innovation_model(system, order, method), deviation * scale)
+    found = valid.any() & (deviation > 0).all()
+    status = jnp.select(
+        [~jnp.isfinite(correlations).all(), (deviation == 0).any(), ~found],
+        [Status.NOT_FINITE, Status.DEGENERATE, Status.NO_VALID_MODEL],
+        Status.OK,
+    )
+    return Identification(
+        *(jnp.where(found, matrix, jnp.nan) for matrix in best),
+        order=order,
+        status=status,
+        orders=orders,
+        valid=valid,
+        criterion=criterion,
+        candidates=jax.vmap(rescale, (0, None))(candidates, lax.stop_gradient(deviation * scale)),
+    )

@@ -1,0 +1,90 @@
+"""The innovation model, and what identification returns."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ..numerics import InputError, as_float, kernel, safe_sqrt
+
+
+class Model(NamedTuple):
+    """``x(n + 1) = A x(n) + K e(n)`` and ``y(n) = C x(n) + e(n)``, with e the innovations.
+
+    `transition` is A, `gain` K and `output` C. States past the model's order are all zero.
+    """
+
+    transition: Float[Array, "state state"]
+    gain: Float[Array, "state source"]
+    output: Float[Array, "source state"]
+    innovation_cov: Float[Array, "source source"]
+
+
+class Identification(NamedTuple):
+    """The best valid model, which serves wherever a `Model` does, and the sweep that chose it.
+
+    `candidates` is a `Model` with a leading axis over `orders`. `valid` says which are stable and
+    minimum-phase. `criterion` is the log determinant of each one's relative prediction error plus
+    a penalty for its size, and infinite where not valid. Without a valid one, `status` says so
+    and the model is NaN.
+    """
+
+    transition: Float[Array, "state state"]
+    gain: Float[Array, "state source"]
+    output: Float[Array, "source state"]
+    innovation_cov: Float[Array, "source source"]
+    order: Int[Array, ""]
+    status: Int[Array, ""]
+    orders: Int[Array, " order"]
+    valid: Bool[Array, " order"]
+    criterion: Float[Array, " order"]
+    candidates: Model
+
+
+AnyModel = Model | Identification
+
+
+def rescale(model: AnyModel, scale: Array) -> Model:
+    """Return the model of the series multiplied by `scale`."""
+    return Model(
+        model.transition,
+        model.gain / scale,
+        model.output * scale[:, None],
+        model.innovation_cov * scale * scale[:, None],
+    )
+
+
+def standardize(model: AnyModel) -> tuple[Model, Array]:
+    """Return the model with innovations of unit variance, and their deviations."""
+    if jnp.ndim(model.transition) != 2:
+        raise InputError(
+            f"the model's transition has shape {jnp.shape(model.transition)}; "
+            "pass one model, or map over a batch of them with jax.vmap"
+        )
+    scale = safe_sqrt(jnp.diag(model.innovation_cov))
+    return rescale(model, 1 / scale), scale
+
+
+def predictor(model: AnyModel) -> Array:
+    """Return ``A - K C``, the transition of the inverse system W from series to innovations."""
+    return model.transition - model.gain @ model.output
+
+
+@kernel()
+def var_model(
+    coefficients: Float[ArrayLike, "lag source source"],
+    innovation_cov: Float[ArrayLike, "source source"],
+) -> Model:
+    """Return the model of ``y(n) = sum coefficients[m] y(n - 1 - m) + e(n)``."""
+    coefficients, innovation_cov = as_float(coefficients), as_float(innovation_cov)
+    if coefficients.ndim != 3 or coefficients.shape[1:] != innovation_cov.shape:
+        raise InputError(
+            f"coefficients has shape {coefficients.shape} and innovation_cov "
+            f"{innovation_cov.shape}; pass (lag, target, source) and (source, source)"
+        )
+    n_lags, n, _ = coefficients.shape
+    scale = safe_sqrt(jnp.diag(innovation_cov))
+    output = (coefficients * scale / scale[:, None]).transpose(1, 0, 2).reshape(n, -1)
+    gain = jnp.eye(n_lags * n, n, dtype=output.dtype)
+    shift = jnp.eye(n_lags * n, k=-n, dtype=output.dtype)
+    return Model(shift + gain @ output, gain / scale, output * scale[:, None], innovation_cov)
