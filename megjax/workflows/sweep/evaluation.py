@@ -111,7 +111,9 @@ class Evaluation:
         @highest_precision
         def cell(_: jax.Array, values: dict[str, jax.Array], traced: list[jax.Array]) -> Any:
             given = iter(traced)
-            inputs = structure.unflatten([next(given) if _is_array(v) else v for v in leaves])
+            inputs = jax.tree.unflatten(
+                structure, [next(given) if _is_array(v) else v for v in leaves]
+            )
             return OrderedDict(_named(self.function(**inputs, **static, **values)))
 
         devices = jax.local_devices()[: self.grid.chunk_size]
