@@ -17,7 +17,7 @@ def lead_field(
     head: Head,
     positions: Float[ArrayLike, "source 3"],
     *,
-    chunk_size: int = 256,
+    chunk_size: int | None = None,
 ) -> Float[Array, "channel source 3"]:
     """Return the field of a unit current dipole along x, y and z at each position.
 
@@ -28,8 +28,9 @@ def lead_field(
         Such as `Sphere`.
     positions : (source, 3)
         Metres, head frame. A source at a sphere's origin is silent, and gets zeros.
-    chunk_size : int
-        Sources computed at once, which bounds the memory needed beyond the result.
+    chunk_size : int, optional
+        Sources computed at once, which bounds the memory needed beyond the result. By default it
+        is 16 on a CPU, where that stays in the cache, and 2048 on other devices.
 
     Returns
     -------
@@ -39,22 +40,23 @@ def lead_field(
     positions = as_points(positions, "positions")
     check_geometry(sensors, head, positions)
     check_grid(len(positions), len(sensors))
-    if chunk_size < 1:
+    if chunk_size is not None and chunk_size < 1:
         raise InputError(f"chunk_size is {chunk_size}; pass a positive number of sources")
     return _lead_field(sensors, head, positions, chunk_size)
 
 
 @kernel("chunk_size")
-def _lead_field(sensors: Sensors, head: Head, positions: Array, chunk_size: int) -> Array:
+def _lead_field(sensors: Sensors, head: Head, positions: Array, chunk_size: int | None) -> Array:
     return in_chunks(head.gain(sensors), positions, chunk_size)
 
 
-def in_chunks(gain: Gain, positions: Array, chunk_size: int = 256) -> Array:
+def in_chunks(gain: Gain, positions: Array, chunk_size: int | None = None) -> Array:
     """Evaluate a function of sources chunk by chunk, writing along axis 1 of the result.
 
     The last chunk overlaps its neighbour, so one shape is compiled and nothing is padded.
     """
     count = len(positions)
+    chunk_size = chunk_size or (16 if jax.default_backend() == "cpu" else 2048)
     if count <= chunk_size:
         return gain(positions)
     starts = np.minimum(np.arange(0, count, chunk_size), count - chunk_size)

@@ -99,6 +99,11 @@ class Sensors(Tree):
         """Noise deviations that weigh the kinds sensibly: 20 fT, or 5 fT/cm if planar."""
         return np.array([TYPICAL_NOISE[kind] for kind in self.kinds])
 
+    @property
+    def elements(self) -> Float[Array, "tile point 3"]:
+        """The weighted normals, whose products with the field add up to each tile's reading."""
+        return self.weights[..., None] * self.normals
+
     @highest_precision
     def measure(self, field: Callable[[Array], Array]) -> Float[Array, "channel ..."]:
         """Return what the channels read in any magnetic field.
@@ -110,8 +115,7 @@ class Sensors(Tree):
         """
         values = field(jnp.reshape(self.points, (-1, 3)))
         values = values.reshape(*self.weights.shape, *values.shape[1:])
-        elements = self.weights[..., None] * self.normals
-        return self.combine(jnp.einsum("tp...k,tpk->t...", values, elements))
+        return self.combine(jnp.einsum("tp...k,tpk->t...", values, self.elements))
 
     @highest_precision
     def combine(self, tiles: Float[Array, "tile ..."]) -> Float[Array, "channel ..."]:

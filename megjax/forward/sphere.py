@@ -1,6 +1,7 @@
 """The spherically symmetric conductor (Sarvas, 1987)."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from .head import MU0_OVER_4PI, Gain, Head
 from .regions import Ball, Region
 from .sensors import Sensors
 from .tree import as_array, as_point, is_concrete
+
+_MOST_SLICES = 24
 
 
 class Sphere(Head):
@@ -37,7 +40,8 @@ class Sphere(Head):
         return f"Sphere({self.origin}, radius={self.radius})"
 
     def gain(self, sensors: Sensors) -> Gain:
-        return functools.partial(sphere_gain, sensors, self.origin)
+        readings = sarvas(sensors.points, sensors.elements, self.origin)
+        return lambda positions: sensors.combine(readings(positions))
 
     def region(self, sensors: Sensors) -> Region:
         if self.radius is None:
@@ -55,44 +59,44 @@ class Sphere(Head):
                 )
 
 
-def sphere_gain(
-    sensors: Sensors, origin: Float[Array, "3"], positions: Float[Array, "source 3"]
-) -> Float[Array, "channel source 3"]:
-    """Return the channels' readings of unit dipoles in a sphere about `origin`."""
-    sources = positions - origin
-    elements = MU0_OVER_4PI * sensors.weights[..., None] * sensors.normals
-    vectors = sarvas_vectors(sensors.points - origin, elements, sources)
-    return jnp.cross(sources, sensors.combine(vectors))
-
-
-def sarvas_vectors(
+def sarvas(
     points: Float[Array, "tile point 3"],
     elements: Float[Array, "tile point 3"],
-    sources: Float[Array, "source 3"] | Float[Array, "tile 1 source 3"],
-) -> Float[Array, "tile source 3"]:
-    """Return each tile's v, such that a dipole q at s gives it the reading ``q . (s x v)``.
+    origins: Float[Array, "3"] | Float[Array, "tile 3"],
+) -> Callable[[Float[Array, "source 3"]], Float[Array, "tile source 3"]]:
+    """Return the function from positions to each tile's readings of unit dipoles.
 
-    With Sarvas's F, v is the sum of (F n - (n . grad F) r) / F**2 over the tile's points r and
-    weighted normals n. Coordinates are from the sphere's centre, one array each, so that the
-    arithmetic runs along the sources.
+    `elements` are the weighted normals n at the `points` r. With Sarvas's F, a dipole q at s reads
+    ``q . (s x v)``, where v sums ``n / F - (n . grad F) r / F**2`` over the tile. Each coordinate is
+    an array of its own with the tiles last, so that the arithmetic is vectorised for one source as
+    well as for many.
     """
-    x, y, z = jnp.unstack(points[..., None, :], axis=-1)
-    nx, ny, nz = jnp.unstack(elements[..., None, :], axis=-1)
-    sx, sy, sz = jnp.unstack(sources, axis=-1)
-    radius = jnp.sqrt(x * x + y * y + z * z)
-    radial = (x * nx + y * ny + z * nz) / radius
-    dx, dy, dz = x - sx, y - sy, z - sz
-    squared = dx * dx + dy * dy + dz * dz
-    distance = lax.sqrt(squared)
-    along = dx * x + dy * y + dz * z
-    normal = dx * nx + dy * ny + dz * nz
-    inner = radius * distance + along
-    shared = 1 / (squared * inner)
-    first = shared * distance
-    slope = (squared * distance + radius * squared) * radial + (
-        inner + radius * distance + squared
-    ) * normal
-    second = shared * shared * distance * slope
-    return jnp.stack(
-        [jnp.sum(first * n - second * r, axis=1) for n, r in ((nx, x), (ny, y), (nz, z))], axis=-1
-    )
+    origins = jnp.reshape(origins, (-1, 3))
+    r, n = (points - origins[:, None]).T, MU0_OVER_4PI * elements.T
+    radius = jnp.sqrt(jnp.sum(r * r, axis=0))
+    radial = jnp.sum(r * n, axis=0) / radius
+    (x, y, z), (nx, ny, nz) = jnp.unstack(r), jnp.unstack(n)
+
+    def readings(positions: Array) -> Array:
+        sources = positions - origins[:, None]
+        sx, sy, sz = jnp.unstack(sources.T[:, :, None])
+        dx, dy, dz = x - sx, y - sy, z - sz
+        squared = dx * dx + dy * dy + dz * dz
+        along = dx * x + dy * y + dz * z
+        distance = lax.sqrt(squared)
+        inverse = 1 / (distance * (radius * distance + along))
+        slope = (squared + radius * distance) * radial
+        slope += (along / distance + distance + 2 * radius) * (dx * nx + dy * ny + dz * nz)
+        slope *= inverse * inverse
+        v = [_sum_points(inverse * a - slope * b) for a, b in ((nx, x), (ny, y), (nz, z))]
+        return jnp.cross(sources, jnp.stack(v, axis=-1).swapaxes(0, 1))
+
+    return readings
+
+
+def _sum_points(terms: Float[Array, "source point tile"]) -> Float[Array, "source tile"]:
+    """Add slices, which XLA fuses with the arithmetic before them as it does not a reduction."""
+    count = terms.shape[1]
+    if count > _MOST_SLICES:
+        return terms.sum(axis=1)
+    return functools.reduce(lax.add, lax.split(terms, [1] * count, axis=1))[:, 0]

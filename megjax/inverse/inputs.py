@@ -48,7 +48,7 @@ def as_field(field: Any, n_channels: int, name: str = "field", owner: str = "sen
 
 
 def as_noise(noise_cov: Any, sensors: Sensors) -> Noise:
-    """Return the covariance in the sensors' order, or without one the typical noise of each kind."""
+    """Return the covariance in the sensors' order; by default, each kind's typical noise."""
     if noise_cov is None:
         return as_covariance(sensors.typical_noise**2, len(sensors))
     if hasattr(noise_cov, "ch_names"):

@@ -8,13 +8,13 @@ from jaxtyping import Array, Float
 
 from ..forward import Head, Sensors
 from ..numerics import kernel
-from ..numerics.least_squares import LeastSquares, minimize
+from ..numerics.least_squares import LeastSquares, in_turn, minimize
 from .inputs import Weighting
 from .problem import DipoleModel, Ties, compress, whiten
 from .projection import conditional_loadings, grid_bases, orthonormalize, unexplained
 
 _AWAY = 0.3  # how far from its old seat a dipole is put down, in units of the region's size
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 8
 
 
 class Grid(NamedTuple):
@@ -47,8 +47,8 @@ def search(
     """Return the best seats found, starting from the positions given for the first few.
 
     Once all are seated, each in turn is lifted and put down at the best grid point away from where
-    it was, until a whole round gains nothing. That frees a dipole that settled between two
-    correlated sources. Empty seats are masked, so that one loop of one shape does all the steps.
+    it was, and if that round gains nothing, away from them all. That frees dipoles that settled
+    between two correlated sources. Empty seats are masked, so that one loop of one shape does all the steps.
     """
     model = DipoleModel(sensors, head, weights, mirror, ties)
     data = compress(whiten(field, weights)[0])
@@ -73,29 +73,35 @@ def search(
 
     if n_seats == 1:
         first = seats if n_given else best_point(grid.bases @ data.T, 0)[None]
-        return refine(first, jnp.ones(1, bool))
+        return in_turn(lambda x: refine(x, jnp.ones(1, bool)), first)
 
     numbers = jnp.arange(n_seats)
     floor = 100 * jnp.finfo(data.dtype).eps * jnp.sum(data**2)
 
     def reseat(state: tuple) -> tuple:
-        best, turn, _ = state
+        best, turn, idle = state
         seat, taken, filling = turn % n_seats, numbers <= turn, turn < n_seats
         others = orthonormalize(rows(best.x, taken & (numbers != seat)))[0]
         left = data - (data @ others.T) @ others
         loadings = conditional_loadings(grid.bases @ others.T, grid.bases @ left.T)
-        away = jnp.sum((grid.seats - best.x[seat]) ** 2, axis=1) > _AWAY**2
+        gaps = jnp.linalg.norm(grid.seats[:, None] - best.x, axis=2)
+        away = jnp.where(idle < n_seats, gaps[:, seat] > _AWAY, gaps.min(axis=1) > 1.5 * _AWAY)
         point = jnp.where(turn < n_given, best.x[seat], best_point(loadings, seat, away | filling))
         found = refine(best.x.at[seat].set(point), taken)
         gained = filling | (found.cost < best.cost * (1 - 1e-5) - floor)
         best = LeastSquares(*(jnp.where(gained, *pair) for pair in zip(found, best, strict=True)))
-        return best, turn + 1, jnp.where(gained, 0, state[2] + 1)
+        return best, turn + 1, jnp.where(gained, 0, idle + 1)
 
     def unfinished(state: tuple) -> Array:
         best, turn, idle = state
-        promising = (idle < n_seats) & (best.cost > floor) & (turn < _MOST_ROUNDS * n_seats)
+        promising = (idle < 2 * n_seats) & (best.cost > floor) & (turn < _MOST_ROUNDS * n_seats)
         return (turn < n_seats) | promising
 
-    zero = jnp.zeros((), int)
-    blank = LeastSquares(seats, jnp.asarray(jnp.inf, data.dtype), zero, zero)
-    return lax.while_loop(unfinished, reseat, (blank, zero + min(n_given, n_seats - 1), zero))[0]
+    def run(seats: Array) -> LeastSquares:
+        zero = jnp.zeros((), int)
+        blank = LeastSquares(seats, jnp.asarray(jnp.inf, data.dtype), zero, zero)
+        return lax.while_loop(unfinished, reseat, (blank, zero + min(n_given, n_seats - 1), zero))[
+            0
+        ]
+
+    return in_turn(run, seats)

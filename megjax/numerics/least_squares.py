@@ -7,11 +7,12 @@ loop traces the residual and its Jacobian once, and derivative rules only when t
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -20,6 +21,7 @@ from .scaling import magnitude, safe_divide
 from .status import Status
 
 Map = Callable[[Array], Array]
+T = TypeVar("T")
 
 
 class LeastSquares(NamedTuple):
@@ -103,16 +105,14 @@ def minimize(
     small = tolerance or (1e-6 if eps < 1e-10 else 1e-4)
     identity = jnp.eye(start.size, dtype=start.dtype)
 
-    def evaluate(x: Array) -> tuple[Array, Array]:
-        value = residual(x.reshape(start.shape)).ravel()
-        return value, value
+    def evaluate(x: Array, direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda x: residual(x.reshape(start.shape)).ravel(), (x,), (direction,))
 
     def confine(x: Array) -> Array:
         return x if clip is None else clip(x.reshape(start.shape)).ravel()
 
     def advance(old: _State) -> _State:
-        along = lambda tangent: jax.jvp(evaluate, (old.trial,), (tangent,), has_aux=True)[1:]  # noqa: E731
-        jacobian, value = jax.vmap(along, out_axes=(0, None))(identity)
+        value, jacobian = jax.vmap(evaluate, (None, 0), (None, 0))(old.trial, identity)
         cost, gradient, gram = value @ value, jacobian @ value, jacobian @ jacobian.T
         step = old.trial - old.x
         first, better = old.n_steps == 0, cost <= old.cost
@@ -163,6 +163,19 @@ def minimize(
     )
 
 
+def in_turn(iteration: Callable[[Array], T], start: Array) -> T:
+    """Call an iteration that is not differentiated; under ``vmap``, a CPU takes members in turn.
+
+    A batched loop runs every member for as long as the slowest, and falls out of the cache. Other
+    devices have the width to gain from a batch all the same.
+    """
+    if jax.default_backend() != "cpu":
+        return iteration(start)
+    closed, result = jax.make_jaxpr(iteration, return_shape=True)(start)
+    run = sequential_vmap(lambda *inputs: jax.core.eval_jaxpr(closed.jaxpr, *inputs))
+    return jax.tree.unflatten(jax.tree.structure(result), run(list(closed.consts), start))
+
+
 def _hoist(residual: Map, clip: Map | None, x: Array) -> tuple[Callable, list]:
     """Return both functions as one of (constants, x), and the values that they closed over."""
     closed = jax.make_jaxpr(lambda x: (residual(x), x if clip is None else clip(x)))(x)
@@ -177,7 +190,7 @@ def _implicit(problem: Callable, constants: list, x: Array) -> Array:
 @_implicit.defjvp
 @highest_precision
 def _implicit_jvp(problem: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """Differentiate x = clip(x - rate * gradient), which holds inside the region and on its edge."""
+    """Differentiate x = clip(x - rate * gradient), which holds inside and on the edge."""
     constants, x = primals[0], _implicit(problem, *primals)
 
     def slope(constants: list, x: Array) -> Array:
