@@ -115,7 +115,9 @@ def uniform_frequency_responses(model: Model, count: int) -> Array:
 
 
 @kernel()
-def delays(responses: Float[ArrayLike, "*link lag"], *, sfreq: float = 1.0) -> Float[Array, "*link"]:
+def delays(
+    responses: Float[ArrayLike, "*link lag"], *, sfreq: float = 1.0
+) -> Float[Array, "*link"]:
     """Return the lag at which each impulse response is largest in size, NaN if it is all zero.
 
     A parabola through the three samples at the peak places it between samples. The unit is the

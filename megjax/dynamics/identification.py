@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..numerics import InputError, Status, as_float, check_limit, kernel, safe_divide, safe_sqrt
 from ..numerics.linalg import observability
 from ..numerics.tracing import whole_numbers
-from ..timeseries.correlation import block_length, centre, check_series, lagged_sums
+from ..timeseries.correlation import centre, check_series, sums_and_pairs
 from .model import Identification, Model, predictor, rescale
 from .realisation import (
     METHODS,
@@ -135,15 +135,26 @@ def _identify(
     size: int,
     method: str,
 ) -> Identification:
-    lags = np.arange(2 * n_blocks)
     centred, scale, count = centre(series, good)
-    tensor = lagged_sums(centred, jnp.asarray(lags), block_length(lags, len(scale))) / count
-    if series.ndim == 3 or good is not None:
-        # Edges cost a long lag more products than a short one, which would damp late links.
-        mask = jnp.broadcast_to(True if good is None else good, centred.shape[::2])[:, None]
-        pairs = lagged_sums(mask.astype(tensor.dtype), jnp.asarray(lags), block_length(lags, 1))
-        tensor *= count / jnp.maximum(pairs, 1)
+    tensor = pooled_correlations(centred, sample_weights(centred, good), 2 * n_blocks)
     return _sweep(tensor, count, orders, loading, size, method, scale)
+
+
+def sample_weights(centred: Array, good: ArrayLike | None) -> Array:
+    """Return 1 for each good sample of (epoch, source, time) series, and 0 for each bad one."""
+    flags = jnp.asarray(True if good is None else good, bool)
+    return jnp.broadcast_to(flags, centred.shape[::2]).astype(centred.dtype)
+
+
+@kernel("n_lags")
+def pooled_correlations(centred: Array, weights: Array, n_lags: int) -> Array:
+    """Return correlations that are not damped at long lags by epoch edges and gaps.
+
+    An unbroken series is divided by its length, which keeps its spectrum positive.
+    """
+    sums, pairs = sums_and_pairs(centred, weights, n_lags)
+    unbroken = (len(weights) == 1) & (pairs[0] - pairs[-1] < n_lags)
+    return sums / jnp.maximum(jnp.where(unbroken, pairs[0], pairs), 1)
 
 
 def standardise_and_load(correlations: Array, loading: ArrayLike) -> tuple[Array, Array, Array]:

@@ -65,6 +65,19 @@ def _attribute(value: Any) -> Any:
     return json.dumps(value, default=lambda item: np.asarray(item).tolist(), ensure_ascii=False)
 
 
+def series_index(result: xr.Dataset, which: int | str) -> int:
+    """Return the position of a source that is given by its name or its position."""
+    names = [str(name) for name in result["source"].values]
+    if isinstance(which, str) and which in names:
+        return names.index(which)
+    if isinstance(which, int | np.integer) and 0 <= which < len(names):
+        return int(which)
+    raise InputError(
+        f"the result has no source {which!r}; give one of {', '.join(names[:12])}, or a position "
+        f"from 0 to {len(names) - 1}"
+    )
+
+
 def write_netcdf(result: xr.Dataset, path: Path) -> None:
     """Write in one piece from memory, so that a full disk is an OSError and not an HDF5 crash."""
     path.write_bytes(result.to_netcdf(engine="h5netcdf"))

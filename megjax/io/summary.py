@@ -19,13 +19,15 @@ def summary_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
         tables["Cells"] = _cells(result)
     elif "position" in result and result["position"].dims == ("source", "xyz"):
         tables["Sources"] = _sources(result)
+    if "delay" in result and result["delay"].dims == ("target", "source"):
+        tables["Links"] = _links(result)
     return {title: table for title, table in tables.items() if not table.empty}
 
 
 def summary_text(result: xr.Dataset) -> str:
     """Return the tables for a terminal."""
     return "\n\n".join(
-        f"{title}\n{table.to_string(index=False, max_rows=_MOST_ROWS)}"
+        f"{title}\n{table[:_MOST_ROWS].to_string(index=False)}{_left_out(table)}"
         for title, table in summary_tables(result).items()
     )
 
@@ -33,9 +35,13 @@ def summary_text(result: xr.Dataset) -> str:
 def summary_html(result: xr.Dataset) -> str:
     """Return the tables as HTML."""
     return "".join(
-        f"<h5>{html.escape(title)}</h5>{table_html(table)}"
+        f"<h5>{html.escape(title)}</h5>{table_html(table[:_MOST_ROWS])}{_left_out(table)}"
         for title, table in summary_tables(result).items()
     )
+
+
+def _left_out(table: pd.DataFrame) -> str:
+    return f"\nand {len(table) - _MOST_ROWS} more rows" * (len(table) > _MOST_ROWS)
 
 
 def table_html(table: pd.DataFrame) -> str:
@@ -64,6 +70,37 @@ def _sources(result: xr.Dataset) -> pd.DataFrame:
         if variable.dims == ("source",):
             columns.update([_column(variable, variable.values)])
     return pd.DataFrame(columns)
+
+
+def ranked_links(result: xr.Dataset) -> list[tuple[int, int]]:
+    """Return every (target, source): the significant ones first, and each kind strongest first."""
+    names = result["target"].values[:, None], result["source"].values
+    links = [(int(i), int(j)) for i, j in np.argwhere(names[0] != names[1])]
+    keys = [result[name].values for name in ("significant", "granger") if name in result]
+    return sorted(links, key=lambda link: [-float(key[link]) for key in keys])
+
+
+def _links(result: xr.Dataset) -> pd.DataFrame:
+    """One row a link. One that was tested and is not significant has no delay."""
+    rows = []
+    needed = {"delay_low", "delay_high", "p_value", "leakage_ratio", "significant"}
+    sources, targets, delay = (result[name].values for name in ("source", "target", "delay"))
+    tests = {name: result[name].values for name in needed if name in result}
+    for link in ranked_links(result):
+        row = {"from": str(sources[link[1]]), "to": str(targets[link[0]])}
+        row["delay (ms)"] = "-" if np.isnan(delay[link]) else f"{1e3 * delay[link]:.1f}"
+        if len(tests) == len(needed):
+            significant = tests["significant"][link]
+            interval = (f"{1e3 * tests[end][link]:.1f}" for end in ("delay_low", "delay_high"))
+            row |= {
+                "delay (ms)": row["delay (ms)"] if significant else "-",
+                "95% interval": " to ".join(interval) if significant else "-",
+                "p": f"{tests['p_value'][link]:.3f}",
+                "leakage ratio": f"{tests['leakage_ratio'][link]:.1f}",
+                "significant": "yes" if significant else "no",
+            }
+        rows.append(row)
+    return pd.DataFrame(rows)
 
 
 def _cells(result: xr.Dataset) -> pd.DataFrame:

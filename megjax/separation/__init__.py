@@ -1,0 +1,17 @@
+"""Blind source separation by joint diagonalisation of lagged correlations."""
+
+from .diagonalization import Diagonalization, joint_diagonalize
+from .lags import fractional_lags
+from .selection import Selection, evoked_components
+from .sobi import Separation, distribution_matrix, sobi
+
+__all__ = [
+    "Diagonalization",
+    "Selection",
+    "Separation",
+    "distribution_matrix",
+    "evoked_components",
+    "fractional_lags",
+    "joint_diagonalize",
+    "sobi",
+]

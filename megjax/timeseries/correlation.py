@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -128,24 +127,15 @@ def lagged_sums(data: Array, lags: Array, block: int | None) -> Array:
     return _to_lags(lax.fori_loop(0, n_chunks, add, zeros), lags)
 
 
-def segment_sums(data: Array, n_lags: int, n_segments: int) -> Array:
-    """Split the sums of lags below `n_lags` over equal stretches of (channel, time) data.
+def sums_and_pairs(data: Array, weights: Array, n_lags: int) -> tuple[Array, Array]:
+    """Return the sums at lags below `n_lags` of weighted data, and the products' total weight.
 
-    A product belongs to the stretch of its earlier sample, so the parts add up to the whole.
-    Returns (segment, lag, channel, channel).
+    `data` is (epoch, channel, time) and `weights` (epoch, time). Edges and gaps cost a long lag
+    more products than a short one; dividing by the second result undoes that.
     """
-    length = -(-data.shape[1] // n_segments)
-    block = max(n_lags - 1, 1)
-    padded = -(-length // block) * block
-    data = jnp.pad(data, ((0, 0), (0, n_segments * length + block - data.shape[1])))
-
-    def sums(start: Array) -> Array:
-        # Zeros in front fill the stretch to whole blocks; the block behind is only looked into.
-        chunk = lax.dynamic_slice_in_dim(data, start, length + block, axis=1)
-        chunk = jnp.pad(chunk, ((0, 0), (padded - length, 0)))
-        return _to_lags(_cross_spectra(chunk, block), jnp.arange(n_lags))
-
-    return jax.vmap(sums)(length * jnp.arange(n_segments))
+    lags, weights = np.arange(n_lags), weights[:, None].astype(data.dtype)
+    sums = lagged_sums(data * weights, jnp.asarray(lags), block_length(lags, data.shape[1]))
+    return sums, lagged_sums(weights, jnp.asarray(lags), block_length(lags, 1))
 
 
 def _angles(samples: Array, block: int, dtype: np.dtype) -> Array:

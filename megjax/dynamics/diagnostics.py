@@ -1,0 +1,66 @@
+"""Checks of a model against the data: its innovations, and the averages that it predicts."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..numerics import InputError, as_float, kernel, magnitude, safe_divide
+from .feedback import impulse_responses, off_diagonal
+from .identification import whitening_filter
+from .model import AnyModel, standardize
+
+
+@kernel("n_lags")
+def innovation_correlations(
+    model: AnyModel, correlations: Float[ArrayLike, "lag source source"], n_lags: int
+) -> Float[Array, "lag source source"]:
+    """Return the correlation coefficients of what the model leaves unpredicted, from lag 0 up.
+
+    They are zero past lag 0 if the model is adequate, and off the diagonal at lag 0 if the series
+    share no input. `correlations` are the series' own, from lag 0; the lags that they have beyond
+    `n_lags` are the memory given to the predictor.
+    """
+    correlations = as_float(correlations)
+    if correlations.shape[1:] != model.innovation_cov.shape or len(correlations) <= n_lags:
+        raise InputError(
+            f"correlations has shape {correlations.shape}; pass (lag, source, source) of the "
+            f"model's {len(model.innovation_cov)} series, with well over {n_lags} lags"
+        )
+    model, scale = standardize(model)
+    count = 2 * len(correlations)
+    causal = (correlations / scale / scale[:, None]).at[0].multiply(0.5)
+    half = jnp.fft.rfft(causal, count, axis=0)
+    taps = jnp.fft.rfft(whitening_filter(model, len(correlations) - n_lags + 1), count, axis=0)
+    tensor = jnp.fft.irfft(taps @ (half + half.conj().mT) @ taps.conj().mT, axis=0)[:n_lags]
+    deviation = jnp.sqrt(jnp.diag(tensor[0]))
+    return tensor / deviation / deviation[:, None]
+
+
+class Prediction(NamedTuple):
+    """Each target's waveform as one source's predicts it, and the normalised error.
+
+    The error is the squared difference over the target's own power (Kishida, 2004): 0 for a
+    perfect prediction, and 1 for no link.
+    """
+
+    waveforms: Float[Array, "target source time"]
+    error: Float[Array, "target source"]
+
+
+@kernel()
+def predict_waveforms(model: AnyModel, waveforms: Float[ArrayLike, "source time"]) -> Prediction:
+    """Pass each source's averaged waveform through its links, from rest."""
+    waveforms = as_float(waveforms)
+    if waveforms.ndim != 2 or len(waveforms) != len(model.output):
+        raise InputError(
+            f"waveforms has shape {waveforms.shape} but the model has {len(model.output)} series; "
+            "pass (source, time)"
+        )
+    n, n_times = waveforms.shape
+    spectra = jnp.fft.rfft(impulse_responses(model, n_times), 2 * n_times)
+    predicted = jnp.fft.irfft(spectra * jnp.fft.rfft(waveforms, 2 * n_times))[..., :n_times]
+    scale = magnitude(waveforms, axis=1)[:, None, None]
+    actual = waveforms[:, None] / scale
+    error = safe_divide(jnp.sum((actual - predicted / scale) ** 2, -1), jnp.sum(actual**2, -1))
+    return Prediction(predicted, jnp.where(off_diagonal(n), error, 1))

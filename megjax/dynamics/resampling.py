@@ -1,0 +1,161 @@
+"""The block bootstrap. Correlations are sums over segments, so a resample is a reweighting."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Key
+
+from ..numerics import InputError, kernel
+from ..numerics.linalg import descending_eigh
+from ..timeseries.correlation import centre, check_series, sums_and_pairs
+from .identification import (
+    LOADING,
+    check_orders,
+    pooled_correlations,
+    sample_weights,
+    standardise_and_load,
+)
+from .model import Model, rescale
+from .realisation import (
+    add_load,
+    checked_model,
+    innovation_model,
+    realise,
+    regress_on_state,
+    whitened_hankel,
+)
+
+_MOST_SEGMENTS = 100
+_SPARE_STATES = 6  # followed beside the model's own, so that weak states can change places
+
+
+def bootstrap(
+    series: Float[ArrayLike, "*epoch source time"],
+    key: Key[Array, ""],
+    *,
+    order: int,
+    n_blocks: int = 60,
+    n_resamples: int = 1000,
+    method: str = "canonical",
+    loading: float = LOADING,
+    good: Bool[ArrayLike, "*epoch time"] | None = None,
+) -> Model:
+    """Identify a model of one `order` from each of many block resamples, in one call.
+
+    The other arguments are those of `identify`. Up to 100 segments are drawn with replacement.
+    The result has a leading resample axis, so ``jax.vmap`` gives the spread of whatever is computed
+    from a model. A resample without a valid model is NaN.
+    """
+    series = check_series(series, "series")
+    if not 1 <= n_blocks <= series.shape[-1] // 2 or n_resamples < 1:
+        raise InputError(
+            f"n_blocks is {n_blocks}, n_resamples {n_resamples} and series has "
+            f"{series.shape[-1]} samples; pass positive counts, and at most half as many blocks"
+        )
+    check_orders([order], series.shape[-2], n_blocks, method)
+    return _bootstrap(series, good, key, loading, int(order), n_blocks, n_resamples, method)
+
+
+@kernel("order", "n_blocks", "n_resamples", "method")
+def _bootstrap(
+    series: Array,
+    good: ArrayLike | None,
+    key: Array,
+    loading: float,
+    order: int,
+    n_blocks: int,
+    n_resamples: int,
+    method: str,
+) -> Model:
+    centred, scale, _ = centre(series, good)
+    weights = sample_weights(centred, good)
+    tensor = pooled_correlations(centred, weights, 2 * n_blocks)
+    segments = segment_sums(centred, weights, 2 * n_blocks)
+    size = resample_size(order, len(scale), n_blocks, method)
+    models = resample_models(tensor, segments, key, order, loading, size, n_resamples, method)
+    return jax.vmap(rescale, (0, None))(models, scale)
+
+
+@kernel("n_lags")
+def segment_sums(centred: Array, weights: Array, n_lags: int) -> tuple[Array, Array]:
+    """Return `sums_and_pairs` for each segment of (epoch, source, time) series.
+
+    Neighbouring segments fade into each other. Sharp ends would leak into the empty top of a
+    low-passed spectrum, and make resamples that no process has.
+    """
+    if len(centred) > 1:
+        centred, weights = (
+            jnp.concatenate([x, jnp.zeros((*x.shape[:-1], n_lags), x.dtype)], axis=-1)
+            for x in (centred, weights)
+        )
+    joined, weights = centred.transpose(1, 0, 2).reshape(centred.shape[1], -1), weights.ravel()
+    count = int(np.clip(len(weights) // (2 * n_lags), 8, _MOST_SEGMENTS))
+    length = -(-len(weights) // count)
+    fade = min(length // 2, n_lags) // 2
+    index = length * jnp.arange(count)[:, None] + jnp.arange(-fade, length + fade)
+    inward = np.minimum(np.arange(length + 2 * fade), np.arange(length + 2 * fade)[::-1]) + 0.5
+    taper = np.sin(np.pi / 2 * np.minimum(1, inward / max(2 * fade, 1)))
+    inside = (index >= 0) & (index < len(weights))
+    pieces = joined[:, index].transpose(1, 0, 2)[:, None]
+    tapered = (weights[index] * inside * taper)[:, None]
+    return jax.vmap(lambda piece, weight: sums_and_pairs(piece, weight, n_lags))(pieces, tapered)
+
+
+def resample_size(order: int, n_series: int, n_blocks: int, method: str) -> int:
+    """Return the number of states to which the resampled models are padded."""
+    states = order * n_series if method == "var" else order + _SPARE_STATES
+    return min(n_series * n_blocks, 8 * -(-states // 8))
+
+
+@kernel("size", "n_resamples", "method")
+def resample_models(
+    correlations: Array,
+    segments: tuple[Array, Array],
+    key: Array,
+    order: ArrayLike,
+    loading: float,
+    size: int,
+    n_resamples: int,
+    method: str,
+) -> Model:
+    """Move `correlations` as each resample moves the segments' mean, and identify again."""
+    standard, deviation, load = standardise_and_load(correlations, loading)
+    sums, pairs = segments[0] / deviation / deviation[:, None], segments[1]
+    if method == "canonical":
+        whitened = whitened_hankel(add_load(standard, load))[1]
+        directions = descending_eigh(whitened @ whitened.T)[1][:, :size]
+
+    def pooled(counts: Array) -> Array:
+        return jnp.tensordot(counts, sums, 1) / jnp.maximum(jnp.tensordot(counts, pairs, 1), 1)
+
+    def resample(counts: Array) -> Model:
+        moved = standard + pooled(counts) - pooled(jnp.ones_like(counts))
+        if method != "canonical":
+            model, valid = checked_model(realise(moved, load, method, size), order, method)
+            return Model(*(jnp.where(valid, matrix, jnp.nan) for matrix in model))
+        loaded = add_load(moved, load)
+        past, whitened = whitened_hankel(loaded)
+        system = regress_on_state(loaded, past, _follow(whitened, directions))
+        return innovation_model(system, order, method)
+
+    draws = jax.random.randint(key, (n_resamples, len(sums)), 0, len(sums))
+    counts = jax.vmap(lambda drawn: jnp.bincount(drawn, length=len(sums)))(draws)
+    # Batches of 16 million matrix entries keep a GPU busy; on a CPU, lax.map walks them in turn.
+    batch = max(1, min(n_resamples, 2**19 // (correlations.size // len(deviation)) ** 2 * 4))
+    models = lax.map(resample, counts.astype(sums.dtype), batch_size=_divisor(n_resamples, batch))
+    return jax.vmap(rescale, (0, None))(models, deviation)
+
+
+def _divisor(count: int, most: int) -> int:
+    """Return the largest batch that leaves no remainder, which would be compiled separately."""
+    return max(size for size in range(1, most + 1) if count % size == 0)
+
+
+def _follow(whitened: Array, directions: Array) -> Array:
+    """Return a resample's leading canonical directions, by iteration from the whole sample's."""
+    for _ in range(2):
+        directions = whitened @ (whitened.T @ directions)
+    basis = jnp.linalg.qr(directions)[0]
+    projected = whitened.T @ basis
+    return basis @ descending_eigh(projected.T @ projected)[1]

@@ -1,0 +1,109 @@
+"""Is a link real? A test against chance, and a control against leakage."""
+
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..numerics import kernel, safe_divide
+from .feedback import impulse_responses, off_diagonal
+from .identification import standardise_and_load
+from .realisation import innovation_model, realise
+
+Responses = Float[Array, "target source lag"]
+_SHARED = 1.5  # times the response that survives time reversal, at the same lag and sign
+_OPPOSITE = 0.1  # times the peak of the time-reversed response
+_ECHO = 0.5  # times the response that the other series explain away
+
+
+class Verdict(NamedTuple):
+    """The outcome for every link.
+
+    `p_value` is corrected across lags and links. `leakage_ratio` is the most by which the lower
+    edge of the simultaneous band exceeds what leakage could produce, as a factor; a link passes
+    above 1. `leaky` marks the lags at which leakage could explain the whole response.
+    """
+
+    p_value: Float[Array, "target source"]
+    leakage_ratio: Float[Array, "target source"]
+    significant: Bool[Array, "target source"]
+    leaky: Bool[Array, "target source lag"]
+
+
+def _canonical_responses(
+    correlations: Array, order: Array, loading: float, size: int, n_lags: int
+) -> Array:
+    standard, deviation, load = standardise_and_load(correlations, loading)
+    size = min(size, len(deviation) * len(correlations) // 2)
+    model = innovation_model(realise(standard, load, "canonical", size), order, "canonical")
+    return impulse_responses(model, n_lags) * (deviation[:, None] / deviation)[..., None]
+
+
+@kernel("size", "n_lags")
+def leakage_floor(
+    responses: Responses, correlations: Array, order: Array, loading: float, size: int, n_lags: int
+) -> Responses:
+    """Return, lag by lag, the largest response that imperfect measurement could produce.
+
+    Three things make links that are not there, and each has its control:
+
+    - Instantaneous mixing gives the same response when time runs backwards.
+    - A true link measured in noise leaves a trace in the opposite direction, which is where the
+      true link appears when time runs backwards.
+    - A noisy third series removes only part of the path, or the common drive, that passes through
+      it. The whole path is what the pair shows when modelled alone.
+    """
+    backward = _canonical_responses(correlations.mT, order, loading, size, n_lags)
+    floor = _SHARED * jnp.maximum(0, jnp.sign(responses) * backward)
+    floor += _OPPOSITE * jnp.abs(backward).max(axis=-1, keepdims=True)
+    if len(responses) == 2:
+        return floor
+
+    def alone(pair: Array) -> Array:
+        both = correlations[:, pair][:, :, pair]
+        return _canonical_responses(both, jnp.minimum(order, 24), loading, 24, n_lags)
+
+    pairs = np.array(list(itertools.combinations(range(len(responses)), 2)))
+    paired = (
+        jnp.zeros_like(responses).at[pairs[:, :, None], pairs[:, None]].set(lax.map(alone, pairs))
+    )
+    # Noise is strongest at high frequencies, so the part left over is sharper and has side lobes.
+    reach = 2 * (n_lags // 32) + 1
+    echo = lax.reduce_window(
+        jnp.abs(paired - responses), 0.0, lax.max, (1, 1, reach), (1,) * 3, "SAME"
+    )
+    return floor + _ECHO * echo
+
+
+@kernel()
+def judge_links(
+    responses: Responses,
+    resampled: Float[Array, "resample target source lag"],
+    floor: Responses,
+    alpha: float,
+) -> Verdict:
+    """Test every link by the largest of its standardised responses over the lags.
+
+    The null distribution is that of the largest standardised bootstrap deviation over all lags and
+    links, so `alpha` bounds the chance of any false link. Resamples that hold NaN are left out.
+    """
+    links = off_diagonal(len(responses))
+    usable = jnp.isfinite(resampled).all(axis=(1, 2, 3))
+    deviations = jnp.where(usable[:, None, None, None], jnp.abs(resampled - responses), 0)
+    variance = jnp.sum(deviations**2, axis=0) / usable.sum()
+    # A model's response dies away, and its scatter with it; pooling keeps the tail from deciding.
+    spread = jnp.sqrt(variance + 0.1 * variance.mean(axis=-1, keepdims=True))
+    extremes = jnp.where(usable, safe_divide(deviations, spread).max(axis=(1, 2, 3)), jnp.nan)
+    statistic = safe_divide(jnp.abs(responses), spread).max(axis=-1)
+    p_value = (1 + jnp.sum(extremes[:, None, None] >= statistic, axis=0)) / (1 + usable.sum())
+    assured = jnp.abs(responses) - jnp.nanquantile(extremes, 1 - alpha) * spread
+    ratio = jnp.maximum(0, safe_divide(assured, floor).max(axis=-1))
+    return Verdict(
+        jnp.where(links, p_value, jnp.nan),
+        jnp.where(links, ratio, jnp.nan),
+        links & (p_value <= alpha) & (ratio > 1),
+        floor >= jnp.abs(responses),
+    )

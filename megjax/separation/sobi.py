@@ -1,0 +1,95 @@
+"""Second-order blind identification (SOBI), the decorrelation method of Kishida's papers."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ..numerics import InputError, Status, kernel, magnitude, safe_divide, safe_norm
+from ..numerics.tracing import whole_numbers
+from ..timeseries import correlations, whitener
+from ..timeseries.correlation import Lags
+from .diagonalization import joint_diagonalize
+
+
+class Separation(NamedTuple):
+    """Components of unit variance: ``components = unmixing @ data``, ``data = mixing @ components``.
+
+    They are ordered by falling autocorrelation at the lags, and signed so that each pattern's
+    largest entry is positive. Those past `rank` are all zero. `cost` is as in `joint_diagonalize`.
+    """
+
+    mixing: Float[Array, "channel component"]
+    unmixing: Float[Array, "component channel"]
+    rank: Int[Array, ""]
+    cost: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def sobi(
+    data: Float[ArrayLike, "*epoch channel time"],
+    lags: Lags,
+    *,
+    good: Bool[ArrayLike, "*epoch time"] | None = None,
+    rank: ArrayLike | None = None,
+) -> Separation:
+    """Separate components that are uncorrelated with each other at lag 0 and at `lags`.
+
+    Parameters
+    ----------
+    data : (channel, time) or (epoch, channel, time)
+        Channels may differ in unit, and the rank may be reduced.
+    lags : (lag,) integers
+        In samples: ``fractional_lags(period, k)``, ``range(1, k + 1)``, or any others.
+    good : (time,) or (epoch, time) booleans, optional
+        False where samples are to be left out.
+    rank : int, optional
+        Keep only this many principal components.
+    """
+    lags = whole_numbers("lags", lags, "lags in samples, such as fractional_lags(period, 7)")
+    append = np.append if isinstance(lags, np.ndarray) else jnp.append
+    return separate(correlations(data, append(0, lags), good=good), rank)
+
+
+@kernel()
+def separate(tensor: Float[Array, "lag channel channel"], rank: ArrayLike | None) -> Separation:
+    """Separate from correlations, the first of which is at lag 0."""
+    white = whitener(tensor[0], rank=rank)
+    found = joint_diagonalize(white.matrix @ tensor[1:] @ white.matrix.T)
+    # The null directions come last, and rounding alone has mixed anything into them.
+    rotation = found.rotation * (jnp.arange(len(found.rotation)) < white.rank)[:, None]
+    mixing = white.inverse @ rotation.T
+    signs = jnp.sign(jnp.take_along_axis(mixing, jnp.abs(mixing).argmax(0, keepdims=True), axis=0))
+    status = jnp.where(white.rank == 0, Status.DEGENERATE, found.status)
+    return Separation(
+        mixing * signs,
+        signs.T * rotation @ white.matrix,
+        white.rank,
+        found.cost,
+        jnp.where(jnp.isfinite(tensor).all(), status, Status.NOT_FINITE),
+    )
+
+
+@kernel()
+def distribution_matrix(old: Separation, new: Separation) -> Float[Array, "new old"]:
+    """Return how each component of `old` is spread over those of `new`: ``inv(A_new) A_old``.
+
+    For two lag sets on the same data this is the distribution matrix of Kishida (2009), and a
+    component is robust if its column holds an entry above 0.98 in size. From a recording to its
+    fluctuations it is the transformation matrix of Kishida (2012, eq. 11), with a bound of 0.6.
+    """
+    if old.mixing.shape[0] != new.mixing.shape[0]:
+        raise InputError(
+            f"the separations have {old.mixing.shape[0]} and {new.mixing.shape[0]} channels; "
+            "separate the same channels in both"
+        )
+    return new.unmixing @ old.mixing
+
+
+@kernel()
+def pattern_similarity(first: Array, second: Array) -> Array:
+    """Return the absolute cosine between matching columns of two (channel, component) arrays."""
+    first, second = (patterns / magnitude(patterns) for patterns in (first, second))
+    lengths = safe_norm(first, axis=0) * safe_norm(second, axis=0)
+    return jnp.abs(safe_divide(jnp.sum(first * second, axis=0), lengths))

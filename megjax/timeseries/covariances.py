@@ -1,0 +1,31 @@
+"""Covariances of frequency bands."""
+
+import itertools
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..numerics import kernel
+
+
+@kernel("edges")
+def band_sums(
+    data: Float[Array, "channel time"],
+    follows: Bool[Array, " time"],
+    pole: float,
+    edges: tuple[int, ...],
+) -> Float[Array, "band channel channel"]:
+    """Return the part of ``data @ data.T`` that lies between each two Fourier bins in `edges`.
+
+    `follows` is True where a sample continues the one before. The data are flattened by
+    ``1 - pole / z`` before the transform and restored after it, so that their strong slow activity
+    does not leak from every edge and gap into the weak high bands.
+    """
+    n_times = data.shape[1]
+    flat = jnp.where(follows, data - pole * jnp.roll(data, 1, axis=1), 0)
+    spectra = jnp.fft.rfft(flat)[:, : edges[-1]]
+    phases = jnp.exp(-2j * jnp.pi * jnp.arange(edges[-1]) / n_times)
+    spectra *= jnp.sqrt(2 / n_times) / jnp.abs(1 - pole * phases)
+    parts = jnp.stack([spectra.real, spectra.imag], axis=-1).reshape(len(data), -1)
+    bands = (parts[:, 2 * low : 2 * high] for low, high in itertools.pairwise(edges))
+    return jnp.stack([band @ band.T for band in bands])

@@ -1,0 +1,58 @@
+"""Measuring and removing the mains line."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..numerics import InputError, as_float, kernel, magnitude, safe_divide
+
+_SEARCH = np.linspace(-0.5, 0.5, 101)  # Hz from the nominal frequency
+_FLANKS = np.concatenate([np.linspace(-2.4, -1.2, 7), np.linspace(1.2, 2.4, 7)])
+
+
+@kernel()
+def measure_mains(
+    data: Float[ArrayLike, "channel time"], sfreq: float, nominal: float
+) -> tuple[Array, Array]:
+    """Return the frequency of the line near `nominal`, and its power over that of its flanks."""
+    data = as_float(data)
+    steps = jnp.diff(data / magnitude(data, axis=1, keepdims=True), axis=1)
+    times = jnp.arange(steps.shape[1]) / sfreq
+    frequencies = nominal + np.concatenate([_SEARCH, _FLANKS])
+    angles = 2 * jnp.pi * times[:, None] * frequencies
+    steps *= jnp.hanning(len(times))
+    power = (steps @ jnp.cos(angles)) ** 2 + (steps @ jnp.sin(angles)) ** 2
+    line, flanks = jnp.split(power, [len(_SEARCH)], axis=1)
+    relative = safe_divide(line, flanks.mean(axis=1, keepdims=True)).mean(axis=0)
+    return frequencies[relative.argmax()], relative.max()
+
+
+@kernel("n_harmonics")
+def remove_mains(
+    data: Float[ArrayLike, "channel time"],
+    frequency: float,
+    *,
+    sfreq: float,
+    n_harmonics: int = 5,
+    good: Bool[ArrayLike, " time"] | None = None,
+) -> Float[Array, "channel time"]:
+    """Regress a line and its harmonics below the Nyquist frequency out of every channel.
+
+    Each line's amplitude and phase may drift linearly, which suits some ten seconds of data; pass
+    longer recordings in blocks. Frequencies are in Hz. Samples where `good` is False become zero.
+    """
+    data = as_float(data)
+    if data.ndim != 2:
+        raise InputError(f"data has shape {data.shape}; pass (channel, time)")
+    mask = jnp.ones(data.shape[1], bool) if good is None else jnp.asarray(good, bool)
+    data, samples = jnp.where(mask, data, 0), jnp.arange(data.shape[1], dtype=data.dtype)
+    cycles = jnp.arange(1, n_harmonics + 1, dtype=data.dtype)[:, None] * frequency / sfreq
+    angles = 2 * jnp.pi * cycles * samples
+    lines = (jnp.stack([jnp.cos(angles), jnp.sin(angles)]) * (cycles < 0.5)).reshape(-1, len(mask))
+    ramp = 2 * samples / len(samples) - 1
+    # The offset and the trend are fitted so that they do not bias the lines, and then left in.
+    design = jnp.concatenate([jnp.ones_like(ramp)[None], ramp[None], lines, lines * ramp]) * mask
+    gram = design @ design.T
+    ridge = jnp.finfo(data.dtype).eps ** 0.75 * (1 + gram[0, 0]) * jnp.eye(len(gram))
+    weights = jnp.linalg.solve(gram + ridge, (data @ design.T).T).T
+    return data - weights[:, 2:] @ design[2:]

@@ -1,0 +1,162 @@
+"""From a recording with repeated stimuli to its sources and their directed couplings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..forward import Head
+from ..io.events import Event
+from ..io.output import RESULT, PathLike, check_output
+from ..io.result import Result, make_result
+from ..numerics import in_float64
+from .couplings import LinkOptions, check_options, find_couplings
+from .link_variables import LINK, link_variables, prediction_variables
+from .outputs import write_outputs
+from .prepare import Prepared, prepare
+from .progress import Progress
+from .routes import ROUTES, RouteOptions, check_route, extract_series
+from .series import Series
+from .source_variables import rhythm_variables, source_variables
+
+
+@in_float64
+def analyze(
+    recording: Any,
+    *,
+    origin: Any = None,
+    n_sources: int | None = None,
+    route: str = "beamformer",
+    head: Head | str = "sphere",
+    event: Event = None,
+    stim_channel: str | None = None,
+    rate: float | None = None,
+    window: tuple[float, float] | None = None,
+    mains: float | None = None,
+    lags: str | Sequence[int] = "fractional",
+    n_lags: int = 7,
+    components: Sequence[int] | None = None,
+    pairs: Sequence[str | Sequence[str]] | None = None,
+    n_blocks: int | None = None,
+    orders: Sequence[int] | None = None,
+    method: str = "canonical",
+    n_resamples: int | None = None,
+    alpha: float = 0.05,
+    seed: int = 0,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Result:
+    """Find the sources of an evoked response, and the links between their fluctuations.
+
+    Parameters
+    ----------
+    recording : mne.io.Raw, mne.Epochs or path
+        It is not changed, and need not be loaded. Bad channels and spans are left out.
+    origin : (3,), optional
+        The head's centre in metres, head frame. By default it is fitted to the head shape.
+    n_sources : int, optional
+        Counted from the response if not given.
+    route : {"beamformer", "honest", "separate-first", "sensor-pairs"}
+        The last three are Kishida's, of 2012, 2009 and 2004.
+    head : {"sphere", "overlapping-spheres", "single-shell"} or Head
+        A model to fit to the head shape, or a finished one.
+    event : int, str or a list of them, optional
+        The trigger code, annotation or condition, where there are several. A list is pooled.
+    stim_channel : str, optional
+        By default, the first trigger channel that has events; failing that, annotations.
+    rate : float, optional
+        Stimuli a second, for a strictly periodic recording without events.
+    window : (float, float), optional
+        Seconds after the stimulus within which sources are sought; by default the whole response.
+    mains : float, optional
+        The nominal mains frequency in Hz, or 0 to leave the line in. By default it is detected.
+    lags : {"fractional", "consecutive", "multiples"} or a list of samples
+    n_lags : int
+        The lags that separate components, and how many (k). Not used by the default route.
+    components : list of int, optional
+        The evoked components, by their numbers in an earlier result, in place of those chosen.
+    pairs : list of str, optional
+        For ``"sensor-pairs"``: a channel of each pair of gradiometers, in place of those chosen.
+    n_blocks, orders, method, n_resamples, alpha, seed
+        As in `connect`.
+    out : path, optional
+        A folder for ``result.nc`` and ``report.html``, which only `overwrite` replaces.
+    progress : bool
+        Report each step on standard error.
+
+    Returns
+    -------
+    Result
+        An ``xarray.Dataset``. Sources are ordered by the latency of their evoked peak, and
+        directed so that this peak is positive, which fixes the sign of every link.
+    """
+    route_options = RouteOptions(n_sources, lags, n_lags, components, pairs)
+    link_options = LinkOptions(n_blocks, orders, method, n_resamples, alpha, seed)
+    check_route(route, route_options)
+    check_options(link_options)
+    if out is not None:
+        check_output(out, overwrite)
+    steps = Progress(progress)
+    prepared = prepare(
+        recording,
+        steps,
+        needs_head=route != "sensor-pairs",
+        origin=origin,
+        head=head,
+        event=event,
+        stim_channel=stim_channel,
+        rate=rate,
+        window=window,
+        mains=mains,
+    )
+    result = analyze_prepared(prepared, route, route_options, link_options, steps)
+    if out is not None:
+        from ..viz.coupling_report import coupling_report  # Matplotlib loads only for a report
+
+        write_outputs(
+            out,
+            {RESULT: result},
+            lambda: coupling_report(result, prepared.sensors),
+            overwrite,
+            steps,
+        )
+    return result
+
+
+def analyze_prepared(
+    prepared: Prepared,
+    route: str,
+    route_options: RouteOptions,
+    link_options: LinkOptions,
+    progress: Progress,
+) -> Result:
+    """Take one route from a prepared recording to a result."""
+    extraction = ROUTES[route](prepared, route_options, progress)
+    series = extract_series(prepared, extraction)
+    variables, coords, settings = source_variables(prepared, extraction)
+    variables |= rhythm_variables(prepared, series)
+    if len(series.names) > 1:
+        found = find_couplings(series, link_options, progress)
+        links, link_coords, link_settings = link_variables(series, found, link_options, progress)
+        variables |= links | prediction_variables(found, variables["source_average"][1])
+    else:
+        progress.caution("There is only one source, so there are no links.")
+        links, link_coords, link_settings = _no_links(series, link_options)
+        variables |= links
+    settings = {"route": route, **route_options._asdict(), **settings, **link_settings}
+    settings["cautions"] = "\n".join(progress.cautions)
+    return make_result("analyze", variables, coords | link_coords, settings)
+
+
+def _no_links(series: Series, options: LinkOptions) -> tuple[dict, dict, dict]:
+    """Return the link variables that every result has, for a single source."""
+    lags = np.arange(np.ceil(0.1 * series.sfreq) + 1) / series.sfreq
+    variables = {
+        "impulse_response": ((*LINK, "lag"), np.zeros((1, 1, len(lags)))),
+        "delay": (LINK, [[np.nan]], {"units": "s"}),
+        "p_value": (LINK, [[np.nan]]),
+        "significant": (LINK, [[False]]),
+    }
+    coords = {"target": series.names, "lag": ("lag", lags, {"units": "s"})}
+    return variables, coords, options._asdict() | {"sfreq": series.sfreq}

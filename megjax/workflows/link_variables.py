@@ -1,0 +1,243 @@
+"""Everything that a result says about the links, as labelled arrays."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from scipy import special
+
+from ..dynamics import (
+    Model,
+    Reduction,
+    feedback_links,
+    granger_causality,
+    impulse_responses,
+    innovation_correlations,
+    predict_waveforms,
+    reduce_link,
+    spectral_measures,
+)
+from ..dynamics.identification import LOADING, standardise_and_load
+from ..dynamics.model import rescale
+from ..dynamics.realisation import add_load
+from ..io.lti import poles_and_zeros
+from ..numerics import kernel
+from .couplings import Couplings, LinkOptions
+from .progress import Progress
+from .series import Series
+
+LINK = ("target", "source")
+Variables = dict[str, Any]
+_N_NEIGHBOURS = 7
+_MOST_REDUCED = 64
+
+
+def link_variables(
+    series: Series, found: Couplings, options: LinkOptions, progress: Progress
+) -> tuple[Variables, Variables, Variables]:
+    """Return the variables, the coordinates and the settings of the links."""
+    frequencies = np.linspace(0, series.sfreq / 2, found.transfer.shape[-1])
+    coords = {
+        "source": series.names,
+        "target": series.names,
+        "lag": ("lag", np.arange(found.responses.shape[-1]) / series.sfreq, {"units": "s"}),
+        "frequency": ("frequency", frequencies, {"units": "Hz"}),
+        "order": found.fitted.orders,
+    }
+    variables = {
+        "impulse_response": ((*LINK, "lag"), found.responses),
+        "delay": (LINK, found.delay, {"units": "s"}),
+        "magnitude": ((*LINK, "frequency"), np.abs(found.transfer)),
+        "phase": ((*LINK, "frequency"), np.unwrap(np.angle(found.transfer)), {"units": "rad"}),
+    }
+    variables |= (
+        _tests(found) | _measures(found, frequencies / series.sfreq) | _model(found, options)
+    )
+    variables |= _orders(found) | _innovations(found, series, options)
+    variables |= _reductions(found, variables["granger"][1])
+    _caution(series, found, variables, progress)
+    settings = options._asdict() | {
+        "sfreq": series.sfreq,
+        "n_samples": series.n_samples,
+        "n_blocks": found.n_blocks,
+        "orders": found.fitted.orders,
+        "loading": LOADING,
+        "n_resamples": found.uncertainty.n_resamples if found.uncertainty else 0,
+    }
+    return variables, coords, settings
+
+
+def prediction_variables(found: Couplings, waveforms: np.ndarray) -> Variables:
+    """Return each averaged waveform as every other predicts it, and the normalised errors."""
+    predicted, error = map(np.asarray, predict_waveforms(found.model, waveforms))
+    return {"predicted_average": ((*LINK, "time"), predicted), "prediction_error": (LINK, error)}
+
+
+def _tests(found: Couplings) -> Variables:
+    if found.uncertainty is None:
+        return {}
+    verdict, spread = found.uncertainty.verdict, found.uncertainty
+    variables = {
+        name: (LINK, getattr(verdict, name)) for name in ("p_value", "leakage_ratio", "significant")
+    }
+    for name, axes, ends, attrs in (
+        ("impulse_response", ("lag",), spread.responses, {}),
+        ("magnitude", ("frequency",), spread.magnitude, {}),
+        ("phase", ("frequency",), spread.phase, {"units": "rad"}),
+        ("delay", (), spread.delay, {"units": "s"}),
+    ):
+        for end, values in zip(("low", "high"), ends, strict=True):
+            variables[f"{name}_{end}"] = ((*LINK, *axes), values, attrs)  # type: ignore[assignment]
+    return variables
+
+
+def _measures(found: Couplings, cycles: np.ndarray) -> Variables:
+    """DTF and PDC depend on units, so they are those of series of unit variance."""
+    model = rescale(found.fitted, np.diag(found.correlations[0]) ** -0.5)
+    spectra = spectral_measures(model, cycles)
+    names = ("granger_spectrum", "dtf", "pdc", "coherence")
+    variables = {
+        name: ((*LINK, "frequency"), np.asarray(x)) for name, x in zip(names, spectra, strict=True)
+    }
+    return {"granger": (LINK, np.asarray(granger_causality(model))), **variables}
+
+
+def _n_states(found: Couplings, options: LinkOptions) -> int:
+    return int(found.fitted.order) * (len(found.scale) if options.method == "var" else 1)
+
+
+def _model(found: Couplings, options: LinkOptions) -> Variables:
+    model, used = found.model, slice(_n_states(found, options))
+    return {
+        "model_order": ((), found.fitted.order),
+        "model_transition": (("next_state", "state"), model.transition[used, used]),
+        "model_gain": (("next_state", "source"), model.gain[used]),
+        "model_output": (("target", "state"), model.output[:, used]),
+        "innovation_cov": (LINK, model.innovation_cov),
+    }
+
+
+def _orders(found: Couplings) -> Variables:
+    """The sweep, and the responses of the valid orders nearest to the chosen one."""
+    fitted, n_lags = found.fitted, found.responses.shape[-1]
+    distance = np.where(fitted.valid, np.abs(fitted.orders - fitted.order), np.inf)
+    nearest = np.argsort(distance, kind="stable")[: min(_N_NEIGHBOURS, fitted.valid.sum())]
+    nearest = nearest[np.argsort(fitted.orders[nearest])]
+    models = [rescale(Model(*(x[k] for x in fitted.candidates)), found.scale) for k in nearest]
+    responses = np.array([impulse_responses(model, n_lags) for model in models])
+    others = responses[fitted.orders[nearest] != fitted.order]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        change = np.linalg.norm(others - found.responses, axis=-1) / np.linalg.norm(
+            found.responses, axis=-1
+        )
+    spread = np.median(change, axis=0) if len(others) else np.full(change.shape[1:], np.nan)
+    return {
+        "order_valid": ("order", fitted.valid),
+        "order_criterion": ("order", np.where(fitted.valid, fitted.criterion, np.nan)),
+        "neighbour_order": ("neighbour", fitted.orders[nearest]),
+        "neighbour_response": (("neighbour", *LINK, "lag"), responses),
+        "order_disagreement": (LINK, spread),
+    }
+
+
+@kernel("n_lags")
+def _residual_correlations(model: Model, correlations: Array, n_lags: int) -> Array:
+    _, deviation, load = standardise_and_load(correlations[: 2 * (n_lags - 1)], LOADING)
+    return innovation_correlations(model, add_load(correlations, load * deviation**2), n_lags)
+
+
+def _innovations(found: Couplings, series: Series, options: LinkOptions) -> Variables:
+    """The innovations' correlations, and Hosking's portmanteau test of their whiteness."""
+    n, count = len(found.scale), found.n_blocks
+    tensor = np.asarray(
+        _residual_correlations(Model(*found.fitted[:4]), found.correlations, count + 1)
+    )
+    inverse = np.linalg.inv(tensor[0])
+    statistic = series.n_samples * np.sum((inverse @ tensor[1:] @ inverse) * tensor[1:])
+    fitted = _n_states(found, options) * n * (1 if options.method == "var" else 2)
+    freedom = max(n * n * count - fitted, n * n)
+    return {
+        "innovation_correlation": ((*LINK, "innovation_lag"), np.moveaxis(tensor, 0, -1)),
+        "innovation_lag": ("innovation_lag", np.arange(count + 1) / series.sfreq, {"units": "s"}),
+        "whiteness_p_value": ((), special.chdtrc(freedom, statistic)),
+    }
+
+
+def _reductions(found: Couplings, strength: np.ndarray) -> Variables:
+    """Reduce every link, or the 64 strongest; the others get order -1."""
+    links = jax.tree.map(np.asarray, feedback_links(found.model))
+    n = len(strength)
+    ranked = sorted(
+        map(tuple, np.argwhere(~np.eye(n, dtype=bool))), key=lambda link: -strength[link]
+    )
+    reduced = {
+        link: Reduction(*map(np.asarray, reduce_link(*(part[link] for part in links[:3]))))
+        for link in ranked[:_MOST_REDUCED]
+        if links.stable[link]
+    }
+    size = max([1, *(int(link.order) for link in reduced.values())])
+    order, bound = np.full((n, n), -1), np.full((n, n), np.nan)
+    a, (b, c) = np.zeros((n, n, size, size)), np.zeros((2, n, n, size))
+    roots = np.full((2, n, n, size), complex(np.nan, np.nan))
+    for link, small in reduced.items():
+        order[link], bound[link], used = small.order, small.error_bound, slice(int(small.order))
+        a[link], b[link], c[link] = (
+            small.transition[:size, :size],
+            small.input[:size],
+            small.output[:size],
+        )
+        for row, values in zip(
+            roots, poles_and_zeros(a[link][used, used], b[link][used], c[link][used]), strict=True
+        ):
+            row[link][: len(values)] = values
+    return {
+        "stable": (LINK, links.stable),
+        "link_order": (LINK, order),
+        "link_error_bound": (LINK, bound),
+        "link_transition": ((*LINK, "next_link_state", "link_state"), a),
+        "link_input": ((*LINK, "next_link_state"), b),
+        "link_output": ((*LINK, "link_state"), c),
+        "pole_real": ((*LINK, "root"), roots[0].real),
+        "pole_imag": ((*LINK, "root"), roots[0].imag),
+        "zero_real": ((*LINK, "root"), roots[1].real),
+        "zero_imag": ((*LINK, "root"), roots[1].imag),
+    }
+
+
+def _caution(series: Series, found: Couplings, variables: Variables, progress: Progress) -> None:
+    links = ~np.eye(len(series.names), dtype=bool)
+    real = found.uncertainty.verdict.significant if found.uncertainty else links
+    reach = found.n_blocks / series.sfreq
+    tensor = variables["innovation_correlation"][1]
+
+    def about(which: np.ndarray, text: str, joint: str = "to") -> None:
+        pairs = [f"{series.names[j]} {joint} {series.names[i]}" for i, j in np.argwhere(which)]
+        if pairs:
+            more = f" and {len(pairs) - 4} more" * (len(pairs) > 4)
+            progress.caution(text.format(", ".join(pairs[:4]) + more))
+
+    about(
+        ~variables["stable"][1],
+        "Unstable although the whole model is stable, so that the impulse response grows and its "
+        "delay means nothing: {}.",
+    )
+    about(
+        real & (found.delay > 0.8 * reach),
+        f"The delay lies near the longest lag that the model can see, {1e3 * reach:.0f} ms, for "
+        "{}; raise --blocks (n_blocks= in Python).",
+    )
+    about(
+        real & (variables["order_disagreement"][1] > 0.5),
+        "Neighbouring orders disagree about {}; do not rely on the shape of the response.",
+    )
+    about(
+        np.tril(np.abs(tensor[..., 0]) > max(0.2, 4 / np.sqrt(series.n_samples)), -1),
+        "The innovations are correlated for {}: a common input or mixing may distort these links.",
+        "and",
+    )
+    if variables["whiteness_p_value"][1] < 0.001 and np.abs(tensor[..., 1:]).max() > 0.05:
+        progress.caution(
+            "The innovations are not white, so the model misses some of the dynamics; try more "
+            "--blocks or higher --orders."
+        )

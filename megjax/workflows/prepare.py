@@ -1,0 +1,224 @@
+"""The passes over a recording that every route shares."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+
+from ..forward import Head, Sensors
+from ..io.events import Event
+from ..io.head import head_from_info
+from ..io.recording import Recording, as_recording, open_recording
+from ..io.sensors import sensors_from_info
+from ..numerics import InputError
+from ..timeseries import Whitener, remove_mains, whitener
+from ..timeseries.averages import noise_ceiling
+from ..timeseries.covariances import band_sums
+from .evoked import Evoked, check_stimuli, estimate_evoked, overlaps, solve
+from .progress import Progress
+from .stream import Stream
+
+_N_PARTS = 20
+_BAND_RATIO = 1.7
+_SAMPLES_A_CHANNEL = 12  # in each band, so that its filter fits the noise and not the sample
+_CEILING_MARGIN = 1.2
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A recording's evoked response and the second moments of its fluctuations.
+
+    `parts` are the averages of consecutive groups of trials, centred and without mains, within the
+    window in which sources are sought; their mean is `response`. `bands` are the fluctuations'
+    covariances about the frequencies `cycles`, and band `top` ends the pass band. `ceiling` is the
+    largest singular value that noise gives the whitened response.
+    """
+
+    stream: Stream
+    evoked: Evoked
+    sensors: Sensors
+    head: Head | None
+    times: np.ndarray
+    parts: np.ndarray
+    response: np.ndarray
+    bands: np.ndarray
+    cycles: np.ndarray
+    top: int
+    covariance: np.ndarray
+    white: Whitener
+    ceiling: float
+
+    @property
+    def sfreq(self) -> float:
+        return self.stream.recording.sfreq
+
+
+def prepare(
+    source: Any,
+    progress: Progress,
+    *,
+    needs_head: bool = True,
+    origin: Any = None,
+    head: Head | str = "sphere",
+    event: Event = None,
+    stim_channel: str | None = None,
+    rate: float | None = None,
+    window: tuple[float, float] | None = None,
+    mains: float | None = None,
+) -> Prepared:
+    """Open a recording, average it, and measure its fluctuations; see `analyze` for the options."""
+    instance = open_recording(source)
+    picks = mne.pick_types(instance.info, meg=True, ref_meg=False)
+    if not len(mne.pick_types(instance.info, meg=True, ref_meg=False, exclude=())):
+        raise InputError("the recording has no MEG channels; for others, use megjax connect")
+    frame: Any = "head" if needs_head or instance.info["dev_head_t"] is not None else "device"
+    sensors = sensors_from_info(instance.info, frame=frame)
+    recording = as_recording(instance, picks, event=event, stim_channel=stim_channel, rate=rate)
+    check_stimuli(recording)
+    model = _head_model(instance.info, head, origin) if needs_head else None
+    if flat := _flat_channels(recording):
+        progress.caution(f"Left out as flat, though not marked bad: {', '.join(flat)}.")
+        info = instance.info.copy()
+        info["bads"] = [*info["bads"], *flat]
+        sensors = sensors_from_info(info, frame=frame)
+        recording = dataclasses.replace(recording, picks=picks[~np.isin(recording.names, flat)])
+
+    progress.step(f"Averaging {len(recording.onsets)} stimuli on {len(sensors)} channels")
+    stream = Stream(recording, mains, progress)
+    stream.projector = sensors.projector
+    evoked = estimate_evoked(stream)
+    times = evoked.times(recording.sfreq)
+    inside = _window(times, window)
+
+    progress.step("Measuring the fluctuations")
+    edges, top = _band_edges(stream)
+    bands, parts = _measure(stream, evoked, edges)
+    parts = _without_mains(parts[..., inside], stream)
+    covariance = bands.sum(axis=0)
+    white = Whitener(*map(np.asarray, whitener(covariance)))
+    sensors = _within_range(sensors, white)
+    return Prepared(
+        stream=stream,
+        evoked=evoked,
+        sensors=sensors,
+        head=model,
+        times=times[inside],
+        parts=parts,
+        response=parts.mean(axis=0),
+        bands=bands,
+        cycles=(np.add(edges[:-1], edges[1:]) / 2 / stream.length),
+        top=top,
+        covariance=covariance,
+        white=white,
+        ceiling=_CEILING_MARGIN * float(noise_ceiling(white.matrix @ parts)),
+    )
+
+
+def _head_model(info: mne.Info, head: Head | str, origin: Any) -> Head:
+    if isinstance(head, str):
+        return head_from_info(info, model=head, origin=origin)
+    if origin is not None:
+        raise InputError("a head model has its own origin; pass head or origin, not both")
+    return head
+
+
+def _flat_channels(recording: Recording) -> list[str]:
+    """Return the channels that do not change in any of five stretches of the good data."""
+    flat = np.ones(len(recording.picks), bool)
+    totals = np.cumsum(np.diff(recording.spans))
+    for sample in np.linspace(0, totals[-1] - 1, 7).astype(int)[1:-1]:
+        span = np.searchsorted(totals, sample, "right")
+        low, high = map(int, recording.spans[span])
+        start = max(low, min(high - int(totals[span] - sample), high - 256))
+        flat &= np.ptp(recording.read(start, min(start + 256, high)), axis=1) == 0
+    if flat.all():
+        raise InputError("every MEG channel is flat; give a recording that holds data")
+    return [name for name, unchanging in zip(recording.names, flat, strict=True) if unchanging]
+
+
+def _window(times: np.ndarray, window: tuple[float, float] | None) -> np.ndarray:
+    if window is None:
+        return np.ones(len(times), bool)
+    inside = (times >= window[0]) & (times <= window[1])
+    if inside.sum() < 4:
+        raise InputError(
+            f"the window from {window[0]:g} to {window[1]:g} s misses the response, which runs "
+            f"from {times[0]:.3f} to {times[-1]:.3f} s; give a wider one, in seconds for window= "
+            "or milliseconds for --time-ms"
+        )
+    return inside
+
+
+def _band_edges(stream: Stream) -> tuple[tuple[int, ...], int]:
+    """Return the bands' edges in Fourier bins, and the number of the pass band's last band.
+
+    That one is its top 40%. Below it the bands narrow for as long as the data can fill them, and
+    above it one more covers the roll-off.
+    """
+    recording, nyquist = stream.recording, stream.length // 2
+    n_good = int(np.diff(recording.spans).sum())
+    if n_good < _SAMPLES_A_CHANNEL * len(recording.picks):
+        raise InputError(
+            f"{n_good} good samples are too few to measure the noise of {len(recording.picks)} "
+            "channels; give a longer recording"
+        )
+    lowpass = recording.instance.info["lowpass"] or recording.sfreq
+    edges = [min(nyquist, max(8, round(lowpass / recording.sfreq * stream.length)))]
+    narrowest = _SAMPLES_A_CHANNEL * len(recording.picks) * nyquist / n_good
+    lowest = max(narrowest, min(15 / recording.sfreq * stream.length, edges[0] / 8), 1)
+    while (lower := edges[0] / _BAND_RATIO) > lowest and edges[0] - lower > narrowest:
+        edges.insert(0, round(lower))
+    top = len(edges) - 1
+    if (beyond := min(nyquist, round(1.4 * edges[-1]))) - edges[-1] > narrowest:
+        edges.append(beyond)
+    return (0, *edges), top
+
+
+def _measure(stream: Stream, evoked: Evoked, edges: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """Return the fluctuations' band covariances, and the averages of groups of trials.
+
+    The groups are consecutive, so that a rhythm near a harmonic of the stimulus rate shows as
+    much in their scatter as in the average.
+    """
+    n_channels, length = evoked.average.shape
+    n_parts = min(_N_PARTS, len(evoked.starts))
+    sums = np.zeros((n_parts, n_channels, length))
+    bands, count = np.zeros((len(edges) - 1, n_channels, n_channels)), 0
+    pole = np.exp(-2 * np.pi * 10 / stream.recording.sfreq)
+    for block in stream:
+        fluctuations = evoked.subtract(block)
+        follows = block.follows & (np.arange(stream.length) > 0)
+        pending = band_sums(fluctuations, follows, pole, edges)
+        for number, in_block, in_response in overlaps(evoked.starts, length, block):
+            sums[number * n_parts // len(evoked.starts), :, in_response] += fluctuations[
+                :, in_block
+            ]
+        bands += np.asarray(pending)
+        count += follows.sum()
+    return bands / count, evoked.average + n_parts * solve(evoked.solver, sums)
+
+
+def _without_mains(parts: np.ndarray, stream: Stream) -> np.ndarray:
+    """Centre the averages and, if they come from epochs, take the mains out of them.
+
+    A line that is a harmonic of the stimulus rate survives averaging and would pass for a source.
+    """
+    recording = stream.recording
+    if not recording.continuous and parts.shape[-1] > 4 * recording.sfreq / 50:
+        for line in [stream.mains] if stream.mains else [50.0, 60.0]:
+            rows = parts.reshape(-1, parts.shape[-1])
+            cleaned = remove_mains(rows, line, sfreq=recording.sfreq, n_harmonics=3)
+            parts = np.asarray(cleaned).reshape(parts.shape)
+    return parts - parts.mean(axis=-1, keepdims=True)
+
+
+def _within_range(sensors: Sensors, white: Whitener) -> Sensors:
+    """Project lead fields on the directions that the data have, after SSS or ICA."""
+    expected = len(sensors) if sensors.projector is None else round(np.trace(sensors.projector))
+    if white.rank >= expected:
+        return sensors
+    scale = sensors.typical_noise[:, None]
+    basis = np.linalg.qr(white.inverse[:, : white.rank] / scale)[0]
+    return sensors.projected(scale * basis @ (basis / scale).T)

@@ -1,0 +1,32 @@
+"""What a workflow tells people while it runs, and the cautions that it keeps for the result."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import TypeVar
+
+from tqdm import tqdm
+
+T = TypeVar("T")
+
+
+class Progress:
+    """One line a step on standard error, and a bar for the passes over a recording."""
+
+    def __init__(self, shown: bool = False) -> None:
+        self.shown = shown
+        self.cautions: list[str] = []
+
+    def step(self, text: str) -> None:
+        if self.shown:
+            print(text, file=sys.stderr, flush=True)
+
+    def over(self, items: Iterable[T], total: int) -> Iterable[T]:
+        """Show a bar once the items have taken a second."""
+        return tqdm(items, total=total, disable=not self.shown, delay=1, leave=False, unit="block")
+
+    def caution(self, text: str) -> None:
+        """Warn now, and keep the text for the result and its report."""
+        if text not in self.cautions:
+            self.cautions.append(text)
+            warnings.warn(text, stacklevel=2)

@@ -1,0 +1,103 @@
+"""Everything that a result of `analyze` says about the sources, as labelled arrays."""
+
+import numpy as np
+
+from ..timeseries.rhythms import erd_ers
+from .link_variables import Variables
+from .prepare import Prepared
+from .routes import Extraction
+from .series import Series
+
+_RHYTHM_INTERVAL = 1.0  # seconds between stimuli, below which rhythms have no time to recover
+_RHYTHMS = np.arange(8.0, 41.0, 2.0)  # Hz
+
+
+def source_variables(
+    prepared: Prepared, extraction: Extraction
+) -> tuple[Variables, Variables, Variables]:
+    """Return the variables, the coordinates and the settings of the average and its sources."""
+    recording, times = prepared.stream.recording, prepared.evoked.times(prepared.sfreq)
+    average = baselined(prepared.evoked.average, times)
+    waveforms = extraction.broadband @ average
+    sought = np.isin(times, prepared.times)
+    peaks = np.abs(waveforms * sought).argmax(axis=1)
+    variables: Variables = {
+        "average": (("channel", "time"), average),
+        "source_average": (("source", "time"), waveforms, {"units": extraction.unit}),
+        "peak_amplitude": (
+            "source",
+            waveforms[np.arange(len(peaks)), peaks],
+            {"units": extraction.unit, "long_name": "evoked peak"},
+        ),
+        "peak_latency": ("source", times[peaks], {"units": "s", "long_name": "at"}),
+    }
+    coords: Variables = {
+        "source": extraction.names,
+        "xyz": ["x", "y", "z"],
+        "time": ("time", times, {"units": "s"}),
+        "channel": recording.names,
+        "channel_kind": ("channel", list(prepared.sensors.kinds)),
+    }
+    settings = {
+        "n_sources": len(extraction.names),
+        "events": recording.events,
+        "n_stimuli": len(recording.onsets),
+        "window": prepared.times[[0, -1]],
+        "mains": prepared.stream.mains,
+        "rank": int(prepared.white.rank),
+    }
+    if (sources := extraction.sources) is not None and prepared.head is not None:
+        variables["position"] = (("source", "xyz"), sources.positions, {"units": "m"})
+        variables["orientation"] = (("source", "xyz"), sources.directions)
+        variables["source_pattern"] = (("source", "channel"), sources.patterns.T)
+        variables["gof"] = ((), sources.gof)
+        settings |= {
+            "head": type(prepared.head).__name__,
+            "origin": np.asarray(prepared.head.origin),
+        }
+    if extraction.places is not None:
+        variables["sensor_position"] = (("source", "xyz"), extraction.places, {"units": "m"})
+        settings["pairs"] = extraction.names
+    if (parts := extraction.components) is not None:
+        coords["component"] = parts.numbers
+        variables["component_pattern"] = (("component", "channel"), parts.patterns.T)
+        for name in ("score", "agreement", "similarity"):
+            variables[f"component_{name}"] = ("component", getattr(parts, name))
+        settings |= {"components": parts.numbers, "lags": parts.lags, "n_lags": len(parts.lags)}
+    return variables, coords, settings
+
+
+def baselined(average: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Subtract the mean before the stimulus or, without such samples, the median."""
+    before = times < 0
+    level = average[:, before].mean(axis=1) if before.any() else np.median(average, axis=1)
+    return average - level[:, None]
+
+
+def rhythm_variables(prepared: Prepared, series: Series) -> Variables:
+    """Return each source's ERD/ERS, where the stimuli are far enough apart and leave a baseline."""
+    recording, evoked = prepared.stream.recording, prepared.evoked
+    first, length = evoked.first, evoked.average.shape[1]
+    interval = length
+    if recording.continuous:
+        interval, first = int(evoked.period), -round(0.6 * series.sfreq)
+        length = min(interval, round(3 * series.sfreq)) - first
+    frequencies = _RHYTHMS[0.4 * series.sfreq > _RHYTHMS]
+    starts = recording.onsets + first
+    span = np.searchsorted(series.spans[:, 0], starts, "right") - 1
+    starts = starts[(span >= 0) & (starts + length <= series.spans[span, 1])]
+    tmin = first / series.sfreq
+    if (
+        interval < _RHYTHM_INTERVAL * series.sfreq
+        or tmin > -0.35
+        or min(len(starts), len(frequencies)) < 4
+    ):
+        return {}
+    trials = np.stack([series.data[:, start : start + length] for start in starts])
+    found = erd_ers(trials, series.sfreq, frequencies, baseline=(max(tmin, -0.35), -0.1), tmin=tmin)
+    change = np.where(found.valid, found.change, np.nan)
+    return {
+        "erd_ers": (("source", "rhythm", "trial_time"), change),
+        "rhythm": ("rhythm", frequencies, {"units": "Hz"}),
+        "trial_time": ("trial_time", np.asarray(found.times), {"units": "s"}),
+    }
