@@ -1,0 +1,216 @@
+"""Builders of sensor arrays. Lengths are in metres, and positions and normals may be traced.
+
+Each builder takes the sites' `positions` and outward `normals`, both (site, 3). `size` is the side
+of a square pick-up loop, integrated at four points; zero makes it a point. Channels are named by
+`prefix` and their site's number.
+"""
+
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..numerics import InputError, kernel
+from .head import tangential_axes
+from .regions import unit_sphere
+from .sensors import Coil, Sensors, point_sensors
+from .tree import as_array, as_point, is_concrete
+
+__all__ = [
+    "axial_gradiometers",
+    "combine",
+    "flat_sites",
+    "helmet_sites",
+    "magnetometers",
+    "opms",
+    "planar_gradiometers",
+    "vector_sensors",
+]
+
+Points = Float[ArrayLike, "site 3"]
+Sites = tuple[Float[np.ndarray, "site 3"], Float[np.ndarray, "site 3"]]
+# In a site's own frame, x and y are tangential and z is its normal.
+_X, _Y, _Z = np.eye(3)
+_GAUSS = np.array([-1, 1]) / math.sqrt(12)
+_LONGEST = 0.5
+
+
+def helmet_sites(
+    n_sites: int, *, origin: Any = (0, 0, 0.04), radius: float = 0.12, coverage: float = 0.6
+) -> Sites:
+    """Return positions and normals spread evenly over the top `coverage` share of a sphere."""
+    if n_sites < 1 or not 0 < coverage <= 1:
+        raise InputError("pass a positive n_sites, and a coverage above 0 and up to 1")
+    _check_lengths(radius=radius)
+    normals = unit_sphere(round(n_sites / coverage))[:n_sites]
+    return as_point(origin, "origin") + radius * normals, normals
+
+
+def flat_sites(
+    shape: tuple[int, int] = (6, 6), *, spacing: float = 0.04, height: float = 0.0
+) -> Sites:
+    """Return positions and upward normals of a level grid about the z axis; `shape` is (y, x)."""
+    _check_lengths(spacing=spacing)
+    y, x = spacing * (np.indices(shape).reshape(2, -1) - (np.array(shape)[:, None] - 1) / 2)
+    return np.column_stack([x, y, np.full(len(x), height)]), np.tile(_Z, (len(x), 1))
+
+
+def magnetometers(
+    positions: Points, normals: Points, *, size: float = 0.0, prefix: str = "MAG"
+) -> Sensors:
+    """Return one loop a site, which reads the normal field in T."""
+    return _build(positions, normals, {"": _stack(_Z, _Z, size, 0, 0)}, prefix)
+
+
+def axial_gradiometers(
+    positions: Points,
+    normals: Points,
+    *,
+    baseline: float = 0.05,
+    order: int = 1,
+    size: float = 0.0,
+    prefix: str = "AXIAL",
+) -> Sensors:
+    """Return loops `baseline` apart along each normal, wound 1, -1 or, at `order` 2, 1, -2, 1."""
+    if order not in (1, 2):
+        raise InputError(f"order is {order}; pass 1 or 2")
+    return _build(positions, normals, {"": _stack(_Z, _Z, size, baseline, order)}, prefix)
+
+
+def planar_gradiometers(
+    positions: Points,
+    normals: Points,
+    *,
+    baseline: float = 0.0168,
+    size: float = 0.0,
+    prefix: str = "PLANAR",
+) -> Sensors:
+    """Return two channels a site, which read the normal field's tangential slopes in T/m."""
+    coils = {}
+    for name, along in (("x", _X), ("y", _Y)):
+        pair = _stack(_Z, along, size, baseline, 1)
+        points, weights = pair.points - baseline / 2 * along, -pair.weights / baseline
+        coils[name] = pair._replace(points=points, weights=weights, kind="planar")
+    return _build(positions, normals, coils, prefix)
+
+
+def vector_sensors(
+    positions: Points,
+    normals: Points,
+    *,
+    order: int = 0,
+    baseline: float = 0.05,
+    size: float = 0.0,
+    prefix: str = "VECTOR",
+) -> Sensors:
+    """Return three channels a site: two tangential components, x and y, and the normal one, z.
+
+    `order` 0 gives magnetometers; 1 or 2 gives gradiometers whose loops lie along the normal.
+    """
+    if order not in (0, 1, 2):
+        raise InputError(f"order is {order}; pass 0, 1 or 2")
+    axes = {"x": _X, "y": _Y, "z": _Z}
+    coils = {name: _stack(axis, _Z, size, baseline, order) for name, axis in axes.items()}
+    return _build(positions, normals, coils, prefix)
+
+
+def opms(
+    positions: Points,
+    normals: Points,
+    *,
+    n_axes: int = 1,
+    standoff: float = 0.0065,
+    size: float = 0.0,
+    prefix: str = "OPM",
+) -> Sensors:
+    """Return optically pumped magnetometers whose cells lie `standoff` above sites on the scalp.
+
+    Each reads the normal field, z, and with `n_axes` 2 or 3 the tangential x and y too, averaged
+    over a cubic cell of side `size`.
+    """
+    if n_axes not in (1, 2, 3):
+        raise InputError(f"n_axes is {n_axes}; pass 1, 2 or 3")
+    _check_lengths(standoff=standoff, size=size)
+    cell = np.stack(np.meshgrid(*3 * [size * _GAUSS if size else [0.0]]), axis=-1).reshape(-1, 3)
+    weights, centre = np.full(len(cell), 1 / len(cell)), standoff * _Z
+    coils = {
+        name: Coil(centre + cell, np.tile(axis, (len(cell), 1)), weights, centre, axis)
+        for name, axis in [("z", _Z), ("x", _X), ("y", _Y)][:n_axes]
+    }
+    return _build(positions, normals, coils, prefix)
+
+
+def combine(*arrays: Sensors) -> Sensors:
+    """Return the channels of several arrays, in order, as one array."""
+    if any(array.mixing is not None for array in arrays):
+        raise InputError("an array has a projector or a mixing; combine first and map afterwards")
+    names = [name for array in arrays for name in array.names]
+    if len(set(names)) < len(names):
+        raise InputError("the arrays share channel names; build each with a prefix of its own")
+    coils = []
+    for array in arrays:
+        for channel, kind in enumerate(array.kinds):
+            tiles = np.flatnonzero(np.equal(array.tile_coils, channel))
+            points, normals = (
+                array.points[tiles].reshape(-1, 3),
+                array.normals[tiles].reshape(-1, 3),
+            )
+            place = (array.positions[channel], array.orientations[channel])
+            coils.append(Coil(points, normals, array.weights[tiles].ravel(), *place, kind))
+    return Sensors(coils, names=names)
+
+
+def _check_lengths(**lengths: float) -> None:
+    for name, length in lengths.items():
+        if not 0 <= length < _LONGEST or (length == 0 and name not in ("size", "standoff")):
+            raise InputError(f"{name} is {length}; pass a positive length in metres")
+
+
+def _stack(axis: np.ndarray, along: np.ndarray, size: float, baseline: float, order: int) -> Coil:
+    """Return ``order + 1`` loops that face `axis`, spaced `along`, as a finite difference."""
+    _check_lengths(size=size, **({"baseline": baseline} if order else {}))
+    sides = np.eye(3)[axis == 0]
+    steps = size * _GAUSS if size else np.zeros(1)
+    loop = np.array([across * sides[0] + up * sides[1] for across in steps for up in steps])
+    points = np.concatenate([loop + level * baseline * along for level in range(order + 1)])
+    turns = [(-1) ** level * math.comb(order, level) for level in range(order + 1)]
+    weights, kind = np.repeat(turns, len(loop)) / len(loop), "axial" if order else "magnetometer"
+    return Coil(points, np.tile(axis, (len(points), 1)), weights, np.zeros(3), axis, kind)
+
+
+@kernel()
+def _frames(normals: Array) -> Float[Array, "site 3 axis"]:
+    return jnp.concatenate([tangential_axes(normals), normals[..., None]], axis=-1)
+
+
+def _build(positions: Points, normals: Points, coils: dict[str, Coil], prefix: str) -> Sensors:
+    """Put a copy of the `coils`, which are equally large, at every site."""
+    sites = point_sensors(positions, normals)
+    with ExitStack() as stack:
+        if is_concrete(sites):  # They get float64 frames, whatever precision JAX is set to.
+            stack.enter_context(jax.ensure_compile_time_eval())
+            stack.enter_context(jax.enable_x64(True))
+        frames = as_array(_frames(sites.orientations))
+
+    def turned(vectors: Sequence[np.ndarray]) -> Any:
+        """Return each coil's vectors at each site, (site, coil, vector, 3)."""
+        local = np.reshape(vectors, (len(coils), -1, 1, 3))
+        return (frames[:, None, None] * local).sum(axis=-1)
+
+    def channels(values: Any) -> Any:
+        return values.reshape(len(names), -1, 3)
+
+    names = [f"{prefix} {site + 1:03}{name}" for site in range(len(sites)) for name in coils]
+    points, axes, _, centres, facings, _ = zip(*coils.values(), strict=True)
+    offset = sites.positions[:, None, None]
+    return Sensors([*coils.values()] * len(sites), names=names).replace(
+        positions=channels(offset + turned(centres))[:, 0],
+        orientations=channels(turned(facings))[:, 0],
+        points=channels(offset + turned(points)),
+        normals=channels(turned(axes)),
+    )

@@ -1,0 +1,142 @@
+"""Signal space separation (Taulu, Kajola and Simola, 2004)."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Float
+
+from ..forward import Sensors
+from ..forward.tree import as_point, is_concrete
+from ..numerics import InputError, kernel, magnitude, safe_divide, safe_norm
+from .expansion import (
+    channel_weights,
+    check_degrees,
+    check_ridge,
+    external_basis,
+    internal_basis,
+    least_energy,
+)
+from .inputs import as_data, check_origin
+
+_RIDGE = 1e-4
+_SOURCE_REACH = 0.8
+_LOUD = 10.0
+
+
+class _Filter(NamedTuple):
+    """``basis @ reader`` is the filter. It multiplies white noise by `noise_gain` on average."""
+
+    basis: Float[Array, "channel term"]
+    reader: Float[Array, "term channel"]
+    noise_gain: Float[Array, ""]
+    solvable: Array
+
+
+def sss(
+    data: Float[ArrayLike, "channel time"],
+    sensors: Sensors,
+    origin: Any,
+    inner: int = 8,
+    outer: int = 3,
+    regularize: bool | float = False,
+    *,
+    gain: Float[ArrayLike, "channel source ..."] | None = None,
+) -> Float[Array, "channel time"]:
+    """Return the part of a field whose sources are inside the sensors.
+
+    Parameters
+    ----------
+    data : (channel, time) or (channel,)
+        T, or T/m for planar gradiometers, in the order of ``sensors.names``.
+    sensors : Sensors
+        Their projector, if they have one, is applied.
+    origin : (3,)
+        The centre of the expansion, in metres in the sensors' frame.
+    inner, outer : int
+        The highest degrees of the internal and the external harmonics.
+    regularize : bool or float
+        False fits all terms by least squares, as MNE's ``maxwell_filter(regularize=None)`` does.
+        True suits small arrays: of the internal fields that fit, it takes the one of least energy
+        beyond 80% of the distance to the nearest sensor, with a relative ridge of 1e-4. A number
+        sets that ridge. `inner` may then be as high as shallow sources need, such as 16.
+    gain : (channel, source, 3), optional
+        With `regularize`, the lead field of the places where sources may be. It stands in for the
+        internal harmonics, so that a small array distorts the brain's field less.
+
+    Returns
+    -------
+    (channel, time)
+        An array that cannot tell the terms apart is refused, or under ``jit`` gives NaN.
+    """
+    data, origin = as_data(data, sensors), as_point(origin, "origin")
+    check_origin(sensors, origin)
+    check_degrees(inner, outer)
+    ridge = _RIDGE if regularize is True else float(regularize or 0)
+    n_terms = outer * (outer + 2) + (1 if ridge else inner * (inner + 2))
+    remedy = "lower outer" if ridge else "pass regularize=True, or lower inner and outer"
+    if ridge:
+        check_ridge(ridge)
+    if n_terms > len(sensors):
+        raise InputError(f"{len(sensors)} channels cannot determine {n_terms} harmonics; {remedy}")
+    if gain is not None and not (ridge and np.ndim(gain) > 1 and np.shape(gain)[0] == len(sensors)):
+        raise InputError(f"pass gain shaped ({len(sensors)}, source, 3), with regularize=True")
+    found = _filter(sensors, origin, inner, outer, ridge or None, gain)
+    if is_concrete(found):
+        if not found.solvable:
+            single = found.basis.dtype == jnp.float32
+            raise InputError(
+                f"this array cannot tell the harmonics apart; {remedy}"
+                + single * ", or turn on float64 with jax.config.update('jax_enable_x64', True)"
+            )
+        if found.noise_gain > _LOUD:
+            warnings.warn(
+                f"SSS multiplies this array's sensor noise by {found.noise_gain:.0f}; {remedy}",
+                stacklevel=2,
+            )
+    return _apply(found, data)
+
+
+@kernel()
+def _apply(found: _Filter, data: Array) -> Array:
+    return jnp.where(found.solvable, found.basis, jnp.nan) @ (found.reader @ data)
+
+
+@kernel("inner", "outer")
+def _filter(
+    sensors: Sensors, origin: Array, inner: int, outer: int, ridge: Array | None, gain: Array | None
+) -> _Filter:
+    radius = _SOURCE_REACH * jnp.linalg.norm(sensors.positions - origin, axis=1).min()
+    weights = channel_weights(sensors)
+    if gain is None:
+        inside = internal_basis(sensors, origin, radius, inner)
+    else:
+        inside = weights * gain.reshape(len(sensors), -1) / magnitude(gain)
+    outside = external_basis(sensors, origin, radius, outer)
+    if ridge is None:
+        reader, condition = _pseudo_inverse(jnp.hstack([inside, outside]))
+        reader = reader[: inside.shape[1]]
+    else:
+        # External terms are free of the penalty, so that interference of any size is removed.
+        fit, condition = _pseudo_inverse(outside)
+        reader = least_energy(inside - outside @ (fit @ inside), ridge)
+        reader -= (reader @ outside) @ fit
+    noise_gain = jnp.linalg.norm(inside @ reader) / len(sensors) ** 0.5
+    reader = reader * weights.T
+    if sensors.projector is not None:
+        reader = reader @ sensors.projector
+    solvable = (condition < jnp.finfo(reader.dtype).eps ** -0.6) & jnp.isfinite(noise_gain)
+    return _Filter(inside / weights, reader, lax.stop_gradient(noise_gain), solvable)
+
+
+def _pseudo_inverse(basis: Array) -> tuple[Array, Array]:
+    """Return the least-squares map, which ignores zero columns, and its relative norm."""
+    if not basis.shape[1]:
+        return basis.T, jnp.zeros(())
+    scales = safe_divide(1, safe_norm(basis, axis=0))
+    q, r = jnp.linalg.qr(jnp.vstack([basis * scales, jnp.diag(scales == 0).astype(basis.dtype)]))
+    inverse = solve_triangular(r, q[: len(basis)].T)
+    return scales[:, None] * inverse, jnp.linalg.norm(lax.stop_gradient(inverse))

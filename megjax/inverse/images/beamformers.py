@@ -1,0 +1,298 @@
+"""Scalar minimum-variance beamformers over a whole grid (Robinson and Vrba, 1999)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from ...forward import Sensors
+from ...forward.gain import in_chunks
+from ...forward.head import tangential_axes
+from ...forward.tree import is_concrete
+from ...numerics import InputError, as_float, kernel, magnitude, safe_divide, safe_norm, safe_sqrt
+from ...numerics.linalg import descending_eigh
+from ...timeseries.bands import analytic_signal, samples_between
+from ..inputs import Weighting
+from .arguments import Noise, as_gain, whitened_noise
+
+Trials = Float[ArrayLike, "trial channel time"]
+Gain = Float[ArrayLike, "channel source ..."]
+_SOURCES_AT_ONCE = 512
+
+
+class SamImage(NamedTuple):
+    """A change of source power between two windows.
+
+    Attributes
+    ----------
+    pseudo_t : (source,)
+        The active less the control power, over twice the power of the noise that the filter passes.
+    orientations : (source, axis)
+        The direction of the greatest ratio of power to noise, up to its sign.
+    """
+
+    pseudo_t: Float[Array, " source"]
+    orientations: Float[Array, "source axis"]
+
+
+class BeamformerImage(NamedTuple):
+    """The average response at each source.
+
+    Attributes
+    ----------
+    pseudo_z : (source, time)
+        The filtered average, over the deviation of the noise that the filter passes in one trial.
+    moments : (source, time)
+        The same in A m, along `orientations`. Away from a true source it grows with depth.
+    orientations : (source, axis)
+        The direction of the greatest ratio of power to noise, up to its sign.
+    """
+
+    pseudo_z: Float[Array, "source time"]
+    moments: Float[Array, "source time"]
+    orientations: Float[Array, "source axis"]
+
+
+class _Spectrum(NamedTuple):
+    """The data's covariance, in the directions `rows` that make it and the noise's diagonal."""
+
+    rows: Float[Array, "direction channel"]
+    inverse: Float[Array, " direction"]
+    noise: Float[Array, ""]
+
+
+def sam(
+    trials: Trials,
+    sensors: Sensors,
+    gain: Gain,
+    *,
+    sfreq: float,
+    active: tuple[float, float],
+    control: tuple[float, float],
+    tmin: float = 0.0,
+    band: tuple[float, float] | None = None,
+    noise_cov: Any = None,
+    regularize: float = 0.05,
+) -> SamImage:
+    """Return synthetic aperture magnetometry's pseudo-t between two windows, from one filter.
+
+    Parameters
+    ----------
+    trials : (trial, channel, time)
+        T, or T/m for planar gradiometers. Each trial's mean is removed.
+    sensors : Sensors
+    gain : (channel, source, 3) or (channel, source)
+        Of three axes, each source's weakest, the radial one in a sphere, is left out.
+    sfreq : float
+        Hz.
+    active, control : (float, float)
+        Seconds.
+    tmin : float
+        The time of the first sample, in seconds.
+    band : (float, float), optional
+        Hz. Whole trials are band-passed before the windows are cut.
+    noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
+        The sensor noise of one trial, in the band. By default it is white within each kind of
+        channel, at the level of the data's least eigenvalue after regularisation.
+    regularize : float
+        The share of the whitened covariance's mean eigenvalue that is added to all of them.
+    """
+    gain = as_gain(gain, sensors)
+    trials = _as_trials(trials, sensors)
+    windows = tuple(
+        samples_between(period, tmin, sfreq, trials.shape[-1], name).indices(trials.shape[-1])[:2]
+        for name, period in (("active", active), ("control", control))
+    )
+    _check_samples(len(trials) * sum(stop - start for start, stop in windows), sensors, regularize)
+    if band is not None:
+        trials = analytic_signal(trials, sfreq, band).real
+    noise = whitened_noise(noise_cov, sensors)
+    return _sam(trials, gain, noise, regularize, windows, noise_cov is not None)
+
+
+def event_related_sam(
+    trials: Trials, sensors: Sensors, gain: Gain, *, noise_cov: Any = None, regularize: float = 0.05
+) -> BeamformerImage:
+    """Pass the average through filters made from the single trials. Arguments are as in `sam`.
+
+    The covariance is taken about each trial's mean, and the average is filtered as it is: remove
+    the baseline first.
+    """
+    return _event_related(trials, sensors, gain, noise_cov, regularize, None)
+
+
+def eigenspace_beamformer(
+    trials: Trials,
+    sensors: Sensors,
+    gain: Gain,
+    *,
+    n_signals: int,
+    noise_cov: Any = None,
+    regularize: float = 0.05,
+) -> BeamformerImage:
+    """Project the filters of `event_related_sam` onto the covariance's `n_signals` strongest axes.
+
+    The series at a source is then less noisy, and suffers less from an error in the gain (Sekihara
+    and others, 2001). `BeamformerImage.pseudo_z` keeps the noise of the filter before projection
+    as its unit, since the projected filter's own noise says nothing of where a source is.
+    """
+    if not isinstance(n_signals, int | np.integer) or not 0 < n_signals <= len(sensors):
+        raise InputError(f"n_signals is {n_signals}; pass a whole number from 1 to {len(sensors)}")
+    return _event_related(trials, sensors, gain, noise_cov, regularize, n_signals)
+
+
+def _event_related(
+    trials: Trials,
+    sensors: Sensors,
+    gain: Gain,
+    noise_cov: Any,
+    regularize: float,
+    n_signals: int | None,
+) -> BeamformerImage:
+    gain = as_gain(gain, sensors)
+    trials = _as_trials(trials, sensors)
+    _check_samples(len(trials) * trials.shape[-1], sensors, regularize)
+    noise = whitened_noise(noise_cov, sensors)
+    kept = np.arange(len(sensors)) < (n_signals or len(sensors))
+    return _average(trials, gain, noise, regularize, kept, noise_cov is not None)
+
+
+def _as_trials(trials: Any, sensors: Sensors) -> Array:
+    if hasattr(trials, "ch_names") or np.ndim(trials) != 3 or np.shape(trials)[1] != len(sensors):
+        raise InputError(
+            f"trials must be an array shaped (trial, {len(sensors)}, time); pass "
+            "epochs.get_data(picks=list(sensors.names))"
+        )
+    return as_float(trials)
+
+
+def _check_samples(n_samples: int, sensors: Sensors, regularize: float) -> None:
+    if is_concrete(regularize) and (
+        regularize < 0 or (not regularize and n_samples <= len(sensors))
+    ):
+        raise InputError(
+            f"regularize is {regularize}, and {n_samples} samples must give the covariance of "
+            f"{len(sensors)} channels; pass a positive share, such as 0.05"
+        )
+
+
+def _covariance(trials: Array) -> Array:
+    rows = jnp.moveaxis(trials, 1, 0).reshape(trials.shape[1], -1)
+    return rows @ rows.T / rows.shape[1]
+
+
+def _spectrum(
+    covariance: Array, size: Array, noise: Noise, regularize: Array, known_noise: bool
+) -> _Spectrum:
+    """Diagonalise the covariance of data that were divided by `size`."""
+    weights = noise.weights
+    values, vectors = descending_eigh(weights.matrix @ covariance @ weights.matrix.T)
+    loaded = values + regularize * values.sum() / weights.rank
+    floor = len(values) * jnp.finfo(values.dtype).eps * values[0]
+    # Without regularisation, directions that ICA or SSS emptied are left out.
+    kept = loaded > floor
+    least = jnp.min(jnp.where(kept & (jnp.arange(len(values)) < weights.rank), loaded, loaded[0]))
+    variance = (noise.deviation / size) ** 2 if known_noise else least
+    inverse = safe_divide(least, jnp.where(kept, loaded, 0))
+    return _Spectrum(vectors.T @ weights.matrix, inverse, variance)
+
+
+def _strong_axes(gain: Array) -> Float[Array, "source axis 2"]:
+    """Return two orthonormal axes across the direction in which each source is weakest."""
+    columns = jnp.unstack(gain / magnitude(gain, (0, 2), True), axis=-1)
+    gram = jnp.array([[jnp.sum(a * b, axis=0) for a in columns] for b in columns])
+    return tangential_axes(jax.vmap(descending_eigh, -1)(gram)[1][..., -1])
+
+
+def _filters(gain: Array, spectrum: _Spectrum, balance: Array) -> tuple[Array, Array, Array]:
+    """Return filters of unit norm (direction, source), their gains, and the sources' directions."""
+    n_axes = gain.shape[2]
+    if n_axes == 3:
+        axes = _strong_axes(balance[:, None, None] * gain)
+        columns = [sum(gain[..., k] * axes[:, k, a] for k in range(3)) for a in range(2)]
+    else:
+        axes = jnp.broadcast_to(jnp.eye(n_axes, dtype=gain.dtype), (gain.shape[1], n_axes, n_axes))
+        columns = list(jnp.unstack(gain, axis=-1))
+    columns = [spectrum.rows @ column for column in columns]
+    size = magnitude(columns[0], 0)
+    columns = [column / size for column in columns]
+    inverse = spectrum.inverse[:, None]
+    turn = _best_turn(*columns, inverse) if n_axes > 1 else jnp.ones((1, gain.shape[1]), gain.dtype)
+    pattern = sum(column * share for column, share in zip(columns, turn, strict=True))
+    filters = inverse * pattern
+    filters *= safe_divide(1, safe_norm(filters, 0))
+    return filters, size * jnp.sum(filters * pattern, 0), jnp.sum(axes * turn.T[:, None], axis=-1)
+
+
+def _best_turn(first: Array, second: Array, inverse: Array) -> Float[Array, "2 source"]:
+    """Maximise ``u' A u / u' B u``, with A = G' C^-1 G and B = G' C^-2 G, in closed form."""
+    pairs = (first * first, first * second, second * second)
+    (a, b, c), (d, e, f) = ([jnp.sum(w * pair, 0) for pair in pairs] for w in (inverse, inverse**2))
+    # The columns of adj(B) A, less its smaller eigenvalue, lie along the wanted eigenvector.
+    matrix = jnp.array([[f * a - e * b, f * b - e * c], [d * b - e * a, d * c - e * b]])
+    (p, q), (r, s) = matrix / magnitude(matrix, (0, 1))
+    half = (p - s) / 2
+    root = safe_sqrt(half**2 + q * r)
+    turn = jnp.where(half >= 0, jnp.stack([root + half, r]), jnp.stack([q, root - half]))
+    length = safe_norm(turn, 0)
+    return jnp.where(length > 0, safe_divide(turn, length), np.array([[1.0], [0.0]]))
+
+
+def _scan(
+    image: Callable[[Array, Array], Array], gain: Array, spectrum: _Spectrum, weights: Weighting
+) -> tuple[Float[Array, "value source"], Float[Array, "source axis"]]:
+    """Apply `image` to the filters and their gains, a chunk of sources at a time."""
+    balance = safe_norm(weights.matrix, 0)
+
+    def chunk(indices: Array) -> Array:
+        part = lax.dynamic_slice_in_dim(gain, indices[0], len(indices), axis=1)
+        filters, gains, orientations = _filters(part, spectrum, balance)
+        return jnp.vstack([orientations.T, image(filters, gains)])
+
+    rows = in_chunks(chunk, jnp.arange(gain.shape[1]), _SOURCES_AT_ONCE)
+    return rows[gain.shape[2] :], rows[: gain.shape[2]].T
+
+
+@kernel("windows", "known_noise")
+def _sam(
+    trials: Array,
+    gain: Array,
+    noise: Noise,
+    regularize: Array,
+    windows: tuple[tuple[int, int], ...],
+    known_noise: bool,
+) -> SamImage:
+    trials -= trials.mean(axis=-1, keepdims=True)
+    size = magnitude(trials)
+    active, control = (_covariance(trials[..., start:stop] / size) for start, stop in windows)
+    spectrum = _spectrum((active + control) / 2, size, noise, regularize, known_noise)
+    change = spectrum.rows @ (active - control) @ spectrum.rows.T / (2 * spectrum.noise)
+    values, orientations = _scan(
+        lambda w, _: jnp.sum(w * (change @ w), 0), gain, spectrum, noise.weights
+    )
+    return SamImage(values[0], orientations)
+
+
+@kernel("known_noise")
+def _average(
+    trials: Array,
+    gain: Array,
+    noise: Noise,
+    regularize: Array,
+    kept: Array,
+    known_noise: bool,
+) -> BeamformerImage:
+    centred = trials - trials.mean(axis=-1, keepdims=True)
+    size = magnitude(centred)
+    spectrum = _spectrum(_covariance(centred / size), size, noise, regularize, known_noise)
+    average = (trials.mean(axis=0) / size).T @ spectrum.rows.T * kept
+    values, orientations = _scan(
+        lambda w, g: jnp.vstack([g, average @ w]), gain, spectrum, noise.weights
+    )
+    gains, outputs = values[0][:, None], values[1:].T
+    moments = safe_divide(outputs, gains) * size
+    return BeamformerImage(outputs / jnp.sqrt(spectrum.noise), moments, orientations)
