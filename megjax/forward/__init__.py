@@ -2,7 +2,22 @@
 
 from .gain import lead_field, source_grid
 from .head import Head
+from .overlapping import OverlappingSpheres
+from .quadrupoles import quadrupole_axes, quadrupole_lead_field
 from .sensors import Coil, Sensors, point_sensors
+from .shell import SingleShell
 from .sphere import Sphere
 
-__all__ = ["Coil", "Head", "Sensors", "Sphere", "lead_field", "point_sensors", "source_grid"]
+__all__ = [
+    "Coil",
+    "Head",
+    "OverlappingSpheres",
+    "Sensors",
+    "SingleShell",
+    "Sphere",
+    "lead_field",
+    "point_sensors",
+    "quadrupole_axes",
+    "quadrupole_lead_field",
+    "source_grid",
+]

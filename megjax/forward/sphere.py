@@ -67,9 +67,9 @@ def sarvas(
     """Return the function from positions to each tile's readings of unit dipoles.
 
     `elements` are the weighted normals n at the `points` r. With Sarvas's F, a dipole q at s reads
-    ``q . (s x v)``, where v sums ``n / F - (n . grad F) r / F**2`` over the tile. Each coordinate is
-    an array of its own with the tiles last, so that the arithmetic is vectorised for one source as
-    well as for many.
+    ``q . (s x v)``, where v sums ``n / F - (n . grad F) r / F**2`` over the tile. Each coordinate
+    is an array of its own with the tiles last, so that the arithmetic is vectorised for one source
+    as well as for many.
     """
     origins = jnp.reshape(origins, (-1, 3))
     r, n = (points - origins[:, None]).T, MU0_OVER_4PI * elements.T

@@ -1,5 +1,29 @@
 """From fields to sources."""
 
+from .confidence import Confidence, bootstrap_dipoles, dipole_confidence
 from .dipoles import DipoleFit, fit_dipoles, fit_moving_dipoles
+from .explicit import ExplicitSources, explicit_sources, moment_ratios
+from .music import rap_music
+from .optimization import Optimum, dipole_misfit, optimize
+from .pairs import scan_pairs
+from .scans import Scan
+from .selection import select_dipoles
 
-__all__ = ["DipoleFit", "fit_dipoles", "fit_moving_dipoles"]
+__all__ = [
+    "Confidence",
+    "DipoleFit",
+    "ExplicitSources",
+    "Optimum",
+    "Scan",
+    "bootstrap_dipoles",
+    "dipole_confidence",
+    "dipole_misfit",
+    "explicit_sources",
+    "fit_dipoles",
+    "fit_moving_dipoles",
+    "moment_ratios",
+    "optimize",
+    "rap_music",
+    "scan_pairs",
+    "select_dipoles",
+]

@@ -1,8 +1,7 @@
 """Fits of current dipoles: rotating, fixed, moving, mirrored and tied."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +13,12 @@ from ..forward import Head, Sensors
 from ..forward.gain import check_grid
 from ..forward.head import check_geometry
 from ..forward.tree import as_array, as_points, is_concrete
-from ..numerics import InputError, Status, kernel, safe_divide, safe_norm
+from ..numerics import InputError, Status, kernel
 from ..numerics.least_squares import LeastSquares, at_minimum, least_squares
 from .inputs import Weighting, as_field, as_noise, check_count, weighting
-from .problem import DipoleModel, Ties, compress, whiten
-from .projection import amplitudes, unexplained
+from .problem import DipoleModel, Orientation, Ties, Unknowns, compress, fit_status, whiten
 from .search import make_grid, search
 from .tables import position_columns, status_names, table_html
-
-Orientation = Literal["rotating", "fixed"]
-_CANCELLING = 1e3  # dipoles whose own powers exceed that of their sum this much have coincided
 
 
 class DipoleFit(NamedTuple):
@@ -163,29 +158,6 @@ def _frozen(tree: Any) -> Any:
     return tree if is_concrete(tree) else lax.stop_gradient(tree)
 
 
-def fixed_axes(
-    model: DipoleModel, seats: Array, data: Array
-) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
-    """Return parameters for dipoles of fixed direction, and their map to seats and directions.
-
-    The parameters are the seats, then each direction's tilt from the main axis of its moments.
-    """
-    patterns = model.patterns(seats)
-    series = amplitudes(patterns.reshape(-1, data.shape[1]), data).reshape(-1, *patterns.shape[:2])
-    series = safe_divide(series, jnp.abs(series).max())
-    spread = lax.stop_gradient(jnp.einsum("tda,tdb->dab", series, series))
-    frames = model.head.moment_axes(model.positions(seats)) @ jnp.linalg.eigh(spread)[1]
-    frames = lax.stop_gradient(frames)
-
-    def unpack(x: Array) -> tuple[Array, Array]:
-        moved, tilts = x[: seats.size].reshape(-1, 3), x[seats.size :].reshape(len(frames), -1, 1)
-        allowed = model.head.moment_axes(model.positions(moved))
-        return moved, allowed @ allowed.mT @ (frames[..., -1:] + frames[..., :-1] @ tilts)
-
-    n_tilts = len(frames) * (frames.shape[-1] - 1)
-    return jnp.concatenate([seats.ravel(), jnp.zeros(n_tilts, seats.dtype)]), unpack
-
-
 @kernel("orientation", "mirror")
 def _finish(
     field: Array,
@@ -201,42 +173,18 @@ def _finish(
     model = DipoleModel(sensors, head, weights, mirror, ties)
     data, unit = whiten(field, weights)
     rows = compress(data)
-    left = functools.partial(_left, model, rows)
+    unknowns = Unknowns(model, found.x, rows, orientation)
+    residual = functools.partial(unknowns.residual, data=rows)
     if orientation == "fixed":
-        x, unpack = fixed_axes(model, found.x, rows)
-        n = found.x.size
-
-        def clip(x: Array) -> Array:
-            return x.at[:n].set(model.clip(x[:n].reshape(-1, 3)).ravel())
-
-        found = least_squares(lambda x: left(*unpack(x)), x, clip=clip)
-        seats, axes = unpack(found.x)
+        found = least_squares(residual, unknowns.start, clip=unknowns.clip)
+        seats, axes = unknowns.unpack(found.x)
     else:
-        seats = at_minimum(left, found.x, clip=model.clip)
-        axes = head.moment_axes(model.positions(seats))
+        seats, axes = unknowns.unpack(at_minimum(residual, unknowns.start, clip=unknowns.clip))
 
     patterns = model.patterns(seats, axes)
-    series = amplitudes(patterns.reshape(-1, len(sensors)), data).reshape(-1, *patterns.shape[:2])
+    series = model.series(patterns, data)
     parts = jnp.einsum("tda,dac->dtc", series, patterns)
-    total = jnp.sum(data**2)
-    gof = safe_divide(total - jnp.sum((data - parts.sum(axis=0)) ** 2), total)
-    powers = jnp.sum(parts**2, axis=(1, 2))
-    eps = jnp.finfo(data.dtype).eps
-    degenerate = (powers.min() <= 100 * eps * total) | (powers.sum() > _CANCELLING * total)
-    moments = jnp.einsum("dka,tda->dkt", axes, series) * unit
     positions = model.positions(seats)
-    status = jnp.where(on_edge(model, positions), Status.OUT_OF_BOUNDS, found.status)
-    status = jnp.where(degenerate, Status.DEGENERATE, status)
-    status = jnp.where(jnp.isfinite(gof), status, Status.NOT_FINITE).astype(int)
-    positions = jnp.where(jnp.isfinite(gof), positions, jnp.nan)
-    return DipoleFit(positions, moments, jnp.clip(gof, 0, 1), status)
-
-
-def _left(model: DipoleModel, data: Array, seats: Array, axes: Array | None = None) -> Array:
-    return unexplained(model.patterns(seats, axes).reshape(-1, data.shape[1]), data)
-
-
-def on_edge(model: DipoleModel, positions: Array) -> Array:
-    """Say whether a nudge along some axis takes any position out of the region."""
-    nudged = positions[:, None] + 1e-4 * model.size * np.concatenate([np.eye(3), -np.eye(3)])
-    return jnp.any(safe_norm((model.region.clip(nudged) - nudged) / model.size) > 1e-5)
+    gof, status = fit_status(model, positions, parts, data, found.status)
+    positions = jnp.where(status == Status.NOT_FINITE, jnp.nan, positions)
+    return DipoleFit(positions, model.moments(seats, axes, series, data) * unit, gof, status)

@@ -12,18 +12,14 @@ from ..numerics import InputError, kernel, magnitude
 from ..timeseries.whitening import whitener
 
 
-class Noise(NamedTuple):
-    """A covariance as ``deviation**2 * shape``, so that float32 can hold it at any scale."""
-
-    shape: Float[Array, "channel channel"]
-    deviation: Float[Array, ""]
-
-
 class Weighting(NamedTuple):
-    """``scale * matrix`` projects and whitens a field to `rank` directions of unit noise."""
+    """The map that projects and whitens a field to `rank` directions, and the map back.
+
+    Its scale is of order one: every fit takes the level of the noise from its own residual.
+    """
 
     matrix: Float[Array, "direction channel"]
-    scale: Float[Array, ""]
+    inverse: Float[Array, "channel direction"]
     rank: Int[Array, ""]
 
 
@@ -47,7 +43,7 @@ def as_field(field: Any, n_channels: int, name: str = "field", owner: str = "sen
     return field
 
 
-def as_noise(noise_cov: Any, sensors: Sensors) -> Noise:
+def as_noise(noise_cov: Any, sensors: Sensors) -> Any:
     """Return the covariance in the sensors' order; by default, each kind's typical noise."""
     if noise_cov is None:
         return as_covariance(sensors.typical_noise**2, len(sensors))
@@ -63,8 +59,8 @@ def as_noise(noise_cov: Any, sensors: Sensors) -> Noise:
     return as_covariance(noise_cov, len(sensors))
 
 
-def as_covariance(noise_cov: Any, n_channels: int) -> Noise:
-    """Check a covariance matrix, or a vector of variances, and take its scale out."""
+def as_covariance(noise_cov: Any, n_channels: int) -> Any:
+    """Check a covariance matrix, or a vector of variances, and scale it to fit in float32."""
     values = as_array(noise_cov)
     if values.shape not in ((n_channels,), (n_channels, n_channels)):
         raise InputError(
@@ -72,8 +68,7 @@ def as_covariance(noise_cov: Any, n_channels: int) -> Noise:
             "(channel, channel) in the sensors' order, or an mne.Covariance"
         )
     if not is_concrete(values):
-        scale = magnitude(values)
-        return Noise((jnp.diag(values) if values.ndim == 1 else values) / scale, jnp.sqrt(scale))
+        return (jnp.diag(values) if values.ndim == 1 else values) / magnitude(values)
     values = np.diag(values) if values.ndim == 1 else values
     largest = np.abs(values).max()
     if not 0 < largest < np.inf or np.diag(values).min() < -1e-6 * largest:
@@ -83,19 +78,19 @@ def as_covariance(noise_cov: Any, n_channels: int) -> Noise:
         )
     if np.abs(values - values.T).max() > 1e-3 * largest:
         raise InputError("noise_cov is not symmetric; pass a covariance, not a whitener or data")
-    return Noise(values / largest, np.sqrt(largest))
+    return values / largest
 
 
 @kernel()
-def weighting(noise: Noise, projector: Array | None) -> Weighting:
+def weighting(covariance: Array, projector: Array | None) -> Weighting:
     """Return the map that applies the projector and whitens what is left of the noise."""
     if projector is None:
-        matrix, _, rank = whitener(noise.shape)
+        matrix, inverse, rank = whitener(covariance)
     else:
-        matrix, _, rank = whitener(projector @ noise.shape @ projector.T)
+        matrix, inverse, rank = whitener(projector @ covariance @ projector.T)
         matrix = matrix @ projector
     size = magnitude(matrix)
-    return Weighting(matrix / size, size / noise.deviation, rank)
+    return Weighting(matrix / size, inverse * size, rank)
 
 
 def check_count(count: Any, name: str, n_unknowns: int, n_channels: int) -> None:
@@ -107,3 +102,12 @@ def check_count(count: Any, name: str, n_unknowns: int, n_channels: int) -> None
             f"{n_channels} channels cannot determine the {count * n_unknowns} unknowns of {count} "
             f"source{'s' * int(count > 1)}; use a recording with more channels, or fewer sources"
         )
+
+
+def independent_share(n_independent: Any, n_times: int) -> Any:
+    """Return the share of a field's samples that count as independent."""
+    if n_independent is None:
+        return 1.0
+    if is_concrete(n_independent) and not 1 <= n_independent <= n_times:
+        raise InputError(f"n_independent is {n_independent}; pass a number from 1 to {n_times}")
+    return n_independent / n_times

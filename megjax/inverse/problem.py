@@ -1,7 +1,8 @@
 """A dipole fit as a whitened least-squares problem of order one, with its constraints."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,8 +11,14 @@ from jaxtyping import Array, Float
 from ..forward import Head, Sensors
 from ..forward.gain import in_chunks
 from ..forward.regions import Ball
-from ..numerics import magnitude
+from ..numerics import Status, magnitude, safe_divide
+from ..numerics.linalg import descending_eigh
 from .inputs import Weighting
+from .projection import amplitudes, unexplained
+
+Orientation = Literal["rotating", "fixed"]
+_CANCELLING = 1e3  # dipoles whose own powers exceed that of their sum this much have coincided
+_NEARLY_SILENT = 0.2  # of the strongest direction's field, as in MNE
 
 
 class Ties(NamedTuple):
@@ -68,6 +75,97 @@ class DipoleModel:
         positions = self.positions(seats)
         axes = self.head.moment_axes(positions) if axes is None else axes
         return jnp.einsum("cdk,dka->dac", in_chunks(self.gain, positions), axes)
+
+    @staticmethod
+    def series(patterns: Array, data: Array) -> Float[Array, "time dipole axis"]:
+        """Return the amplitudes of the patterns that fit the data best."""
+        return amplitudes(patterns.reshape(-1, data.shape[1]), data).reshape(
+            -1, *patterns.shape[:2]
+        )
+
+    def moments(
+        self, seats: Array, axes: Array, series: Array, data: Array
+    ) -> Float[Array, "dipole 3 time"]:
+        """Return the moments in the head frame, without the noise of a nearly silent direction.
+
+        Where a head allows three directions, the weakest is kept as far as a moment of the dipole's
+        own size along it would stand out from the residual.
+        """
+        moments = jnp.einsum("dka,tda->dkt", axes, series)
+        if self.head.moment_axes(self.positions(seats)).shape[-1] < 3:
+            return moments
+        fields = self.gain(self.positions(seats)).transpose(1, 0, 2)
+        left = jnp.sum((data - jnp.einsum("dck,dkt->tc", fields, moments)) ** 2)
+        scale = magnitude(fields, axis=(1, 2), keepdims=True)
+        powers, directions = jax.vmap(descending_eigh)((fields / scale).mT @ (fields / scale))
+        weak = directions[..., 2:] @ (directions[..., 2:].mT @ moments)
+        signal = jnp.maximum(powers[:, 2], 0) * jnp.sum(
+            ((moments - weak) * scale) ** 2, axis=(1, 2)
+        )
+        kept = safe_divide(signal, signal + left + jnp.finfo(left.dtype).eps * jnp.sum(data**2))
+        dropped = jnp.where(powers[:, 2] < _NEARLY_SILENT**2 * powers[:, 0], 1 - kept, 0)
+        return moments - dropped[:, None, None] * weak
+
+    def on_edge(self, positions: Array) -> Array:
+        """Say whether a nudge along some axis takes any position out of the region."""
+        nudged = positions[:, None] + 1e-4 * self.size * np.concatenate([np.eye(3), -np.eye(3)])
+        return jnp.any(jnp.abs(self.region.clip(nudged) - nudged) > 1e-5 * self.size)
+
+
+class Unknowns:
+    """The non-linear unknowns of a fit as one vector: the seats, then any fixed directions.
+
+    A fixed direction is a tilt from the main axis of that dipole's freely rotating moment.
+    """
+
+    def __init__(
+        self, model: DipoleModel, seats: Array, data: Array, orientation: Orientation
+    ) -> None:
+        self.model, self.n_coordinates = model, seats.size
+        self.start, self.frames = seats.ravel(), None
+        if orientation == "fixed":
+            axes = model.head.moment_axes(model.positions(seats))
+            series = model.series(model.patterns(seats, axes), data)
+            moments = lax.stop_gradient(model.moments(seats, axes, series, data))
+            along = lax.stop_gradient(axes).mT @ moments / magnitude(moments)
+            self.frames = lax.stop_gradient(axes) @ jnp.linalg.eigh(along @ along.mT)[1]
+            tilts = jnp.zeros(len(axes) * (axes.shape[-1] - 1), seats.dtype)
+            self.start = jnp.concatenate([self.start, tilts])
+
+    def unpack(self, x: Array) -> tuple[Float[Array, "seat 3"], Float[Array, "dipole 3 axis"]]:
+        """Return the seats, and the directions of the moments that remain to be fitted."""
+        seats = x[: self.n_coordinates].reshape(-1, 3)
+        axes = self.model.head.moment_axes(self.model.positions(seats))
+        if self.frames is None:
+            return seats, axes
+        tilts = x[self.n_coordinates :].reshape(len(axes), -1, 1)
+        return seats, axes @ axes.mT @ (self.frames[..., -1:] + self.frames[..., :-1] @ tilts)
+
+    def positions(self, x: Array) -> Float[Array, "dipole 3"]:
+        return self.model.positions(x[: self.n_coordinates].reshape(-1, 3))
+
+    def clip(self, x: Array) -> Array:
+        seats = self.model.clip(x[: self.n_coordinates].reshape(-1, 3))
+        return jnp.concatenate([seats.ravel(), x[self.n_coordinates :]])
+
+    def residual(self, x: Array, data: Float[Array, "time channel"]) -> Array:
+        return unexplained(self.model.patterns(*self.unpack(x)).reshape(-1, data.shape[1]), data)
+
+
+def fit_status(
+    model: DipoleModel,
+    positions: Array,
+    parts: Float[Array, "source time channel"],
+    data: Float[Array, "time channel"],
+    status: Array,
+) -> tuple[Array, Array]:
+    """Return the goodness of fit of the sources' fields, and the solver's status or a worse one."""
+    total, powers = jnp.sum(data**2), jnp.sum(parts**2, axis=(1, 2))
+    gof = safe_divide(total - jnp.sum((data - parts.sum(axis=0)) ** 2), total)
+    idle = powers.min() <= 100 * jnp.finfo(data.dtype).eps * total
+    status = jnp.where(model.on_edge(positions), Status.OUT_OF_BOUNDS, status)
+    status = jnp.where(idle | (powers.sum() > _CANCELLING * total), Status.DEGENERATE, status)
+    return jnp.clip(gof, 0, 1), jnp.where(jnp.isfinite(gof), status, Status.NOT_FINITE).astype(int)
 
 
 def whiten(field: Array, weights: Weighting) -> tuple[Float[Array, "time channel"], Array]:

@@ -3,6 +3,9 @@
 Patterns are rows, so that channels run along the last axis.
 """
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
@@ -16,12 +19,13 @@ def orthonormalize(
 ) -> tuple[Float[Array, "pattern channel"], Float[Array, "pattern pattern"]]:
     """Return orthonormal rows with the same span, and the lower-triangular map to them.
 
-    A ridge at rounding level lets patterns be zero or repeated; their rows then come out small.
+    A ridge at rounding level lets patterns be silent or repeated; their rows then come out small.
     """
-    weights = 1 / magnitude(patterns, axis=1, keepdims=True)
+    sizes = jnp.abs(lax.stop_gradient(patterns)).max(axis=1, keepdims=True)
+    weights = 1 / jnp.maximum(sizes, 1e-2 * magnitude(patterns))
     scaled = patterns * weights
     gram = scaled @ scaled.T
-    ridge = 4 * jnp.finfo(gram.dtype).eps * jnp.maximum(lax.stop_gradient(jnp.diag(gram)), 1)
+    ridge = 8 * jnp.finfo(gram.dtype).eps * jnp.maximum(lax.stop_gradient(jnp.diag(gram)), 1)
     identity = jnp.eye(len(gram), dtype=gram.dtype)
     lower = jnp.linalg.cholesky(gram + ridge * identity, symmetrize_input=False)
     inverse = solve_triangular(lower, identity, lower=True)
@@ -34,6 +38,31 @@ def unexplained(
     """Return what the best combination of the patterns leaves of the data."""
     basis = orthonormalize(patterns)[0]
     return data - (data @ basis.T) @ basis
+
+
+def unexplained_near(
+    patterns_of: Callable[[Float[Array, "seat k"]], Float[Array, "seat term channel"]],
+    seats: Float[Array, "seat k"],
+    data: Float[Array, "time channel"],
+    basis_of: Callable[[Array], tuple[Array, Array]] = orthonormalize,
+) -> Float[Array, "time channel"]:
+    """Return `unexplained`, with a cheap stand-in for its Jacobian in the seats, for iterations.
+
+    The stand-in is Kaufman's (1975), which holds the amplitudes still and gives the exact gradient
+    of the cost. A seat moves only its own patterns, so k directions serve for any number of seats.
+    """
+    here = lax.stop_gradient(seats)
+
+    def along(axis: Array) -> tuple[Array, Array]:
+        return jax.jvp(patterns_of, (here,), (jnp.broadcast_to(axis, here.shape),))
+
+    patterns, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(here.shape[1], dtype=here.dtype))
+    basis, inverse = basis_of(patterns.reshape(-1, data.shape[1]))
+    series = ((data @ basis.T) @ inverse).reshape(-1, *patterns.shape[:2])
+    shifts = jnp.einsum("tsa,ksac->sktc", series, slopes)
+    moved = jnp.concatenate([data[None], shifts.reshape(-1, *data.shape)])
+    moved -= (moved @ basis.T) @ basis
+    return moved[0] - jnp.tensordot((seats - here).ravel(), moved[1:], 1)
 
 
 def amplitudes(

@@ -11,7 +11,7 @@ from ..numerics import kernel
 from ..numerics.least_squares import LeastSquares, in_turn, minimize
 from .inputs import Weighting
 from .problem import DipoleModel, Ties, compress, whiten
-from .projection import conditional_loadings, grid_bases, orthonormalize, unexplained
+from .projection import conditional_loadings, grid_bases, orthonormalize, unexplained_near
 
 _AWAY = 0.3  # how far from its old seat a dipole is put down, in units of the region's size
 _MOST_ROUNDS = 8
@@ -48,7 +48,7 @@ def search(
 
     Once all are seated, each in turn is lifted and put down at the best grid point away from where
     it was, and if that round gains nothing, away from them all. That frees dipoles that settled
-    between two correlated sources. Empty seats are masked, so that one loop of one shape does all the steps.
+    between correlated sources. Empty seats are masked, so one loop of one shape does every step.
     """
     model = DipoleModel(sensors, head, weights, mirror, ties)
     data = compress(whiten(field, weights)[0])
@@ -57,12 +57,14 @@ def search(
     if start is not None:
         seats = seats.at[:n_given].set(model.seats(start))
 
-    def rows(seats: Array, taken: Array) -> Array:
-        patterns = model.patterns(seats).reshape(n_seats, -1, len(sensors))
-        return (patterns * taken[:, None, None]).reshape(-1, len(sensors))
+    def patterns(seats: Array, taken: Array) -> Array:
+        return model.patterns(seats).reshape(n_seats, -1, len(sensors)) * taken[:, None, None]
 
     def refine(seats: Array, taken: Array) -> LeastSquares:
-        return minimize(lambda x: unexplained(rows(x, taken), data), seats, clip=model.clip)
+        def residual(seats: Array) -> Array:
+            return unexplained_near(lambda x: patterns(x, taken), seats, data)
+
+        return minimize(residual, seats, clip=model.clip)
 
     def best_point(loadings: Array, seat: Array | int, allowed: Array | bool = True) -> Array:
         scores = jnp.sum(loadings**2, axis=(0, 2)) * allowed
@@ -81,7 +83,8 @@ def search(
     def reseat(state: tuple) -> tuple:
         best, turn, idle = state
         seat, taken, filling = turn % n_seats, numbers <= turn, turn < n_seats
-        others = orthonormalize(rows(best.x, taken & (numbers != seat)))[0]
+        staying = patterns(best.x, taken & (numbers != seat))
+        others = orthonormalize(staying.reshape(-1, len(sensors)))[0]
         left = data - (data @ others.T) @ others
         loadings = conditional_loadings(grid.bases @ others.T, grid.bases @ left.T)
         gaps = jnp.linalg.norm(grid.seats[:, None] - best.x, axis=2)

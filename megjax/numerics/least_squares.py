@@ -94,12 +94,14 @@ def minimize(
     *,
     clip: Map | None = None,
     tolerance: float | None = None,
-    max_steps: int = 100,
+    max_steps: ArrayLike = 100,
+    least_gain: ArrayLike = 0.0,
 ) -> LeastSquares:
     """Run the iteration of `least_squares` alone, for searches that are not differentiated.
 
     Gauss-Newton crawls where the residual stays large, as it does in noisy data. So, as in NL2SOL,
-    a secant term joins the Hessian whenever it predicted the last step's gain better.
+    a secant term joins the Hessian whenever it predicted the last step's gain better. The iteration also
+    stops when a step promises less than the share `least_gain` of the cost.
     """
     eps = float(jnp.finfo(start.dtype).eps)
     small = tolerance or (1e-6 if eps < 1e-10 else 1e-4)
@@ -147,6 +149,7 @@ def minimize(
         lower = jnp.where(use_secant & jnp.isfinite(factors[1]).all(), factors[1], factors[0])
         trial = confine(x - cho_solve((lower, True), slope))
         done = (jnp.abs(trial - x).max() <= small) | ~jnp.isfinite(cost)
+        done |= jnp.abs(gradient @ (trial - x)) < least_gain * cost
         return _State(x, cost, gradient, gram, curvature, damping, trial, old.n_steps + 1, done)
 
     x, zero = confine(start.ravel()), jnp.zeros_like(identity)

@@ -1,0 +1,92 @@
+"""Recursively applied and projected MUSIC (Mosher and Leahy, 1999)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from ..forward import Sensors
+from ..numerics import InputError, kernel
+from .inputs import Weighting, check_count
+from .problem import whiten
+from .projection import amplitudes, conditional_loadings, orthonormalize
+from .scans import Scan, scan_inputs, scan_result, signal_subspace, strongest_bases
+
+
+def rap_music(
+    field: Float[ArrayLike, "channel time"],
+    gain: Float[ArrayLike, "channel point 3"],
+    positions: Float[ArrayLike, "point 3"],
+    *,
+    n_sources: int,
+    sensors: Sensors | None = None,
+    noise_cov: Any = None,
+    rank: int | None = None,
+    n_axes: int = 2,
+) -> Scan:
+    """Find dipoles of fixed direction one by one, by their correlation with the signal subspace.
+
+    The sources' time courses must be linearly independent. For synchronous sources use
+    `scan_pairs` or `fit_dipoles`.
+
+    Parameters
+    ----------
+    field, gain, positions, sensors, noise_cov, n_axes
+        As for `scan_pairs`.
+    n_sources : int
+    rank : int, optional
+        The dimension of the signal subspace; `n_sources` by default. It drops by one with each
+        source found, so that what is left of a strong source is not found again.
+
+    Returns
+    -------
+    Scan
+        Its `cost` is one less the squared subspace correlation of each point, at each step.
+    """
+    field, gain, positions, weights = scan_inputs(
+        field, gain, positions, sensors, noise_cov, n_axes
+    )
+    check_count(n_sources, "n_sources", 1, len(field))
+    rank = n_sources if rank is None else rank
+    if not n_sources <= rank <= min(field.shape):
+        raise InputError(
+            f"{n_sources} sources in a subspace of rank {rank} cannot be found in a field shaped "
+            f"{field.shape}; pass more samples, or use scan_pairs or fit_dipoles"
+        )
+    return _rap_music(field, gain, positions, weights, n_sources, rank, n_axes)
+
+
+@kernel("n_sources", "rank", "n_axes")
+def _rap_music(
+    field: Array,
+    gain: Array,
+    positions: Array,
+    weights: Weighting,
+    n_sources: int,
+    rank: int,
+    n_axes: int,
+) -> Scan:
+    frozen_field, frozen_gain, frozen_weights = lax.stop_gradient((field, gain, weights))
+    bases, axes = strongest_bases(frozen_gain, frozen_weights, n_axes)
+    signal = signal_subspace(whiten(frozen_field, frozen_weights)[0], rank)
+
+    def find(found: Array, number: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        others = orthonormalize(found)[0]
+        subspace = signal_subspace(signal - (signal @ others.T) @ others, rank)
+        subspace *= (jnp.arange(rank) < rank - number)[:, None]
+        loadings = conditional_loadings(bases @ others.T, bases @ subspace.T)
+        squared = jnp.linalg.eigvalsh(jnp.einsum("apr,bpr->pab", loadings, loadings))[:, -1]
+        index = jnp.argmax(squared)
+        # The direction whose field, with the others projected out, lies nearest the subspace.
+        patterns = (frozen_weights.matrix @ frozen_gain[:, index] @ axes[index]).T
+        nearest = jnp.linalg.svd(loadings[:, index])[2][:1] @ subspace
+        direction = amplitudes(patterns - (patterns @ others.T) @ others, nearest)[0]
+        direction /= jnp.abs(direction).max() + jnp.finfo(direction.dtype).tiny
+        step = (index, axes[index] @ direction[:, None], jnp.clip(1 - squared, 0, 1))
+        return found.at[number].set(direction @ patterns), step
+
+    empty = jnp.zeros((n_sources, len(field)), signal.dtype)
+    return scan_result(
+        field, gain, positions, weights, *lax.scan(find, empty, jnp.arange(n_sources))[1]
+    )
