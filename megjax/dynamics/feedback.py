@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ..numerics import InputError, as_float, kernel, safe_divide
+from ..numerics import InputError, as_float, kernel, lapack, safe_divide
 from ..numerics.linalg import observability, spectral_radius
 from .model import AnyModel, Model, predictor, standardize
 
@@ -70,7 +70,7 @@ def transfer(transition: Array, gain: Array, output: Array, cycles: Array) -> Ar
 
     def at(z: Array) -> Array:
         shifted = z * jnp.eye(len(transition), dtype=z.dtype) - transition
-        return jnp.eye(len(output), dtype=z.dtype) + output @ jnp.linalg.solve(shifted, gain + 0j)
+        return jnp.eye(len(output), dtype=z.dtype) + output @ lapack.solve(shifted, gain + 0j)
 
     return jax.lax.map(at, jnp.exp(2j * jnp.pi * cycles), batch_size=64)
 
@@ -109,7 +109,7 @@ def uniform_frequency_responses(model: Model, count: int) -> Array:
     """
     model, scale = standardize(model)
     rows, power = observability(model.output, predictor(model), count)
-    taps = rows @ jnp.linalg.solve(jnp.eye(len(power), dtype=power.dtype) - power, model.gain)
+    taps = rows @ lapack.solve(jnp.eye(len(power), dtype=power.dtype) - power, model.gain)
     spectrum = jnp.fft.rfft(jnp.roll(taps, 1, axis=0), axis=0)
     return _links_from_inverse(jnp.eye(len(scale), dtype=power.dtype) - spectrum, scale)
 

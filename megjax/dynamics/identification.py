@@ -8,7 +8,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..numerics import InputError, Status, as_float, check_limit, kernel, safe_divide, safe_sqrt
+from ..numerics import (
+    InputError,
+    Status,
+    as_float,
+    check_limit,
+    kernel,
+    lapack,
+    safe_divide,
+    safe_sqrt,
+)
 from ..numerics.linalg import observability
 from ..numerics.tracing import whole_numbers
 from ..timeseries.correlation import centre, check_series, sums_and_pairs
@@ -167,7 +176,7 @@ def standardise_and_load(correlations: Array, loading: ArrayLike) -> tuple[Array
     weight = safe_divide(1, deviation)
     standard = correlations * weight * weight[:, None]
     covariance = past_covariance(lax.stop_gradient(standard), len(standard) // 2 + 1)
-    deficit = jnp.maximum(0, -jnp.linalg.eigvalsh(covariance)[0])
+    deficit = jnp.maximum(0, -lapack.eigvalsh(covariance)[0])
     return standard, deviation, loading * (1 - jnp.diag(standard[1]) ** 2) + 2 * deficit
 
 
@@ -197,7 +206,7 @@ def _sweep(
     def judge(order: Array) -> tuple[Model, Array, Array]:
         model, valid = checked_model(system, order, method)
         taps = whitening_filter(model, depth).transpose(1, 0, 2).reshape(n, -1)
-        error = 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(taps @ covariance @ taps.T))).sum()
+        error = 2 * jnp.log(jnp.diag(lapack.cholesky(taps @ covariance @ taps.T))).sum()
         fits = order * (n if method == "var" else 1) <= size
         return model, valid & fits & jnp.isfinite(error), error
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..numerics import InputError, kernel, safe_sqrt
+from ..numerics import InputError, kernel, lapack, safe_sqrt
 from .feedback import off_diagonal, to_cycles, transfer
 from .model import AnyModel, Model, predictor, standardize
 from .riccati import recursion, stabilising_solution
@@ -84,7 +84,7 @@ def spectral_measures(
     own = jnp.diagonal(spectrum, axis1=1, axis2=2).real
     relative = scale / scale.max()
     forward = _power(closed / relative)
-    backward = _power(jnp.linalg.inv(closed) * relative[:, None])
+    backward = _power(lapack.inv(closed) * relative[:, None])
     squares = (
         forward / forward.sum(axis=2, keepdims=True),
         backward / backward.sum(axis=1, keepdims=True),

@@ -6,10 +6,9 @@ Correlations here are (lag, source, source) for lags 0 to 2 k - 1, standardised 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike
 
-from ..numerics import Status, safe_divide, safe_sqrt, symmetrize
+from ..numerics import Status, lapack, safe_divide, safe_sqrt, symmetrize
 from ..numerics.linalg import descending_eigh, spectral_radius
 from .model import Model
 from .riccati import recursion, solve_riccati, stabilising_solution
@@ -39,10 +38,12 @@ def add_load(correlations: Array, load: Array) -> Array:
 def whitened_hankel(correlations: Array) -> tuple[Array, Array]:
     """Return the past's Cholesky factor, and the whitened covariance of past with future."""
     index = np.arange(len(correlations) // 2)
-    past = jnp.linalg.cholesky(past_covariance(correlations, len(index)))
-    future = jnp.linalg.cholesky(past_covariance(correlations.mT, len(index)))
+    past = lapack.cholesky(past_covariance(correlations, len(index)))
+    future = lapack.cholesky(past_covariance(correlations.mT, len(index)))
     hankel = block_matrix(correlations, index + index[:, None] + 1)
-    return past, solve_triangular(past, solve_triangular(future, hankel, lower=True).T, lower=True)
+    return past, lapack.solve_triangular(
+        past, lapack.solve_triangular(future, hankel, lower=True).T, lower=True
+    )
 
 
 def regress_on_state(correlations: Array, past: Array, directions: Array) -> System:
@@ -51,7 +52,7 @@ def regress_on_state(correlations: Array, past: Array, directions: Array) -> Sys
     `past` is the Cholesky factor of the past's covariance, so the state has unit covariance.
     """
     n, n_blocks = correlations.shape[1], len(correlations) // 2
-    weights = solve_triangular(past, directions, lower=True, trans=1).T
+    weights = lapack.solve_triangular(past, directions, lower=True, trans=1).T
     output = block_matrix(correlations, np.arange(1, n_blocks + 1)[None]) @ weights.T
     # The next past is y(n) on top of all but the oldest block of this one.
     transition = weights @ jnp.concatenate([output, (past @ directions)[:-n]])
@@ -74,7 +75,7 @@ def _balanced(correlations: Array, size: int) -> tuple[Array, Array, Array]:
     """Eq. A1 of Kishida (2009), with the state advanced by one step."""
     n, index = correlations.shape[1], np.arange(len(correlations) // 2)
     hankel = block_matrix(correlations, index + index[:, None])
-    left, values, right = jnp.linalg.svd(hankel, full_matrices=False)
+    left, values, right = lapack.svd(hankel, full_matrices=False)
     values = jnp.where(values > 16 * jnp.finfo(values.dtype).eps * values[0], values, 0)
     roots = safe_divide(1, safe_sqrt(values[:size]))
     left, right = (left[:, :size] * roots).T, right[:size].T * roots

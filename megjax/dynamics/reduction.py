@@ -6,7 +6,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..numerics import InputError, Status, as_float, kernel, magnitude, safe_divide, safe_sqrt
+from ..numerics import (
+    InputError,
+    Status,
+    as_float,
+    kernel,
+    lapack,
+    magnitude,
+    safe_divide,
+    safe_sqrt,
+)
 from ..numerics.linalg import solve_lyapunov, spectral_radius
 
 
@@ -48,7 +57,7 @@ def reduce_link(
             "links.transition[1, 0], links.input[1, 0], links.output[1, 0]"
         )
     reached, seen = _gramian_root(a, b), _gramian_root(a.T, c)
-    left, values, right = jnp.linalg.svd(seen.T @ reached, full_matrices=False)
+    left, values, right = lapack.svd(seen.T @ reached, full_matrices=False)
     bounds = 2 * jnp.append(jnp.cumsum(values[::-1])[::-1], 0)
     wanted = jnp.sum(bounds > tolerance * values[0]) if order is None else jnp.asarray(order)
     order = jnp.minimum(wanted, jnp.sum(values > jnp.finfo(a.dtype).eps ** 0.5 * values[0]))
@@ -66,5 +75,5 @@ def reduce_link(
 def _gramian_root(transition: Array, vector: Array) -> Array:
     scale = magnitude(vector)
     gramian = solve_lyapunov(transition, jnp.outer(vector / scale, vector / scale))
-    values, vectors = jnp.linalg.eigh(gramian)
+    values, vectors = lapack.eigh(gramian)
     return vectors * safe_sqrt(values) * scale

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Key
 
-from ..numerics import InputError, kernel
+from ..numerics import InputError, kernel, lapack
 from ..numerics.linalg import descending_eigh
 from ..timeseries.correlation import centre, check_series, sums_and_pairs
 from .identification import (
@@ -141,8 +141,9 @@ def resample_models(
 
     draws = jax.random.randint(key, (n_resamples, len(sums)), 0, len(sums))
     counts = jax.vmap(lambda drawn: jnp.bincount(drawn, length=len(sums)))(draws)
-    # Batches of 16 million matrix entries keep a GPU busy; on a CPU, lax.map walks them in turn.
-    batch = max(1, min(n_resamples, 2**19 // (correlations.size // len(deviation)) ** 2 * 4))
+    # A CPU wants a batch that stays in its cache, and an accelerator one that fills it.
+    entries = 2**16 if jax.default_backend() == "cpu" else 2**24
+    batch = max(1, entries // (len(deviation) * len(correlations) // 2) ** 2)
     models = lax.map(resample, counts.astype(sums.dtype), batch_size=_divisor(n_resamples, batch))
     return jax.vmap(rescale, (0, None))(models, deviation)
 
@@ -156,6 +157,6 @@ def _follow(whitened: Array, directions: Array) -> Array:
     """Return a resample's leading canonical directions, by iteration from the whole sample's."""
     for _ in range(2):
         directions = whitened @ (whitened.T @ directions)
-    basis = jnp.linalg.qr(directions)[0]
+    basis = lapack.qr(directions)[0]
     projected = whitened.T @ basis
     return basis @ descending_eigh(projected.T @ projected)[1]

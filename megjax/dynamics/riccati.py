@@ -13,6 +13,7 @@ from ..numerics import (
     as_float,
     highest_precision,
     kernel,
+    lapack,
     magnitude,
     symmetrize,
 )
@@ -60,7 +61,7 @@ def solve_riccati(
     gain, innovation_cov, updated = recursion(system, solution)
     residual = jnp.abs(updated - solution).max() / magnitude(a @ solution @ a.T + system[2])
     stable = spectral_radius(a - gain @ c) < 1
-    positive = jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(innovation_cov))).all()
+    positive = jnp.isfinite(lapack.cholesky(lax.stop_gradient(innovation_cov))).all()
     settled = jnp.abs(updated - solution).max() < jnp.finfo(a.dtype).eps ** 0.4 * (
         jnp.abs(solution).max() + jnp.abs(system[2]).max() + jnp.finfo(a.dtype).tiny
     )
@@ -73,7 +74,7 @@ def recursion(system: tuple[Array, ...], covariance: Array) -> tuple[Array, Arra
     a, c, q, r, s = system
     innovation_cov = symmetrize(c @ covariance @ c.T + r)
     cross = a @ covariance @ c.T + s
-    gain = jnp.linalg.solve(innovation_cov, cross.T).T
+    gain = lapack.solve(innovation_cov, cross.T).T
     return gain, innovation_cov, symmetrize(a @ covariance @ a.T + q - gain @ cross.T)
 
 
@@ -81,12 +82,12 @@ def recursion(system: tuple[Array, ...], covariance: Array) -> tuple[Array, Arra
 def stabilising_solution(system: tuple[Array, ...]) -> Array:
     """Return P for (A, C, Q, R, S) of order one, unchecked."""
     a, c, q, r, s = system
-    weighted = jnp.linalg.solve(r, c)
+    weighted = lapack.solve(r, c)
     eye, eps = jnp.eye(len(a), dtype=a.dtype), jnp.finfo(a.dtype).eps
 
     def double(carry: tuple) -> tuple:
         power, dual, solution, count = carry
-        solved = jnp.linalg.solve(eye + dual @ solution, jnp.concatenate([power, dual], axis=1))
+        solved = lapack.solve(eye + dual @ solution, jnp.concatenate([power, dual], axis=1))
         advanced, spread = jnp.split(power @ solved, 2, axis=1)
         # Rounding that is not symmetric grows at every step, so it is removed at every step.
         return (
@@ -99,7 +100,7 @@ def stabilising_solution(system: tuple[Array, ...]) -> Array:
     def unsettled(carry: tuple) -> Array:
         return (jnp.sum(carry[0] ** 2) > eps) & (carry[3] < _MOST_DOUBLINGS)
 
-    start = ((a - s @ weighted).T, c.T @ weighted, symmetrize(q - s @ jnp.linalg.solve(r, s.T)), 0)
+    start = ((a - s @ weighted).T, c.T @ weighted, symmetrize(q - s @ lapack.solve(r, s.T)), 0)
     return lax.while_loop(unsettled, double, start)[2]
 
 

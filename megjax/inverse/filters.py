@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..numerics import InputError, as_float, kernel, magnitude, safe_divide
+from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
 from ..timeseries import Whitener, whitener
 
 _CONTROL_ANGLE = 0.45  # radians; about 30 mm for a cortical source
@@ -33,7 +33,7 @@ def source_filters(
     whitened = white @ patterns
     scale = magnitude(whitened)
     whitened /= scale
-    return jnp.linalg.solve(whitened.T @ whitened, whitened.T) @ white / scale
+    return lapack.solve(whitened.T @ whitened, whitened.T) @ white / scale
 
 
 def control_sources(positions: np.ndarray, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,7 +83,7 @@ def band_filters(
     def invert(covariance: Array) -> Array:
         whitened = white.matrix @ covariance @ white.matrix.T
         level = jnp.trace(whitened) / white.rank
-        return jnp.linalg.inv(whitened + level * (null + 1e-6 * jnp.eye(n_channels)))
+        return lapack.inv(whitened + level * (null + 1e-6 * jnp.eye(n_channels)))
 
     precisions = jax.vmap(invert)(bands)
     # What the other channels cannot predict of a channel, high in the band, is its own noise.
@@ -93,7 +93,7 @@ def band_filters(
 
     def solve(precision: Array) -> BandFilters:
         weighted = precision @ gain
-        output = jnp.linalg.inv(gain.T @ weighted)
+        output = lapack.inv(gain.T @ weighted)
         filters = output @ weighted.T
         beside = precision @ probes - weighted @ (filters @ probes)
         excess = jnp.sum(beside * probes, axis=0) / jnp.sum((beside.T @ colouring) ** 2, axis=1)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from . import lapack
 from .precision import highest_precision
 from .scaling import magnitude, safe_divide, symmetrize
 
@@ -14,7 +15,7 @@ Square = Float[Array, "n n"]
 @jax.custom_jvp
 def descending_eigh(matrix: Square) -> tuple[Float[Array, " n"], Square]:
     """Return eigenvalues and vectors, largest first. Equal ones do not rotate in the gradient."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = lapack.eigh(matrix)
     return values[::-1], vectors[:, ::-1]
 
 

@@ -1,12 +1,14 @@
 """Decorators that fix how a function is compiled and in what precision it runs."""
 
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
+from threadpoolctl import threadpool_limits
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -37,11 +39,16 @@ def kernel(*static: str) -> Callable[[F], F]:
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Run a workflow in float64, and leave the caller's JAX settings as they were."""
+    """Run a workflow in float64, and leave the caller's settings as they were.
+
+    BLAS keeps to one thread meanwhile. JAX does the large products; BLAS sees only small matrices,
+    on which its spinning threads fight JAX's and cost up to ten times the work.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.enable_x64(True):
+        importlib.import_module("scipy.linalg")  # its BLAS must be loaded before it can be limited
+        with jax.enable_x64(True), threadpool_limits(1, "blas"):
             return function(*args, **kwargs)
 
     return wrapped

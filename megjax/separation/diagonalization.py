@@ -13,6 +13,7 @@ from ..numerics import (
     as_float,
     highest_precision,
     kernel,
+    lapack,
     magnitude,
     safe_divide,
     symmetrize,
@@ -122,9 +123,9 @@ def _direction(search: _Search) -> Array:
     products = steps @ changes.T
     diagonal = jnp.diag(products)
     upper = jnp.triu(products) + jnp.diag(diagonal == 0)
-    first = jax.scipy.linalg.solve_triangular(upper, steps @ slope)
+    first = lapack.solve_triangular(upper, steps @ slope)
     guess = factor * (slope - first @ changes)
-    second = jax.scipy.linalg.solve_triangular(upper, diagonal * first - changes @ guess, trans=1)
+    second = lapack.solve_triangular(upper, diagonal * first - changes @ guess, trans=1)
     return (guess + second @ steps).reshape(search.slope.shape)
 
 
@@ -136,7 +137,7 @@ def _minimize(stack: Array, tolerance: float, max_steps: int) -> tuple[Array, Ar
     def advance(search: _Search) -> _Search:
         step = _direction(search)
         step = (step - step.T) * search.length / (2 * jnp.maximum(1, jnp.abs(step).max()))
-        rotation = 2 * jnp.linalg.solve(eye - step / 2, search.rotation) - search.rotation
+        rotation = 2 * lapack.solve(eye - step / 2, search.rotation) - search.rotation
         cost, slope, factor = _pair_terms(_rotate(rotation, stack))
         change = search.slope - slope
         better = cost <= search.cost * (1 + 4 * eps)
@@ -167,7 +168,7 @@ def _minimize(stack: Array, tolerance: float, max_steps: int) -> tuple[Array, Ar
 
     # Unequal weights part components whose mean over the matrices is the same.
     weights = 1 / jnp.sqrt(jnp.arange(1, n_matrices + 1, dtype=stack.dtype))
-    start = jnp.linalg.eigh(jnp.einsum("ikj,k->ij", stack, weights))[1].T
+    start = lapack.eigh(jnp.einsum("ikj,k->ij", stack, weights))[1].T
     memory = jnp.zeros((_MEMORY, n * n), stack.dtype)
     search = lax.while_loop(
         lambda search: ~done(search) & (search.count < max_steps),

@@ -138,6 +138,26 @@ def sums_and_pairs(data: Array, weights: Array, n_lags: int) -> tuple[Array, Arr
     return sums, lagged_sums(weights, jnp.asarray(lags), block_length(lags, 1))
 
 
+@kernel()
+def block_sums(
+    data: Array, spans: Array, before: Array, spans_before: Array, lags: Array
+) -> tuple[Array, Array]:
+    """Return the sums of ``y(n) y(n - lag)^T`` over one block of a stream, and their counts.
+
+    `before` holds the samples that lead up to `data`, as many as the longest lag. `spans` number
+    the unbroken stretch to which each sample belongs, from 1; bad samples have 0.
+    """
+    joined, labels = jnp.concatenate([before, data], axis=1), jnp.append(spans_before, spans)
+
+    def product(lag: Array) -> tuple[Array, Array]:
+        start = len(spans_before) - lag
+        paired = (spans > 0) & (spans == lax.dynamic_slice_in_dim(labels, start, len(spans)))
+        earlier = lax.dynamic_slice_in_dim(joined, start, len(spans), axis=1)
+        return data @ jnp.where(paired, earlier, 0).T, paired.sum()
+
+    return lax.map(product, lags)
+
+
 def _angles(samples: Array, block: int, dtype: np.dtype) -> Array:
     """Return the phases of a transform over two blocks, as (frequency, sample)."""
     turns = (jnp.arange(block + 1)[:, None] * samples) % (2 * block)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..numerics import InputError, as_float, kernel, magnitude, safe_divide
+from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
 
 _SEARCH = np.linspace(-0.5, 0.5, 101)  # Hz from the nominal frequency
 _FLANKS = np.concatenate([np.linspace(-2.4, -1.2, 7), np.linspace(1.2, 2.4, 7)])
@@ -54,5 +54,5 @@ def remove_mains(
     design = jnp.concatenate([jnp.ones_like(ramp)[None], ramp[None], lines, lines * ramp]) * mask
     gram = design @ design.T
     ridge = jnp.finfo(data.dtype).eps ** 0.75 * (1 + gram[0, 0]) * jnp.eye(len(gram))
-    weights = jnp.linalg.solve(gram + ridge, (data @ design.T).T).T
+    weights = lapack.solve(gram + ridge, (data @ design.T).T).T
     return data - weights[:, 2:] @ design[2:]

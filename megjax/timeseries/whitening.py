@@ -11,6 +11,7 @@ from ..numerics import (
     as_float,
     highest_precision,
     kernel,
+    lapack,
     magnitude,
     safe_divide,
     safe_sqrt,
@@ -61,7 +62,7 @@ def whitener(
 def _whiten(covariance: Array, rank: ArrayLike | None) -> tuple[Array, Array, Array]:
     deviation = safe_sqrt(jnp.diag(covariance))
     weight = safe_divide(1, deviation)
-    values, vectors = jnp.linalg.eigh(covariance * weight * weight[:, None])
+    values, vectors = lapack.eigh(covariance * weight * weight[:, None])
     values, vectors = values[::-1], vectors[:, ::-1]
     relative = values / magnitude(values)
     kept = relative > max(1e-12, 4 * float(jnp.finfo(values.dtype).eps))

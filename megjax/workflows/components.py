@@ -10,6 +10,7 @@ from ..numerics.tracing import whole_numbers
 from ..separation import Separation, distribution_matrix, evoked_components
 from ..separation.lags import lag_set
 from ..separation.sobi import pattern_similarity, separate
+from ..timeseries.correlation import block_sums
 from .prepare import Prepared
 from .progress import Progress
 
@@ -124,19 +125,17 @@ def _correlations(prepared: Prepared, lags: np.ndarray, fluctuations: bool) -> n
     n_channels, reach = len(prepared.sensors), int(lags.max())
     tensor = np.zeros((1 + len(lags), n_channels, n_channels))
     counts, total = np.zeros(len(tensor)), np.zeros(n_channels)
-    earlier, earlier_spans = np.zeros((n_channels, reach)), np.full(reach, -1)
+    before, spans_before = np.zeros((n_channels, reach)), np.zeros(reach, int)
     starts = prepared.stream.recording.spans[:, 0]
     for block in prepared.stream:
         data = prepared.evoked.subtract(block) if fluctuations else block.data
         samples = block.start + np.arange(len(block.good))
-        spans = np.where(block.good, np.searchsorted(starts, samples, "right"), -1)
-        earlier = np.concatenate([earlier[:, -reach:], data], axis=1)
-        earlier_spans = np.append(earlier_spans[-reach:], spans)
-        for index, lag in enumerate([0, *lags]):
-            before = slice(reach - lag, reach - lag + len(spans))
-            paired = block.good & (spans == earlier_spans[before])
-            tensor[index] += (data if paired.all() else data * paired) @ earlier[:, before].T
-            counts[index] += paired.sum()
+        spans = np.searchsorted(starts, samples, "right") * block.good
+        sums, pairs = block_sums(data, spans, before, spans_before, np.append(0, lags))
+        tensor += np.asarray(sums)
+        counts += np.asarray(pairs)
+        before = np.concatenate([before, data[:, -reach:]], axis=1)[:, -reach:]
+        spans_before = np.append(spans_before, spans)[-reach:]
         total += data.sum(axis=1)
     mean = total / counts[0]
     return tensor / np.maximum(counts, 1)[:, None, None] - np.outer(mean, mean)

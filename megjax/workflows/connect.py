@@ -209,4 +209,5 @@ def _from_recording(
     else:
         pieces = [block.data for block in stream]
     series = Series(np.concatenate(pieces, axis=1), recording.spans, rate, recording.names)
-    return series, average, {"events": recording.events, "mains": stream.mains}
+    lowpass = instance.info["lowpass"]
+    return series, average, {"events": recording.events, "mains": stream.mains, "lowpass": lowpass}

@@ -1,0 +1,94 @@
+"""``megjax analyze``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from . import link_options as links
+from . import options
+
+_SEPARATION = "Published routes"
+
+
+def command(
+    recording: Annotated[Path, typer.Argument(help="Continuous data or epochs that MNE opens.")],
+    out: options.Out,
+    sources: options.Sources = None,
+    origin_mm: options.OriginMm = None,
+    route: Annotated[
+        str, typer.Option(help="beamformer, honest, separate-first or sensor-pairs.")
+    ] = "beamformer",
+    head: options.HeadModel = "sphere",
+    time_ms: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="FROM TO", help="Seek sources in this part of the response only."),
+    ] = None,
+    mains: Annotated[
+        float | None, typer.Option(help="Mains frequency in Hz, or 0 to leave the line in.")
+    ] = None,
+    event: links.Events = None,
+    stim_channel: links.StimChannel = None,
+    rate: Annotated[
+        float | None,
+        typer.Option(help="Stimuli a second, if periodic and unmarked.", rich_help_panel="Stimuli"),
+    ] = None,
+    lags: Annotated[
+        str,
+        typer.Option(
+            help="fractional, consecutive, multiples, or samples such as 5,10,20.",
+            rich_help_panel=_SEPARATION,
+        ),
+    ] = "fractional",
+    n_lags: Annotated[
+        int, typer.Option(min=1, help="Number of lags.", rich_help_panel=_SEPARATION)
+    ] = 7,
+    component: Annotated[
+        list[int] | None,
+        typer.Option(help="An evoked component's number; repeat it.", rich_help_panel=_SEPARATION),
+    ] = None,
+    pair: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="A channel of a gradiometer pair; repeat it.", rich_help_panel=_SEPARATION
+        ),
+    ] = None,
+    blocks: links.Blocks = None,
+    orders: links.Orders = None,
+    method: links.Method = "canonical",
+    resamples: links.Resamples = None,
+    alpha: links.Alpha = 0.05,
+    seed: links.Seed = 0,
+    overwrite: options.Overwrite = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Find the sources of a stimulus-locked recording, and the links between them."""
+    from ..workflows.analyze import analyze
+
+    listed = lags.replace(",", " ").split()
+    result = analyze(
+        recording,
+        origin=options.metres(origin_mm),
+        n_sources=sources,
+        route=route,
+        head=head,
+        event=event or None,
+        stim_channel=stim_channel,
+        rate=rate,
+        window=None if time_ms is None else (time_ms[0] / 1e3, time_ms[1] / 1e3),
+        mains=mains,
+        lags=[int(lag) for lag in listed] if all(map(str.isdecimal, listed)) else lags,
+        n_lags=n_lags,
+        components=component or None,
+        pairs=pair or None,
+        n_blocks=blocks,
+        orders=links.order_range(orders),
+        method=method,
+        n_resamples=resamples,
+        alpha=alpha,
+        seed=seed,
+        out=out,
+        overwrite=overwrite,
+        progress=not quiet,
+    )
+    typer.echo(repr(result))

@@ -1,0 +1,61 @@
+"""Options that ``analyze`` and ``connect`` share."""
+
+from typing import Annotated
+
+import typer
+
+_EVENTS, _MODEL = "Stimuli", "Model and tests"
+
+Events = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--event",
+        help="Trigger code or annotation; repeat it to pool several.",
+        rich_help_panel=_EVENTS,
+    ),
+]
+StimChannel = Annotated[
+    str | None, typer.Option("--stim-channel", help="The trigger channel.", rich_help_panel=_EVENTS)
+]
+Blocks = Annotated[
+    int | None,
+    typer.Option(
+        "--blocks",
+        min=2,
+        help="Samples of the past that the model sees; about 50 ms if not given.",
+        rich_help_panel=_MODEL,
+    ),
+]
+Orders = Annotated[
+    tuple[int, int] | None,
+    typer.Option(
+        "--orders",
+        metavar="FROM TO",
+        help="Model orders to try, both ends included.",
+        rich_help_panel=_MODEL,
+    ),
+]
+Method = Annotated[
+    str, typer.Option("--method", help="canonical, hankel or var.", rich_help_panel=_MODEL)
+]
+Resamples = Annotated[
+    int | None,
+    typer.Option(
+        "--resamples",
+        min=0,
+        help="Bootstrap resamples, usually 1000; 0 for no bands or tests.",
+        rich_help_panel=_MODEL,
+    ),
+]
+Alpha = Annotated[
+    float,
+    typer.Option("--alpha", help="Accepted chance of any false link.", rich_help_panel=_MODEL),
+]
+Seed = Annotated[
+    int, typer.Option("--seed", min=0, help="Seed of the resampling.", rich_help_panel=_MODEL)
+]
+
+
+def order_range(ends: tuple[int, int] | None) -> range | None:
+    """Convert ``--orders FROM TO`` to the API's list."""
+    return None if ends is None else range(min(ends), max(ends) + 1)

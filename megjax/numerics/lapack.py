@@ -1,0 +1,122 @@
+"""JAX's factorisations and solvers, made safe to batch on the CPU.
+
+jaxlib 0.10 splits a batched LAPACK call over its thread pool and then blocks a thread of that pool
+until the parts are done. As many such calls at once as there are threads never return, and on two
+cores two independent factorisations under ``vmap`` are enough. With that version on a CPU, these
+functions therefore walk a batch in a loop. Everywhere else they are JAX's own.
+"""
+
+import functools
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jaxtyping import Array
+
+from .precision import highest_precision
+
+
+@functools.cache
+def _can_deadlock() -> bool:
+    release = tuple(int(part) for part in version("jaxlib").split(".")[:2])
+    return release == (0, 10) and jax.default_backend() == "cpu"
+
+
+def _over_batch(function: Callable, *matrices: Array) -> Any:
+    """Apply a function of single matrices to stacks of them that broadcast."""
+    batch = jnp.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+    for _ in batch:
+        function = jax.vmap(function)
+    return function(*(jnp.broadcast_to(x, batch + x.shape[-2:]) for x in matrices))
+
+
+def _factorisation(stock: Callable) -> Callable:
+    """Return `stock`, a function of one matrix, with a loop as its batching rule."""
+
+    @functools.cache
+    def looped(**options: Any) -> Callable:
+        plain = functools.partial(stock, **options)
+        safe = jax.custom_jvp(sequential_vmap(lambda matrix: plain(matrix)).__call__)
+        safe.defjvp(highest_precision(lambda primals, tangents: jax.jvp(plain, primals, tangents)))
+        return jax.jit(safe)
+
+    @functools.wraps(stock)
+    def factorise(matrix: Array, **options: Any) -> Any:
+        if not _can_deadlock():
+            return stock(matrix, **options)
+        return _over_batch(looped(**options), jnp.asarray(matrix))
+
+    return factorise
+
+
+cholesky = _factorisation(jnp.linalg.cholesky)
+eig = _factorisation(jnp.linalg.eig)
+eigh = _factorisation(jnp.linalg.eigh)
+eigvals = _factorisation(jnp.linalg.eigvals)
+eigvalsh = _factorisation(jnp.linalg.eigvalsh)
+pinv = _factorisation(jnp.linalg.pinv)
+qr = _factorisation(jnp.linalg.qr)
+slogdet = _factorisation(jnp.linalg.slogdet)
+svd = _factorisation(jnp.linalg.svd)
+
+
+def _looped_solver(stock: Callable) -> Callable:
+    solver = custom_vmap(lambda matrix, right: stock(matrix, right))
+
+    @solver.def_vmap
+    def batched(size: int, mapped: list[bool], matrix: Array, right: Array) -> tuple[Array, bool]:
+        if mapped[0]:
+            rights = right if mapped[1] else jnp.broadcast_to(right, (size, *right.shape))
+            return lax.map(lambda pair: solver(*pair), (matrix, rights)), True
+        columns = solver(matrix, right.transpose(1, 0, 2).reshape(len(matrix), -1))
+        return columns.reshape(len(matrix), size, -1).transpose(1, 0, 2), True
+
+    return solver
+
+
+_GENERAL = _looped_solver(jnp.linalg.solve)
+_LOWER = _looped_solver(functools.partial(jax.scipy.linalg.solve_triangular, lower=True))
+_UPPER = _looped_solver(jax.scipy.linalg.solve_triangular)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+@highest_precision
+def _solve(solver: Callable, transposed: Callable, matrix: Array, right: Array) -> Array:
+    def single(matrix: Array, right: Array) -> Array:
+        constant = lax.stop_gradient(matrix)
+        return lax.custom_linear_solve(
+            lambda x: matrix @ x,
+            right,
+            lambda _, b: solver(constant, b),
+            lambda _, b: transposed(constant.T, b),
+        )
+
+    columns = right[:, None] if right.ndim == 1 else right
+    dtype = jnp.result_type(matrix, right, float)
+    solved = _over_batch(single, matrix.astype(dtype), columns.astype(dtype))
+    return solved[..., 0] if right.ndim == 1 else solved
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Do as ``jnp.linalg.solve``."""
+    if not _can_deadlock():
+        return jnp.linalg.solve(matrix, right)
+    return _solve(_GENERAL, _GENERAL, matrix, right)
+
+
+def inv(matrix: Array) -> Array:
+    """Do as ``jnp.linalg.inv``."""
+    return solve(matrix, jnp.eye(matrix.shape[-1], dtype=matrix.dtype))
+
+
+def solve_triangular(matrix: Array, right: Array, *, lower: bool = False, trans: int = 0) -> Array:
+    """Do as ``jax.scipy.linalg.solve_triangular``; ``trans=1`` solves with the transpose."""
+    if not _can_deadlock():
+        return jax.scipy.linalg.solve_triangular(matrix, right, lower=lower, trans=trans)
+    matrix = jnp.tril(matrix) if lower else jnp.triu(matrix)
+    solvers = (_LOWER, _UPPER) if lower != bool(trans) else (_UPPER, _LOWER)
+    return _solve(*solvers, matrix.mT if trans else matrix, right)

@@ -1,0 +1,187 @@
+"""The reports of `analyze`, `connect` and the demonstration."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ..forward import Sensors
+from ..io.summary import ranked_links, summary_tables
+from . import couplings, waveforms
+from .report import Report, plain
+from .sources import plot_field, plot_sources
+
+_WIDTH = 11.0  # inches
+_MOST_LINKS = 56  # all those of eight sources
+_MOST_MAPS = 18
+_CAPTIONS = {
+    "Sources": "Positions are in head coordinates. Each source points so that its evoked peak is "
+    "positive, which fixes the sign of the links.",
+    "Links": "A link is significant if its p-value, corrected across lags and links, is at most "
+    "the chosen level, and its leakage ratio is above 1: it exceeds what mixing, the opposite link "
+    "or a path through another series could produce. Only then is its delay given. The method is "
+    "validated on simulations; megjax is not a medical device.",
+}
+
+
+def _grid(n_panels: int, n_columns: int, height: float) -> tuple[Figure, np.ndarray]:
+    """Return a figure of panels with fixed margins, which draws twice as fast as a fitted one."""
+    n_rows = -(-n_panels // n_columns)
+    figure, panel = Figure(figsize=(_WIDTH, height * n_rows)), _WIDTH / n_columns
+    margins = {
+        "left": 0.85 / _WIDTH,
+        "right": 1 - 0.2 / _WIDTH,
+        "bottom": 0.5 / (height * n_rows),
+        "top": 1 - 0.35 / (height * n_rows),
+        "wspace": 0.95 / (panel - 0.95),
+        "hspace": 0.85 / (height - 0.85),
+    }
+    spec = figure.add_gridspec(n_rows, n_columns, **margins)  # type: ignore[arg-type]
+    return figure, np.array([figure.add_subplot(spec[number]) for number in range(n_panels)])
+
+
+def coupling_report(result: xr.Dataset, sensors: Sensors | None = None) -> Report:
+    """Return the report of one result; `sensors` allow field maps."""
+    report = Report(f"megjax {result.attrs['kind']}")
+    _add_summary(report, result, "")
+    _add_details(report, result, sensors, "")
+    report.add_settings(result)
+    return report
+
+
+def demo_report(
+    results: Mapping[str, xr.Dataset], truth: xr.Dataset, sensors: Sensors, comparison: pd.DataFrame
+) -> Report:
+    """Return the report that shows each route's result beside the truth."""
+    report = Report("megjax demo: simulated data")
+    report.add_text(
+        "Simulated data",
+        f"Nothing here was measured. The recording imitates the experiment of Kishida (2009): "
+        f"{len(sensors)} channels at {truth.attrs['sfreq']:g} Hz, and {truth.attrs['n_stimuli']} "
+        f"stimuli at {truth.attrs['rate']:g} Hz. The left somatosensory cortex drives the right.",
+    )
+    report.add_table("Each route beside the truth", comparison)
+    figure, axes = _grid(2 * len(results), 2, 3.0)
+    for row, (route, result) in zip(axes.reshape(-1, 2), results.items(), strict=True):
+        for ax, (target, source) in zip(row, ranked_links(truth), strict=True):
+            couplings.plot_impulse_response(result, ax, source=source, target=target, truth=truth)
+            ax.set_title(f"{route}, {ax.get_title()}")
+        row[1].set_ylim(row[0].get_ylim())
+    report.add_figure("Simulated and estimated links", figure)
+    for route, result in results.items():
+        _add_summary(report, result, f" ({route}, simulated)")
+        _add_details(report, result, sensors, f" ({route}, simulated)", truth)
+    report.add_settings(next(iter(results.values())))
+    return report
+
+
+def _add_summary(report: Report, result: xr.Dataset, suffix: str) -> None:
+    for title, table in summary_tables(result).items():
+        report.add_table(title + suffix, table, _CAPTIONS[title])
+    if result.attrs["cautions"]:
+        report.add_text("Cautions" + suffix, *result.attrs["cautions"].splitlines())
+
+
+def _add_details(
+    report: Report,
+    result: xr.Dataset,
+    sensors: Sensors | None,
+    suffix: str,
+    truth: xr.Dataset | None = None,
+) -> None:
+    if "source_average" in result:
+        caption = "Dashed: a source's average as its strongest significant link predicts it."
+        report.add_figure("Averages" + suffix, _averages(result), caption)
+    if "position" in result or "sensor_position" in result:
+        figure, axes = _grid(3, 3, 3.6)
+        places = result["position" if "position" in result else "sensor_position"].values
+        known = None if truth is None else truth["position"].values
+        names = list(result["source"].values)
+        plot_sources(places, list(axes), sensors=sensors, truth=known, names=names)
+        report.add_figure("Positions" + suffix, figure)
+    if sensors is not None:
+        caption = (
+            "Seen from above, nose at the top. A component's score is its evoked power over noise."
+        )
+        report.add_figure("Field maps" + suffix, _maps(result, sensors), caption)
+    if "erd_ers" in result:
+        figure, axes = _grid(result.sizes["source"], 2, 3.0)
+        for source, ax in enumerate(axes):
+            waveforms.plot_source_rhythms(result, ax, source=source)
+        figure.set_layout_engine("tight")
+        report.add_figure(
+            "ERD/ERS" + suffix, figure, "The evoked response is removed from each trial."
+        )
+    if "granger" in result:
+        _add_links(report, result, suffix, truth)
+
+
+def _averages(result: xr.Dataset) -> Figure:
+    kinds = sorted(set(result["channel_kind"].values)) if "channel_kind" in result.coords else []
+    figure, axes = _grid(len(kinds) + 1, min(3, len(kinds) + 1), 3.2)
+    for kind, ax in zip(kinds, axes, strict=False):
+        waveforms.plot_average(result, ax, kind=str(kind))
+    waveforms.plot_waveforms(result, axes[-1])
+    return figure
+
+
+def _maps(result: xr.Dataset, sensors: Sensors) -> Figure:
+    maps = {}
+    if "source_pattern" in result:
+        maps |= dict(zip(result["source"].values, result["source_pattern"].values, strict=True))
+    if "component" in result.coords:
+        for number, score, pattern in zip(
+            *(
+                result[name].values
+                for name in ("component", "component_score", "component_pattern")
+            ),
+            strict=True,
+        ):
+            maps[f"component {number}\nscore {score:.1f}"] = pattern
+    figure, axes = _grid(min(len(maps), _MOST_MAPS), 6, 2.4)
+    for ax, (title, pattern) in zip(axes, maps.items(), strict=False):
+        ax.get_gridspec().update(
+            left=0.02, wspace=0.08, top=1 - 0.5 / figure.get_figheight(), bottom=0.01, hspace=0.3
+        )
+        plot_field(pattern, sensors, ax, colorbar=False).set_title(plain(title), fontsize="medium")
+    return figure
+
+
+def _add_links(report: Report, result: xr.Dataset, suffix: str, truth: xr.Dataset | None) -> None:
+    figure, axes = _grid(2, 2, 3.2)
+    couplings.plot_orders(result, axes[0])
+    couplings.plot_innovations(result, axes[1])
+    caption = (
+        "The criterion is the prediction error plus a penalty on the order. The innovations should "
+        f"be white and uncorrelated; the test of whiteness gives p = {result['whiteness_p_value'].item():.2g}."
+    )
+    report.add_figure("Model" + suffix, figure, caption)
+    links = ranked_links(result)
+    if result.sizes["source"] > 3:
+        figure = Figure(figsize=(7, 5.8), layout="constrained")
+        couplings.plot_links(result, figure.subplots())
+        report.add_figure("Overview of the links" + suffix, figure)
+    caption = "Shaded: pointwise 95% bootstrap bands. Grey: the models of the nearest valid orders."
+    if len(links) > _MOST_LINKS:
+        caption += f" These are the 12 strongest of {len(links)} links; mj.viz plots any other."
+        links = links[:12]
+    figure, axes = _grid(3 * len(links), 3, 2.6)
+    for row, (target, source) in zip(axes.reshape(-1, 3), links, strict=True):
+        couplings.plot_impulse_response(result, row[0], source=source, target=target, truth=truth)
+        couplings.plot_bode(result, list(row[1:]), source=source, target=target)
+        for ax in row:
+            ax.title.set_fontsize("medium" if len(row[0].get_title()) < 40 else "x-small")
+    report.add_figure("Impulse responses and Bode plots" + suffix, figure, caption)
+    real = [
+        link for link in links if "significant" not in result or result["significant"].values[link]
+    ]
+    if real:
+        figure, axes = _grid(len(real), 3, 2.6)
+        for ax, (target, source) in zip(axes, real, strict=True):
+            couplings.plot_measures(result, ax, source=source, target=target).title.set_fontsize(
+                "medium"
+            )
+        caption = "From the same model, for the significant links. DTF and PDC are of standardised series."
+        report.add_figure("Granger causality, DTF, PDC and coherence" + suffix, figure, caption)

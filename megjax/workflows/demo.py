@@ -1,0 +1,64 @@
+"""The experiment of Kishida (2009), simulated and then analysed by two routes."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..io.output import REPORT, RESULT, PathLike, check_output
+from ..numerics import in_float64
+from ..viz.coupling_report import demo_report
+from . import simulate
+from .analyze import analyze_prepared
+from .couplings import LinkOptions
+from .outputs import write_outputs
+from .prepare import prepare
+from .progress import Progress
+from .routes import RouteOptions
+
+_FILES = {"beamformer": RESULT, "honest": "honest.nc", "truth": "truth.nc"}
+
+
+@in_float64
+def demo(out: PathLike, *, overwrite: bool, progress: bool) -> pd.DataFrame:
+    """Write both results, the truth and their report into `out`; return their comparison."""
+    check_output(out, overwrite, [*_FILES.values(), REPORT])
+    steps = Progress(progress)
+    steps.step("Simulating 500 stimuli at 5 Hz, with a link of 30 ms")
+    raw, truth = simulate.recording()
+    prepared = prepare(raw, steps)
+    results = {}
+    for route in ("beamformer", "honest"):
+        steps.step(f"Route {route}")
+        results[route] = analyze_prepared(
+            prepared, route, RouteOptions(), LinkOptions(), Progress(progress)
+        )
+        results[route].attrs["simulated"] = 1
+    everything = {"truth": truth} | results
+    comparison = pd.DataFrame(
+        [{"": name} | _figures(one, truth) for name, one in everything.items()]
+    )
+    files = {_FILES[name]: one for name, one in everything.items()}
+    write_outputs(
+        out,
+        files,
+        lambda: demo_report(results, truth, prepared.sensors, comparison),
+        overwrite,
+        steps,
+    )
+    return comparison
+
+
+def _figures(result: xr.Dataset, truth: xr.Dataset) -> dict[str, str]:
+    """Return the positions, the delays, and the relative error of the true link's response."""
+    row = {
+        f"{name} (mm)": ", ".join(f"{1e3 * value:.1f}" for value in position)
+        for name, position in zip(result["source"].values, result["position"].values, strict=True)
+    }
+    for source, target in ("S1", "S2"), ("S2", "S1"):
+        link = result.sel(source=source, target=target)
+        row[f"{source} to {target}"] = (
+            f"{1e3 * link['delay'].item():.1f} ms" if link["significant"] else "none"
+        )
+    known = truth["impulse_response"].values[1, 0]
+    error = result["impulse_response"].values[1, 0, : len(known)] - known
+    return row | {"response error": f"{np.linalg.norm(error) / np.linalg.norm(known):.2f}"}
