@@ -16,7 +16,7 @@ from ..numerics import InputError, highest_precision, kernel, magnitude, safe_sq
 from ..numerics.least_squares import minimize
 from ..numerics.linalg import descending_eigh
 from .dipoles import DipoleFit, count_seats
-from .inputs import Weighting, as_field, as_noise, independent_share, weighting
+from .inputs import Weighting, as_field, independent_share, sensor_weights
 from .problem import DipoleModel, Orientation, Unknowns, compress, whiten
 from .tables import position_columns, table_html
 
@@ -90,7 +90,7 @@ def dipole_confidence(
     """
     field = as_field(field, len(sensors))
     positions = _fitted_positions(fit, sensors, head, orientation, mirror, level)
-    weights = weighting(as_noise(noise_cov, sensors), sensors.projector)
+    weights = sensor_weights(noise_cov, sensors)
     share = independent_share(n_independent, field.shape[1])
     quantile = chdtri(3, 1 - level)
     return _linearised(
@@ -166,7 +166,7 @@ def bootstrap_dipoles(
         )
     if n_resamples < 10:
         raise InputError(f"n_resamples is {n_resamples}; a region needs at least 10")
-    weights = weighting(as_noise(noise_cov, sensors), sensors.projector)
+    weights = sensor_weights(noise_cov, sensors)
     keys = jax.random.split(jax.random.key(seed), n_resamples)
     return _bootstrap(positions, trials, sensors, head, weights, keys, level, orientation, mirror)
 

@@ -15,7 +15,7 @@ from ..forward.head import check_geometry
 from ..forward.tree import as_array, as_points, is_concrete
 from ..numerics import InputError, Status, kernel
 from ..numerics.least_squares import LeastSquares, at_minimum, least_squares
-from .inputs import Weighting, as_field, as_noise, check_count, weighting
+from .inputs import Weighting, as_field, check_count, sensor_weights
 from .problem import DipoleModel, Orientation, Ties, Unknowns, compress, fit_status, whiten
 from .search import make_grid, search
 from .tables import position_columns, status_names, table_html
@@ -111,7 +111,7 @@ def fit_dipoles(
         raise InputError(f"n_grid is {n_grid}; pass a positive number of grid points")
     check_grid(n_grid, len(sensors))
 
-    weights = weighting(as_noise(noise_cov, sensors), sensors.projector)
+    weights = sensor_weights(noise_cov, sensors)
     setting = _frozen((sensors, head, weights))
     grid = make_grid(*setting, n_grid, mirror)
     found = search(_frozen(field), *setting, grid, *_frozen((start, ties)), n_seats, mirror)

@@ -17,7 +17,7 @@ from ..numerics import InputError, Status, kernel, safe_divide
 from ..numerics.least_squares import at_minimum, in_turn
 from . import polish as polishing
 from .algebra import Method, chapter_sources
-from .inputs import Weighting, as_field, as_noise, check_count, weighting
+from .inputs import Weighting, as_field, check_count, sensor_weights
 from .moments import FRAMES, Moments, by_harmonics, by_quadrature
 from .problem import DipoleModel, fit_status, whiten
 from .tables import position_columns, status_names, table_html
@@ -186,7 +186,7 @@ def _inputs(
                 "quadrature needs outward radial point sensors that cover a whole sphere about the "
                 "head's origin; leave it out for other arrays"
             )
-    return field, weighting(as_noise(noise_cov, sensors), sensors.projector), quadrature
+    return field, sensor_weights(noise_cov, sensors), quadrature
 
 
 def _is_radial_sphere(sensors: Sensors, head: Head, areas: np.ndarray) -> bool:

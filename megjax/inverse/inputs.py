@@ -21,6 +21,7 @@ class Weighting(NamedTuple):
     matrix: Float[Array, "direction channel"]
     inverse: Float[Array, "channel direction"]
     rank: Int[Array, ""]
+    diagonal: Float[Array, " channel"] | None = None  # if that is all of `matrix`
 
 
 def as_field(field: Any, n_channels: int, name: str = "field", owner: str = "sensors") -> Any:
@@ -91,6 +92,18 @@ def weighting(covariance: Array, projector: Array | None) -> Weighting:
         matrix = matrix @ projector
     size = magnitude(matrix)
     return Weighting(matrix / size, inverse * size, rank)
+
+
+def sensor_weights(noise_cov: Any, sensors: Sensors) -> Weighting:
+    """Return the weighting for a fit. Independent channels need no matrix product in its loop."""
+    covariance = as_noise(noise_cov, sensors)
+    if sensors.projector is None and is_concrete(covariance):
+        variances = np.diag(covariance)
+        if variances.min() > 0 and np.count_nonzero(covariance) == len(variances):
+            weights: Any = np.sqrt(variances.min() / variances)
+            parts: Any = np.diag(weights), np.diag(1 / weights), np.asarray(len(weights)), weights
+            return Weighting(*parts)
+    return weighting(covariance, sensors.projector)
 
 
 def check_count(count: Any, name: str, n_unknowns: int, n_channels: int) -> None:

@@ -14,7 +14,7 @@ from ..forward import Head, Sensors
 from ..forward.head import check_geometry
 from ..forward.tree import as_points
 from ..numerics import InputError, Status, as_float, kernel, safe_divide
-from .inputs import Weighting, as_field, as_noise, weighting
+from .inputs import Weighting, as_field, sensor_weights
 from .problem import DipoleModel, whiten
 from .projection import unexplained
 from .tables import status_names, table_html
@@ -138,7 +138,7 @@ def dipole_misfit(
     """
     positions = as_points(positions, "positions", "dipole")
     check_geometry(sensors, head, positions)
-    weights = weighting(as_noise(noise_cov, sensors), sensors.projector)
+    weights = sensor_weights(noise_cov, sensors)
     return _misfit(as_field(field, len(sensors)), sensors, head, positions, weights)
 
 

@@ -1,6 +1,6 @@
 """The exhaustive search over all pairs of grid points."""
 
-from typing import Any, Literal
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,11 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 from ..forward import Sensors
 from ..numerics import InputError, kernel, magnitude
 from .inputs import Weighting
+from .pair_costs import Criterion, Points, load_points, pair_costs
 from .problem import compress, whiten
 from .scans import Scan, scan_inputs, scan_result, signal_subspace, strongest_bases
-
-Criterion = Literal["least-squares", "determinant"]
-Matrix = dict[tuple[int, int], Any]  # the lower triangle of a small matrix, one array an entry
 
 
 def scan_pairs(
@@ -82,31 +80,18 @@ def _scan_pairs(
     bases, axes = strongest_bases(*lax.stop_gradient((gain, weights)), n_axes)
     data = lax.stop_gradient(compress(whiten(field, weights)[0]))
     if criterion == "determinant":
-        loadings, evaluate = bases @ signal_subspace(data, rank).T, _determinant
+        points = load_points(bases, signal_subspace(data, rank))
     else:
-        loadings, evaluate = bases @ data.T / magnitude(jnp.linalg.norm(data)), _unexplained
-    own = jnp.sum(loadings[:, None] * loadings, axis=-1)
+        points = load_points(bases, data / magnitude(jnp.linalg.norm(data)))
 
     def costs(first: Array, n_first: int, second: Array, n_second: int) -> Array:
         """Return the criterion of each pair from two runs of points."""
-        (basis_1, loads_1, own_1), (basis_2, loads_2, own_2) = (
-            [
-                lax.dynamic_slice_in_dim(x, at, n, axis)
-                for x, axis in ((bases, 1), (loadings, 1), (own, 2))
-            ]
-            for at, n in ((first, n_first), (second, n_second))
+        one, other = (
+            Points(*(lax.dynamic_slice_in_dim(part, start, length, 1) for part in points))
+            for start, length in ((first, n_first), (second, n_second))
         )
-        kept = len(bases)
-        gram: Matrix = {(i, j): float(i == j) for i in range(2 * kept) for j in range(i + 1)}
-        power: Matrix = {}
-        for i in range(kept):
-            for j in range(kept):
-                gram[kept + i, j] = basis_1[j] @ basis_2[i].T
-                power[kept + i, j] = loads_1[j] @ loads_2[i].T
-                if j <= i:
-                    power[i, j], power[kept + i, kept + j] = own_1[i, j, :, None], own_2[i, j]
         same = (first + jnp.arange(n_first))[:, None] == second + jnp.arange(n_second)
-        return jnp.where(same, jnp.inf, evaluate(gram, power, 2 * kept))
+        return jnp.where(same, jnp.inf, pair_costs(one, other, criterion))
 
     def lower(best: Array, start: Array, values: Array) -> Array:
         least = jnp.minimum(lax.dynamic_slice_in_dim(best, start, size), values)
@@ -127,40 +112,3 @@ def _scan_pairs(
     return scan_result(
         field, gain, positions, weights, indices, axes[indices], jnp.clip(best, 0, 1)
     )
-
-
-def _ridge(power: Matrix) -> float:
-    """Return what keeps the pivots of neighbouring points above their rounding errors."""
-    return 256 * float(jnp.finfo(power[0, 0].dtype).eps)
-
-
-def _unexplained(gram: Matrix, power: Matrix, size: int) -> Array:
-    """Return ``1 - trace(inv(gram) @ power)``, by one symmetric elimination of both."""
-    gram, power, left = dict(gram), dict(power), 1.0
-    for j in range(size):
-        inverse = 1.0 if j < size // 2 else 1 / (jnp.maximum(gram[j, j], 0) + _ridge(power))
-        left -= power[j, j] * inverse
-        factors = {i: gram[i, j] * inverse for i in range(max(j + 1, size // 2), size)}
-        for i, factor in factors.items():
-            for k in range(j + 1, i + 1):
-                power[i, k] -= factor * power[k, j]
-                if k in factors:
-                    power[i, k] -= factors[k] * (power[i, j] - factor * power[j, j])
-                    gram[i, k] -= factor * gram[k, j]
-    return jnp.asarray(left)
-
-
-def _determinant(gram: Matrix, power: Matrix, size: int) -> Array:
-    """Return ``det(gram - power) / det(gram)``."""
-
-    def determinant(matrix: Matrix) -> Array:
-        product = jnp.asarray(1.0)
-        for j in range(size):
-            pivot = jnp.maximum(matrix[j, j], 0) + _ridge(power)
-            product *= pivot
-            for i in range(j + 1, size):
-                for k in range(j + 1, i + 1):
-                    matrix[i, k] -= matrix[i, j] * matrix[k, j] / pivot
-        return product
-
-    return determinant({key: gram[key] - power[key] for key in gram}) / determinant(dict(gram))

@@ -46,7 +46,12 @@ class DipoleModel:
         self.head, self.mirror, self.ties = head, mirror, ties
         self.region = head.region(sensors)
         self.origin, self.size = lax.stop_gradient((head.origin, self.region.size))
-        self.gain = head.gain(sensors.mapped(weights.matrix))
+        self.diagonal = weights.diagonal
+        self._gain = head.gain(sensors.mapped(weights.matrix) if self.diagonal is None else sensors)
+
+    def gain(self, positions: Array) -> Float[Array, "direction source 3"]:
+        fields = self._gain(positions)
+        return fields if self.diagonal is None else fields * self.diagonal[:, None, None]
 
     def seats(self, positions: Array) -> Array:
         return (positions - self.origin) / self.size

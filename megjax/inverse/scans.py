@@ -11,7 +11,7 @@ from ..forward.gain import check_grid
 from ..forward.tree import as_points
 from ..numerics import InputError, Status, as_float, check_limit, magnitude, safe_divide
 from .dipoles import DipoleFit
-from .inputs import Weighting, as_covariance, as_field, as_noise, weighting
+from .inputs import Weighting, as_covariance, as_field, sensor_weights, weighting
 from .problem import whiten
 from .projection import amplitudes, grid_bases
 
@@ -68,7 +68,7 @@ def scan_inputs(
     field = as_field(field, shape[0], owner="gain")
     if sensors is not None:
         as_field(field, len(sensors))
-        weights = weighting(as_noise(noise_cov, sensors), sensors.projector)
+        weights = sensor_weights(noise_cov, sensors)
     elif hasattr(noise_cov, "ch_names"):
         raise InputError(
             "an mne.Covariance is matched to the gain's rows by name; pass sensors too"

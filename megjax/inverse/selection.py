@@ -10,7 +10,7 @@ from ..forward.head import check_geometry
 from ..forward.tree import is_concrete
 from ..numerics import InputError, Status
 from .dipoles import DipoleFit, count_seats, fit_dipoles
-from .inputs import as_field, as_noise, independent_share, weighting
+from .inputs import as_field, independent_share, sensor_weights
 from .problem import Orientation
 
 
@@ -26,9 +26,9 @@ def select_dipoles(
     n_independent: float | None = None,
     min_gain: float = 0.0,
 ) -> DipoleFit:
-    """Fit more and more dipoles, and return the fit that the Bayesian information criterion favours.
+    """Fit more and more dipoles, and return the fit that an information criterion favours.
 
-    The criterion is n ln(RSS) + k ln n for n independent values, where each dipole counts its
+    It is Schwarz's, n ln(RSS) + k ln n for n independent values, where each dipole counts its
     position, its direction and one amplitude a sample. A larger fit is taken only if its status is
     ``OK``. The size of the result depends on the data, so this cannot run under ``jit``.
 
@@ -50,7 +50,7 @@ def select_dipoles(
     field = as_field(field, len(sensors))
     step = 1 + mirror
     count_seats(min(max_dipoles, step), len(sensors), orientation, mirror)
-    rank = int(weighting(as_noise(noise_cov, sensors), sensors.projector).rank)
+    rank = int(sensor_weights(noise_cov, sensors).rank)
     n_samples = field.shape[1] * float(independent_share(n_independent, field.shape[1]))
     n_values = max(rank, 1) * n_samples
 

@@ -100,8 +100,8 @@ def minimize(
     """Run the iteration of `least_squares` alone, for searches that are not differentiated.
 
     Gauss-Newton crawls where the residual stays large, as it does in noisy data. So, as in NL2SOL,
-    a secant term joins the Hessian whenever it predicted the last step's gain better. The iteration also
-    stops when a step promises less than the share `least_gain` of the cost.
+    a secant term joins the Hessian whenever it predicted the last step's gain better. The
+    iteration also stops when a step promises less than the share `least_gain` of the cost.
     """
     eps = float(jnp.finfo(start.dtype).eps)
     small = tolerance or (1e-6 if eps < 1e-10 else 1e-4)

@@ -12,11 +12,12 @@ from scipy.spatial import Delaunay
 
 from ..forward import Sensors
 from ..numerics import InputError
+from .axes import new_axes
 from .report import plain
 
 _VIEWS = (("From above", 0, 1), ("From behind", 0, 2), ("From the right", 1, 2))
 _AXES = ("x, to the right (mm)", "y, to the front (mm)", "z, up (mm)")
-_UNITS = {"magnetometer": (1e15, "fT"), "axial": (1e15, "fT"), "planar": (1e13, "fT/cm")}
+UNITS = {"magnetometer": (1e15, "fT"), "axial": (1e15, "fT"), "planar": (1e13, "fT/cm")}
 _MOST_NAMED = 10
 
 
@@ -56,8 +57,8 @@ def plot_sources(
         sources = sources["position"].transpose(..., "source", "xyz").values
     points = _millimetres(getattr(sources, "positions", sources), "sources")
     count = points.shape[1]
-    labels = [f"source {name}" if name.isdigit() else plain(name) for name in _names(names, count)]
-    axes = np.ravel(_new_axes(3, (10, 3.6)) if ax is None else np.asarray(ax, object))
+    labels = _labels(names, count)
+    axes = np.ravel(new_axes(3, (10, 3.6)) if ax is None else np.asarray(ax, object))
     if len(axes) != 3:
         raise InputError(f"ax holds {len(axes)} axes; pass three, one for each view")
     frame = np.array([[-90.0, -90, -30], [90, 90, 150]])
@@ -100,22 +101,59 @@ def plot_moments(fit: Any, ax: Axes | None = None, *, times: Any = None) -> Axes
     times : (time,), optional
         Seconds. Without them a fit is drawn against its sample numbers.
     """
+    names: Any = None
     if isinstance(fit, xr.Dataset):
-        moments, times = fit["moment"].values, fit["time"].values
+        moments, times, names = (fit[name].values for name in ("moment", "time", "source"))
     else:
         moments = np.asarray(fit.moments, float)
         moments = moments[..., None] if moments.ndim == 2 else moments
         if moments.ndim == 4:
             moments = np.concatenate(list(moments), axis=-1)
-    ax = _new_axes(1, (6, 3)) if ax is None else ax
+    ax = new_axes(1, (6, 3)) if ax is None else ax
     abscissa = np.arange(moments.shape[-1]) if times is None else 1e3 * np.asarray(times)
-    for number, moment in enumerate(1e9 * np.nan_to_num(moments), 1):
+    for label, moment in zip(
+        _labels(names, len(moments)), 1e9 * np.nan_to_num(moments), strict=True
+    ):
         series = np.linalg.svd(moment, full_matrices=False)[0][:, 0] @ moment
         series *= np.sign(series[np.abs(series).argmax()])
-        ax.plot(abscissa, series, marker="o" * (len(series) == 1), label=f"source {number}")
+        ax.plot(abscissa, series, marker="o" * (len(series) == 1), label=label)
     ax.axhline(0, color="0.7", linewidth=0.6)
     ax.set(xlabel="sample" if times is None else "time (ms)", ylabel="moment (nAm)")
     ax.legend(fontsize="small")
+    return ax
+
+
+def plot_scan(scan: Any, positions: Any, ax: Sequence[Axes] | None = None) -> np.ndarray:
+    """Draw the least cost of a grid search along each line of sight, under the sources it chose.
+
+    Parameters
+    ----------
+    scan : Scan
+    positions : (point, 3)
+        The grid that was searched, in metres.
+    ax : three Axes, optional
+    """
+    cost = np.atleast_2d(scan.cost).min(axis=0)
+    points = _millimetres(positions, "positions")[0]
+    if len(points) != len(cost):
+        raise InputError(
+            f"the scan has {len(cost)} points and positions {len(points)}; pass its grid"
+        )
+    axes, order = plot_sources(scan, ax), np.argsort(-cost)
+    for view, (_, across, up) in zip(axes, _VIEWS, strict=True):
+        drawn = view.scatter(
+            *points[order][:, [across, up]].T, c=cost[order], s=30, marker="s", cmap="gray"
+        )
+    axes[0].figure.colorbar(drawn, ax=list(axes), shrink=0.7, label="cost")
+    return axes
+
+
+def plot_descent(optimum: Any, ax: Axes | None = None) -> Axes:
+    """Draw the loss of each start of an `Optimum` against the step."""
+    history = np.asarray(optimum.history)
+    ax = new_axes(1, (6, 3)) if ax is None else ax
+    ax.plot(history.T, linewidth=1)
+    ax.set(xlabel="step", ylabel="loss", yscale="log" if np.nanmin(history) > 0 else "linear")
     return ax
 
 
@@ -155,7 +193,7 @@ def plot_field(
         raise InputError(
             f"no channel is of kind {kind!r}; choose from {sorted(set(sensors.kinds))}"
         )
-    factor, unit = _UNITS[kind]
+    factor, unit = UNITS[kind]
     positions, values = np.asarray(sensors.positions)[chosen], factor * pattern[chosen]
     sites = np.argmax(np.linalg.norm(positions[:, None] - positions, axis=2) < 1e-3, axis=1)
     firsts, site = np.unique(sites, return_inverse=True)
@@ -166,7 +204,7 @@ def plot_field(
     top = (np.abs(values).max() if limit is None else factor * limit) or 1.0
     colours: dict = {"cmap": "RdBu_r" if signed else "Reds", "vmin": -top * signed, "vmax": top}
 
-    ax = _new_axes(1, (3.6, 3)) if ax is None else ax
+    ax = new_axes(1, (3.6, 3)) if ax is None else ax
     if len(flat) > 3 and np.linalg.matrix_rank(flat - flat[0], tol=1e-3) == 2:
         edge = np.linspace(-1.02, 1.02, 160)
         pixels = np.stack(np.meshgrid(edge, edge), axis=-1).reshape(-1, 2)
@@ -230,14 +268,8 @@ def _millimetres(positions: Any, name: str) -> np.ndarray:
     return points.reshape(-1, *points.shape[-2:])
 
 
-def _names(names: Sequence[str] | None, count: int) -> list[str]:
+def _labels(names: Sequence[str] | None, count: int) -> list[str]:
     if names is not None and len(names) != count:
         raise InputError(f"there are {len(names)} names for {count} sources; pass one for each")
-    return [str(name) for name in (range(1, count + 1) if names is None else names)]
-
-
-def _new_axes(count: int, size: tuple[float, float]) -> Any:
-    # Imported here, so that writing a report starts no GUI backend.
-    from matplotlib import pyplot
-
-    return pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
+    texts = map(plain, range(1, count + 1) if names is None else names)
+    return [f"source {text}" if text.isdigit() else text for text in texts]

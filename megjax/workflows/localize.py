@@ -1,0 +1,292 @@
+"""From an average to its dipoles."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+
+from ..forward import Head, Sensors, lead_field
+from ..inverse import Confidence, DipoleFit, dipole_confidence, fit_dipoles, select_dipoles
+from ..inverse.inputs import sensor_weights
+from ..inverse.problem import Orientation
+from ..io.averages import open_average, open_covariance
+from ..io.convert import to_mne_dipoles
+from ..io.head import head_from_info
+from ..io.output import REPORT, RESULT, PathLike, check_output, write_files
+from ..io.result import Result, make_result, write_netcdf
+from ..io.sensors import sensors_from_info
+from ..numerics import InputError, Status, in_float64
+from .progress import Progress
+
+DIPOLES = "dipoles.dip"
+_LEVEL = 0.95
+_LEAST_GAIN = 0.05  # in goodness of fit, for which a further dipole is counted
+_POOR_FIT = 0.5
+_FEWEST_NOISE_SAMPLES = 20
+
+Span = tuple[float, float]
+
+
+@in_float64
+def localize(
+    evoked: Any,
+    *,
+    window: Span,
+    n_sources: int | None = None,
+    condition: str | int | None = None,
+    baseline: Span | bool = True,
+    noise_cov: Any = None,
+    origin: Any = None,
+    head: str | Head = "sphere",
+    surface: Any = None,
+    trans: Any = None,
+    orientation: Orientation = "rotating",
+    mirror: bool = False,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Fit dipoles to a time window of an average, with confidence regions.
+
+    Parameters
+    ----------
+    evoked : mne.Evoked, a list of them, or a path
+    window : (float, float)
+        Seconds. Equal ends mean the nearest sample.
+    n_sources : int, optional
+        By default up to four are counted, and each must add 5% to the goodness of fit.
+    condition : str or int, optional
+        The name of the average, or its number from 1, if there are several.
+    baseline : (float, float) or bool
+        The span, in seconds, whose mean is subtracted. True means all before the stimulus, unless
+        the average has a baseline already.
+    noise_cov : mne.Covariance or path, optional
+        Channels that it marks bad are left out. Without it, kinds of channel get typical weights.
+    origin, head, surface, trans
+        A `Head`, or the model's name and the other arguments of `megjax.io.head_from_info`.
+    orientation, mirror
+        As for `fit_dipoles`.
+    out : path, optional
+        A folder for ``result.nc``, ``report.html`` and ``dipoles.dip``.
+    overwrite, progress : bool
+
+    Returns
+    -------
+    Result
+        With ``position``, ``moment``, ``gof``, 95% confidence regions, and the measured and fitted
+        fields. Sources are in order of their peak moment.
+    """
+    if out is not None:
+        check_output(out, overwrite, (RESULT, REPORT, DIPOLES))
+    notes = Progress(progress)
+    average = open_average(evoked, condition)
+    covariance = None if noise_cov is None else open_covariance(noise_cov)
+    sensors = _usable_sensors(average, covariance, notes)
+    if not isinstance(head, Head):
+        head = head_from_info(average.info, model=head, origin=origin, surface=surface, trans=trans)
+    elif not (origin is None and surface is None and trans is None):
+        raise InputError(
+            "head is a model with its own geometry; leave out origin, surface and trans"
+        )
+
+    times, data = average.times, average.get_data(list(sensors.names))
+    chosen = _samples(times, window, "the time window", "--time-ms")
+    quiet = _baseline(average, baseline, notes)
+    if quiet.any():
+        data = data - data[:, quiet].mean(axis=1, keepdims=True)
+    if sensors.projector is not None:
+        data = sensors.projector @ data
+    field = data[:, chosen]
+    weights = np.asarray(sensor_weights(covariance, sensors).matrix)
+    memory = _noise_memory(weights @ data[:, times < 0], average.info)
+    n_independent = max(field.shape[1] / memory, 1.0)
+
+    notes.step(f"Fitting {len(sensors)} channels at {field.shape[1]} of {len(times)} samples")
+    options: dict[str, Any] = {
+        "noise_cov": covariance,
+        "orientation": orientation,
+        "mirror": mirror,
+    }
+    if n_sources is None:
+        fit = select_dipoles(
+            field, sensors, head, n_independent=n_independent, min_gain=_LEAST_GAIN, **options
+        )
+    else:
+        fit = fit_dipoles(field, sensors, head, n_dipoles=n_sources, **options)
+    _check_fit(fit, notes)
+    confidence = dipole_confidence(
+        fit, field, sensors, head, level=_LEVEL, n_independent=n_independent, **options
+    )
+
+    fitted = np.einsum("cdk,dkt->ct", lead_field(sensors, head, fit.positions), fit.moments)
+    variables = _source_variables(fit, confidence, times[chosen])
+    variables |= _field_variables(field, fitted, weights)
+    coords = {
+        "source": [f"S{number + 1}" for number in range(len(fit.positions))],
+        "xyz": list("xyz"),
+        "time": ("time", times[chosen], {"units": "s"}),
+        "channel": list(sensors.names),
+    }
+    settings = {
+        "input": _label(evoked),
+        "condition": average.comment,
+        "window": window,
+        "baseline": times[quiet][[0, -1]] if quiet.any() else None,
+        "n_sources": n_sources,
+        "noise_cov": _label(noise_cov),
+        "head": type(head).__name__,
+        "origin": np.asarray(head.origin),
+        "surface": _label(surface),
+        "trans": _label(trans),
+        "orientation": orientation,
+        "mirror": mirror,
+        "level": _LEVEL,
+        "n_independent": n_independent,
+        "status": Status(int(fit.status)).name,
+        "cautions": "\n".join(notes.cautions),
+    }
+    result = make_result("localize", variables, coords, settings)
+    if out is not None:
+        from ..viz.localize_report import localize_report
+
+        notes.step(f"Writing to {out}")
+        writers: dict[str, Callable[[Path], object]] = {
+            RESULT: lambda path: write_netcdf(result, path),
+            REPORT: localize_report(result, sensors, times, data).save,
+            DIPOLES: lambda path: _write_dipoles(result, path),
+        }
+        write_files(out, writers, overwrite=overwrite)
+    return result
+
+
+def _usable_sensors(average: mne.Evoked, covariance: Any, notes: Progress) -> Sensors:
+    """Return the sensors without those that are flat, not finite or bad in the covariance."""
+    bads = average.info["bads"]
+    if covariance is not None:
+        bads += [name for name in covariance["bads"] if name in set(average.ch_names) - set(bads)]
+    names = list(sensors_from_info(average.info).names)
+    data = average.get_data(names)
+    flat = (data == (data[:, :1] if data.shape[1] > 1 else 0)).all(axis=1)
+    broken = [names[row] for row in np.flatnonzero(flat | ~np.isfinite(data).all(axis=1))]
+    if len(broken) == len(names):
+        raise InputError("every MEG channel of the average is flat or not finite; check the data")
+    if broken:
+        notes.caution(f"Left out channels that are flat or not finite: {', '.join(broken)}.")
+        bads += broken
+    return sensors_from_info(average.info)
+
+
+def _samples(times: np.ndarray, span: Any, name: str, flag: str) -> np.ndarray:
+    """Return which samples lie between those nearest to the span's ends."""
+    slack = np.diff(times).max(initial=1e-6)
+    if np.shape(span) != (2,) or not span[0] <= span[1]:
+        raise InputError(f"{name} is {span}; give its start and then its end")
+    if span[0] < times[0] - slack or span[1] > times[-1] + slack:
+        raise InputError(
+            f"{name}, {1e3 * span[0]:g} to {1e3 * span[1]:g} ms, is not within the average, which "
+            f"runs from {1e3 * times[0]:.0f} to {1e3 * times[-1]:.0f} ms; give {flag} in "
+            "milliseconds (seconds in Python)"
+        )
+    first, last = (times[np.abs(times - end).argmin()] for end in span)
+    return (times >= first) & (times <= last)
+
+
+def _baseline(average: mne.Evoked, baseline: Span | bool, notes: Progress) -> np.ndarray:
+    times = average.times
+    if baseline is None or baseline is False or (baseline is True and average.baseline):
+        return np.zeros(len(times), bool)
+    if baseline is not True:
+        return _samples(times, baseline, "the baseline", "--baseline-ms")
+    if times[0] >= 0:
+        notes.caution(
+            "The average has no samples before the stimulus, so no offset was removed; give "
+            "--baseline-ms, or --no-baseline if it needs none."
+        )
+    return times < 0
+
+
+def _noise_memory(noise: np.ndarray, info: mne.Info) -> float:
+    """Return how many successive samples are worth one independent sample."""
+    filtered = max(info["sfreq"] / (2 * info["lowpass"]), 1.0) if info["lowpass"] else 1.0
+    count = noise.shape[1]
+    if count < _FEWEST_NOISE_SAMPLES or not np.ptp(noise, axis=1).any():
+        return filtered
+    spectra = np.abs(np.fft.rfft(noise - noise.mean(axis=1, keepdims=True), 2 * count)) ** 2
+    correlation = np.fft.irfft(spectra.sum(axis=0))[:count]
+    positive = correlation[: np.argmax(correlation <= 0)]
+    return max(2 * positive.sum() / positive[0] - 1, filtered)
+
+
+def _check_fit(fit: DipoleFit, notes: Progress) -> None:
+    if fit.status in (Status.DEGENERATE, Status.NOT_FINITE):
+        raise InputError(
+            f"the window does not hold {len(fit.positions)} distinct source(s); choose another "
+            "window, or ask for fewer with --sources (n_sources= in Python)"
+        )
+    if fit.status == Status.OUT_OF_BOUNDS:
+        notes.caution(
+            "A source lies on the edge of the head and may be an artefact; check the origin, the "
+            "baseline and the bad channels."
+        )
+    if fit.status == Status.NOT_CONVERGED:
+        notes.caution("The fit did not converge; the window may hold fewer sources.")
+    if fit.gof < _POOR_FIT:
+        notes.caution(
+            f"The sources explain only {float(fit.gof):.0%} of the field; check the window, the "
+            "baseline and the number of sources."
+        )
+
+
+def _source_variables(fit: DipoleFit, confidence: Confidence, times: np.ndarray) -> dict[str, Any]:
+    sizes = np.linalg.norm(fit.moments, axis=1)
+    order = np.argsort(-sizes.max(axis=1), kind="stable")
+    percent = f"{_LEVEL:.0%}"
+    table = {
+        "position": (("xyz",), fit.positions, "m", "position"),
+        "moment": (("xyz", "time"), fit.moments, "A m", "moment"),
+        "peak_moment": ((), sizes.max(axis=1), "A m", "peak"),
+        "peak_time": ((), times[sizes.argmax(axis=1)], "s", "at"),
+        "confidence_radius": (
+            (),
+            np.linalg.norm(confidence.semi_axes[..., 0], axis=1),
+            "m",
+            f"{percent} radius",
+        ),
+        "confidence_volume": ((), confidence.volume, "m3", f"{percent} volume"),
+        "confidence_axes": (("xyz", "axis"), confidence.semi_axes, "m", f"{percent} semi-axes"),
+    }
+    return {
+        name: (("source", *axes), np.asarray(values)[order], {"units": units, "long_name": label})
+        for name, (axes, values, units, label) in table.items()
+    }
+
+
+def _field_variables(field: np.ndarray, fitted: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
+    total, left = (np.sum((weights @ part) ** 2, axis=0) for part in (field, field - fitted))
+    units = {"units": "T, or T/m for planar gradiometers"}
+    return {
+        "gof": ((), 1 - left.sum() / total.sum(), {"long_name": "goodness of fit"}),
+        "sample_gof": ("time", (total - left) / np.where(total > 0, total, 1)),
+        "field": (("channel", "time"), field, units),
+        "fitted_field": (("channel", "time"), fitted, units),
+    }
+
+
+def _label(source: Any) -> str | None:
+    """Return a file's name without its folders, which may name a subject, or an object's type."""
+    if isinstance(source, str | os.PathLike):
+        return Path(source).name
+    return None if source is None else type(source).__name__
+
+
+def _write_dipoles(result: Result, path: Path) -> None:
+    """Write every source at every sample, in order of time."""
+    dipoles = to_mne_dipoles(result)
+    columns = (
+        np.stack([getattr(dipole, name) for dipole in dipoles], axis=1)
+        for name in ("times", "pos", "amplitude", "ori", "gof")
+    )
+    mne.Dipole(*(np.concatenate(list(column)) for column in columns)).save(path, verbose="error")
