@@ -1,21 +1,20 @@
 """How much of an average is noise, judged from the parts that it was made of."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ..numerics import kernel, safe_divide, safe_norm
+from ..numerics import kernel, lapack, safe_divide, safe_norm
 
 _N_FLIPS = 48
 
 
 @kernel()
-def noise_ceiling(parts: Float[Array, "part channel time"]) -> Float[Array, ""]:
-    """Return the largest singular value that noise alone gives the mean of whitened `parts`.
+def evoked_rank(parts: Float[Array, "part channel time"]) -> Int[Array, ""]:
+    """Count the singular values of the mean of whitened `parts` that noise does not reach.
 
-    It is the largest among averages with random signs, from which the response has been removed.
+    Noise is what averages with random signs show, once the response has been removed.
     """
     count = len(parts)
     deviations = (parts - parts.mean(axis=0)) / np.sqrt(count * (count - 1))
@@ -32,4 +31,5 @@ def noise_ceiling(parts: Float[Array, "part channel time"]) -> Float[Array, ""]:
         return safe_norm(lax.fori_loop(0, 12, iterate, start) @ noise)
 
     signs = jnp.asarray(rng.choice([-1.0, 1.0], (_N_FLIPS, count)))
-    return jax.lax.map(largest, signs).max()
+    values = lapack.svd(parts.mean(axis=0), compute_uv=False)
+    return jnp.sum(values > lax.map(largest, signs).max())

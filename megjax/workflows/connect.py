@@ -17,12 +17,11 @@ from ..io.result import Result, make_result
 from ..io.tables import Table, read_table
 from ..numerics import InputError, check_limit, in_float64
 from .couplings import LinkOptions, check_options, find_couplings
-from .evoked import estimate_evoked
+from .evoked import baselined, estimate_evoked
 from .link_variables import link_variables, prediction_variables
 from .outputs import write_outputs
 from .progress import Progress
 from .series import Series
-from .source_variables import baselined
 from .stream import Stream
 
 _RECORDINGS = (

@@ -60,6 +60,13 @@ def solve(solver: np.ndarray, sums: np.ndarray) -> np.ndarray:
     return linalg.cho_solve((solver, True), flat.T).T.reshape(sums.shape)
 
 
+def baselined(average: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Subtract the mean before the stimulus or, without such samples, the median."""
+    before = times < 0
+    level = average[:, before].mean(axis=1) if before.any() else np.median(average, axis=1)
+    return average - level[:, None]
+
+
 def check_stimuli(recording: Recording) -> None:
     """Refuse a recording whose stimuli are too few to average."""
     count = len(recording.onsets)

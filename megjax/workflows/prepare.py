@@ -14,7 +14,6 @@ from ..io.recording import Recording, as_recording, open_recording
 from ..io.sensors import sensors_from_info
 from ..numerics import InputError
 from ..timeseries import Whitener, remove_mains, whitener
-from ..timeseries.averages import noise_ceiling
 from ..timeseries.covariances import band_sums
 from .evoked import Evoked, check_stimuli, estimate_evoked, overlaps, solve
 from .progress import Progress
@@ -23,7 +22,6 @@ from .stream import Stream
 _N_PARTS = 20
 _BAND_RATIO = 1.7
 _SAMPLES_A_CHANNEL = 12  # in each band, so that its filter fits the noise and not the sample
-_CEILING_MARGIN = 1.2
 
 
 @dataclass(frozen=True)
@@ -32,8 +30,7 @@ class Prepared:
 
     `parts` are the averages of consecutive groups of trials, centred and without mains, within the
     window in which sources are sought; their mean is `response`. `bands` are the fluctuations'
-    covariances about the frequencies `cycles`, and band `top` ends the pass band. `ceiling` is the
-    largest singular value that noise gives the whitened response.
+    covariances between the frequencies `edges`, in cycles a sample; band `top` ends the pass band.
     """
 
     stream: Stream
@@ -44,11 +41,15 @@ class Prepared:
     parts: np.ndarray
     response: np.ndarray
     bands: np.ndarray
-    cycles: np.ndarray
+    edges: np.ndarray
     top: int
     covariance: np.ndarray
     white: Whitener
-    ceiling: float
+
+    @property
+    def cycles(self) -> np.ndarray:
+        """The middle of each band."""
+        return (self.edges[:-1] + self.edges[1:]) / 2
 
     @property
     def sfreq(self) -> float:
@@ -108,11 +109,10 @@ def prepare(
         parts=parts,
         response=parts.mean(axis=0),
         bands=bands,
-        cycles=(np.add(edges[:-1], edges[1:]) / 2 / stream.length),
+        edges=np.array(edges) / stream.length,
         top=top,
         covariance=covariance,
         white=white,
-        ceiling=_CEILING_MARGIN * float(noise_ceiling(white.matrix @ parts)),
     )
 
 

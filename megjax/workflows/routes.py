@@ -10,12 +10,13 @@ from ..dynamics.noise import NoiseShares
 from ..forward import lead_field
 from ..inverse.filters import BandFilters, band_filters, control_sources, source_filters
 from ..numerics import InputError
+from ..timeseries.averages import evoked_rank
 from . import components, pairs
 from .components import Components
 from .prepare import Prepared
 from .progress import Progress
 from .series import Series
-from .sources import Sources, check_sources, count_sources, evoked_rank, place_sources
+from .sources import Sources, check_sources, find_sources, no_response, place_sources
 
 
 class RouteOptions(NamedTuple):
@@ -47,10 +48,7 @@ class Extraction(NamedTuple):
 def beamformer(prepared: Prepared, options: RouteOptions, progress: Progress) -> Extraction:
     """Fit dipoles to the average, and filter each band for them."""
     progress.step("Fitting the sources")
-    if options.n_sources is None:
-        sources = count_sources(prepared)
-    else:
-        sources = place_sources(prepared, prepared.response, options.n_sources)
+    sources, _ = find_sources(prepared, options.n_sources)
     return _from_sources(prepared, sources, None, progress)
 
 
@@ -69,11 +67,13 @@ def sensor_pairs(prepared: Prepared, options: RouteOptions, progress: Progress) 
     sensors = prepared.sensors
     pairs.planar_pairs(sensors)
     chosen = pairs.named_pairs(sensors, options.pairs) if options.pairs else None
-    count = options.n_sources or evoked_rank(prepared)
+    rank = int(evoked_rank(prepared.white.matrix @ prepared.parts))
+    if not rank:
+        raise no_response(prepared)
     parts = _separate(prepared, options, progress, components.separate_first)
     response = parts.remix @ prepared.response
     if chosen is None:
-        chosen = pairs.strongest_pairs(sensors, response, count)
+        chosen = pairs.strongest_pairs(sensors, response, options.n_sources or rank)
         peaks = np.abs(pairs.pair_weights(chosen, response) @ response).argmax(axis=1)
         chosen = chosen[np.argsort(peaks, kind="stable")]
     weights = pairs.pair_weights(chosen, response) @ parts.remix
@@ -111,7 +111,6 @@ def check_route(route: str, options: RouteOptions) -> None:
 def _separate(
     prepared: Prepared, options: RouteOptions, progress: Progress, step: Any
 ) -> Components:
-    evoked_rank(prepared)
     progress.step("Separating the components")
     count = options.n_lags if isinstance(options.lags, str) else len(options.lags)
     return step(prepared, options.lags, count, options.components, progress)
@@ -120,9 +119,9 @@ def _separate(
 def _remixed(
     prepared: Prepared, options: RouteOptions, progress: Progress, step: Any
 ) -> Extraction:
-    parts = _separate(prepared, options, progress, step)
-    progress.step("Fitting the sources")
-    count = options.n_sources or len(count_sources(prepared).positions)
+    progress.step("Counting the sources")
+    counted, atoms = find_sources(prepared, options.n_sources)
+    parts, count = _separate(prepared, options, progress, step), len(counted.positions)
     if (
         np.linalg.matrix_rank(prepared.white.matrix @ parts.remix @ prepared.white.inverse, 1e-6)
         < count
@@ -131,7 +130,7 @@ def _remixed(
             f"the evoked components are too few to tell {count} sources apart; use the beamformer "
             "route, other lags, or name more components with --component"
         )
-    sources = place_sources(prepared, parts.remix @ prepared.response, count)
+    sources = place_sources(prepared, parts.remix @ prepared.response, atoms, count)
     return _from_sources(prepared, sources, parts, progress)
 
 

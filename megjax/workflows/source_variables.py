@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..timeseries.rhythms import erd_ers
+from .evoked import baselined
 from .link_variables import Variables
 from .prepare import Prepared
 from .routes import Extraction
@@ -66,13 +67,6 @@ def source_variables(
             variables[f"component_{name}"] = ("component", getattr(parts, name))
         settings |= {"components": parts.numbers, "lags": parts.lags, "n_lags": len(parts.lags)}
     return variables, coords, settings
-
-
-def baselined(average: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Subtract the mean before the stimulus or, without such samples, the median."""
-    before = times < 0
-    level = average[:, before].mean(axis=1) if before.any() else np.median(average, axis=1)
-    return average - level[:, None]
 
 
 def rhythm_variables(prepared: Prepared, series: Series) -> Variables:

@@ -6,13 +6,17 @@ import numpy as np
 
 from ..forward import lead_field
 from ..inverse import DipoleFit, fit_dipoles
+from ..inverse.filters import source_filters
 from ..numerics import InputError, Status
+from .detection import Atoms, Detector
+from .evoked import baselined
 from .prepare import Prepared
 from .progress import Progress
 
 _MOST_SOURCES = 8
-_N_COLUMNS = 12  # of the response that are fitted: its leading time courses
+_N_COLUMNS = 12  # to which the atoms are compressed, so that every fit has one shape
 _CLOSEST = 0.01  # metres between two sources that the count tells apart
+_WEAKEST = 0.02  # of the first source's evidence; an imperfect head model leaves less
 
 
 class Sources(NamedTuple):
@@ -24,59 +28,107 @@ class Sources(NamedTuple):
     gof: float
 
 
-def evoked_rank(prepared: Prepared) -> int:
-    """Return the number of the whitened response's singular values that exceed those of noise."""
-    values = np.linalg.svd(prepared.white.matrix @ prepared.response, compute_uv=False)
-    rank = int(np.sum(values > prepared.ceiling))
-    if not rank:
-        raise InputError(
-            f"the average of the {len(prepared.evoked.starts)} stimuli shows no evoked response "
-            "above the noise; check that the events are the right ones, or record more stimuli"
-        )
-    return rank
+def no_response(prepared: Prepared) -> InputError:
+    return InputError(
+        f"the average of the {len(prepared.evoked.starts)} stimuli shows no evoked response above "
+        "the noise; check that the events are the right ones, or record more stimuli"
+    )
 
 
-def count_sources(prepared: Prepared) -> Sources:
-    """Add dipoles until the residual is noise.
+def find_sources(prepared: Prepared, count: int | None) -> tuple[Sources, Atoms]:
+    """Add dipoles, refining all after each, up to `count` or until the residual holds no other.
 
-    Correlated sources can outnumber the response's rank, and an imperfect head model leaves a
-    residual at any count. So a dipole beyond the rank must halve a residual that matters.
+    Also return the atoms of the response in which they are active.
     """
-    rank = evoked_rank(prepared)
-    field, courses = _compress(prepared, prepared.response, rank)
-    whitened = prepared.white.matrix @ field
+    detector, positions = Detector(prepared), np.zeros((0, 3))
+    point, first = detector.best(positions)
+    if first < detector.threshold:
+        raise no_response(prepared)
+    needed = max(detector.threshold, _WEAKEST * first)
+    most = count or min(_MOST_SOURCES, max(1, int(prepared.white.rank) // 6))
 
-    def excess(field: np.ndarray) -> float:
-        values = np.linalg.svd(field, compute_uv=False)
-        return float(np.sum(np.maximum(0, values**2 - prepared.ceiling**2)))
+    def refine(start: np.ndarray) -> DipoleFit:
+        return _fit(prepared, prepared.response, detector.support(start)[1], len(start), start)
 
-    def left(fit: DipoleFit) -> float:
-        explained = np.einsum("cdk,dkt->ct", _gain(prepared, fit.positions), fit.moments)
-        return excess(whitened - prepared.white.matrix @ explained)
-
-    fit = _fit(prepared, field, 1)
-    most = min(_MOST_SOURCES, int(prepared.white.rank) // 6)
-    while (count := len(fit.positions)) < most and (residual := left(fit)) > 0:
-        if count >= rank and residual < 0.02 * excess(whitened):
+    while True:
+        fit = refine(np.vstack([positions, point]))
+        gaps = np.linalg.norm(fit.positions[:, None] - fit.positions, axis=-1)
+        distinct = fit.status != Status.DEGENERATE and np.sum(gaps < _CLOSEST) == len(gaps)
+        if len(positions) and count is None and not distinct:
             break
-        grown = _fit(prepared, field, count + 1, fit.positions)
-        gaps = np.linalg.norm(grown.positions[:, None] - grown.positions, axis=-1)
-        distinct = grown.status != Status.DEGENERATE and np.sort(gaps)[:, 1].min() > _CLOSEST
-        if not distinct or left(grown) > (0.9 if count < rank else 0.5) * residual:
+        positions = fit.positions
+        point, evidence = detector.best(positions)
+        if len(positions) == most or (count is None and evidence < needed):
             break
-        fit = grown
-    return _orient(prepared, fit, courses)
+    # A dipole that stood in for correlated sources has nothing left once they are all found.
+    while count is None and len(positions) > 1:
+        support = detector.support(positions)[0]
+        if support.min() >= needed:
+            break
+        positions = refine(np.delete(positions, support.argmin(), axis=0)).positions
+    atoms = detector.support(positions)[1]
+    return place_sources(prepared, prepared.response, atoms, len(positions), positions), atoms
 
 
-def place_sources(prepared: Prepared, response: np.ndarray, count: int) -> Sources:
-    """Fit `count` dipoles to a response (channel, time), with no starting guess."""
-    field, courses = _compress(prepared, response, max(count, evoked_rank(prepared)))
-    fit = _fit(prepared, field, count)
+def place_sources(
+    prepared: Prepared,
+    response: np.ndarray,
+    atoms: Atoms,
+    count: int,
+    start: np.ndarray | None = None,
+) -> Sources:
+    """Fit `count` dipoles to the atoms of a response (channel, time).
+
+    Each points so that its evoked peak is positive, and they are ordered by its latency.
+    """
+    assert prepared.head is not None
+    fit = _fit(prepared, response, atoms, count, start)
     if fit.status in (Status.DEGENERATE, Status.NOT_FINITE):
         raise InputError(
             f"the response does not hold {count} distinct sources; ask for fewer with --sources"
         )
-    return _orient(prepared, fit, courses)
+    directions = np.linalg.svd(fit.moments, full_matrices=False)[0][..., 0]
+    gain = np.asarray(lead_field(prepared.sensors, prepared.head, fit.positions))
+    patterns = np.einsum("cdk,dk->cd", gain, directions)
+    filters = np.asarray(source_filters(patterns, prepared.covariance))
+    waveforms = baselined(filters @ response, prepared.times)
+    peaks = np.abs(waveforms).argmax(axis=1)
+    signs, order = np.sign(waveforms[np.arange(count), peaks]), np.argsort(peaks, kind="stable")
+    directions, patterns = directions * signs[:, None], patterns * signs
+    gof = _explained(prepared, atoms, np.eye(len(patterns)) - patterns @ (filters * signs[:, None]))
+    return Sources(fit.positions[order], directions[order], patterns[:, order], gof)
+
+
+def _explained(prepared: Prepared, atoms: Atoms, rejection: np.ndarray) -> float:
+    """Return the share of the whitened atoms' power, less that of noise, that `rejection` removes."""
+    parts = prepared.parts @ atoms.courses.T * atoms.weights
+
+    def power(matrix: np.ndarray) -> float:
+        seen = matrix @ parts
+        return np.sum(seen.mean(axis=0) ** 2) - seen.var(axis=0, ddof=1).sum() / len(seen)
+
+    white = prepared.white.matrix
+    return float(np.clip(1 - power(white @ rejection) / power(white), 0, 1))
+
+
+def _fit(
+    prepared: Prepared, response: np.ndarray, atoms: Atoms, count: int, start: np.ndarray | None
+) -> DipoleFit:
+    assert prepared.head is not None
+    if not len(atoms.courses):
+        raise no_response(prepared)
+    columns = response @ atoms.courses.T * atoms.weights
+    leading = np.linalg.svd(prepared.white.matrix @ columns, full_matrices=False)[2][:_N_COLUMNS]
+    field = np.pad(columns @ leading.T, ((0, 0), (0, _N_COLUMNS - len(leading))))
+    fit = fit_dipoles(
+        field,
+        prepared.sensors,
+        prepared.head,
+        n_dipoles=count,
+        noise_cov=atoms.covariance,
+        start=start,
+    )
+    return DipoleFit(*map(np.asarray, fit))
 
 
 def check_sources(prepared: Prepared, sources: Sources, progress: Progress) -> None:
@@ -90,50 +142,8 @@ def check_sources(prepared: Prepared, sources: Sources, progress: Progress) -> N
             f"Source S{number + 1} lies on the edge of the head and may be an artefact; check the "
             "origin, or leave the stimulus artefact out with --time-ms."
         )
-    if sources.gof < 0.5:
+    if sources.gof < 0.7:
         progress.caution(
             f"The sources explain only {sources.gof:.0%} of the response; check the origin and "
             "the number of sources."
         )
-
-
-def _compress(prepared: Prepared, response: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the fields of the leading time courses, padded to one shape, and those courses."""
-    courses = np.zeros((_N_COLUMNS, response.shape[1]))
-    leading = np.linalg.svd(prepared.white.matrix @ response, full_matrices=False)[2]
-    kept = min(rank + 1, _N_COLUMNS, len(leading))
-    courses[:kept] = leading[:kept]
-    return response @ courses.T, courses
-
-
-def _fit(
-    prepared: Prepared, field: np.ndarray, count: int, start: np.ndarray | None = None
-) -> DipoleFit:
-    assert prepared.head is not None
-    fit = fit_dipoles(
-        field,
-        prepared.sensors,
-        prepared.head,
-        n_dipoles=count,
-        noise_cov=prepared.covariance,
-        start=start,
-    )
-    return DipoleFit(*map(np.asarray, fit))
-
-
-def _gain(prepared: Prepared, positions: np.ndarray) -> np.ndarray:
-    assert prepared.head is not None
-    return np.asarray(lead_field(prepared.sensors, prepared.head, positions))
-
-
-def _orient(prepared: Prepared, fit: DipoleFit, courses: np.ndarray) -> Sources:
-    """Point each dipole so that its evoked peak is positive, and order them by its latency."""
-    moments = fit.moments @ courses
-    directions = np.linalg.svd(moments, full_matrices=False)[0][..., 0]
-    waveforms = np.einsum("dk,dkt->dt", directions, moments)
-    waveforms -= np.median(waveforms, axis=1, keepdims=True)
-    peaks = np.abs(waveforms).argmax(axis=1)
-    directions *= np.sign(waveforms[np.arange(len(peaks)), peaks])[:, None]
-    patterns = np.einsum("cdk,dk->cd", _gain(prepared, fit.positions), directions)
-    order = np.argsort(peaks, kind="stable")
-    return Sources(fit.positions[order], directions[order], patterns[:, order], float(fit.gof))

@@ -1,0 +1,159 @@
+"""Is there another source? A dipole scan of the response's time-frequency atoms.
+
+An evoked response fills a small part of its window, and noise is strongest at low frequencies, so a
+weak source drowns among the singular values of the whole average. Cut into atoms, each brief and
+within one band, it stands out in a few of them, whose noise is that band's covariance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+from scipy import fft, linalg
+
+from ..forward import Head, Sensors, lead_field
+from ..numerics import kernel
+from .prepare import Prepared
+
+_N_POINTS = 2000
+_ACTIVE = 10.0  # chi-squared, of two degrees of freedom, above which an atom counts as evidence
+
+
+class Atoms(NamedTuple):
+    """Chosen atoms: their orthonormal `courses` (atom, time), weights, and noise covariance."""
+
+    courses: np.ndarray
+    weights: np.ndarray
+    covariance: np.ndarray
+
+
+class _Band(NamedTuple):
+    courses: np.ndarray  # (atom, time)
+    covariance: np.ndarray  # of an atom's noise, (channel, channel)
+    white: np.ndarray  # (direction, channel)
+    atoms: np.ndarray  # whitened, (direction, atom)
+    scatter: np.ndarray  # the whitened covariance that the trials show, (direction, direction)
+
+
+@kernel()
+def _tangential_gain(sensors: Sensors, head: Head, positions: Array) -> Array:
+    """Return the fields of each position's observable moments, as (position, axis, channel)."""
+    return head.moment_axes(positions).mT @ lead_field(sensors, head, positions).transpose(1, 2, 0)
+
+
+@kernel()
+def _grid(sensors: Sensors, head: Head) -> tuple[Array, Array]:
+    points = head.region(sensors).spread(_N_POINTS)
+    return points, _tangential_gain(sensors, head, points)
+
+
+@kernel()
+def _whiten(gain: Array, white: Array, scatter: Array) -> tuple[Array, Array]:
+    """Return whitened gains, and the factor by which the trials scatter more than noise there."""
+    whitened = gain @ white.T
+    power = (whitened**2).sum(axis=(1, 2))
+    return whitened, ((whitened @ scatter) * whitened).sum(axis=(1, 2)) / (power + (power == 0))
+
+
+class Detector:
+    """Scans of one response. `threshold` is the evidence that noise does not reach anywhere."""
+
+    def __init__(self, prepared: Prepared) -> None:
+        self._geometry = prepared.sensors, prepared.head
+        self._bands = _cut(prepared)
+        self._points, gain = map(np.asarray, _grid(*self._geometry))
+        self._scans = [self._whitened(gain, band) for band in self._bands]
+        self._levels = [np.median((scan[0] ** 2).sum(axis=(1, 2))) for scan in self._scans]
+        self.threshold = 60 + 0.04 * sum(len(band.courses) for band in self._bands)
+
+    def best(self, found: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the point with most evidence beyond the sources `found`, and that evidence."""
+        gain = self._gain(found)
+        evidence = sum(
+            np.maximum(0, _explained(band, *scan, gain @ band.white.T) - _ACTIVE).sum(axis=1)
+            for band, scan in zip(self._bands, self._scans, strict=True)
+        )
+        return self._points[np.argmax(evidence)], float(np.max(evidence))
+
+    def support(self, positions: np.ndarray) -> tuple[np.ndarray, Atoms]:
+        """Return each source's evidence beyond the others, and the atoms in which any has some."""
+        gain, evidence = self._gain(positions), np.zeros(len(positions))
+        courses, weights, covariance = [], [], 0
+        for band, level in zip(self._bands, self._levels, strict=True):
+            whitened, inflation = self._whitened(gain, band)
+            powers = np.concatenate(
+                [
+                    _explained(band, whitened[[k]], inflation[[k]], np.delete(whitened, k, axis=0))
+                    for k in range(len(positions))
+                ]
+            )
+            excess = np.maximum(0, powers - _ACTIVE)
+            evidence += excess.sum(axis=1)
+            courses.append(band.courses[excess.any(axis=0)])
+            # One covariance must serve all bands: each is scaled to like noise, and mixed as the
+            # sources have evidence in it.
+            weights.append(np.full(len(courses[-1]), np.sqrt(level / self._levels[0])))
+            covariance += (excess.sum() + 1e-9) * level / self._levels[0] * band.covariance
+        return evidence, Atoms(
+            np.concatenate(courses), np.concatenate(weights), np.asarray(covariance)
+        )
+
+    def _gain(self, positions: np.ndarray) -> np.ndarray:
+        if not len(positions):
+            return np.zeros((0, 2, len(self._geometry[0])))
+        return np.concatenate([_tangential_gain(*self._geometry, one[None]) for one in positions])
+
+    @staticmethod
+    def _whitened(gain: np.ndarray, band: _Band) -> tuple[np.ndarray, np.ndarray]:
+        whitened, inflation = map(np.asarray, _whiten(gain, band.white, band.scatter))
+        return whitened, np.maximum(1, inflation)
+
+
+def _explained(
+    band: _Band, gain: np.ndarray, inflation: np.ndarray, others: np.ndarray
+) -> np.ndarray:
+    """Return the power (position, atom) that a dipole explains and the `others` do not."""
+    basis = (
+        linalg.orth(others.reshape(-1, others.shape[-1]).T) if len(others) else band.atoms[:, :0]
+    )
+    rows = gain.reshape(-1, gain.shape[-1])
+    shared = (rows @ basis).reshape(*gain.shape[:2], -1)
+    whole = np.einsum("pac,pbc->pab", gain, gain)
+    ridge = 1e-6 * np.trace(whole, axis1=1, axis2=2)[:, None, None] + 1e-300
+    gram = whole - shared @ shared.mT + ridge * np.eye(gain.shape[1])
+    products = rows @ (band.atoms - basis @ (basis.T @ band.atoms))
+    scores = np.linalg.inv(np.linalg.cholesky(gram)) @ products.reshape(*gain.shape[:2], -1)
+    return (scores**2).sum(axis=1) / inflation[:, None]
+
+
+def _cut(prepared: Prepared) -> list[_Band]:
+    """Split the cosine transform into the bands, and turn each band back into time."""
+    n_parts, _, n_times = prepared.parts.shape
+    rank = int(prepared.white.rank)
+    common = prepared.white.matrix[:rank]
+    cosines = fft.dct(np.eye(n_times), norm="ortho", axis=0)
+    limits = np.clip(np.round(2 * n_times * prepared.edges).astype(int), 1, n_times)
+    bands = []
+    for low, high, covariance in zip(limits, limits[1:], prepared.bands, strict=False):
+        if high == low:
+            continue
+        courses = fft.idct(cosines[low:high], norm="ortho", axis=0)
+        inner = common @ covariance @ common.T
+        root = linalg.cholesky(inner + 1e-6 * np.trace(inner) / rank * np.eye(rank), lower=True)
+        white = linalg.solve_triangular(root, common, lower=True)
+        atoms = white @ (prepared.parts @ courses.T)
+        deviations = np.hstack(atoms - atoms.mean(axis=0))
+        scatter = deviations @ deviations.T / (n_parts * (n_parts - 1) * (high - low))
+        # Data without noise scatter by rounding alone, which is no measure of the response.
+        level = max(np.trace(scatter) / rank, 1e-12 * np.mean(atoms**2))
+        unit = np.sqrt(level)
+        bands.append(
+            _Band(
+                courses,
+                level * covariance,
+                white / unit,
+                atoms.mean(axis=0) / unit,
+                scatter / level,
+            )
+        )
+    return bands
