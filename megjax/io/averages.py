@@ -43,9 +43,7 @@ def open_average(source: Any, condition: str | int | None = None) -> mne.Evoked:
         source = read_with(mne.read_evokeds, source, expected)
     averages = [evoked for evoked in source if evoked.kind == "average"]
     if not averages:
-        raise InputError(
-            f"the recording holds no average, only continuous data, epochs or errors; give {expected}"
-        )
+        raise InputError(f"the recording holds no average; give {expected}")
     wanted = str(condition).casefold()
     chosen = averages
     if condition is not None:

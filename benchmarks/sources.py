@@ -1,0 +1,96 @@
+"""Speed of lead fields, dipole fits and the pair search, each beside its peer."""
+
+import jax
+import mne
+import numpy as np
+
+import megjax as mj
+from benchmarks.harness import Job
+from benchmarks.instrument_scenes import HEAD, ORIGIN, brain
+from benchmarks.source_scenes import centred_info, dipole_field, errors_mm, helmet, random_dipoles
+
+N_POINTS = 9514
+N_FITS = 200
+
+
+def on_device(dtype, *trees):
+    return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf, dtype)), trees)
+
+
+def lead_field():
+    info, sensors, positions = centred_info("neuromag"), helmet("neuromag"), brain(N_POINTS)
+    normals = np.tile([0.0, 0, 1], (N_POINTS, 1))
+    space = mne.setup_volume_source_space(pos={"rr": positions, "nn": normals})
+    sphere = mne.make_sphere_model(ORIGIN, head_radius=None)
+
+    def ours(dtype):
+        inputs = on_device(dtype, sensors, HEAD, positions)
+        return lambda: mj.lead_field(*inputs)
+
+    def peer():
+        return mne.make_forward_solution(info, None, space, sphere, eeg=False)["sol"]["data"]
+
+    def check(gain, theirs):
+        error = np.linalg.norm(np.reshape(gain, theirs.shape) - theirs) / np.linalg.norm(theirs)
+        return error < (1e-5 if gain.dtype == np.float64 else 1e-4), f"differs by {error:.0e}"
+
+    return Job("lead field, 306 x 9,514", "MNE with numba", 15, ours, peer, check)
+
+
+def dipole_fits():
+    info, sensors, rng = centred_info("neuromag"), helmet("neuromag"), np.random.default_rng(0)
+    noise = sensors.typical_noise
+    fields = np.transpose([dipole_field(sensors, *random_dipoles(rng, 1)) for _ in range(N_FITS)])
+    fields = 2 * fields + noise[:, None] * rng.standard_normal(fields.shape)
+    # A full covariance, as a recording has: a diagonal one would spare us a product in each step.
+    samples = noise[:, None] * rng.standard_normal((len(noise), 20_000))
+    covariance = mne.Covariance(np.cov(samples), list(sensors.names), [], [], samples.shape[1])
+    evoked, sphere = mne.EvokedArray(fields, info), mne.make_sphere_model(ORIGIN, head_radius=None)
+
+    def ours(dtype):
+        inputs = on_device(dtype, fields, sensors, HEAD)
+        return lambda: mj.inverse.fit_moving_dipoles(*inputs, noise_cov=covariance)
+
+    def peer():
+        return mne.fit_dipole(evoked, covariance, sphere)[0]
+
+    def check(fit, theirs):
+        gap = np.median(errors_mm(fit.positions, theirs.pos[:, None]))
+        shortfall = np.max(theirs.gof / 100 - np.asarray(fit.gof))
+        return (
+            gap < 0.1 and shortfall < 1e-4,
+            f"median {gap:.3f} mm apart; no fit is worse than MNE's by over {max(shortfall, 0):.0e}",
+        )
+
+    return Job("200 single-dipole fits, 306 channels", "mne.fit_dipole", 50, ours, peer, check)
+
+
+def pair_scene():
+    """Two synchronous sources on a grid: the field, the gain, the grid and their indices."""
+    sensors, grid, indices = helmet("neuromag"), brain(N_POINTS), np.array([1500, 8000])
+    gain = np.asarray(mj.lead_field(sensors, HEAD, grid))
+    moments = 1e-6 * np.cross(grid[indices] - ORIGIN, [0.2, 1.0, 0.1])
+    return np.einsum("csk,sk->c", gain[:, indices], moments), gain, grid, indices
+
+
+def pair_search():
+    field, gain, grid, indices = pair_scene()
+    columns = np.ascontiguousarray(gain[:, :, :2].reshape(len(gain), -1).T)
+
+    def ours(dtype):
+        inputs = on_device(dtype, field, gain, grid)
+        return lambda: mj.inverse.scan_pairs(*inputs, sensors=helmet("neuromag"))
+
+    def peer():
+        """The upper half of the Gram matrix of two columns a point, in strips that are dropped."""
+        starts = range(0, len(columns), 1024)
+        return sum((columns[at : at + 1024] @ columns[at:].T)[0, 0] for at in starts)
+
+    def check(scan, _):
+        return np.array_equal(scan.indices, indices), f"found points {np.asarray(scan.indices)}"
+
+    flops = len(columns) ** 2 * len(gain)
+    return Job("all pairs of 9,514 points", "NumPy's Gram matrix", 0.1, ours, peer, check, flops)
+
+
+JOBS = {"lead-field": lead_field, "dipole-fits": dipole_fits, "pair-search": pair_search}
