@@ -81,7 +81,8 @@ def table(n_draws):
         errors = 1e3 * np.array([np.linalg.norm(m[..., :k], axis=2) for k in (2, 3) for m in means])
         for source, printed in enumerate(CHAPTER[case]):
             cells = [
-                f"{middle:.1f} [{low:.1f}, {high:.1f}] ({theirs}){'' if low <= theirs <= high else '*'}"
+                f"{middle:.1f} [{low:.1f}, {high:.1f}] ({theirs})"
+                + "*" * (not low <= theirs <= high)
                 for (low, middle, high), theirs in zip(
                     np.percentile(errors[..., source], [10, 50, 90], axis=1).T, printed, strict=True
                 )
@@ -91,7 +92,7 @@ def table(n_draws):
 
 
 def patches(n_draws):
-    """The default on single runs of the chapter's cases: median/90th percentile (mm), and counts."""
+    """The default on single runs of the chapter's cases: median/90th percentile (mm)."""
     rng, sensors = np.random.default_rng(2), scenes.radial_sensors()
     for case, sources in scenes.chapter_cases().items():
         fields, truth = scenes.noisy_patches(rng, sources, sensors, n_draws)
@@ -142,7 +143,7 @@ def helmets(n_draws):
 
 
 def search(n_draws):
-    """Synchronous dipoles at 1% noise, 153 channels: how often fit_dipoles finds all within 5 mm."""
+    """Synchronous dipoles at 1% noise, 153 channels: how often all are found within 5 mm."""
     rng, sensors = np.random.default_rng(4), scenes.helmet("neuromag", 2)
     for count in (2, 3, 4):
         errors = []
@@ -172,7 +173,7 @@ def coverage(n_draws):
                 mj.inverse.dipole_confidence(fit, field, sensors, HEAD).contains(truth[order])
             )
         print(
-            f"  linearised, {count} dipoles, {n_times} samples, {len(held)} fits: {np.mean(held):.1%}"
+            f"  linear, {count} dipoles x {n_times} samples, {len(held)} fits: {np.mean(held):.1%}"
         )
     held = []
     for seed in range(2 * n_draws):

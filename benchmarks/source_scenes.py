@@ -74,7 +74,7 @@ def dipole_field(sensors, positions, moments, head=HEAD):
 
 
 def random_multipoles(rng, sensors, count, extent, n_draws):
-    """Noise-free fields (channel, draw) of dipoles with general quadrupoles, and their positions."""
+    """Exact fields (channel, draw) of dipoles with general quadrupoles, and their positions."""
     fields, places = [], []
     for _ in range(n_draws):
         positions, moments = random_dipoles(rng, count, apart=0.02, axes=slice(2), upper=False)

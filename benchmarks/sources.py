@@ -59,7 +59,7 @@ def dipole_fits():
         shortfall = np.max(theirs.gof / 100 - np.asarray(fit.gof))
         return (
             gap < 0.1 and shortfall < 1e-4,
-            f"median {gap:.3f} mm apart; no fit is worse than MNE's by over {max(shortfall, 0):.0e}",
+            f"median {gap:.3f} mm apart; gof at most {shortfall:.0e} below MNE's",
         )
 
     return Job("200 single-dipole fits, 306 channels", "mne.fit_dipole", 50, ours, peer, check)

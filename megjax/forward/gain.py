@@ -68,7 +68,7 @@ def in_chunks(gain: Gain, positions: Array, chunk_size: int | None = None) -> Ar
     gain = jax.jit(gain)
     part = jax.eval_shape(gain, positions[:chunk_size])
     empty = jnp.zeros((part.shape[0], count, *part.shape[2:]), part.dtype)
-    return lax.scan(write, empty, starts)[0]
+    return lax.scan(write, empty, jnp.asarray(starts))[0]
 
 
 def check_grid(n_points: int, n_channels: int) -> None:

@@ -46,7 +46,7 @@ def regular_harmonics(points: Float[ArrayLike, "... 3"], degree: int) -> Float[A
 
     constant = jnp.ones_like(x) * ((orders == 0) / np.sqrt(4 * np.pi)).astype(x.dtype)
     start = (constant, jnp.zeros_like(constant), jnp.ones_like(x), jnp.zeros_like(x))
-    levels = lax.scan(step, start, table.astype(x.dtype))[1]
+    levels = lax.scan(step, start, jnp.asarray(table, x.dtype))[1]
     ls, ms = harmonic_indices(degree)
     return jnp.moveaxis(levels, 0, -2)[..., ls - 1, ms + degree]
 

@@ -223,7 +223,7 @@ def _tile(coils: Sequence[Coil]) -> tuple[Any, Any, Any, tuple[int, ...]]:
     within = (np.arange(len(owners)) - first)[:, None] * size + np.arange(size)
     last = counts[owners, None] - 1
     index = (np.cumsum(counts) - counts)[owners, None] + np.minimum(within, last)
-    join = np.concatenate if is_concrete([coil[:3] for coil in coils]) else jnp.concatenate
+    join: Any = np.concatenate if is_concrete([coil[:3] for coil in coils]) else jnp.concatenate
     points, normals, weights = (
         as_array(join([coil[part] for coil in coils]))[index] for part in range(3)
     )

@@ -44,7 +44,7 @@ def _powers(projections: Array, count: int, n_derivatives: int) -> Complex[Array
     """Return S**m and its first derivatives in S, for m below `count`."""
     orders, derivatives = np.arange(count), np.arange(n_derivatives + 1)[:, None, None]
     factors = np.cumprod(np.where(derivatives > 0, orders - derivatives + 1, 1), axis=0)
-    return factors * integer_powers(projections[:, None], np.maximum(orders - derivatives, 0))
+    return integer_powers(projections[:, None], np.maximum(orders - derivatives, 0)) * factors
 
 
 def _finite(matrix: Array) -> Array:
@@ -76,7 +76,8 @@ def pencil(c: Array, n: int) -> Complex[Array, "n n"]:
 
 def elimination(c: Array, n: int) -> Complex[Array, " n"]:
     """Return the polynomial of n quadrupolar sources, as the square root of Prony's of order 2n."""
-    square, root = prony(c, 2 * n)[::-1], []
+    square = prony(c, 2 * n)[::-1]
+    root: list[Array] = []
     for k in range(n):
         root.append((square[k] - sum(root[j] * root[k - 1 - j] for j in range(k))) / 2)
     return jnp.stack(root[::-1])

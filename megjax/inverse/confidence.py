@@ -179,7 +179,7 @@ def _bootstrap(
     head: Head,
     weights: Weighting,
     keys: Array,
-    level: Array,
+    level: ArrayLike,
     orientation: Orientation,
     mirror: bool,
 ) -> Confidence:

@@ -112,9 +112,11 @@ def fit_dipoles(
     check_grid(n_grid, len(sensors))
 
     weights = sensor_weights(noise_cov, sensors)
-    setting = _frozen((sensors, head, weights))
-    grid = make_grid(*setting, n_grid, mirror)
-    found = search(_frozen(field), *setting, grid, *_frozen((start, ties)), n_seats, mirror)
+    # The search needs no derivatives: the solution gets them from the cost's stationarity.
+    fixed = _frozen({"sensors": sensors, "head": head, "weights": weights})
+    grid = make_grid(**fixed, count=n_grid, mirror=mirror)
+    fixed |= _frozen({"field": field, "start": start, "ties": ties})
+    found = search(**fixed, grid=grid, n_seats=n_seats, mirror=mirror)
     return _finish(field, sensors, head, weights, found, ties, orientation, mirror)
 
 

@@ -41,7 +41,8 @@ class ExplicitSources(NamedTuple):
     gof, status
         As in `DipoleFit`.
     bic : ()
-        The Bayesian information criterion, with 5 unknowns a dipole and 5 more a quadrupole.
+        The Bayesian information criterion by which sources are counted. Each is charged 5
+        unknowns, or 10 if it was allowed a quadrupole: else two dipoles would pass for one fold.
     """
 
     positions: Float[Array, "source 3"]
@@ -273,7 +274,7 @@ def _explicit(
                 jnp.einsum("sq,sqij->sij", extents, quadrupole_axes(head, positions)) * model.size
             )
         gof, status = fit_status(model, positions, parts[:, None], data[None], found.status)
-        bic = problem.criterion(jnp.sum((data - parts.sum(axis=0)) ** 2), types)
+        bic = problem.criterion(jnp.sum((data - parts.sum(axis=0)) ** 2), jnp.full(n, extended))
         positions = jnp.where(status == Status.NOT_FINITE, jnp.nan, positions)
         moments = jnp.einsum("ska,sa->sk", axes, dipoles)
         return ExplicitSources(positions, moments, tensors, types, gof, status, bic)

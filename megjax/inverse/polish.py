@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -81,7 +80,7 @@ class Multipoles:
 
     def solve(self, moments: Moments, n: int, quadrupoles: bool) -> Float[Array, "frame source 3"]:
         """Return every frame's explicit solution."""
-        seats = jax.vmap(lambda *frame: weighted_positions(*frame, n, quadrupoles))(*moments)
+        seats = jax.vmap(weighted_positions, (0, 0, None, None))(*moments, n, quadrupoles)
         return self.model.clip(jnp.nan_to_num(seats @ FRAMES, nan=0.1))
 
     def ranked(self, options: Float[Array, "option source 3"], quadrupolar: Array) -> Array:
@@ -102,7 +101,7 @@ class _Step(NamedTuple):
 _FRAME, _ALONE, _SWITCH, _ADOPT, _FINISH = range(5)
 
 
-def _plan(n: int, quadrupoles: bool, choose_types: bool) -> np.ndarray:
+def _plan(n: int, quadrupoles: bool, choose_types: bool) -> Array:
     steps = []
     for track in range(1 + quadrupoles):
         steps += [_Step(_FRAME, track, choice=choice) for choice in range(_N_POLISHED)]
@@ -111,7 +110,7 @@ def _plan(n: int, quadrupoles: bool, choose_types: bool) -> np.ndarray:
             steps += [_Step(_ALONE, track, source, choice) for source in range(n)]
     if quadrupoles and choose_types:
         steps += [_Step(_SWITCH, track, source) for track in (1, 0) for source in range(n)]
-    return np.array([*steps, _Step(_FINISH, int(quadrupoles))])
+    return jnp.array([*steps, _Step(_FINISH, int(quadrupoles))])
 
 
 def polish(

@@ -16,7 +16,7 @@ def position_columns(positions: Any) -> dict[str, np.ndarray]:
 
 
 def status_names(status: Any) -> np.ndarray:
-    return np.array([member.name for member in Status])[np.asarray(status)]
+    return np.asarray(np.array([member.name for member in Status])[np.asarray(status)])
 
 
 def table_html(columns: Mapping[str, Any], row_name: str = "source") -> str:

@@ -81,6 +81,7 @@ class _State(NamedTuple):
     gradient: Array
     gram: Array
     curvature: Array  # a secant estimate of what Gauss-Newton leaves out of the Hessian
+    free: Array  # projects onto the directions that the edge of the region does not block
     damping: Array
     trial: Array
     n_steps: Array
@@ -116,6 +117,12 @@ def minimize(
     def advance(old: _State) -> _State:
         value, jacobian = jax.vmap(evaluate, (None, 0), (None, 0))(old.trial, identity)
         cost, gradient, gram = value @ value, jacobian @ value, jacobian @ jacobian.T
+        free = identity
+        if clip is not None:
+            # Just downhill, the derivative of the clip keeps the directions that are free. With
+            # the gradient held to them, the secant term learns the curvature of the edge too.
+            free = jax.jacfwd(confine)(old.trial - 30 * eps * gradient / magnitude(gradient))
+            gradient = gradient @ free
         step = old.trial - old.x
         first, better = old.n_steps == 0, cost <= old.cost
 
@@ -133,28 +140,28 @@ def minimize(
         change = jnp.outer(miss - (miss @ step) * dual / 2, dual)
         curvature = old.curvature + change + change.T
 
-        x, cost, gradient, gram, curvature = (
-            jnp.where(better, new, kept)
-            for new, kept in zip((old.trial, cost, gradient, gram, curvature), old, strict=False)
+        new = old.trial, cost, gradient, gram, curvature, free
+        x, cost, gradient, gram, curvature, free = (
+            jnp.where(better, *pair) for pair in zip(new, old, strict=False)
         )
         scale = magnitude(gram)
         hessians = jnp.stack([gram, gram + curvature]) / scale
-        slope = gradient / scale
         if clip is not None:
-            # Just downhill of x, the derivative of the clip keeps the directions that are free.
-            free = jax.jacfwd(confine)(x - 30 * eps * gradient / magnitude(gradient))
             hessians = free.T @ hessians @ free + (identity - free).T @ (identity - free)
-            slope = free.T @ slope
         factors = jnp.linalg.cholesky(hessians + damping * identity, symmetrize_input=False)
         lower = jnp.where(use_secant & jnp.isfinite(factors[1]).all(), factors[1], factors[0])
-        trial = confine(x - cho_solve((lower, True), slope))
+        trial = confine(x - cho_solve((lower, True), gradient / scale))
         done = (jnp.abs(trial - x).max() <= small) | ~jnp.isfinite(cost)
         done |= jnp.abs(gradient @ (trial - x)) < least_gain * cost
-        return _State(x, cost, gradient, gram, curvature, damping, trial, old.n_steps + 1, done)
+        return _State(
+            x, cost, gradient, gram, curvature, free, damping, trial, old.n_steps + 1, done
+        )
 
     x, zero = confine(start.ravel()), jnp.zeros_like(identity)
     cost, damping = jnp.asarray(jnp.inf, x.dtype), jnp.asarray(1e-4, x.dtype)
-    state = _State(x, cost, zero[0], zero, zero, damping, x, jnp.asarray(0), jnp.asarray(False))
+    state = _State(
+        x, cost, zero[0], zero, zero, identity, damping, x, jnp.asarray(0), jnp.asarray(False)
+    )
     state = lax.while_loop(lambda state: ~state.done & (state.n_steps < max_steps), advance, state)
     finite = jnp.isfinite(state.cost)
     status = jnp.where(state.done, Status.OK, Status.NOT_CONVERGED)

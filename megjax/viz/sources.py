@@ -209,15 +209,15 @@ def plot_field(
         edge = np.linspace(-1.02, 1.02, 160)
         pixels = np.stack(np.meshgrid(edge, edge), axis=-1).reshape(-1, 2)
         inside = Delaunay(flat).find_simplex(pixels) >= 0
-        image = np.full(len(pixels), np.nan)
+        image: np.ndarray = np.full(len(pixels), np.nan)
         image[inside] = RBFInterpolator(flat, values, smoothing=1e-6)(pixels[inside])
         image = image.reshape(len(edge), -1)
         drawn: Any = ax.imshow(image, origin="lower", extent=(-1.02, 1.02, -1.02, 1.02), **colours)
         levels = top * np.linspace(-0.9, 0.9, 10)
         ax.contour(edge, edge, image, levels, colors="0.25", linewidths=0.4)
-        ax.scatter(*flat.T, s=2, color="0.2", linewidths=0)
+        ax.scatter(flat[:, 0], flat[:, 1], s=2, color="0.2", linewidths=0)
     else:
-        drawn = ax.scatter(*flat.T, c=values, s=120, edgecolors="0.2", **colours)
+        drawn = ax.scatter(flat[:, 0], flat[:, 1], c=values, s=120, edgecolors="0.2", **colours)
     if is_helmet:
         front = max(flat[:, 1].max(), 0.5) + 0.04
         ax.plot([-0.09, 0, 0.09], front + np.array([0, 0.11, 0]), color="0.2", linewidth=1)
