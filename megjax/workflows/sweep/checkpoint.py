@@ -4,6 +4,7 @@ import json
 import shutil
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 
@@ -67,6 +68,8 @@ class Checkpoint:
 
 
 def discard_checkpoint(folder: Path) -> None:
-    """Delete a checkpoint's own files, and nothing else in its folder."""
+    """Delete a checkpoint's own files, and its folder if that leaves it empty."""
     for path in [*folder.glob(_CHUNKS), folder / _MANIFEST]:
         path.unlink(missing_ok=True)
+    with suppress(OSError):
+        folder.rmdir()

@@ -1,0 +1,130 @@
+"""``megjax sweep``: from a TOML file to the stability of delays over a grid and over recordings."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from ...io.output import RESULT, PathLike, check_output
+from ...io.recording import open_recording
+from ...io.result import Result, make_result
+from ...io.sweep_file import Entry, read_sweep_file
+from ...numerics import InputError, in_float64
+from ..couplings import check_options
+from ..outputs import write_outputs
+from ..progress import Progress
+from ..routes import check_route
+from .analysis import Analysis, forget_recording
+from .checkpoint import Checkpoint, discard_checkpoint
+from .chunks import Chunk, assemble, check_cells, outcome_variables
+from .engine import run_chunks
+from .fingerprint import file_fingerprints, fingerprint
+from .stability import match_sources, stability_variables
+
+CHUNKS = "chunks"
+_MATCH_MM = 30
+_BYTES_A_CELL = 1000
+
+
+@in_float64
+def sweep_recordings(
+    path: PathLike,
+    out: PathLike,
+    *,
+    client: Any = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Result:
+    """Run the sweep that a TOML file describes, and write its result and report into `out`.
+
+    Finished chunks wait in ``out/chunks`` until then, so the same call resumes an interrupted one.
+    """
+    work, folder = Analysis(read_sweep_file(path), uuid4().hex), Path(out, CHUNKS)
+    check_cells(work.shape, _BYTES_A_CELL)
+    for route in work.file.routes:
+        check_route(route, work.route_options(work.file.lag_counts[0]))
+    check_options(work.link_options(max(work.axes["n_blocks"])))
+    check_output(out, overwrite)
+    checkpoint = _open_checkpoint(work, folder, overwrite)
+    places = [work.places(task) for task in work.tasks]
+    try:
+        sizes = [len(place) for place in places]
+        chunks = run_chunks(work, sizes, checkpoint=checkpoint, client=client, progress=progress)
+    finally:
+        forget_recording()
+    if not any(chunk.outputs for chunk in chunks):
+        discard_checkpoint(folder)
+        raise InputError(f"every cell failed, the first because {chunks[0].reasons[0]}")
+    result = _result(work, places, chunks)
+
+    from ...viz.sweep_report import sweep_report  # Matplotlib loads only for a report
+
+    write_outputs(
+        out, {RESULT: result}, lambda: sweep_report(result), overwrite, Progress(progress)
+    )
+    discard_checkpoint(folder)
+    return result
+
+
+def _open_checkpoint(work: Analysis, folder: Path, overwrite: bool) -> Checkpoint:
+    computed = {k: v for k, v in work.file.options.items() if k not in ("title", "match_mm")}
+    identity = {
+        **{f"the axis {name}": fingerprint(list(values)) for name, values in work.axes.items()},
+        **{f"the setting {name}": fingerprint(value) for name, value in computed.items()},
+    }
+    for entry in work.file.recordings:
+        identity[f"the settings of {entry.name}"] = fingerprint(entry.options)
+        identity[f"the recording {entry.name}"] = _content(entry)
+    remedy = "undo the change, choose another output folder, or start again with --overwrite"
+    try:
+        return Checkpoint(folder, identity, remedy)
+    except InputError:
+        if not overwrite:
+            raise
+    discard_checkpoint(folder)
+    return Checkpoint(folder, identity, remedy)
+
+
+def _content(entry: Entry) -> str:
+    """Digest a recording with its further parts, and the head position from its companion files."""
+    files, head = {entry.path, *entry.path.glob("**/*")}, None
+    with suppress(InputError):  # Its cells will fail with this reason.
+        recording = open_recording(entry.path)
+        files |= {Path(name) for name in getattr(recording, "filenames", ()) if name}
+        head = [recording.info["dev_head_t"], [point["r"] for point in recording.info["dig"] or ()]]
+    digests = file_fingerprints({file.resolve() for file in files})
+    return fingerprint([sorted(digests.values()), head])
+
+
+def _result(work: Analysis, places: list[np.ndarray], chunks: list[Chunk]) -> Result:
+    match_mm = work.file.options.get("match_mm", _MATCH_MM)
+    on_sensors = [work.file.routes[task.route] == "sensor-pairs" for task in work.tasks]
+    outputs, reasons = assemble(
+        work.shape, places, match_sources(chunks, on_sensors, match_mm / 1e3)
+    )
+    axes, link = tuple(work.axes), ("target", "source")
+    variables: dict[str, Any] = {
+        "delay": ((*axes, *link), outputs["delay"], {"units": "s"}),
+        "position": ((*axes, "source", "xyz"), outputs["position"], {"units": "m"}),
+    }
+    for name, values in outputs.items():
+        variables.setdefault(name, ((*axes, *link)[: values.ndim], values))
+    variables |= stability_variables(outputs["delay"], outputs.get("significant"))
+    names = [f"S{number + 1}" for number in range(outputs["delay"].shape[-1])]
+    coords = {name: list(values) for name, values in work.axes.items()}
+    coords |= {"target": names, "source": names, "xyz": list("xyz")}
+    route, links = work.route_options(0), work.link_options(0)
+    settings = {
+        "recordings": {e.name: {"file": e.path.name, **e.options} for e in work.file.recordings},
+        "routes": work.file.routes,
+        "lag_counts": work.file.lag_counts,
+        "block_counts": work.file.block_counts,
+        "n_sources": route.n_sources,
+        "lags": route.lags,
+        **{name: value for name, value in links._asdict().items() if name != "n_blocks"},
+        "match_mm": match_mm,
+        "title": work.file.options.get("title", "megjax sweep"),
+    }
+    return make_result("sweep", variables | outcome_variables(axes, reasons), coords, settings)

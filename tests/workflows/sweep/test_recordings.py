@@ -1,0 +1,163 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import megjax as mj
+from megjax.cli import make_app
+from megjax.workflows import simulate
+from megjax.workflows.sweep import analysis
+from megjax.workflows.sweep.checkpoint import Checkpoint
+from megjax.workflows.sweep.chunks import Chunk
+from megjax.workflows.sweep.recordings import sweep_recordings
+from megjax.workflows.sweep.stability import match_sources, stability_variables
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*cells failed")
+
+CONFIG = """
+recordings = [{path = "1_raw.fif", name = "<b>one</b>"}, "2_raw.fif"]
+routes = ["beamformer", "honest", "sensor-pairs"]
+lag_counts = [5, 7]
+block_counts = [2, 25]
+orders = [12, 16]
+sources = 2
+origin_mm = [0, 0, 45]
+resamples = 40
+"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    for seed in (1, 2):
+        raw, _ = simulate.recording(n_channels=32, sfreq=500.0, n_stimuli=300, seed=seed)
+        raw.save(folder / f"{seed}_raw.fif")
+    (folder / "a.toml").write_text(CONFIG)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def finished(folder):
+    """The command's result and output, and how often it ran each step."""
+    calls = Counter()
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("prepare", "extract_series", "find_couplings"):
+
+            def counted(*args, name=name, step=getattr(analysis, name), **kwargs):  # noqa: B008
+                calls[name] += 1
+                return step(*args, **kwargs)
+
+            patch.setattr(analysis, name, counted)
+        arguments = ["sweep", str(folder / "a.toml"), "--out", str(folder / "out")]
+        done = CliRunner().invoke(make_app(), arguments, catch_exceptions=False)
+    return mj.io.load_result(folder / "out"), done.stdout, calls
+
+
+def test_the_planted_delay_is_stable_and_reported(folder, finished):
+    result, printed, _ = finished
+    link = result.sel(source="S1", target="S2")
+    assert link["group_count"] == 2 and abs(link["group_delay_median"] - 0.030) < 0.002
+    assert link["delay_iqr"].max() < 0.003
+    assert "S1 to S2     2 of 2" in printed
+    report = (folder / "out" / "report.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;one" in report and "<b>one" not in report
+    assert sorted(path.name for path in (folder / "out").iterdir()) == ["report.html", "result.nc"]
+
+
+def test_shared_steps_run_once(finished):
+    assert finished[2] == {"prepare": 2, "extract_series": 2 * 3, "find_couplings": 2 * 3 * 2}
+
+
+def test_a_cell_equals_analyze(folder, finished):
+    cell = finished[0].sel(recording="2_raw.fif", route="honest", n_lags=5, n_blocks=25)
+    options = {"origin": (0, 0, 0.045), "n_sources": 2, "route": "honest", "n_lags": 5}
+    options |= {"n_blocks": 25, "orders": [12, 16], "n_resamples": 40, "progress": False}
+    alone = mj.analyze(folder / "2_raw.fif", **options)
+    for name in ("delay", "p_value", "position"):
+        np.testing.assert_allclose(cell[name].sel(order=int(alone["model_order"])), alone[name])
+
+
+def test_failed_cells_say_why(finished):
+    result = finished[0]
+    assert "planar gradiometers" in result["reason"].sel(route="sensor-pairs").values.flat[0]
+    assert "2 blocks" in result["reason"].sel(route="honest", n_blocks=2).values.flat[0]
+    assert result["failed"].sum() == 32 and result["delay"].where(result["failed"]).count() == 0
+
+
+def test_an_interrupted_sweep_resumes_unless_something_changed(folder, finished, monkeypatch):
+    config, out, save, saved = folder / "a.toml", folder / "resumed", Checkpoint.save, []
+
+    def save_and_stop(self, number, chunk):
+        save(self, number, chunk)
+        saved.append(number)
+        if number == 5:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Checkpoint, "save", save_and_stop)
+    with pytest.raises(KeyboardInterrupt):
+        sweep_recordings(config, out)
+    (folder / "b.toml").write_text(CONFIG.replace("45]", "44]"))
+    with pytest.raises(mj.InputError, match="the settings of 2_raw.fif changed"):
+        sweep_recordings(folder / "b.toml", out)
+    original = (folder / "2_raw.fif").read_bytes()
+    (folder / "2_raw.fif").write_bytes(original[:-1000] + bytes(4) + original[-996:])
+    with pytest.raises(mj.InputError, match="the recording 2_raw.fif changed"):
+        sweep_recordings(config, out)
+    (folder / "2_raw.fif").write_bytes(original)
+    assert sweep_recordings(config, out).equals(finished[0])
+    assert saved == list(range(10))
+    with pytest.raises(mj.InputError, match="--overwrite"):
+        sweep_recordings(config, out)
+
+
+def test_the_command_runs_on_dask(folder, finished):
+    distributed = pytest.importorskip("distributed")
+    # Workers in this process reuse its compiled code; test_everywhere has separate ones.
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, processes=False, **options
+    ) as cluster:
+        arguments = [folder / "a.toml", "--out", folder / "dask", "--scheduler"]
+        arguments = ["sweep", *map(str, arguments), cluster.scheduler_address]
+        CliRunner().invoke(make_app(), arguments, catch_exceptions=False)
+        assert sum(worker.state.executed_count for worker in cluster.workers.values()) > 10
+    np.testing.assert_allclose(mj.io.load_result(folder / "dask")["delay"], finished[0]["delay"])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("[12, 16]", "{from = 1, to = 9999999}", "sweep cells.*GB of memory"),
+        ('"honest"', '"best"', "no route 'best'"),
+        ('"beamformer", "honest", ', "", "every cell failed.*planar"),
+    ],
+)
+def test_a_sweep_that_cannot_work_leaves_nothing(folder, tmp_path, old, new, message):
+    (folder / "c.toml").write_text(CONFIG.replace(old, new))
+    with pytest.raises(mj.InputError, match=message):
+        sweep_recordings(folder / "c.toml", tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+def test_sources_are_matched_by_place():
+    def chunk(places, delay):
+        outputs = {"position": np.array([places]), "delay": np.array([delay])}
+        return Chunk(outputs, np.array([""]))
+
+    left, right, back = np.array([[-0.05, 0, 0.09], [0.05, 0, 0.09], [0, -0.06, 0.06]])
+    link = [[np.nan, np.nan], [0.03, np.nan]]
+    chunks = [chunk([1.5 * right, 1.5 * left], link), chunk([left, right], link)]
+    chunks += [chunk([right + 0.005, left], link), chunk([back, left], link)]
+    matched = match_sources(chunks, [True, False, False, False], 0.03)
+    found = [np.argwhere(each.outputs["delay"][0] > 0).tolist() for each in matched]
+    assert found == [[[0, 1]], [[1, 0]], [[0, 1]], [[0, 2]]]
+
+
+def test_only_significant_delays_count():
+    delay = np.array([[1, 2, 3, 90], [5, 5, 5, np.nan], [70, 70, 70, 70]]).reshape(3, 4, 1, 1)
+    significant = np.array([[1, 1, 1, 0], [1, 1, 1, 0], [1, 0, 0, 0]], bool).reshape(delay.shape)
+    found = {k: v[1].ravel().tolist() for k, v in stability_variables(delay, significant).items()}
+    assert found["share_significant"] == [0.75, 1, 0.25] and found["delay_iqr"] == [1, 0, 0]
+    assert found["group_count"] == [2] and found["group_delay_median"] == [3.5]
