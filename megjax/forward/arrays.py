@@ -185,7 +185,12 @@ def _stack(axis: np.ndarray, along: np.ndarray, size: float, baseline: float, or
 
 @kernel()
 def _frames(normals: Array) -> Float[Array, "site 3 axis"]:
-    return jnp.concatenate([tangential_axes(normals), normals[..., None]], axis=-1)
+    """Carry x and y from the top to each site, so that they turn smoothly all over a helmet."""
+    below = normals[:, 2, None, None] < -0.99
+    halfway = (normals + _Z)[..., None] / jnp.where(below, 1, 1 + normals[:, 2, None, None])
+    carried = np.eye(3, 2) - halfway * normals[:, None, :2]
+    across = jnp.where(below, tangential_axes(normals), carried)
+    return jnp.concatenate([across, normals[..., None]], axis=-1)
 
 
 def _build(positions: Points, normals: Points, coils: dict[str, Coil], prefix: str) -> Sensors:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..forward import Sensors
-from ..forward.tree import as_points
+from ..forward.tree import as_points, is_concrete
 from ..numerics import InputError, Status, kernel, magnitude, safe_divide, safe_norm
 from ..numerics.least_squares import least_squares
 from .coils import dipole_readings, fit_coils
@@ -17,6 +17,7 @@ from .pose import Pose, fit_pose, rotation_matrix
 
 _STEP = 0.1  # metres: a shift by this much changes a reading about as a radian's turn does
 _FEWEST_COILS = 10
+_SPIN_PENALTY = 3e-3  # holds still a sensor whose reading ignores a turn about its normal
 
 
 class Calibration(NamedTuple):
@@ -95,7 +96,10 @@ def calibrate_array(
         )
     if getattr(sensors, "mixing", None) is not None:
         raise InputError("the sensors have compensation or projectors; calibrate without them")
-    rough = fit_coils(patterns, sensors, origin=origin)
+    given = (patterns, sensors)
+    rough = fit_coils(
+        *(given if is_concrete(given) else jax.lax.stop_gradient(given)), origin=origin
+    )
     return _calibrate(jnp.asarray(patterns), sensors, positions, moments, rough.positions)
 
 
@@ -114,13 +118,8 @@ def _calibrate(
     offsets = sensors.points[tiles].reshape(elements.shape) - sensors.positions[:, None]
 
     def fit(
-        readings: Array,
-        centre: Array,
-        normal: Array,
-        offsets: Array,
-        elements: Array,
-        planar: Array,
-    ) -> tuple[Array, ...]:
+        readings: Array, centre: Array, normal: Array, offsets: Array, elements: Array
+    ) -> tuple:
         size = magnitude(readings)
         readings /= size
 
@@ -135,8 +134,7 @@ def _calibrate(
             return readings - gain * predicted, gain * size / scale, turn
 
         def residual(x: Array) -> Array:
-            # Only a planar gradiometer's reading changes when it spins about its normal.
-            return jnp.append(model(x)[0], jnp.where(planar, 0, x[3:] @ normal))
+            return jnp.append(model(x)[0], _SPIN_PENALTY * x[3:] @ normal)
 
         found = least_squares(residual, jnp.zeros(6, readings.dtype))
         left, gain, turn = model(found.x)
@@ -144,8 +142,7 @@ def _calibrate(
         share = safe_divide(safe_norm(left), safe_norm(readings))
         return centre + _STEP * found.x[:3], turn, gain, share, status
 
-    planar = jnp.asarray(np.equal(sensors.kinds, "planar"))
-    nominal = (sensors.positions, sensors.orientations, offsets, elements, planar)
+    nominal = (sensors.positions, sensors.orientations, offsets, elements)
     centres, turns, gains, residual, status = jax.vmap(fit)(patterns.T, *nominal)
 
     good = status == Status.OK

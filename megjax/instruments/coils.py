@@ -134,7 +134,7 @@ def _weights(sensors: Sensors) -> np.ndarray:
 
 
 @kernel()
-def _demodulate(data: Array, readers: Array, starts: Array, weights: Array) -> Array:
+def _demodulate(data: Array, readers: np.ndarray, starts: Array, weights: np.ndarray) -> Array:
     def patterns(start: Array) -> Array:
         parts = readers @ lax.dynamic_slice_in_dim(data, start, readers.shape[1], axis=1).T
         waves = parts[::2] + 1j * parts[1::2]

@@ -63,7 +63,7 @@ def field_map(
 
 
 @kernel("shape")
-def _map(field: Array, places: Array, upward: Array, shape: tuple[int, int]) -> FieldMap:
+def _map(field: Array, places: Array, upward: Array, shape: tuple[int, ...]) -> FieldMap:
     centre = places.mean(axis=0)
     size = magnitude(places - centre)
     nodes = (places - centre) / size

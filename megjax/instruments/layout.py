@@ -136,37 +136,31 @@ def _optimize(
     sources: Array,
     region: Array,
     start: Array | None,
-    separation: Array,
-    noise: Array,
+    separation: float,
+    noise: float,
     moment: Array,
     n_sensors: int,
     n_axes: int,
     standoff: float,
     n_steps: int,
 ) -> Layout:
-    import optax
-
     radius, allowed = _surface(scalp - head.origin), _unit(scalp - head.origin)
     sample = allowed[:: len(allowed) // 256 + 1]
     leash = jnp.median(jnp.sort(safe_norm(sample[:, None] - allowed), axis=1)[:, 1])
     others = ~np.eye(n_sensors, dtype=bool)
 
-    def offsets(directions: Array) -> Array:
-        return _unit(directions) * radius(directions)[:, None]
-
-    def sites(directions: Array) -> tuple[Array, Array]:
-        places = offsets(directions)
-        outward = jax.grad(lambda at: jnp.sum(safe_norm(at) - radius(at)))(places)
-        return head.origin + places, _unit(outward)
-
-    def information(directions: Array) -> Array:
-        sensors = opms(*sites(directions), n_axes=n_axes, standoff=standoff)
+    def information(directions: Array) -> tuple[Array, tuple[Array, Array]]:
+        directions = _unit(directions)
+        radii, pull_back = jax.vjp(radius, directions)
+        outward = directions * radii[:, None]
+        sites = (head.origin + outward, _unit(outward - pull_back(jnp.ones_like(radii))[0]))
+        sensors = opms(*sites, n_axes=n_axes, standoff=standoff)
         gain = lead_field(sensors, head, sources, chunk_size=len(sources))
-        return total_information(gain, 1.0, moment=moment / noise, region=region)
+        return total_information(gain, 1.0, moment=moment / noise, region=region), sites
 
     def constrain(_: int, directions: Array) -> Array:
         """Push crowded sites apart, a little further than needed, and back onto the scalp."""
-        places = offsets(directions)
+        places = _unit(directions) * radius(directions)[:, None]
         gaps = places[:, None] - places
         overlap = others * jnp.maximum(1.01 * separation - safe_norm(gaps), 0)
         directions = _unit(places + jnp.sum(_unit(gaps) * overlap[..., None], axis=1) / 2)
@@ -174,21 +168,24 @@ def _optimize(
         away = safe_norm(directions - nearest, keepdims=True)
         return _unit(nearest + (directions - nearest) * leash / jnp.maximum(away, leash))
 
-    optimizer = optax.adam(optax.cosine_decay_schedule(_FIRST_STEP, n_steps))
-
-    def step(carry: tuple, _: None) -> tuple[tuple, tuple]:
-        directions, state = carry
+    def step(directions: Array, done: Array) -> tuple[Array, tuple]:
         directions = lax.fori_loop(0, _SPREADING_ROUNDS, constrain, directions)
-        value, slope = jax.value_and_grad(information)(directions)
-        places = offsets(directions)
+        (value, (places, normals)), slope = jax.value_and_grad(information, has_aux=True)(
+            directions
+        )
         apart = jnp.all(~others | (safe_norm(places[:, None] - places) >= separation))
-        update, state = optimizer.update(-slope, state)
-        return (directions + update, state), (directions, value, apart)
+        # At first all sites stride alike, so that distant ones arrive. By the end each moves in
+        # proportion to its gradient, so that crowded ones settle where their pushes balance.
+        pull = safe_norm(slope, keepdims=True)
+        stride = (
+            _FIRST_STEP * (1 - done) * safe_divide(pull, pull.max()) ** jnp.minimum(2 * done, 1)
+        )
+        return directions + stride * _unit(slope), (places, normals, value, apart)
 
     first = _spread_evenly(allowed, n_sensors) if start is None else _unit(start - head.origin)
-    path, history, apart = lax.scan(step, (first, optimizer.init(first)), length=n_steps)[1]
+    *path, history, apart = lax.scan(step, first, jnp.arange(n_steps) / n_steps)[1]
     best = jnp.argmax(jnp.where(apart & jnp.isfinite(history), history, -1))
-    positions, normals = sites(path[best])
+    positions, normals = (part[best] for part in path)
     sensors = opms(positions, normals, n_axes=n_axes, standoff=standoff)
     status = jnp.where(apart[best], Status.OK, Status.DEGENERATE)
     status = jnp.where(jnp.isfinite(history[best]), status, Status.NOT_FINITE)

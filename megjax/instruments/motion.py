@@ -117,8 +117,8 @@ def _correct(
     origin: Array,
     inner: int,
     outer: int,
-    shell: tuple[float, float],
-    regularize: Array,
+    shell: tuple[float, ...],
+    regularize: float,
 ) -> Array:
     near, far = shell
     inward, outward = harmonic_indices(inner)[0], harmonic_indices(outer)[0]
@@ -138,7 +138,7 @@ def _correct(
     length = int(np.diff(edges).max())
     starts = np.minimum(edges[:-1], data.shape[1] - length)
 
-    def correct(whole: Array, window: tuple[Pose, Array, Array]) -> tuple[Array, None]:
+    def correct(whole: Array, window: tuple) -> tuple[Array, None]:
         pose, start, edge = window
         moved = sensors.moved(rotation=pose.rotation, translation=pose.translation)
         outside = external_basis(moved, origin, far, outer) / np.sqrt(outer_energy)

@@ -43,7 +43,7 @@ def regress_references(
     kept, used = _rows(sensors, references)
     if data.ndim != 2 or data.shape[1] <= 2 * len(used):
         raise InputError(f"data of shape {data.shape} is too short; pass many samples a reference")
-    return _cancellation(sensors, _weights(data, kept, used, True)[0], kept, used)
+    return _cancellation(sensors, _regress(data, kept, used), kept, used)
 
 
 def synthetic_gradiometers(
@@ -63,7 +63,7 @@ def synthetic_gradiometers(
     kept, used = _rows(sensors, references)
     if order not in (1, 2, 3):
         raise InputError(f"order is {order}; pass 1, 2 or 3")
-    weights, left = _weights(_distant_fields(sensors, order), kept, used, False)
+    weights, left = _balance(sensors, kept, used, order)
     if len(used) < order * (order + 2) or (is_concrete(left) and left > 1e-2):
         raise InputError(
             f"these {len(used)} references do not measure all {order * (order + 2)} components of "
@@ -86,22 +86,29 @@ def _rows(sensors: Sensors, references: Sequence[str]) -> tuple[np.ndarray, np.n
 
 
 @kernel("order")
-def _distant_fields(sensors: Sensors, order: int) -> Array:
+def _balance(
+    sensors: Sensors, kept: np.ndarray, used: np.ndarray, order: int
+) -> tuple[Array, Array]:
+    """Return the least weights that cancel distant fields, and the largest share left over."""
     centre = sensors.positions.mean(axis=0)
     size = magnitude(sensors.positions - centre)
-    return sensors.measure(lambda at: regular_gradients((at - centre) / size, order))
+    fields = sensors.measure(lambda at: regular_gradients((at - centre) / size, order))
+    fields /= magnitude(fields)
+    weights = fields[kept] @ _pseudo_inverse(fields[used].T).T
+    return weights, jnp.abs(fields[kept] - weights @ fields[used]).max()
 
 
-@kernel("centre")
-def _weights(data: Array, kept: Array, used: Array, centre: bool) -> tuple[Array, Array]:
-    """Return the least-squares weights of the references, and the largest share left over."""
-    data = data - data.mean(axis=1, keepdims=True) if centre else data
+@kernel()
+def _regress(data: Array, kept: np.ndarray, used: np.ndarray) -> Array:
+    data -= data.mean(axis=1, keepdims=True)
     data /= magnitude(data)
-    references = data[used]
-    # The rank is given, so that weak but real directions of the interference are kept.
-    white = whitener(references @ references.T, rank=len(used)).matrix
-    weights = (data[kept] @ (white @ references).T) @ white
-    return weights, jnp.abs(data[kept] - weights @ references).max()
+    return data[kept] @ _pseudo_inverse(data[used])
+
+
+def _pseudo_inverse(rows: Array) -> Array:
+    # The rank is given, so that weak but real directions are kept.
+    white = whitener(rows @ rows.T, rank=len(rows)).matrix
+    return (white @ rows).T @ white
 
 
 def _cancellation(

@@ -107,7 +107,7 @@ def _apply(found: _Filter, data: Array) -> Array:
 
 @kernel("inner", "outer")
 def _filter(
-    sensors: Sensors, origin: Array, inner: int, outer: int, ridge: Array | None, gain: Array | None
+    sensors: Sensors, origin: Array, inner: int, outer: int, ridge: float | None, gain: Any
 ) -> _Filter:
     radius = _SOURCE_REACH * jnp.linalg.norm(sensors.positions - origin, axis=1).min()
     weights = channel_weights(sensors)

@@ -18,6 +18,8 @@ _NUMBER = re.compile(r"[-+−]?([.,]?\d[\d.,'\u00a0\u202f]*([ed][-+−]?\d+)?|na
 _COMMENT = re.compile(r'"?(#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t]\s*[-\d#])+|%|//)')
 _REMARK = re.compile(r"(?<=\d)\s+#\s.*")
 _UNIT = re.compile(r"[(\[].*[)\]]|[fpnuµμmk]?(s|T|V|A ?m?|m|T/c?m)|sec|a\.?u\.?|-|")
+_OPEN_QUOTE = re.compile(r'(^|[,;\t|])"[^"]*$')
+_TOTAL = re.compile(r'[\s"]*(total|sum|summe|mean|average)\b', re.I)
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "?"}
 _SAMPLED_LINES = 200
 
@@ -128,6 +130,11 @@ def read_cells(path: PathLike, *, decimal: str | None = None, encoding: str | No
             lines[number] = _REMARK.sub("", line) if "#" in line else line
     if not lines:
         raise InputError(f"{path} holds no rows; give a table of numbers")
+    for number, line in lines.items():
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line):
+            raise InputError(f"{path}, row {number} has a line break inside quotes; remove it")
+    if _TOTAL.match(lines[max(lines)]):
+        raise InputError(f"{path}, row {max(lines)} is a summary of the others; delete it")
     sample = list(lines.values())[len(lines) // 2 :][-_SAMPLED_LINES:]
     delimiter = _delimiter(sample, decimal)
     rows = {number: _split(line, delimiter) for number, line in lines.items()}

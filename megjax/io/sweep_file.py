@@ -115,7 +115,7 @@ _SHARED = {
     "lag_counts": _COUNTS,
     "block_counts": _COUNTS,
     "orders": _COUNTS,
-    "sources": _Kind(lambda value: _whole(value, 2), "2, or more"),
+    "sources": _Kind(lambda value: _whole(value, 2), "3, with 2 the least"),
     "lags": _Kind(_word, '"fractional"; counts of lags go in lag_counts'),
     "method": _Kind(_word, '"canonical"'),
     "resamples": _Kind(_whole, "1000"),
@@ -155,6 +155,7 @@ def _parse(path: Path) -> dict[str, Any]:
         line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
         remedies = {
             r'"[^"]*\\': "write a Windows path with forward slashes or in single quotes",
+            "\u00a0": "replace the no-break space with a plain one",
             r"[“”‘’]": "use straight quotes",
             r"^;|^//|^%|^[^=\[\]\"',]+$": "start a title or a comment with #",
             r";|=\s*\d+,\d": "write decimal points, and commas between a list's items",
@@ -216,7 +217,7 @@ def _entries(path: Path, item: Any, shared: Mapping[str, Any]) -> Iterator[Entry
         )
     file = Path(written.replace("\\", "/")).expanduser()
     matches = (
-        [file] if (path.parent / file).exists() else glob.glob(str(file), root_dir=path.parent)
+        [str(file)] if (path.parent / file).exists() else glob.glob(str(file), root_dir=path.parent)
     )
     if not matches:
         raise InputError(

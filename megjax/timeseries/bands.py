@@ -54,6 +54,6 @@ def analytic_signal(
 
 
 @kernel()
-def _filtered(series: Array, gain: Array) -> Array:
+def _filtered(series: Array, gain: np.ndarray) -> Array:
     spectra = jnp.fft.fft(series - series.mean(axis=-1, keepdims=True), len(gain))
     return jnp.fft.ifft(spectra * gain)[..., : series.shape[-1]]

@@ -266,7 +266,7 @@ def _valid(
 
 
 @kernel()
-def _mean_power(trials: Array, wavelets: Array) -> Array:
+def _mean_power(trials: Array, wavelets: np.ndarray) -> Array:
     n_times, half = trials.shape[-1], wavelets.shape[1] // 2
     length = next_fast_len(max(n_times + half, 2 * half + 1))
     spectra = jnp.fft.fft(trials, length)
@@ -279,7 +279,7 @@ def _mean_power(trials: Array, wavelets: Array) -> Array:
 
 
 @kernel()
-def _change(trials: Array, wavelets: Array, baseline: Array) -> Array:
+def _change(trials: Array, wavelets: np.ndarray, baseline: np.ndarray) -> Array:
     trials /= magnitude(trials, axis=(0, -1), keepdims=True)
     power = _mean_power(remove_evoked(trials - trials.mean(axis=-1, keepdims=True)), wavelets)
     reference = jnp.sum(power * baseline, axis=-1, keepdims=True)
@@ -304,7 +304,7 @@ def _locking(first: Array, second: Array, half: int) -> Array:
 
 
 @kernel()
-def _phase_line(responses: Array, readers: Array, rates: Array) -> PhaseLatency:
+def _phase_line(responses: Array, readers: np.ndarray, rates: np.ndarray) -> PhaseLatency:
     responses /= magnitude(responses, axis=-1, keepdims=True)
     cosine, sine = jnp.einsum("rkt,r...t->k...r", readers, responses)
     lags = jnp.arctan2(sine, cosine)

@@ -186,7 +186,7 @@ def _covariance(trials: Array) -> Array:
 
 
 def _spectrum(
-    covariance: Array, size: Array, noise: Noise, regularize: Array, known_noise: bool
+    covariance: Array, size: Array, noise: Noise, regularize: float, known_noise: bool
 ) -> _Spectrum:
     """Diagonalise the covariance of data that were divided by `size`."""
     weights = noise.weights
@@ -211,6 +211,7 @@ def _strong_axes(gain: Array) -> Float[Array, "source axis 2"]:
 def _filters(gain: Array, spectrum: _Spectrum, balance: Array) -> tuple[Array, Array, Array]:
     """Return filters of unit norm (direction, source), their gains, and the sources' directions."""
     n_axes = gain.shape[2]
+    columns: list[Any]
     if n_axes == 3:
         axes = _strong_axes(balance[:, None, None] * gain)
         columns = [sum(gain[..., k] * axes[:, k, a] for k in range(3)) for a in range(2)]
@@ -221,7 +222,11 @@ def _filters(gain: Array, spectrum: _Spectrum, balance: Array) -> tuple[Array, A
     size = magnitude(columns[0], 0)
     columns = [column / size for column in columns]
     inverse = spectrum.inverse[:, None]
-    turn = _best_turn(*columns, inverse) if n_axes > 1 else jnp.ones((1, gain.shape[1]), gain.dtype)
+    turn = (
+        _best_turn(columns[0], columns[1], inverse)
+        if n_axes > 1
+        else jnp.ones((1, gain.shape[1]), gain.dtype)
+    )
     pattern = sum(column * share for column, share in zip(columns, turn, strict=True))
     filters = inverse * pattern
     filters *= safe_divide(1, safe_norm(filters, 0))
@@ -262,7 +267,7 @@ def _sam(
     trials: Array,
     gain: Array,
     noise: Noise,
-    regularize: Array,
+    regularize: float,
     windows: tuple[tuple[int, int], ...],
     known_noise: bool,
 ) -> SamImage:
@@ -282,8 +287,8 @@ def _average(
     trials: Array,
     gain: Array,
     noise: Noise,
-    regularize: Array,
-    kept: Array,
+    regularize: float,
+    kept: np.ndarray,
     known_noise: bool,
 ) -> BeamformerImage:
     centred = trials - trials.mean(axis=-1, keepdims=True)

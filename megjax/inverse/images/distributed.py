@@ -149,7 +149,7 @@ def _deviations(operator: Array) -> Array:
 
 @kernel()
 def _minimum_norm(
-    field: Array, gain: Array, noise: Noise, prior: Array, snr: Array, depth: Array
+    field: Array, gain: Array, noise: Noise, prior: Any, snr: float, depth: float
 ) -> MinimumNorm:
     data, unit = whiten(field, noise.weights)
     white, size = _whitened(gain, noise.weights)
@@ -173,7 +173,7 @@ def _minimum_norm(
 
 @kernel()
 def _regional(
-    field: Array, gain: Array, noise: Noise, cutoff: Array, share: Array
+    field: Array, gain: Array, noise: Noise, cutoff: float, share: float
 ) -> RegionalSources:
     data, unit = whiten(field, noise.weights)
     white, size = _whitened(gain, noise.weights)

@@ -156,7 +156,7 @@ def _orders(series: Series, options: LinkOptions, shared: dict[str, Any]) -> lis
 
 
 @kernel()
-def _delays(models: Model, leaky: Array) -> Array:
+def _delays(models: Model, leaky: np.ndarray) -> Array:
     def one(model: Model) -> Array:
         return delays(impulse_responses(model, leaky.shape[-1]) * ~leaky)
 

@@ -6,7 +6,7 @@ from contextlib import closing
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .checkpoint import Checkpoint
 from .chunks import Chunk

@@ -91,7 +91,7 @@ def _content(entry: Entry) -> str:
     """Digest a recording with its further parts, and the head position from its companion files."""
     files, head = {entry.path, *entry.path.glob("**/*")}, None
     with suppress(InputError):  # Its cells will fail with this reason.
-        recording = open_recording(entry.path)
+        recording: Any = open_recording(entry.path)
         files |= {Path(name) for name in getattr(recording, "filenames", ()) if name}
         head = [recording.info["dev_head_t"], [point["r"] for point in recording.info["dig"] or ()]]
     digests = file_fingerprints({file.resolve() for file in files})

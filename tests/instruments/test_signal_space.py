@@ -1,0 +1,73 @@
+import jax
+import mne
+import numpy as np
+import pytest
+
+import megjax as mj
+from benchmarks import accuracy_instruments as accuracy
+from benchmarks import instrument_scenes as scenes
+from benchmarks.instrument_scenes import ORIGIN
+from megjax.forward import arrays
+from megjax.instruments import sss
+from tests.helpers import relative_error
+
+SITES = arrays.helmet_sites(120)
+
+
+@pytest.mark.parametrize("system", ["neuromag", "ctf275"])
+def test_unregularised_sss_equals_mnes(system):
+    assert accuracy.sss_against_mne([system])[system] < 1e-8
+
+
+def test_a_real_recording_equals_mnes(shared):
+    raw = mne.io.read_raw_fif(shared / "data/vectorview/141027_cropped_90Hz_raw.fif")
+    raw = raw.crop(0, 1).pick("meg").load_data().del_proj()
+    raw.info["bads"] = []
+    raw.fix_mag_coil_types()  # maxwell_filter does this itself, and MNE's forward model does not
+    sensors = mj.io.sensors_from_info(raw.info, frame="device")
+    theirs = scenes.mne_sss(raw.get_data(), raw.info, origin=(0, 0, 0), coord_frame="meg")
+    assert relative_error(sss(raw.get_data(), sensors, (0, 0, 0)), theirs) < 1e-6
+
+
+@pytest.mark.parametrize("regularize", [False, True])
+def test_the_brains_field_stays_and_interference_goes(regularize):
+    sensors, source = scenes.make_sensors("neuromag"), ORIGIN + [0.02, 0, 0.03]
+    inside = mj.lead_field(sensors, scenes.HEAD, source)[:, 0] @ scenes.tangential(source)
+    outside = mj.instruments.coil_fields(sensors, [3, 1, 2], [1, 2, 3])[0]
+    outside *= 10 * np.linalg.norm(inside) / np.linalg.norm(outside)
+    cleaned = sss(inside + outside, sensors, ORIGIN, 8, 3, regularize)
+    assert relative_error(cleaned, inside) < 0.1
+
+
+def test_a_small_array_weakens_interference_tenfold():
+    figures = accuracy.sss_small_array()
+    assert min(value for name, value in figures.items() if "weaker" in name) > 10
+    inside = {name: figures[f"{name}: error of inside fields"] for name in ("places", "harmonics")}
+    assert inside["places"] < inside["harmonics"] < 1
+
+
+def test_an_array_that_cannot_support_the_request_says_so():
+    small = arrays.axial_gradiometers(*arrays.helmet_sites(76))
+    with pytest.raises(mj.InputError, match="76 channels cannot determine 95.*regularize=True"):
+        sss(np.ones(76), small, ORIGIN)
+    # Radial sensors on one sphere see internal and external harmonics alike.
+    radial, data = arrays.magnetometers(*SITES), np.ones(120)
+    with pytest.raises(mj.InputError, match="cannot tell the harmonics apart"):
+        sss(data, radial, ORIGIN, 2, 1)
+    assert np.isnan(jax.jit(lambda at: sss(data, radial, at, 2, 1))(ORIGIN)).all()
+    with pytest.warns(UserWarning, match="multiplies this array's sensor noise"):
+        sss(data, radial, ORIGIN + [0, 0, 1e-3], 2, 1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((np.ones((5, 120)), ORIGIN), r"pass \(channel, time\)"),
+        ((np.ones(120), 1e3 * ORIGIN), "in metres"),
+        ((np.ones(120), ORIGIN, 0), "inner at least 1"),
+        ((np.ones(120), ORIGIN, 8, 3, 2.0), "small positive share"),
+    ],
+)
+def test_bad_input_is_explained(arguments, message):
+    with pytest.raises(mj.InputError, match=message):
+        sss(arguments[0], arrays.magnetometers(*SITES), *arguments[1:])
