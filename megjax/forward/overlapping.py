@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..numerics import lapack
 from .head import Gain
 from .sensors import Sensors
 from .sphere import sarvas
@@ -46,4 +47,4 @@ class OverlappingSpheres(ShapedHead):
         design = jnp.concatenate([2 * points, jnp.ones_like(points[:, :1])], axis=1)
         gram = jnp.einsum("cs,si,sj->cij", nearness, design, design)
         target = jnp.einsum("cs,si,s->ci", nearness, design, jnp.sum(points**2, axis=1))
-        return self.origin + self.radius * jnp.linalg.solve(gram, target[..., None])[owners, :3, 0]
+        return self.origin + self.radius * lapack.solve(gram, target[..., None])[owners, :3, 0]

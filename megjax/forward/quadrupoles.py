@@ -13,7 +13,7 @@ from ..numerics import kernel
 from .gain import check_grid, in_chunks
 from .head import Gain, Head, check_geometry, tangential_axes
 from .sensors import Sensors
-from .tree import as_points
+from .tree import as_points, fresh
 
 _HALF = np.sqrt(0.5)
 _OBSERVABLE = np.array(
@@ -44,7 +44,7 @@ def _axes(offsets: Array) -> Array:
     tangential = tangential_axes(offsets)
     radial = jnp.cross(tangential[..., 0], tangential[..., 1])
     frame = jnp.concatenate([tangential, radial[..., None]], axis=-1)
-    return jnp.einsum("sia,qab,sjb->sqij", tangential, _OBSERVABLE, frame)
+    return jnp.einsum("sia,qab,sjb->sqij", tangential, fresh(_OBSERVABLE), frame)
 
 
 def quadrupole_lead_field(

@@ -30,6 +30,9 @@ class Tree:
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
+    def __getattribute__(self, name: str) -> Any:
+        return fresh(super().__getattribute__(name))
+
     def replace(self, **changes: Any) -> Self:
         """Return a copy with the named attributes changed, without checks."""
         unknown = set(changes) - {*self._leaves, *self._static}
@@ -40,6 +43,15 @@ class Tree:
         return tree
 
 
+def fresh(value: Any) -> Any:
+    """Return a new view of a NumPy array, and anything else as it is.
+
+    JAX 0.10 remembers, by identity, the precision in which a trace first met an array, and hands
+    that copy to later calls in the other precision. A new view has no such history.
+    """
+    return value.view() if isinstance(value, np.ndarray) else value
+
+
 def is_concrete(*trees: Any) -> bool:
     """Say whether the values can be read on the host, as they cannot under a JAX transform."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -47,7 +59,7 @@ def is_concrete(*trees: Any) -> bool:
 
 def as_array(value: Any) -> Any:
     """Return NumPy float64, which serves either precision later, unless the value is traced."""
-    return np.asarray(value, float) if is_concrete(value) else jax.numpy.asarray(value)
+    return fresh(np.asarray(value, float)) if is_concrete(value) else jax.numpy.asarray(value)
 
 
 def as_points(value: Any, name: str, axis: str = "source") -> Any:

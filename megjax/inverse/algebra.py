@@ -16,10 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Float
 
-from ..numerics import magnitude, safe_divide
+from ..numerics import lapack, magnitude, safe_divide
 from ..numerics.least_squares import minimize
 from .moments import integer_powers
 from .projection import unexplained_near
@@ -58,20 +57,18 @@ def _companion(polynomial: Array) -> Array:
 
 
 def _roots(polynomials: Array) -> Array:
-    return jnp.linalg.eigvals(
-        _finite(jnp.vectorize(_companion, signature="(n)->(n,n)")(polynomials))
-    )
+    return lapack.eigvals(_finite(jnp.vectorize(_companion, signature="(n)->(n,n)")(polynomials)))
 
 
 def prony(c: Array, n: int) -> Complex[Array, " n"]:
     """Return the monic polynomial whose roots are the projections of n dipoles (eq. 12)."""
-    return jnp.linalg.solve(_hankel(c, n, n), -c[n : 2 * n])
+    return lapack.solve(_hankel(c, n, n), -c[n : 2 * n])
 
 
 def pencil(c: Array, n: int) -> Complex[Array, "n n"]:
     """Return the matrix pencil of order n on 2n + 2 moments; its eigenvalues are projections."""
-    subspace = jnp.linalg.svd(_finite(_hankel(c, n + 2, n + 1)), full_matrices=False)[0][:, :n]
-    return jnp.linalg.lstsq(subspace[:-1], subspace[1:])[0]
+    subspace = lapack.svd(_finite(_hankel(c, n + 2, n + 1)), full_matrices=False)[0][:, :n]
+    return lapack.pinv(subspace[:-1]) @ subspace[1:]
 
 
 def elimination(c: Array, n: int) -> Complex[Array, " n"]:
@@ -83,7 +80,6 @@ def elimination(c: Array, n: int) -> Complex[Array, " n"]:
     return jnp.stack(root[::-1])
 
 
-@functools.cache
 def _macaulay_tables(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Index the monomials up to degree n + 1 in n unknowns, with unknown n standing for 1.
 
@@ -113,10 +109,10 @@ def quadric_solutions(c: Array, n: int) -> Complex[Array, "solution n"]:
     equations = _hankel(c, n, 2 * n + 1)
     equations /= magnitude(equations, axis=1, keepdims=True)
     matrix = jnp.einsum("mk,rkc->mrc", equations, multiples).reshape(-1, multiples.shape[-1])
-    null = jnp.linalg.svd(_finite(matrix))[2][-(2**n) :].conj().T
+    null = lapack.svd(_finite(matrix))[2][-(2**n) :].conj().T
     shifted = null[products]
     form = jnp.tensordot(np.exp(1j * np.arange(1, n + 1) ** 2), shifted[:n], 1)
-    vectors = jnp.linalg.eig(_finite(jnp.linalg.lstsq(shifted[n], form)[0]))[1]
+    vectors = lapack.eig(_finite(lapack.pinv(shifted[n]) @ form))[1]
     values = shifted[:, -1] @ vectors
     return (values[:n] / values[n]).T
 
@@ -143,7 +139,7 @@ def chapter_sources(
 
     def coefficients(values: Array, order: int) -> Array:
         powers = _powers(projections, order * n, order - 1).reshape(order * n, -1)
-        return jnp.linalg.solve(powers.T, values[: order * n]).reshape(order, n)
+        return lapack.solve(powers.T, values[: order * n]).reshape(order, n)
 
     strengths = coefficients(c, order)
     heights = (coefficients(d, order + 1)[-1] / strengths[-1]).real
@@ -175,13 +171,13 @@ def weighted_positions(
     if quadrupoles:
         polynomials = jnp.concatenate([quadric_solutions(c, n), elimination(c, n)[None]])
         starts = jnp.concatenate([starts, jax.vmap(_companion)(polynomials)])
-    starts = jnp.linalg.eigvals(_finite(starts))
+    starts = lapack.eigvals(_finite(starts))
     starts = _within_ball(jnp.stack([starts.real, starts.imag], axis=-1))
     if quadrupoles:
-        costs = jax.vmap(lambda planar: jnp.sum(residual(planar) ** 2))(starts)
+        costs = lax.map(lambda planar: jnp.sum(residual(planar) ** 2), starts)
         starts = starts[jnp.argsort(costs)[:_N_REFINED]]
     refine = functools.partial(minimize, residual, clip=_within_ball, max_steps=20, least_gain=1e-4)
-    found = jax.vmap(refine)(starts)
+    found = lax.map(refine, starts)
     planar = found.x[jnp.argmin(found.cost)]
 
     design = patterns(planar).reshape(-1, len(target)).T
@@ -199,14 +195,14 @@ def weighted_positions(
 
 def _exact_basis(rows: Array) -> tuple[Array, Array]:
     """Orthonormalise by QR: powers of S are too nearly dependent for the normal equations."""
-    basis, upper = jnp.linalg.qr(rows.T)
-    return basis.T, solve_triangular(upper, jnp.eye(len(rows), dtype=rows.dtype)).T
+    basis, upper = lapack.qr(rows.T)
+    return basis.T, lapack.solve_triangular(upper, jnp.eye(len(rows), dtype=rows.dtype)).T
 
 
 def _solve(design: Array, target: Array) -> Array:
     """Solve by least squares, with the columns scaled so that none is taken for rounding error."""
     sizes = magnitude(design, axis=0)
-    return jnp.linalg.lstsq(_finite(design / sizes), target)[0] / sizes
+    return lapack.pinv(_finite(design / sizes)) @ target / sizes
 
 
 def _within_ball(points: Array, radius: float = 0.9) -> Array:

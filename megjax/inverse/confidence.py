@@ -12,7 +12,7 @@ from scipy.special import chdtri
 from ..forward import Head, Sensors
 from ..forward.head import check_geometry
 from ..forward.tree import as_array, as_points
-from ..numerics import InputError, highest_precision, kernel, magnitude, safe_sqrt
+from ..numerics import InputError, highest_precision, kernel, lapack, magnitude, safe_sqrt
 from ..numerics.least_squares import minimize
 from ..numerics.linalg import descending_eigh
 from .dipoles import DipoleFit, count_seats
@@ -48,9 +48,7 @@ class Confidence(NamedTuple):
     def contains(self, positions: Float[ArrayLike, "dipole 3"]) -> Bool[Array, " dipole"]:
         """Say whether each dipole's ellipsoid holds the position in the same row."""
         offsets = jnp.asarray(positions) - self.positions
-        return (
-            jnp.sum(jnp.linalg.solve(self.semi_axes, offsets[..., None]) ** 2, axis=(-2, -1)) <= 1
-        )
+        return jnp.sum(lapack.solve(self.semi_axes, offsets[..., None]) ** 2, axis=(-2, -1)) <= 1
 
     def _repr_html_(self) -> str:
         lengths = 1e3 * np.linalg.norm(self.semi_axes, axis=-2)
@@ -122,7 +120,7 @@ def _linearised(
     jacobian = jax.jacfwd(unknowns.residual)(x, data - left).reshape(-1, x.size)
     hessian = jax.hessian(lambda x: jnp.sum(unknowns.residual(x, data) ** 2) / 2)(x)
     to_positions = jax.jacfwd(unknowns.positions)(x).reshape(-1, x.size)
-    response = (to_positions @ jnp.linalg.solve(hessian, jacobian.T)).reshape(len(positions), 3, -1)
+    response = (to_positions @ lapack.solve(hessian, jacobian.T)).reshape(len(positions), 3, -1)
     # To first order in 1 / freedom, this turns the chi-squared quantile into Fisher's.
     quantile *= 1 + (quantile - 1) / (2 * freedom * share)
     return _regions(positions, variance * response @ response.mT, quantile)
@@ -203,7 +201,7 @@ def _bootstrap(
     offsets = (samples - positions).transpose(1, 2, 0) * np.sqrt(count / (count - 1))
     covariance = offsets @ offsets.mT / len(keys)
     scale = magnitude(covariance, axis=(1, 2), keepdims=True)
-    distances = jnp.sum(offsets * (jnp.linalg.pinv(covariance / scale) @ offsets) / scale, axis=1)
+    distances = jnp.sum(offsets * (lapack.pinv(covariance / scale) @ offsets) / scale, axis=1)
     quantile = jnp.quantile(distances, level, axis=1, keepdims=True)
     return _regions(positions, covariance, quantile)._replace(samples=samples)
 

@@ -18,7 +18,7 @@ from ..numerics.least_squares import at_minimum, in_turn
 from . import polish as polishing
 from .algebra import Method, chapter_sources
 from .inputs import Weighting, as_field, check_count, sensor_weights
-from .moments import FRAMES, Moments, by_harmonics, by_quadrature
+from .moments import Moments, by_harmonics, by_quadrature, icosahedral_frames
 from .problem import DipoleModel, fit_status, whiten
 from .tables import position_columns, status_names, table_html
 
@@ -216,7 +216,7 @@ def _moment_map(
     method: Method,
 ) -> Callable[[Array], Moments]:
     """Return the map from a whitened field to its moments, in units of the region's size."""
-    frames = FRAMES if method == "robust" else FRAMES[:1]
+    frames = icosahedral_frames()[: None if method == "robust" else 1]
     if areas is None:
         return by_harmonics(sensors, weights, model.origin, model.size, frames, count)
     integrate = by_quadrature(model.seats(sensors.positions), areas, frames, count)

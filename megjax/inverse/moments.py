@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from ..forward import Sensors
 from ..forward.harmonics import harmonic_indices, irregular_gradients, regular_harmonics
-from ..numerics import magnitude
+from ..numerics import lapack, magnitude
 from ..timeseries.whitening import whitener
 from .inputs import Weighting
 
@@ -33,7 +33,7 @@ class Moments(NamedTuple):
     whiteners: Float[Array, "frame 2 part part"]
 
 
-def _frames() -> Float[np.ndarray, "7 3 3"]:
+def icosahedral_frames() -> Float[np.ndarray, "7 3 3"]:
     """Return the head frame, and six with z through the vertices of an icosahedron, as rows."""
     golden = (1 + np.sqrt(5)) / 2
     poles = np.array([np.roll([0, sign, golden], shift) for sign in (1, -1) for shift in range(3)])
@@ -41,9 +41,6 @@ def _frames() -> Float[np.ndarray, "7 3 3"]:
     firsts = np.cross([1.0, 1.0, 1.0], poles)
     firsts /= np.linalg.norm(firsts, axis=1, keepdims=True)
     return np.concatenate([np.eye(3)[None], np.stack([firsts, np.cross(poles, firsts), poles], 1)])
-
-
-FRAMES = _frames()
 
 
 def gauss_sphere(n_rings: int) -> tuple[Float[np.ndarray, "point 3"], Float[np.ndarray, " point"]]:
@@ -87,7 +84,7 @@ def by_harmonics(
     design /= magnitude(design)
     design *= jnp.sqrt(weights.rank) / jnp.linalg.norm(design)
     missing = max(len(degrees) - len(design), 0)
-    left, strengths, right = jnp.linalg.svd(
+    left, strengths, right = lapack.svd(
         jnp.pad(design, ((0, missing), (0, 0))), full_matrices=False
     )
     directions, areas = gauss_sphere(DEGREE + 1)

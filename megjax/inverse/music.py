@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Sensors
-from ..numerics import InputError, kernel
+from ..numerics import InputError, kernel, lapack
 from .inputs import Weighting, check_count
 from .problem import whiten
 from .projection import amplitudes, conditional_loadings, orthonormalize
@@ -76,11 +76,11 @@ def _rap_music(
         subspace = signal_subspace(signal - (signal @ others.T) @ others, rank)
         subspace *= (jnp.arange(rank) < rank - number)[:, None]
         loadings = conditional_loadings(bases @ others.T, bases @ subspace.T)
-        squared = jnp.linalg.eigvalsh(jnp.einsum("apr,bpr->pab", loadings, loadings))[:, -1]
+        squared = lapack.eigvalsh(jnp.einsum("apr,bpr->pab", loadings, loadings))[:, -1]
         index = jnp.argmax(squared)
         # The direction whose field, with the others projected out, lies nearest the subspace.
         patterns = (frozen_weights.matrix @ frozen_gain[:, index] @ axes[index]).T
-        nearest = jnp.linalg.svd(loadings[:, index])[2][:1] @ subspace
+        nearest = lapack.svd(loadings[:, index])[2][:1] @ subspace
         direction = amplitudes(patterns - (patterns @ others.T) @ others, nearest)[0]
         direction /= jnp.abs(direction).max() + jnp.finfo(direction.dtype).tiny
         step = (index, axes[index] @ direction[:, None], jnp.clip(1 - squared, 0, 1))

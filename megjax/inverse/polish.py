@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..forward.quadrupoles import gain_and_slopes, quadrupole_axes
 from ..numerics.least_squares import minimize
 from .algebra import weighted_positions
-from .moments import FRAMES, Moments
+from .moments import Moments, icosahedral_frames
 from .problem import DipoleModel
 from .projection import unexplained, unexplained_near
 
@@ -80,8 +80,10 @@ class Multipoles:
 
     def solve(self, moments: Moments, n: int, quadrupoles: bool) -> Float[Array, "frame source 3"]:
         """Return every frame's explicit solution."""
-        seats = jax.vmap(weighted_positions, (0, 0, None, None))(*moments, n, quadrupoles)
-        return self.model.clip(jnp.nan_to_num(seats @ FRAMES, nan=0.1))
+        seats = lax.map(
+            lambda frame: weighted_positions(frame[0], frame[1], n, quadrupoles), moments
+        )
+        return self.model.clip(jnp.nan_to_num(seats @ icosahedral_frames(), nan=0.1))
 
     def ranked(self, options: Float[Array, "option source 3"], quadrupolar: Array) -> Array:
         """Return the options in order of how well they explain the sensor data."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..forward import Head, Sensors
 from ..forward.gain import in_chunks
 from ..forward.regions import Ball
-from ..numerics import Status, magnitude, safe_divide
+from ..numerics import Status, lapack, magnitude, safe_divide
 from ..numerics.linalg import descending_eigh
 from .inputs import Weighting
 from .projection import amplitudes, unexplained
@@ -133,7 +133,7 @@ class Unknowns:
             series = model.series(model.patterns(seats, axes), data)
             moments = lax.stop_gradient(model.moments(seats, axes, series, data))
             along = lax.stop_gradient(axes).mT @ moments / magnitude(moments)
-            self.frames = lax.stop_gradient(axes) @ jnp.linalg.eigh(along @ along.mT)[1]
+            self.frames = lax.stop_gradient(axes) @ lapack.eigh(along @ along.mT)[1]
             tilts = jnp.zeros(len(axes) * (axes.shape[-1] - 1), seats.dtype)
             self.start = jnp.concatenate([self.start, tilts])
 
@@ -185,4 +185,4 @@ def compress(data: Float[Array, "time channel"]) -> Float[Array, "row channel"]:
     """Return no more rows than channels, with the same least-squares cost and its gradient."""
     if len(data) <= data.shape[1]:
         return data
-    return jnp.linalg.qr(lax.stop_gradient(data))[0].T @ data
+    return lapack.qr(lax.stop_gradient(data))[0].T @ data

@@ -8,10 +8,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from ..numerics import magnitude, safe_divide, safe_norm
+from ..numerics import lapack, magnitude, safe_divide, safe_norm
 
 
 def orthonormalize(
@@ -27,8 +26,8 @@ def orthonormalize(
     gram = scaled @ scaled.T
     ridge = 8 * jnp.finfo(gram.dtype).eps * jnp.maximum(lax.stop_gradient(jnp.diag(gram)), 1)
     identity = jnp.eye(len(gram), dtype=gram.dtype)
-    lower = jnp.linalg.cholesky(gram + ridge * identity, symmetrize_input=False)
-    inverse = solve_triangular(lower, identity, lower=True)
+    lower = lapack.cholesky(gram + ridge * identity, symmetrize_input=False)
+    inverse = lapack.solve_triangular(lower, identity, lower=True)
     return inverse @ scaled, inverse * weights.T
 
 

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, Int
 
 from ..forward import Sensors
 from ..forward.gain import check_grid
-from ..forward.tree import as_points
-from ..numerics import InputError, Status, as_float, check_limit, magnitude, safe_divide
+from ..forward.tree import as_points, fresh
+from ..numerics import InputError, Status, as_float, check_limit, lapack, magnitude, safe_divide
 from .dipoles import DipoleFit
 from .inputs import Weighting, as_covariance, as_field, sensor_weights, weighting
 from .problem import whiten
@@ -76,7 +76,7 @@ def scan_inputs(
     else:
         variances = np.ones(shape[0]) if noise_cov is None else noise_cov
         weights = weighting(as_covariance(variances, shape[0]), None)
-    return field, as_float(gain).reshape(shape[0], count, -1), positions, weights
+    return field, as_float(fresh(gain)).reshape(shape[0], count, -1), positions, weights
 
 
 def strongest_bases(
@@ -86,13 +86,13 @@ def strongest_bases(
     patterns = jnp.einsum("dc,cpa->apd", weights.matrix, gain / magnitude(gain))
     patterns /= magnitude(patterns, axis=(0, 2), keepdims=True)
     gram = jnp.sum(patterns[:, None] * patterns, axis=-1).transpose(2, 0, 1)
-    axes = jnp.linalg.eigh(gram)[1][..., ::-1][..., :n_axes]
+    axes = lapack.eigh(gram)[1][..., ::-1][..., :n_axes]
     return grid_bases(jnp.einsum("apd,pak->kpd", patterns, axes)), axes
 
 
 def signal_subspace(data: Float[Array, "time channel"], rank: int) -> Float[Array, "rank channel"]:
     """Return the strongest orthonormal patterns. Those at rounding level are zero."""
-    _, strengths, patterns = jnp.linalg.svd(jnp.nan_to_num(data), full_matrices=False)
+    _, strengths, patterns = lapack.svd(jnp.nan_to_num(data), full_matrices=False)
     present = strengths > 1e2 * jnp.finfo(data.dtype).eps * strengths[0]
     return (patterns * present[:, None])[:rank]
 

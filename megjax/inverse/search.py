@@ -15,8 +15,9 @@ from .problem import DipoleModel, Ties, compress, whiten
 from .projection import conditional_loadings, grid_bases, orthonormalize, unexplained_near
 
 _AWAY = 0.3  # how far from its old seat a dipole is put down, in units of the region's size
-_THINNING = 3  # pairs are tried on every third point of the grid
-_MOST_ROUNDS = 8
+_CLOSE = 1.5 * _AWAY
+_MOST_PAIRED = 1500  # grid points among which pairs are tried
+_MOST_ROUNDS = 10
 
 
 class Grid(NamedTuple):
@@ -49,9 +50,9 @@ def search(
     """Return the best seats found, starting from the positions given for the first few.
 
     Once all are seated, each in turn is lifted and put down at the best grid point away from where
-    it was. If that round gains nothing, each is lifted with its nearest neighbour, and the two are
-    put down at the best pair of points. That frees dipoles that settled between correlated sources.
-    Empty seats are masked, so that one loop of one shape does every step.
+    it was, and if that round gains nothing, away from them all. If two then remain close together,
+    both are put down at the best pair of points. That frees dipoles that settled between correlated
+    sources. Empty seats are masked, so that one loop of one shape does every step.
     """
     model = DipoleModel(sensors, head, weights, mirror, ties)
     data = compress(whiten(field, weights)[0])
@@ -84,43 +85,52 @@ def search(
         return in_turn(lambda x: refine(x, jnp.ones(1, bool)), first)
 
     numbers = jnp.arange(n_seats)
-    n_moves = n_seats + (0 if mirror else 1 if n_seats == 2 else n_seats)
     floor = 100 * jnp.finfo(data.dtype).eps * jnp.sum(data**2)
 
-    def move_one(seats: Array, turn: Array, _: Array, others: Array, left: Array) -> Array:
-        seat = turn % n_seats
+    def closest(seats: Array) -> tuple[Array, Array]:
+        """Return the two seats that are nearest each other, and their distance."""
+        gaps = jnp.linalg.norm(seats[:, None] - seats, axis=2) + 9 * jnp.eye(n_seats)
+        return jnp.stack(jnp.divmod(jnp.argmin(gaps), n_seats)), gaps.min()
+
+    def move_one(state: tuple, lifted: Array, others: Array, left: Array) -> Array:
+        seats, turn, idle, seat = state[0].x, state[1], state[2], lifted[0]
         loadings = conditional_loadings(grid.bases @ others.T, grid.bases @ left.T)
-        away = jnp.sum((grid.seats - seats[seat]) ** 2, axis=1) > _AWAY**2
+        gaps = jnp.linalg.norm(grid.seats[:, None] - seats, axis=2)
+        away = jnp.where(idle < n_seats, gaps[:, seat] > _AWAY, gaps.min(axis=1) > _CLOSE)
         point = best_point(loadings, seat, away | (turn < n_seats))
         return seats.at[seat].set(jnp.where(turn < n_given, seats[seat], point))
 
-    def move_two(seats: Array, turn: Array, partner: Array, others: Array, left: Array) -> Array:
-        seat, places, bases = turn % n_seats, grid.seats[::_THINNING], grid.bases[:, ::_THINNING]
+    def move_two(state: tuple, lifted: Array, others: Array, left: Array) -> Array:
+        step = -(-len(grid.seats) // _MOST_PAIRED)
+        places, bases = grid.seats[::step], grid.bases[:, ::step]
         if n_seats > 2:
             bases = grid_bases(bases - (bases @ others.T) @ others)
         points = load_points(bases, left / magnitude(jnp.linalg.norm(left)))
-        allowed = jnp.sum((places[:, None] - places) ** 2, axis=2) > _AWAY**2
-        allowed &= reachable(places, seat)[:, None] & reachable(places, partner)
+        allowed = jnp.sum((places[:, None] - places) ** 2, axis=2) > _CLOSE**2
+        allowed &= reachable(places, lifted[0])[:, None] & reachable(places, lifted[1])
         costs = jnp.where(allowed, pair_costs(points, points, "least-squares"), jnp.inf)
         pair = jnp.stack(jnp.divmod(jnp.argmin(costs), len(places)))
-        return seats.at[jnp.stack([seat, partner])].set(places[pair])
+        return state[0].x.at[lifted].set(places[pair])
 
     def reseat(state: tuple) -> tuple:
         best, turn, idle = state
-        seat, taken, filling = turn % n_seats, numbers <= turn, turn < n_seats
-        gaps = jnp.where(numbers == seat, jnp.inf, jnp.sum((best.x - best.x[seat]) ** 2, axis=1))
-        partner = jnp.where(idle < n_seats, seat, jnp.argmin(gaps))
-        staying = patterns(best.x, taken & (numbers != seat) & (numbers != partner))
+        taken, filling, alone = numbers <= turn, turn < n_seats, idle < 2 * n_seats
+        lifted = jnp.where(alone, turn % n_seats, closest(best.x)[0])
+        staying = patterns(best.x, taken & (numbers != lifted[0]) & (numbers != lifted[1]))
         others = orthonormalize(staying.reshape(-1, len(sensors)))[0]
-        scene = best.x, turn, partner, others, data - (data @ others.T) @ others
-        moved = move_one(*scene) if mirror else lax.cond(idle < n_seats, move_one, move_two, *scene)
+        scene = state, lifted, others, data - (data @ others.T) @ others
+        moved = move_one(*scene) if mirror else lax.cond(alone, move_one, move_two, *scene)
         found = refine(moved, taken)
         gained = filling | (found.cost < best.cost * (1 - 1e-5) - floor)
+        # Dipoles that have collapsed onto each other gain a little at every try, without moving.
+        shifts = jnp.linalg.norm(found.x[:, None] - best.x, axis=2).min(axis=1)
+        is_new = filling | (gained & (shifts.max() > _AWAY / 3))
         best = LeastSquares(*(jnp.where(gained, *pair) for pair in zip(found, best, strict=True)))
-        return best, turn + 1, jnp.where(gained, 0, idle + 1)
+        return best, turn + 1, jnp.where(is_new, 0, idle + 1)
 
     def unfinished(state: tuple) -> Array:
         best, turn, idle = state
+        n_moves = 2 * n_seats + ((closest(best.x)[1] < _CLOSE) & (not mirror))
         promising = (idle < n_moves) & (best.cost > floor) & (turn < _MOST_ROUNDS * n_seats)
         return (turn < n_seats) | promising
 

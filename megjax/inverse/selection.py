@@ -29,8 +29,9 @@ def select_dipoles(
     """Fit more and more dipoles, and return the fit that an information criterion favours.
 
     It is Schwarz's, n ln(RSS) + k ln n for n independent values, where each dipole counts its
-    position, its direction and one amplitude a sample. A larger fit is taken only if its status is
-    ``OK``. The size of the result depends on the data, so this cannot run under ``jit``.
+    position, its direction and one amplitude a sample. Each also pays twice the logarithm of the
+    number of channels, for being the best of about so many places. A larger fit is taken only if
+    its status is ``OK``. The result's size depends on the data, so this cannot run under ``jit``.
 
     Parameters
     ----------
@@ -56,7 +57,8 @@ def select_dipoles(
 
     def criterion(fit: DipoleFit) -> float:
         left = max(1 - float(fit.gof), 1e3 * float(np.finfo(fit.gof.dtype).eps))
-        return n_values * np.log(left) + len(fit.positions) * (4 + n_samples) * np.log(n_values)
+        price = (4 + n_samples) * np.log(n_values) + 2 * np.log(max(rank, 1))
+        return n_values * np.log(left) + len(fit.positions) * price
 
     options: dict[str, Any] = {"noise_cov": noise_cov, "orientation": orientation, "mirror": mirror}
     best = fit = fit_dipoles(field, sensors, head, n_dipoles=step, **options)

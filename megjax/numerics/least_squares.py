@@ -16,6 +16,7 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from . import lapack
 from .precision import as_float, highest_precision
 from .scaling import magnitude, safe_divide
 from .status import Status
@@ -213,5 +214,5 @@ def _implicit_jvp(problem: Callable, primals: tuple, tangents: tuple) -> tuple[A
     free = jax.jacfwd(lambda x: problem(constants, x)[1])(downhill).reshape(hessian.shape)
     shift = jax.jvp(lambda *at: problem(*at)[1], (constants, downhill), (tangents[0], -rate * push))
     system = jnp.eye(x.size, dtype=x.dtype) - free + rate * free @ hessian
-    inverse = jnp.linalg.pinv(system, rtol=jnp.finfo(x.dtype).eps)
+    inverse = lapack.pinv(system, rtol=float(jnp.finfo(x.dtype).eps))
     return x, (inverse @ shift[1].ravel()).reshape(x.shape)

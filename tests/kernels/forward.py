@@ -1,0 +1,64 @@
+"""The transform test's rows for the forward models."""
+
+import numpy as np
+
+import megjax as mj
+from benchmarks.instrument_scenes import ORIGIN, brain
+from megjax.forward import harmonics
+from megjax.forward.regions import unit_sphere
+from tests.kernels.case import Case
+
+DIRECTIONS = unit_sphere(30)
+SURFACE = ORIGIN + unit_sphere(80) * [0.07, 0.09, 0.08]
+# One array holds all that a field is differentiable in: the origin, sensors and sources.
+GEOMETRY = np.vstack([ORIGIN, ORIGIN + 0.12 * DIRECTIONS, brain(5, radius=0.06)])
+
+
+def through(function, make_head):
+    def build():
+        head = make_head()
+
+        def f(x):
+            sensors = mj.point_sensors(x[1:31], DIRECTIONS + [0.3, 0, 0])
+            return function(sensors, head.replace(origin=x[0]), x[31:])
+
+        return f, GEOMETRY
+
+    return build
+
+
+def chunked(sensors, head, positions):
+    return mj.lead_field(sensors, head, positions, chunk_size=2)
+
+
+def solid_harmonics():
+    def f(points):
+        values = harmonics.regular_harmonics(points, 4) + harmonics.irregular_harmonics(points, 4)
+        return values[..., None] * (
+            harmonics.regular_gradients(points, 4) + harmonics.irregular_gradients(points, 4)
+        )
+
+    return f, DIRECTIONS
+
+
+CASES = {
+    "sphere": Case(
+        ("lead_field", "point_sensors"), through(chunked, lambda: mj.Sphere(ORIGIN)), float32=1e-5
+    ),
+    "overlapping spheres": Case(
+        ("lead_field",),
+        through(mj.lead_field, lambda: mj.OverlappingSpheres(SURFACE)),
+        float32=1e-4,
+    ),
+    "single shell": Case(
+        ("lead_field",),
+        through(mj.lead_field, lambda: mj.SingleShell(SURFACE, degree=3)),
+        float32=1e-4,
+    ),
+    "quadrupoles": Case(
+        ("quadrupole_lead_field", "quadrupole_axes"),
+        through(mj.forward.quadrupole_lead_field, lambda: mj.Sphere(ORIGIN)),
+        float32=1e-5,
+    ),
+    "solid harmonics": Case((), solid_harmonics, float32=1e-5),
+}

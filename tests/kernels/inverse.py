@@ -1,0 +1,118 @@
+"""The transform test's rows for source fitting."""
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import megjax as mj
+from benchmarks.instrument_scenes import HEAD, ORIGIN, brain
+from benchmarks.source_scenes import dipole_field, radial_sensors
+from megjax import inverse
+from megjax.forward.regions import unit_sphere
+from tests.kernels.case import Case
+
+SENSORS = radial_sensors(unit_sphere(60))
+GRID = brain(30, radius=0.06)
+TRUTH = GRID[[3, 26]]
+
+
+def field(count, n_times):
+    rng = np.random.default_rng(0)
+    moments = 3e-8 * rng.normal(size=(count, 3, 1)) * (1 + rng.random((count, 1, n_times)))
+    clean = dipole_field(SENSORS, TRUTH[:count], moments)
+    return clean + 0.01 * clean.std() * rng.normal(size=clean.shape)
+
+
+def summary(fit):
+    return jnp.concatenate([fit.positions.ravel(), 1e6 * fit.moments.ravel(), jnp.ravel(fit.gof)])
+
+
+def two_dipoles():
+    covariance = 1e-28 * (np.eye(60) + 0.2)
+
+    def f(x):
+        """The data move the origin and the covariance too, so that all gradients are tested."""
+        nudge = x[0, 0] / 1e-12
+        head, noise = (
+            mj.Sphere(ORIGIN + 0.01 * nudge),
+            covariance + 1e-28 * nudge**2 * np.diag(np.arange(60)),
+        )
+        options = {"n_dipoles": 2, "start": TRUTH + 0.004, "noise_cov": noise, "n_grid": 60}
+        return summary(mj.fit_dipoles(x, SENSORS, head, **options))
+
+    return f, field(2, 2)
+
+
+def moving():
+    return lambda x: summary(inverse.fit_moving_dipoles(x, SENSORS, HEAD, n_grid=60)), field(1, 2)
+
+
+def given_fit():
+    return inverse.DipoleFit(TRUTH[:1], None, None, None)
+
+
+def confidence():
+    return lambda x: inverse.dipole_confidence(given_fit(), x, SENSORS, HEAD).covariance, field(
+        1, 2
+    )
+
+
+def bootstrap():
+    def f(x):
+        return inverse.bootstrap_dipoles(
+            given_fit(), x.T[..., None], SENSORS, HEAD, n_resamples=10
+        ).samples
+
+    return f, field(1, 6)
+
+
+def scans():
+    gain = np.asarray(mj.lead_field(SENSORS, HEAD, GRID))
+
+    def f(x):
+        found = (
+            inverse.scan_pairs(x, gain, GRID, block_size=16),
+            inverse.rap_music(x, gain, GRID, n_sources=2),
+        )
+        return jnp.concatenate([summary(found[0]), found[1].positions.ravel()])
+
+    return f, field(2, 5)
+
+
+def explicit():
+    def f(x):
+        return summary(mj.explicit_sources(x, SENSORS, HEAD, n_sources=1, quadrupoles=False))
+
+    return f, field(1, 1)[:, 0]
+
+
+def ratios():
+    def f(x):
+        options = {"n_sources": 2, "method": "pairing", "quadrature": np.ones(60)}
+        return inverse.moment_ratios(x, SENSORS, HEAD, **options).mu
+
+    return f, field(2, 1)[:, 0]
+
+
+def descent():
+    def loss(positions, x):
+        return inverse.dipole_misfit(x, SENSORS, HEAD, positions)
+
+    def f(x):
+        return inverse.optimize(
+            loss, TRUTH[:, None] + 0.01, optax.sgd(1e-3), n_steps=3, args=(x,)
+        ).history
+
+    return f, field(1, 2)
+
+
+CASES = {
+    "two dipoles": Case(("fit_dipoles",), two_dipoles, step=1e-4),
+    "moving dipoles": Case(("fit_moving_dipoles",), moving, step=1e-4),
+    "confidence": Case(("dipole_confidence",), confidence, differentiable=False),
+    "bootstrap": Case(("bootstrap_dipoles",), bootstrap, differentiable=False),
+    "scans": Case(("scan_pairs", "rap_music"), scans),
+    "explicit": Case(("explicit_sources",), explicit, step=1e-4),
+    "moment ratios": Case(("moment_ratios",), ratios, differentiable=False, float32=1e-2),
+    "descent": Case(("optimize", "dipole_misfit"), descent),
+}
