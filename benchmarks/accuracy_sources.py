@@ -118,28 +118,28 @@ def helmets(n_draws):
             kinds[:, None] == kinds, axis=1, keepdims=True
         )
         for count in (1, 2, 3):
-            cells = []
-            for level in levels:
-                errors = []
-                for _ in range(n_draws):
-                    truth, moments = scenes.random_dipoles(rng, count)
-                    field = scenes.dipole_field(sensors, truth, moments)
-                    variances = same_kind @ field**2
-                    field += level * np.sqrt(variances) * rng.standard_normal(len(field))
-                    options = {"n_sources": count, "quadrupoles": False, "noise_cov": variances}
-                    fits = [
-                        mj.explicit_sources(field, sensors, HEAD, polish=polish, **options)
-                        for polish in (False, True)
-                    ]
-                    errors.append([errors_mm(fit.positions, truth).max() for fit in fits])
-                cells.append(
-                    f"{level:.0%}: " + " -> ".join(spread(e, ".2g") for e in np.transpose(errors))
-                )
-            within = np.mean(np.array(errors)[:, 1] < 5)
-            print(
-                f"  {name} {count}  " + "   ".join(cells) + f"   within 5 mm {within:.0%}",
-                flush=True,
+            sources = [scenes.random_dipoles(rng, count) for _ in range(n_draws)]
+            clean = np.transpose([scenes.dipole_field(sensors, *source) for source in sources])
+            deviations = np.sqrt(same_kind @ clean**2)
+            fields = np.hstack(
+                [clean + level * deviations * rng.normal(size=clean.shape) for level in levels]
             )
+            options = {
+                "n_sources": count,
+                "quadrupoles": False,
+                "noise_cov": deviations.mean(axis=1) ** 2,
+            }
+            errors = []
+            for polish in (False, True):
+                found = mj.explicit_sources(fields, sensors, HEAD, polish=polish, **options)
+                places = np.reshape(found.positions, (len(levels), n_draws, count, 3))
+                errors.append(errors_mm(places, [source[0] for source in sources]).max(axis=2))
+            cells = [
+                f"{level:.0%}: {spread(raw, '.2g')} -> {spread(polished, '.2g')}"
+                for level, raw, polished in zip(levels, *errors, strict=True)
+            ]
+            within = f"within 5 mm {np.mean(errors[1][-1] < 5):.0%}"
+            print(f"  {name} {count}", *cells, within, sep="   ", flush=True)
 
 
 def search(n_draws):

@@ -24,7 +24,7 @@ def test_gradient_descent_recovers_a_planted_error_in_head_position():
         """Turn about the origin, by an arc 50 mm from it, so that all unknowns are in metres."""
         rotation = Rotation.from_rotvec(pose["turn"] / 0.05).as_matrix()
         return SENSORS.moved(
-            rotation=rotation, translation=pose["shift"] + ORIGIN - rotation @ ORIGIN
+            rotation=rotation, translation=pose["shift"] + HEAD.origin - rotation @ HEAD.origin
         )
 
     field = scenes.dipole_field(posed(planted), positions, moments[..., None] * np.eye(3)[:, None])
@@ -45,7 +45,7 @@ def test_many_starts_of_a_head_with_a_line_search_and_one_that_fails():
         return (x[0] ** 2 - 1) ** 2 + 0.3 * x[0] + jnp.sum(x[1:] ** 2) + 0 * jnp.sqrt(9 - x[0])
 
     starts = [mj.Sphere([x, 1, 1]) for x in (1.2, -1.4, 10)]
-    found = optimize(loss, starts, optax.lbfgs(), n_steps=30, args=(ORIGIN,))
+    found = optimize(loss, starts, optax.lbfgs(), n_steps=30, args=(HEAD.origin,))
     minima = np.sort(np.roots([4, 0, -4, 0.3]))
     assert np.allclose(found.params.origin, ORIGIN + [minima[0], 0, 0], atol=1e-6)
     assert found.status.tolist() == [0, 0, mj.Status.NOT_FINITE]

@@ -5,7 +5,7 @@ import numpy as np
 import optax
 
 import megjax as mj
-from benchmarks.instrument_scenes import HEAD, ORIGIN, brain
+from benchmarks.instrument_scenes import HEAD, brain
 from benchmarks.source_scenes import dipole_field, radial_sensors
 from megjax import inverse
 from megjax.forward.regions import unit_sphere
@@ -34,7 +34,7 @@ def two_dipoles():
         """The data move the origin and the covariance too, so that all gradients are tested."""
         nudge = x[0, 0] / 1e-12
         head, noise = (
-            mj.Sphere(ORIGIN + 0.01 * nudge),
+            mj.Sphere(HEAD.origin + 0.01 * nudge),
             covariance + 1e-28 * nudge**2 * np.diag(np.arange(60)),
         )
         options = {"n_dipoles": 2, "start": TRUTH + 0.004, "noise_cov": noise, "n_grid": 60}
