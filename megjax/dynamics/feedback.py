@@ -102,7 +102,7 @@ def frequency_responses(
 
 
 def uniform_frequency_responses(model: Model, count: int) -> Array:
-    """Return the links at ``rfftfreq(count)``, for a power of two, with a single solve.
+    """Return the links at ``rfftfreq(count)``, for a multiple of 16, with a single solve.
 
     Where ``z**count = 1``, ``inv(z - A)`` is a finite sum of powers of A times
     ``inv(I - A**count)``, so one FFT gives every frequency exactly.

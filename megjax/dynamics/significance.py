@@ -1,20 +1,16 @@
 """Is a link real? A test against chance, and a control against leakage."""
 
-import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..numerics import kernel, safe_divide
-from .feedback import impulse_responses, off_diagonal
-from .identification import standardise_and_load
-from .realisation import innovation_model, realise
+from .feedback import off_diagonal
 
 Responses = Float[Array, "target source lag"]
-_SHARED = 1.5  # times the response that survives time reversal, at the same lag and sign
+_SHARED = 1.25  # times the response that survives time reversal, at the same lag and sign
 _OPPOSITE = 0.1  # times the peak of the time-reversed response
 _ECHO = 0.5  # times the response that the other series explain away
 
@@ -33,22 +29,12 @@ class Verdict(NamedTuple):
     leaky: Bool[Array, "target source lag"]
 
 
-def _canonical_responses(
-    correlations: Array, order: Array, loading: float, size: int, n_lags: int
-) -> Array:
-    standard, deviation, load = standardise_and_load(correlations, loading)
-    size = min(size, len(deviation) * len(correlations) // 2)
-    model = innovation_model(realise(standard, load, "canonical", size), order, "canonical")
-    return impulse_responses(model, n_lags) * (deviation[:, None] / deviation)[..., None]
-
-
-@kernel("size", "n_lags")
-def leakage_floor(
-    responses: Responses, correlations: Array, order: Array, loading: float, size: int, n_lags: int
-) -> Responses:
+@kernel()
+def leakage_floor(responses: Responses, backward: Responses, paired: Responses) -> Responses:
     """Return, lag by lag, the largest response that imperfect measurement could produce.
 
-    Three things make links that are not there, and each has its control:
+    `backward` are the responses of the series reversed in time, and `paired` those of each two
+    series modelled alone. Three things make links that are not there, and each has its control:
 
     - Instantaneous mixing gives the same response when time runs backwards.
     - A true link measured in noise leaves a trace in the opposite direction, which is where the
@@ -56,26 +42,12 @@ def leakage_floor(
     - A noisy third series removes only part of the path, or the common drive, that passes through
       it. The whole path is what the pair shows when modelled alone.
     """
-    backward = _canonical_responses(correlations.mT, order, loading, size, n_lags)
-    floor = _SHARED * jnp.maximum(0, jnp.sign(responses) * backward)
-    floor += _OPPOSITE * jnp.abs(backward).max(axis=-1, keepdims=True)
-    if len(responses) == 2:
-        return floor
-
-    def alone(pair: Array) -> Array:
-        both = correlations[:, pair][:, :, pair]
-        return _canonical_responses(both, jnp.minimum(order, 24), loading, 24, n_lags)
-
-    pairs = np.array(list(itertools.combinations(range(len(responses)), 2)))
-    paired = (
-        jnp.zeros_like(responses).at[pairs[:, :, None], pairs[:, None]].set(lax.map(alone, pairs))
-    )
+    shared = jnp.maximum(0, jnp.sign(responses) * backward)
+    opposite = jnp.abs(backward).max(axis=-1, keepdims=True)
     # Noise is strongest at high frequencies, so the part left over is sharper and has side lobes.
-    reach = 2 * (n_lags // 32) + 1
-    echo = lax.reduce_window(
-        jnp.abs(paired - responses), 0.0, lax.max, (1, 1, reach), (1,) * 3, "SAME"
-    )
-    return floor + _ECHO * echo
+    window = (1, 1, 2 * (responses.shape[-1] // 32) + 1)
+    echo = lax.reduce_window(jnp.abs(paired - responses), 0.0, lax.max, window, (1, 1, 1), "SAME")
+    return _SHARED * shared + _OPPOSITE * opposite + _ECHO * echo
 
 
 @kernel()

@@ -108,8 +108,8 @@ def band_filters(
 def _calibrate(noise: Array, output: Array, top: int) -> Array:
     """Keep the noise below the output, and correct its correlations by those of the top band.
 
-    Where noise makes up half of the top band, whatever the series share there is taken for noise.
-    That covers sensors whose noise is not independent, as after SSS.
+    Where noise makes up half of the top band, whatever the series share there and above is taken for
+    noise. That covers sensors whose noise is not independent, as after SSS.
     """
     power = jnp.diagonal(output, axis1=1, axis2=2)
     estimate = jnp.diagonal(noise, axis1=1, axis2=2)
@@ -118,6 +118,7 @@ def _calibrate(noise: Array, output: Array, top: int) -> Array:
     correlation = noise / (scale * scale.mT)
     share = jnp.sqrt(level[top] / power[top])
     trust = jnp.minimum(1, 2 * share * share[:, None]) ** 2
-    correlation += trust * (output[top] / (size[top] * size[top].T) - correlation[top])
+    surplus = output / (size * size.mT) - correlation
+    correlation += trust * surplus[jnp.maximum(jnp.arange(len(noise)), top)]
     correlation = jnp.where(jnp.eye(noise.shape[1]), 1, jnp.clip(correlation, -0.98, 0.98))
     return correlation * size * size.mT

@@ -53,11 +53,17 @@ def solve_lyapunov(transition: Square, source: Square) -> Square:
 
 
 def observability(output: Array, transition: Square, count: int) -> tuple[Array, Square]:
-    """Return ``C A**m`` for m below `count`, shaped (m, row, state), in log2(count) products.
+    """Return ``C A**m`` for m below `count`, shaped (m, row, state), sixteen lags to a product.
 
-    The second result is A to the power of `count`, rounded up to a power of two.
+    The second result is A to the power of `count`, rounded up to a multiple of 16.
     """
-    rows, power = output, transition
-    while len(rows) < count * len(output):
-        rows, power = jnp.concatenate([rows, rows @ power]), power @ power
-    return rows.reshape(-1, *output.shape)[:count], power
+
+    def walk(start: Array, step: Array, length: int) -> tuple[Array, Array]:
+        """Return the stacked power that follows the last, and the rows at every step before."""
+        return lax.scan(lambda both, _: (both @ step, both[size:]), start, length=length)
+
+    size = len(transition)
+    eye = jnp.eye(size, dtype=transition.dtype)
+    last, rows = walk(jnp.concatenate([eye, output]), transition, 16)
+    last, rows = walk(jnp.concatenate([eye, rows.reshape(-1, size)]), last[:size], -(-count // 16))
+    return rows.reshape(-1, *output.shape)[:count], last[:size]

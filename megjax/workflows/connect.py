@@ -207,6 +207,11 @@ def _from_recording(
         average = baselined(evoked.average, evoked.times(rate)), evoked.times(rate)
     else:
         pieces = [block.data for block in stream]
-    series = Series(np.concatenate(pieces, axis=1), recording.spans, rate, recording.names)
-    lowpass = instance.info["lowpass"]
-    return series, average, {"events": recording.events, "mains": stream.mains, "lowpass": lowpass}
+    series = Series(
+        np.concatenate(pieces, axis=1),
+        recording.spans,
+        rate,
+        recording.names,
+        lowpass=instance.info["lowpass"],
+    )
+    return series, average, {"events": recording.events, "mains": stream.mains}

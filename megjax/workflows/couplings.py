@@ -1,5 +1,6 @@
 """From series to links: the model, its uncertainty, and the tests that a link must pass."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -23,6 +24,8 @@ from ..dynamics.significance import Verdict, judge_links, leakage_floor
 from ..numerics import InputError, Status, kernel
 from .progress import Progress
 from .series import Series, block_counts, check_series, join, spanning_count
+
+_STOP_BAND = 0.01
 
 
 class LinkOptions(NamedTuple):
@@ -58,6 +61,7 @@ class Couplings(NamedTuple):
     scale: np.ndarray
     correlations: np.ndarray
     n_blocks: int
+    loading: float
     responses: np.ndarray
     transfer: np.ndarray
     delay: np.ndarray
@@ -90,9 +94,9 @@ def find_couplings(series: Series, options: LinkOptions, progress: Progress) -> 
     check_orders(options.orders, len(series.names), counts[0], options.method)
     data, good, scale = join(series, counts[0], 3 * counts[-1], options.method != "var")
     measured = np.asarray(pooled_correlations(data[None], good[None], 3 * counts[-1]))
-    n_blocks = counts[0]
+    n_blocks, loading = counts[0], _loading(series, measured)
     if len(counts) > 1:
-        covariance = np.asarray(_loaded_covariance(measured[: 2 * counts[-1]]))
+        covariance = np.asarray(_loaded_covariance(measured[: 2 * counts[-1]], loading))
         n_blocks = spanning_count(covariance, counts, series.n_samples)
     measured = measured[: 3 * n_blocks]
     tensor = measured if series.noise is None else np.asarray(remove_noise(measured, series.noise))
@@ -101,6 +105,7 @@ def find_couplings(series: Series, options: LinkOptions, progress: Progress) -> 
         n_samples=series.n_samples,
         orders=options.orders,
         method=options.method,
+        loading=loading,
     )
     fitted = jax.tree.map(np.asarray, fitted)
     if fitted.status != Status.OK:
@@ -121,7 +126,14 @@ def find_couplings(series: Series, options: LinkOptions, progress: Progress) -> 
         segments = segment_sums(data[None], good[None], 2 * n_blocks)
         options = options._replace(n_resamples=n_resamples)
         uncertainty = _test(
-            tensor[: 2 * n_blocks], segments, fitted, responses, transfer, options, progress
+            tensor[: 2 * n_blocks],
+            segments,
+            fitted,
+            responses,
+            transfer,
+            loading,
+            options,
+            progress,
         )
         leaky = _leaky(uncertainty.verdict)
         uncertainty = uncertainty._replace(
@@ -135,6 +147,7 @@ def find_couplings(series: Series, options: LinkOptions, progress: Progress) -> 
         scale,
         tensor,
         n_blocks,
+        loading,
         responses * relative,
         transfer * relative,
         delay,
@@ -142,9 +155,21 @@ def find_couplings(series: Series, options: LinkOptions, progress: Progress) -> 
     )
 
 
+def _loading(series: Series, measured: np.ndarray) -> float:
+    """Return a loading that fills the stop band up to a small share of the pass band's level.
+
+    The further the low-pass lies below the sampling rate, the less a sample leaves unexplained,
+    and a model with the usual loading would spend its states on the filter's edge.
+    """
+    if not series.lowpass or series.lowpass > series.sfreq / 3:
+        return LOADING
+    unexplained = np.max(1 - (np.diag(measured[1]) / np.diag(measured[0])) ** 2)
+    return float(max(LOADING, _STOP_BAND * series.sfreq / (2 * series.lowpass) / unexplained))
+
+
 @kernel()
-def _loaded_covariance(correlations: Array) -> Array:
-    standard, _, load = standardise_and_load(correlations, LOADING)
+def _loaded_covariance(correlations: Array, loading: float) -> Array:
+    standard, _, load = standardise_and_load(correlations, loading)
     return past_covariance(add_load(standard, load), len(correlations) // 2 + 1)
 
 
@@ -169,12 +194,38 @@ def _delays(responses: Any, leaky: Any) -> Array:
     return delays(responses * ~leaky)
 
 
+def _controls(
+    tensor: np.ndarray, fitted: Identification, responses: np.ndarray, loading: float, method: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the responses of the series reversed in time, and of each two modelled alone."""
+
+    def respond(correlations: np.ndarray, orders: np.ndarray, method: str) -> np.ndarray:
+        model = identify_correlations(correlations, orders=orders, method=method, loading=loading)
+        return np.asarray(impulse_responses(Model(*model[:4]), responses.shape[-1]))
+
+    # Both directions get one order, so that they differ by time alone; a Hankel model that is not
+    # valid backwards falls to a lower one. Keeping the sweep's shape saves a compilation.
+    same = (
+        np.minimum(fitted.orders, fitted.order)
+        if method == "hankel"
+        else np.full_like(fitted.orders, fitted.order)
+    )
+    backward = respond(np.ascontiguousarray(tensor.mT), same, method)
+    paired = responses.copy()
+    order = np.array([min(24, len(tensor), 24 if method == "var" else fitted.order)])
+    for pair in itertools.combinations(range(len(responses)), 2) if len(responses) > 2 else ():
+        both = np.ix_(pair, pair)
+        paired[both] = respond(tensor[:, *both], order, "canonical")
+    return backward, paired
+
+
 def _test(
     tensor: np.ndarray,
     segments: tuple[Array, Array],
     fitted: Identification,
     responses: np.ndarray,
     transfer: np.ndarray,
+    loading: float,
     options: LinkOptions,
     progress: Progress,
 ) -> Uncertainty:
@@ -182,7 +233,7 @@ def _test(
     order, count = int(fitted.order), options.n_resamples or 0
     size = resample_size(order, n, len(tensor) // 2, options.method)
     key = jax.random.key(options.seed)
-    models = resample_models(tensor, segments, key, order, LOADING, size, count, options.method)
+    models = resample_models(tensor, segments, key, order, loading, size, count, options.method)
     resampled, transfers = map(np.asarray, _describe_all(models, n_lags))
     usable = np.isfinite(resampled).all(axis=(1, 2, 3))
     if usable.sum() < 1 / options.alpha:
@@ -195,15 +246,7 @@ def _test(
             f"Only {usable.mean():.0%} of the resamples gave a valid model, so the bands and "
             "p-values may be too optimistic."
         )
-    states = order if options.method == "canonical" else min(12 * n, 128)
-    floor = leakage_floor(
-        responses,
-        tensor,
-        states,
-        LOADING,
-        resample_size(states, n, len(tensor) // 2, "canonical"),
-        n_lags,
-    )
+    floor = leakage_floor(responses, *_controls(tensor, fitted, responses, loading, options.method))
     verdict = jax.tree.map(np.asarray, judge_links(responses, resampled, floor, options.alpha))
     lags = np.asarray(_delays(resampled, _leaky(verdict)))[usable]
 

@@ -17,6 +17,7 @@ from .prepare import Prepared
 
 _N_POINTS = 2000
 _ACTIVE = 10.0  # chi-squared, of two degrees of freedom, above which an atom counts as evidence
+_DISAGREEING = 3.0  # chi-squared of the trials' scatter in an atom; noise gives 2
 
 
 class Atoms(NamedTuple):
@@ -32,7 +33,10 @@ class _Band(NamedTuple):
     covariance: np.ndarray  # of an atom's noise, (channel, channel)
     white: np.ndarray  # (direction, channel)
     atoms: np.ndarray  # whitened, (direction, atom)
-    scatter: np.ndarray  # the whitened covariance that the trials show, (direction, direction)
+    deviations: (
+        np.ndarray
+    )  # of the groups of trials, as noise of the mean: (direction, group, atom)
+    scatter: np.ndarray  # their covariance, (direction, direction)
 
 
 @kernel()
@@ -70,7 +74,7 @@ class Detector:
         """Return the point with most evidence beyond the sources `found`, and that evidence."""
         gain = self._gain(found)
         evidence = sum(
-            np.maximum(0, _explained(band, *scan, gain @ band.white.T) - _ACTIVE).sum(axis=1)
+            np.maximum(0, _explained(band.atoms, *scan, gain @ band.white.T) - _ACTIVE).sum(axis=1)
             for band, scan in zip(self._bands, self._scans, strict=True)
         )
         return self._points[np.argmax(evidence)], float(np.max(evidence))
@@ -81,12 +85,20 @@ class Detector:
         courses, weights, covariance = [], [], 0
         for band, level in zip(self._bands, self._levels, strict=True):
             whitened, inflation = self._whitened(gain, band)
-            powers = np.concatenate(
+            columns = np.concatenate([band.atoms[:, None], band.deviations], axis=1)
+            powers = np.array(
                 [
-                    _explained(band, whitened[[k]], inflation[[k]], np.delete(whitened, k, axis=0))
+                    _explained(
+                        columns.reshape(len(columns), -1),
+                        whitened[[k]],
+                        inflation[[k]],
+                        np.delete(whitened, k, axis=0),
+                    )
                     for k in range(len(positions))
                 ]
-            )
+            ).reshape(len(positions), *columns.shape[1:])
+            # An atom in which the trials plainly disagree, as at an artefact, counts for less.
+            powers = powers[:, 0] / np.maximum(1, powers[:, 1:].mean(axis=1) / _DISAGREEING)
             excess = np.maximum(0, powers - _ACTIVE)
             evidence += excess.sum(axis=1)
             courses.append(band.courses[excess.any(axis=0)])
@@ -110,18 +122,16 @@ class Detector:
 
 
 def _explained(
-    band: _Band, gain: np.ndarray, inflation: np.ndarray, others: np.ndarray
+    atoms: np.ndarray, gain: np.ndarray, inflation: np.ndarray, others: np.ndarray
 ) -> np.ndarray:
     """Return the power (position, atom) that a dipole explains and the `others` do not."""
-    basis = (
-        linalg.orth(others.reshape(-1, others.shape[-1]).T) if len(others) else band.atoms[:, :0]
-    )
+    basis = linalg.orth(others.reshape(-1, others.shape[-1]).T) if len(others) else atoms[:, :0]
     rows = gain.reshape(-1, gain.shape[-1])
     shared = (rows @ basis).reshape(*gain.shape[:2], -1)
     whole = np.einsum("pac,pbc->pab", gain, gain)
     ridge = 1e-6 * np.trace(whole, axis1=1, axis2=2)[:, None, None] + 1e-300
     gram = whole - shared @ shared.mT + ridge * np.eye(gain.shape[1])
-    products = rows @ (band.atoms - basis @ (basis.T @ band.atoms))
+    products = rows @ (atoms - basis @ (basis.T @ atoms))
     scores = np.linalg.inv(np.linalg.cholesky(gram)) @ products.reshape(*gain.shape[:2], -1)
     return (scores**2).sum(axis=1) / inflation[:, None]
 
@@ -142,18 +152,15 @@ def _cut(prepared: Prepared) -> list[_Band]:
         root = linalg.cholesky(inner + 1e-6 * np.trace(inner) / rank * np.eye(rank), lower=True)
         white = linalg.solve_triangular(root, common, lower=True)
         atoms = white @ (prepared.parts @ courses.T)
-        deviations = np.hstack(atoms - atoms.mean(axis=0))
-        scatter = deviations @ deviations.T / (n_parts * (n_parts - 1) * (high - low))
+        mean = atoms.mean(axis=0)
+        deviations = (atoms - mean).transpose(1, 0, 2) / np.sqrt(n_parts - 1)
         # Data without noise scatter by rounding alone, which is no measure of the response.
-        level = max(np.trace(scatter) / rank, 1e-12 * np.mean(atoms**2))
-        unit = np.sqrt(level)
+        unit = np.sqrt(max(np.mean(deviations**2), 1e-12 * np.mean(atoms**2)))
+        flat = deviations.reshape(rank, -1) / unit
+        scatter = flat @ flat.T / flat.shape[1]
         bands.append(
             _Band(
-                courses,
-                level * covariance,
-                white / unit,
-                atoms.mean(axis=0) / unit,
-                scatter / level,
+                courses, unit**2 * covariance, white / unit, mean / unit, deviations / unit, scatter
             )
         )
     return bands

@@ -88,8 +88,10 @@ def estimate_evoked(stream: Stream) -> Evoked:
     recording = stream.recording
     check_stimuli(recording)
     if recording.continuous:
-        period = float(np.median(np.diff(recording.onsets)))
-        length = int(min(period, _LONGEST_RESPONSE * recording.sfreq))
+        shortest, period = np.percentile(np.diff(recording.onsets), [5, 50])
+        # Responses that overlapped by the rounding of their onsets would get a spike at each end.
+        steady = period - shortest <= max(2, 0.02 * period)
+        length = int(min(shortest if steady else period, _LONGEST_RESPONSE * recording.sfreq))
         first = -round(0.1 * length)
     else:
         length = len(recording.instance.times)
@@ -102,7 +104,7 @@ def estimate_evoked(stream: Stream) -> Evoked:
         )
     starts = recording.onsets + first
     sums = np.zeros((len(recording.picks), length))
-    gram = sparse.csr_array((length, length))
+    gram, total = sparse.csr_array((length, length)), np.zeros(len(sums))
     for block in stream:
         rows, columns = [np.zeros(0, int)], [np.zeros(0, int)]
         for _, in_block, in_response in overlaps(starts, length, block):
@@ -112,13 +114,16 @@ def estimate_evoked(stream: Stream) -> Evoked:
         places = np.concatenate(rows), np.concatenate(columns)
         design = sparse.csr_array((np.ones(len(places[0])), places), (stream.length, length))
         gram += design.T @ design
+        total += block.data.sum(axis=1)
     if gram.diagonal().max() < _LEAST_STIMULI / 2:
         raise InputError("nearly all stimuli lie in spans marked bad; mark less of the recording")
     # Samples that no good trial covers, as in a stimulus artefact marked bad, come out as zero.
     solver = np.maximum(gram.diagonal(), 1.0)
     if gram.count_nonzero() > np.count_nonzero(gram.diagonal()):
+        # An offset would be counted once for each of the responses that overlap.
+        sums -= np.outer(total / np.diff(recording.spans).sum(), gram.diagonal())
         solver = linalg.cholesky(gram.toarray() + 1e-6 * np.eye(length), lower=True)
-    return Evoked(solve(solver, sums), starts, first, period, solver)
+    return Evoked(solve(solver, sums), starts, first, float(period), solver)
 
 
 def _epoch_period(recording: Recording, length: int) -> float:

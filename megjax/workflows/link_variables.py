@@ -18,7 +18,7 @@ from ..dynamics import (
     reduce_link,
     spectral_measures,
 )
-from ..dynamics.identification import LOADING, standardise_and_load
+from ..dynamics.identification import standardise_and_load
 from ..dynamics.model import rescale
 from ..dynamics.realisation import add_load
 from ..io.lti import poles_and_zeros
@@ -62,7 +62,8 @@ def link_variables(
         "n_samples": series.n_samples,
         "n_blocks": found.n_blocks,
         "orders": found.fitted.orders,
-        "loading": LOADING,
+        "loading": found.loading,
+        "lowpass": series.lowpass or series.sfreq / 2,
         "n_resamples": found.uncertainty.n_resamples if found.uncertainty else 0,
     }
     return variables, coords, settings
@@ -142,8 +143,8 @@ def _orders(found: Couplings) -> Variables:
 
 
 @kernel("n_lags")
-def _residual_correlations(model: Model, correlations: Array, n_lags: int) -> Array:
-    _, deviation, load = standardise_and_load(correlations[: 2 * (n_lags - 1)], LOADING)
+def _residual_correlations(model: Model, correlations: Array, loading: float, n_lags: int) -> Array:
+    _, deviation, load = standardise_and_load(correlations[: 2 * (n_lags - 1)], loading)
     return innovation_correlations(model, add_load(correlations, load * deviation**2), n_lags)
 
 
@@ -151,7 +152,9 @@ def _innovations(found: Couplings, series: Series, options: LinkOptions) -> Vari
     """The innovations' correlations, and Hosking's portmanteau test of their whiteness."""
     n, count = len(found.scale), found.n_blocks
     tensor = np.asarray(
-        _residual_correlations(Model(*found.fitted[:4]), found.correlations, count + 1)
+        _residual_correlations(
+            Model(*found.fitted[:4]), found.correlations, found.loading, count + 1
+        )
     )
     inverse = np.linalg.inv(tensor[0])
     statistic = series.n_samples * np.sum((inverse @ tensor[1:] @ inverse) * tensor[1:])

@@ -201,4 +201,7 @@ def extract_series(prepared: Prepared, extraction: Extraction) -> Series:
             difference = fft.rfft(outputs[band, :, start:stop] - outputs[0, :, start:stop], count)
             change += difference * np.interp(cycles, prepared.cycles, corners)
         data[:, start:stop] += fft.irfft(change, count)[:, : stop - start]
-    return Series(data, recording.spans, recording.sfreq, extraction.names, extraction.noise)
+    lowpass = recording.instance.info["lowpass"]
+    return Series(
+        data, recording.spans, recording.sfreq, extraction.names, extraction.noise, lowpass
+    )

@@ -23,6 +23,7 @@ class Series(NamedTuple):
     sfreq: float
     names: list[str]
     noise: NoiseShares | None = None
+    lowpass: float | None = None
 
     @property
     def n_samples(self) -> int:

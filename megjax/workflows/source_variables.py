@@ -46,7 +46,6 @@ def source_variables(
         "window": prepared.times[[0, -1]],
         "mains": prepared.stream.mains,
         "rank": int(prepared.white.rank),
-        "lowpass": recording.instance.info["lowpass"],
     }
     if (sources := extraction.sources) is not None and prepared.head is not None:
         variables["position"] = (("source", "xyz"), sources.positions, {"units": "m"})

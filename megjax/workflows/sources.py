@@ -66,7 +66,9 @@ def find_sources(prepared: Prepared, count: int | None) -> tuple[Sources, Atoms]
         if support.min() >= needed:
             break
         positions = refine(np.delete(positions, support.argmin(), axis=0)).positions
-    atoms = detector.support(positions)[1]
+    support, atoms = detector.support(positions)
+    if len(positions) == 1 and support[0] < detector.threshold:
+        raise no_response(prepared)
     return place_sources(prepared, prepared.response, atoms, len(positions), positions), atoms
 
 

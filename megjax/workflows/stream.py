@@ -14,7 +14,6 @@ from .progress import Progress
 _BLOCK_SECONDS = 8
 _DRIFT_HZ = 0.2
 _CACHE_BYTES = 1.2e9
-_MAINS_PROMINENCE = 2.5
 
 
 class Block(NamedTuple):
@@ -110,6 +109,6 @@ def _find_mains(probe: np.ndarray, recording: Recording, stated: float | None) -
         return float(stated if stated is not None else noted or 0)
     lines = [tuple(map(float, measure_mains(probe, recording.sfreq, x))) for x in sorted(nominals)]
     frequency, prominence = max(lines, key=lambda line: line[1], default=(0.0, 0.0))
-    if prominence > _MAINS_PROMINENCE:
+    if prominence > 1.5 + 8 / np.sqrt(len(probe)):  # noise stays below this
         return frequency
     return float(stated or (noted if noted in nominals else 0))
