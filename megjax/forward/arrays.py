@@ -187,7 +187,9 @@ def _stack(axis: np.ndarray, along: np.ndarray, size: float, baseline: float, or
 def _frames(normals: Array) -> Float[Array, "site 3 axis"]:
     """Carry x and y from the top to each site, so that they turn smoothly all over a helmet."""
     below = normals[:, 2, None, None] < -0.99
-    halfway = (normals + _Z)[..., None] / jnp.where(below, 1, 1 + normals[:, 2, None, None])
+    halfway = normals.at[:, 2].add(1)[..., None] / jnp.where(
+        below, 1, 1 + normals[:, 2, None, None]
+    )
     carried = np.eye(3, 2) - halfway * normals[:, None, :2]
     across = jnp.where(below, tangential_axes(normals), carried)
     return jnp.concatenate([across, normals[..., None]], axis=-1)

@@ -70,13 +70,15 @@ def stability_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
                 {
                     "link": name,
                     "recording": recording,
-                    "significant": f"{share:.0%}" if "significant" in own and share >= 0 else "",
+                    "significant": f"{share:.0%}" if "significant" in own and share >= 0 else "-",
                     "delay (ms)": _milliseconds(float(own["delay_median"])),
                     "IQR (ms)": _milliseconds(float(own["delay_iqr"])),
                     "range (ms)": " to ".join(filter(None, ends)),
                 }
             )
     tables = {"Sources": _sources(result)}
+    if "significant" not in result:
+        tables["Tests"] = pd.DataFrame({"resamples = 0": ["no link below was tested"]})
     if not group:
         return tables | {"Delays": pd.DataFrame({"link": ["none is significant in any cell"]})}
     return tables | {
@@ -94,7 +96,8 @@ def _real_delays(result: xr.Dataset) -> xr.DataArray:
 def _delay_figure(delays: xr.DataArray) -> Figure:
     varied = [str(axis) for axis in delays.dims if delays.sizes[axis] > 1] or ["recording"]
     widths = [1 + min(delays.sizes[axis], 8) / 4 for axis in varied]
-    figure = Figure(figsize=(min(11, 1 + 1.4 * sum(widths)), 3.4), layout="constrained")
+    # mne.Report shears a figure whose width is not a whole number of pixels.
+    figure = Figure(figsize=(min(11, round(1 + 1.4 * sum(widths))), 3.5), layout="constrained")
     axes = figure.subplots(1, len(varied), sharey=True, squeeze=False, width_ratios=widths)[0]
     for ax, axis in zip(axes, varied, strict=True):
         plot_sweep(delays, axis, ax).set_xlabel(_AXIS_NAMES.get(axis, axis))

@@ -40,7 +40,7 @@ def dipole_fields(sensors, positions, moments):
 
 def builders():
     def f(positions):
-        sites = (positions, positions - ORIGIN)
+        sites = (positions, positions - ORIGIN.copy())
         parts = [arrays.magnetometers, arrays.axial_gradiometers, arrays.planar_gradiometers]
         built = [build(*sites) for build in (*parts, arrays.vector_sensors, arrays.opms)]
         return instruments.coil_fields(arrays.combine(*built), COILS.copy(), 1e-8 * np.eye(3))
