@@ -52,7 +52,8 @@ def dipole_fits():
         return lambda: mj.inverse.fit_moving_dipoles(*inputs, noise_cov=covariance)
 
     def peer():
-        return mne.fit_dipole(evoked, covariance, sphere)[0]
+        """With the coil integration that we use; by default MNE's fits take fewer points."""
+        return mne.fit_dipole(evoked, covariance, sphere, accuracy="accurate")[0]
 
     def check(fit, theirs):
         gap = np.median(errors_mm(fit.positions, theirs.pos[:, None]))

@@ -162,10 +162,13 @@ def weighted_positions(
 
     def patterns(planar: Array) -> Float[Array, "n term part"]:
         rows = _powers(lax.complex(*planar.T), count, int(quadrupoles)).swapaxes(0, 1)
-        return _as_parts(jnp.concatenate([rows, 1j * rows], axis=1)) @ whiteners[0].T / scale
+        return _as_parts(jnp.concatenate([rows, 1j * rows], axis=1))
+
+    def weigh(parts: Array) -> Array:
+        return parts @ whiteners[0].T / scale
 
     def residual(planar: Array) -> Array:
-        return unexplained_near(patterns, planar, target[None] / scale, _exact_basis)
+        return unexplained_near(patterns, weigh, planar, target[None] / scale, _exact_basis)
 
     starts = pencil(c, n)[None]
     if quadrupoles:
@@ -180,7 +183,7 @@ def weighted_positions(
     found = lax.map(refine, starts)
     planar = found.x[jnp.argmin(found.cost)]
 
-    design = patterns(planar).reshape(-1, len(target)).T
+    design = weigh(patterns(planar)).reshape(-1, len(target)).T
     strengths = as_complex(_solve(design, target / scale).reshape(n, -1))
     mu, nu = strengths[:, :1], strengths[:, -1:] * quadrupoles
     value, slope, bend = _powers(lax.complex(*planar.T), count, 2)

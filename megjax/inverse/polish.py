@@ -33,14 +33,17 @@ class Multipoles:
 
     def __init__(self, model: DipoleModel, data: Array, rank: Array, quadrupoles: bool) -> None:
         self.model, self.data, self.rank, self.quadrupoles = model, data, rank, quadrupoles
-        self.patterns = jax.jit(self._patterns)
+        self.coil_patterns = jax.jit(self._coil_patterns)
 
-    def _patterns(self, seats: Array, quadrupolar: Array) -> Float[Array, "source term channel"]:
+    def patterns(self, seats: Array, quadrupolar: Array) -> Float[Array, "source term channel"]:
+        return self.model.weigh(self.coil_patterns(seats, quadrupolar))
+
+    def _coil_patterns(self, seats: Array, quadrupolar: Array) -> Float[Array, "source term coil"]:
         """Return the fields of each source's dipoles, then of its quadrupoles per region's size."""
         if not self.quadrupoles:
-            return self.model.patterns(seats)
+            return self.model.coil_patterns(seats)
         head, positions = self.model.head, self.model.positions(seats)
-        gain, slopes = gain_and_slopes(self.model.gain, positions)
+        gain, slopes = gain_and_slopes(self.model.coil_gain, positions)
         dipoles = jnp.einsum("csk,ska->sac", gain, head.moment_axes(positions))
         extents = jnp.einsum("csij,sqij->sqc", slopes, quadrupole_axes(head, positions))
         return jnp.concatenate([dipoles, extents * quadrupolar[:, None, None] * self.model.size], 1)
@@ -67,7 +70,9 @@ class Multipoles:
         """Fit the sensor data: fully if `final`, else only as far as a comparison needs."""
         eps = float(jnp.finfo(seats.dtype).eps)
         found = minimize(
-            lambda x: unexplained_near(lambda x: self.patterns(x, quadrupolar), x, self.data[None]),
+            lambda x: unexplained_near(
+                lambda x: self.coil_patterns(x, quadrupolar), self.model.weigh, x, self.data[None]
+            ),
             seats,
             clip=self.model.clip,
             tolerance=eps**0.55,

@@ -46,12 +46,15 @@ class DipoleModel:
         self.head, self.mirror, self.ties = head, mirror, ties
         self.region = head.region(sensors)
         self.origin, self.size = lax.stop_gradient((head.origin, self.region.size))
-        self.diagonal = weights.diagonal
-        self._gain = head.gain(sensors.mapped(weights.matrix) if self.diagonal is None else sensors)
+        # The map from coils to whitened channels comes last, so that it is one product for all
+        # patterns and their derivatives.
+        self.coil_gain = head.gain(sensors.replace(mixing=None))
+        self._weights = weights.matrix if weights.diagonal is None else weights.diagonal
+        if sensors.mixing is not None:
+            self._weights = jnp.matmul(weights.matrix, sensors.mixing)
 
-    def gain(self, positions: Array) -> Float[Array, "direction source 3"]:
-        fields = self._gain(positions)
-        return fields if self.diagonal is None else fields * self.diagonal[:, None, None]
+    def weigh(self, patterns: Float[Array, "... coil"]) -> Float[Array, "... channel"]:
+        return patterns * self._weights if self._weights.ndim == 1 else patterns @ self._weights.T
 
     def seats(self, positions: Array) -> Array:
         return (positions - self.origin) / self.size
@@ -73,13 +76,18 @@ class DipoleModel:
             places = Ball(*self.ties).clip(places)
         return self.seats(self.region.clip(places))
 
-    def patterns(
+    def coil_patterns(
         self, seats: Array, axes: Float[Array, "dipole 3 axis"] | None = None
-    ) -> Float[Array, "dipole axis channel"]:
+    ) -> Float[Array, "dipole axis coil"]:
         """Return the fields of unit moments along `axes`, by default all that the head allows."""
         positions = self.positions(seats)
         axes = self.head.moment_axes(positions) if axes is None else axes
-        return jnp.einsum("cdk,dka->dac", in_chunks(self.gain, positions), axes)
+        return jnp.einsum("cdk,dka->dac", in_chunks(self.coil_gain, positions), axes)
+
+    def patterns(
+        self, seats: Array, axes: Array | None = None
+    ) -> Float[Array, "dipole axis channel"]:
+        return self.weigh(self.coil_patterns(seats, axes))
 
     @staticmethod
     def series(patterns: Array, data: Array) -> Float[Array, "time dipole axis"]:
@@ -99,7 +107,7 @@ class DipoleModel:
         moments = jnp.einsum("dka,tda->dkt", axes, series)
         if self.head.moment_axes(self.positions(seats)).shape[-1] < 3:
             return moments
-        fields = self.gain(self.positions(seats)).transpose(1, 0, 2)
+        fields = self.weigh(self.coil_gain(self.positions(seats)).transpose(1, 2, 0)).mT
         left = jnp.sum((data - jnp.einsum("dck,dkt->tc", fields, moments)) ** 2)
         scale = magnitude(fields, axis=(1, 2), keepdims=True)
         powers, directions = jax.vmap(descending_eigh)((fields / scale).mT @ (fields / scale))

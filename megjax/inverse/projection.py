@@ -40,7 +40,8 @@ def unexplained(
 
 
 def unexplained_near(
-    patterns_of: Callable[[Float[Array, "seat k"]], Float[Array, "seat term channel"]],
+    patterns_of: Callable[[Float[Array, "seat k"]], Float[Array, "seat term coil"]],
+    weigh: Callable[[Float[Array, "... coil"]], Float[Array, "... channel"]],
     seats: Float[Array, "seat k"],
     data: Float[Array, "time channel"],
     basis_of: Callable[[Array], tuple[Array, Array]] = orthonormalize,
@@ -49,6 +50,7 @@ def unexplained_near(
 
     The stand-in is Kaufman's (1975), which holds the amplitudes still and gives the exact gradient
     of the cost. A seat moves only its own patterns, so k directions serve for any number of seats.
+    `weigh` is the linear map that takes the patterns to the channels of `data`.
     """
     here = lax.stop_gradient(seats)
 
@@ -56,6 +58,8 @@ def unexplained_near(
         return jax.jvp(patterns_of, (here,), (jnp.broadcast_to(axis, here.shape),))
 
     patterns, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(here.shape[1], dtype=here.dtype))
+    weighted = weigh(jnp.concatenate([patterns[None], slopes]))
+    patterns, slopes = weighted[0], weighted[1:]
     basis, inverse = basis_of(patterns.reshape(-1, data.shape[1]))
     series = ((data @ basis.T) @ inverse).reshape(-1, *patterns.shape[:2])
     shifts = jnp.einsum("tsa,ksac->sktc", series, slopes)

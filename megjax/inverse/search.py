@@ -17,7 +17,7 @@ from .projection import conditional_loadings, grid_bases, orthonormalize, unexpl
 _AWAY = 0.3  # how far from its old seat a dipole is put down, in units of the region's size
 _CLOSE = 1.5 * _AWAY
 _MOST_PAIRED = 1500  # grid points among which pairs are tried
-_MOST_ROUNDS = 10
+_MOST_ROUNDS = 12
 
 
 class Grid(NamedTuple):
@@ -51,8 +51,9 @@ def search(
 
     Once all are seated, each in turn is lifted and put down at the best grid point away from where
     it was, and if that round gains nothing, away from them all. If two then remain close together,
-    both are put down at the best pair of points. That frees dipoles that settled between correlated
-    sources. Empty seats are masked, so that one loop of one shape does every step.
+    they are pulled apart along each axis, and at last put down at the best pair of points. That
+    frees dipoles that settled between correlated sources. Empty seats are masked, so that one loop
+    of one shape does every step.
     """
     model = DipoleModel(sensors, head, weights, mirror, ties)
     data = compress(whiten(field, weights)[0])
@@ -62,11 +63,12 @@ def search(
         seats = seats.at[:n_given].set(model.seats(start))
 
     def patterns(seats: Array, taken: Array) -> Array:
-        return model.patterns(seats).reshape(n_seats, -1, len(sensors)) * taken[:, None, None]
+        fields = model.coil_patterns(seats)
+        return fields.reshape(n_seats, -1, fields.shape[-1]) * taken[:, None, None]
 
     def refine(seats: Array, taken: Array) -> LeastSquares:
         def residual(seats: Array) -> Array:
-            return unexplained_near(lambda x: patterns(x, taken), seats, data)
+            return unexplained_near(lambda x: patterns(x, taken), model.weigh, seats, data)
 
         return minimize(residual, seats, clip=model.clip)
 
@@ -112,14 +114,19 @@ def search(
         pair = jnp.stack(jnp.divmod(jnp.argmin(costs), len(places)))
         return state[0].x.at[lifted].set(places[pair])
 
+    def pull_apart(state: tuple, lifted: Array, *_: Array) -> Array:
+        seats, step = state[0].x, _AWAY / 2 * (jnp.arange(3) == state[2] - 2 * n_seats)
+        return seats.at[lifted].set(seats[lifted].mean(axis=0) + jnp.stack([step, -step]))
+
     def reseat(state: tuple) -> tuple:
         best, turn, idle = state
         taken, filling, alone = numbers <= turn, turn < n_seats, idle < 2 * n_seats
         lifted = jnp.where(alone, turn % n_seats, closest(best.x)[0])
         staying = patterns(best.x, taken & (numbers != lifted[0]) & (numbers != lifted[1]))
-        others = orthonormalize(staying.reshape(-1, len(sensors)))[0]
+        others = orthonormalize(model.weigh(staying).reshape(-1, len(sensors)))[0]
         scene = state, lifted, others, data - (data @ others.T) @ others
-        moved = move_one(*scene) if mirror else lax.cond(alone, move_one, move_two, *scene)
+        move = jnp.where(alone, 0, jnp.where(idle < 2 * n_seats + 3, 1, 2))
+        moved = lax.switch(move, [move_one] if mirror else [move_one, pull_apart, move_two], *scene)
         found = refine(moved, taken)
         gained = filling | (found.cost < best.cost * (1 - 1e-5) - floor)
         # Dipoles that have collapsed onto each other gain a little at every try, without moving.
@@ -130,7 +137,7 @@ def search(
 
     def unfinished(state: tuple) -> Array:
         best, turn, idle = state
-        n_moves = 2 * n_seats + ((closest(best.x)[1] < _CLOSE) & (not mirror))
+        n_moves = 2 * n_seats + 4 * ((closest(best.x)[1] < _CLOSE) & (not mirror))
         promising = (idle < n_moves) & (best.cost > floor) & (turn < _MOST_ROUNDS * n_seats)
         return (turn < n_seats) | promising
 
