@@ -144,6 +144,7 @@ def plot_scan(scan: Any, positions: Any, ax: Sequence[Axes] | None = None) -> np
         drawn = view.scatter(
             *points[order][:, [across, up]].T, c=cost[order], s=30, marker="s", cmap="gray"
         )
+        view.autoscale()
     axes[0].figure.colorbar(drawn, ax=list(axes), shrink=0.7, label="cost")
     return axes
 

@@ -124,6 +124,11 @@ def localize(
     fitted = np.einsum("cdk,dkt->ct", lead_field(sensors, head, fit.positions), fit.moments)
     variables = _source_variables(fit, confidence, times[chosen])
     variables |= _field_variables(field, fitted, weights)
+    if (gof := variables["gof"][1]) < _POOR_FIT:
+        notes.caution(
+            f"The sources explain only {gof:.0%} of the field; check the window, the baseline and "
+            "the number of sources."
+        )
     coords = {
         "source": [f"S{number + 1}" for number in range(len(fit.positions))],
         "xyz": list("xyz"),
@@ -233,11 +238,6 @@ def _check_fit(fit: DipoleFit, notes: Progress) -> None:
         )
     if fit.status == Status.NOT_CONVERGED:
         notes.caution("The fit did not converge; the window may hold fewer sources.")
-    if fit.gof < _POOR_FIT:
-        notes.caution(
-            f"The sources explain only {float(fit.gof):.0%} of the field; check the window, the "
-            "baseline and the number of sources."
-        )
 
 
 def _source_variables(fit: DipoleFit, confidence: Confidence, times: np.ndarray) -> dict[str, Any]:
