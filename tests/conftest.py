@@ -1,4 +1,5 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import jax
@@ -6,6 +7,17 @@ import matplotlib
 import mne
 import pytest
 
+# Nearly all of the tests' time is compilation, which these settings shorten and share among the
+# workers and the commands that they start.
+CACHE = str(Path(__file__).parents[1] / ".pytest_cache" / "jax")
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+for name, value in {
+    "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR", CACHE),
+    "jax_persistent_cache_min_compile_time_secs": 0,
+}.items():
+    os.environ[name.upper()] = str(value)
+    jax.config.update(name, value)
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 mne.set_log_level("ERROR")

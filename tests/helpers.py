@@ -1,7 +1,14 @@
+import contextlib
 import subprocess
 import sys
+import warnings
+from unittest import mock
 
+import jax
 import numpy as np
+import pytest
+
+from megjax.cli import main
 
 
 def relative_error(value, reference):
@@ -15,3 +22,31 @@ def run_command(*arguments):
     """Run `megjax` in a process of its own."""
     command = [sys.executable, "-m", "megjax", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True)
+
+
+@contextlib.contextmanager
+def count_traces():
+    """Yield a list that gains an entry whenever JAX lowers a function anew."""
+    traces = []
+
+    def listen(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            traces.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield traces
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def call_command(*arguments):
+    """Run `megjax` in this process; return its exit status, or the sentence that it ends with."""
+    with (
+        mock.patch.object(sys, "argv", ["megjax", *map(str, arguments)]),
+        mock.patch.object(warnings, "formatwarning"),
+        mock.patch("signal.signal"),
+        pytest.raises(SystemExit) as ending,
+    ):
+        main()
+    return ending.value.code

@@ -45,7 +45,8 @@ def bootstrap(
 
     The other arguments are those of `identify`. Up to 100 segments are drawn with replacement.
     The result has a leading resample axis, so ``jax.vmap`` gives the spread of whatever is computed
-    from a model. A resample without a valid model is NaN.
+    from a model. A resample without a valid model is NaN. The spread leaves out the bias of the
+    order, which rounds off sharp peaks; the bands of `connect` and `analyze` allow for it.
     """
     series = check_series(series, "series")
     if not 1 <= n_blocks <= series.shape[-1] // 2 or n_resamples < 1:
@@ -73,7 +74,7 @@ def _bootstrap(
     tensor = pooled_correlations(centred, weights, 2 * n_blocks)
     segments = segment_sums(centred, weights, 2 * n_blocks)
     size = resample_size(order, len(scale), n_blocks, method)
-    models = resample_models(tensor, segments, key, order, loading, size, n_resamples, method)
+    models, _ = resample_models(tensor, segments, key, order, loading, size, n_resamples, method)
     return jax.vmap(rescale, (0, None))(models, scale)
 
 
@@ -118,8 +119,11 @@ def resample_models(
     size: int,
     n_resamples: int,
     method: str,
-) -> Model:
-    """Move `correlations` as each resample moves the segments' mean, and identify again."""
+) -> tuple[Model, Array]:
+    """Move `correlations` as each resample moves the segments' mean, and identify again.
+
+    Beside each model comes the resample's autoregression on the whole past, as (lag, i, j).
+    """
     standard, deviation, load = standardise_and_load(correlations, loading)
     sums, pairs = segments[0] / deviation / deviation[:, None], segments[1]
     if method == "canonical":
@@ -129,23 +133,32 @@ def resample_models(
     def pooled(counts: Array) -> Array:
         return jnp.tensordot(counts, sums, 1) / jnp.maximum(jnp.tensordot(counts, pairs, 1), 1)
 
-    def resample(counts: Array) -> Model:
+    def resample(counts: Array) -> tuple[Model, Array]:
         moved = standard + pooled(counts) - pooled(jnp.ones_like(counts))
-        if method != "canonical":
-            model, valid = checked_model(realise(moved, load, method, size), order, method)
-            return Model(*(jnp.where(valid, matrix, jnp.nan) for matrix in model))
         loaded = add_load(moved, load)
         past, whitened = whitened_hankel(loaded)
-        system = regress_on_state(loaded, past, _follow(whitened, directions))
-        return innovation_model(system, order, method)
+        if method == "canonical":
+            system = regress_on_state(loaded, past, _follow(whitened, directions))
+            model = innovation_model(system, order, method)
+        else:
+            model, valid = checked_model(realise(moved, load, method, size), order, method)
+            model = Model(*(jnp.where(valid, matrix, jnp.nan) for matrix in model))
+        half = lapack.solve_triangular(
+            past, loaded[1 : len(loaded) // 2 + 1].mT.reshape(len(past), -1), lower=True
+        )
+        taps = (
+            lapack.solve_triangular(past, half, lower=True, trans=1)
+            .reshape(-1, *loaded.shape[1:])
+            .mT
+        )
+        return rescale(model, deviation), taps * deviation[:, None] / deviation
 
     draws = jax.random.randint(key, (n_resamples, len(sums)), 0, len(sums))
     counts = jax.vmap(lambda drawn: jnp.bincount(drawn, length=len(sums)))(draws)
     # A CPU wants a batch that stays in its cache, and an accelerator one that fills it.
     entries = 2**16 if jax.default_backend() == "cpu" else 2**24
     batch = max(1, entries // (len(deviation) * len(correlations) // 2) ** 2)
-    models = lax.map(resample, counts.astype(sums.dtype), batch_size=_divisor(n_resamples, batch))
-    return jax.vmap(rescale, (0, None))(models, deviation)
+    return lax.map(resample, counts.astype(sums.dtype), batch_size=_divisor(n_resamples, batch))
 
 
 def _divisor(count: int, most: int) -> int:

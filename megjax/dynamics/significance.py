@@ -20,7 +20,7 @@ class Verdict(NamedTuple):
 
     `p_value` is corrected across lags and links. `leakage_ratio` is the most by which the lower
     edge of the simultaneous band exceeds what leakage could produce, as a factor; a link passes
-    above 1. `leaky` marks the lags at which leakage could explain the whole response.
+    above 1. `leaky` marks the lags of a significant link at which leakage could explain it all.
     """
 
     p_value: Float[Array, "target source"]
@@ -73,9 +73,10 @@ def judge_links(
     p_value = (1 + jnp.sum(extremes[:, None, None] >= statistic, axis=0)) / (1 + usable.sum())
     assured = jnp.abs(responses) - jnp.nanquantile(extremes, 1 - alpha) * spread
     ratio = jnp.maximum(0, safe_divide(assured, floor).max(axis=-1))
+    significant = links & (p_value <= alpha) & (ratio > 1)
     return Verdict(
         jnp.where(links, p_value, jnp.nan),
         jnp.where(links, ratio, jnp.nan),
-        links & (p_value <= alpha) & (ratio > 1),
-        floor >= jnp.abs(responses),
+        significant,
+        significant[..., None] & (floor >= jnp.abs(responses)),
     )

@@ -1,5 +1,6 @@
 """Sensors, head models and the fields of sources."""
 
+from . import arrays
 from .gain import lead_field, source_grid
 from .head import Head
 from .overlapping import OverlappingSpheres
@@ -7,14 +8,18 @@ from .quadrupoles import quadrupole_axes, quadrupole_lead_field
 from .sensors import Coil, Sensors, point_sensors
 from .shell import SingleShell
 from .sphere import Sphere
+from .torso import FreeSpace, HalfSpace
 
 __all__ = [
     "Coil",
+    "FreeSpace",
+    "HalfSpace",
     "Head",
     "OverlappingSpheres",
     "Sensors",
     "SingleShell",
     "Sphere",
+    "arrays",
     "lead_field",
     "point_sensors",
     "quadrupole_axes",

@@ -3,10 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, ArrayLike, Float
 
-from ..numerics import InputError
+from ..numerics import InputError, lapack
 from .gain import in_chunks
 from .harmonics import regular_gradients
 from .head import Gain
@@ -56,7 +55,7 @@ class SingleShell(ShapedHead):
         lengths = jnp.linalg.norm(design, axis=1, keepdims=True)
         design /= lengths
         leakage = jnp.einsum("csk,sk->sc", in_chunks(spherical, points), normals)
-        coefficients = cho_solve(cho_factor(design @ design.T), design @ leakage) / lengths
+        coefficients = lapack.solve_positive(design @ design.T, design @ leakage) / lengths
 
         def gain(positions: Array) -> Array:
             correction = jnp.einsum("tc,stk->csk", coefficients, gradients(positions))

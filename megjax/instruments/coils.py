@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..forward import Sensors, Sphere
 from ..forward.head import MU0_OVER_4PI
 from ..forward.tree import as_point, as_points
-from ..numerics import InputError, Status, as_float, kernel, magnitude, safe_divide
+from ..numerics import InputError, Status, as_float, kernel, lapack, magnitude, safe_divide
 from ..numerics.least_squares import least_squares
 from ..timeseries.bands import check_frequencies
 from .inputs import as_data, check_origin, check_sensors
@@ -184,7 +184,7 @@ def _fit(patterns: Array, sensors: Sensors, origin: Array) -> CoilFit:
         return pattern - columns @ moment, moment
 
     seats = region.spread(_GRID_POINTS) / region.size
-    bases = jnp.linalg.qr(lax.stop_gradient(jax.vmap(gain)(seats)))[0]
+    bases = lapack.qr(lax.stop_gradient(jax.vmap(gain)(seats)))[0]
 
     def fit(pattern: Array) -> CoilFit:
         pattern = weights * (pattern if sensors.projector is None else sensors.projector @ pattern)

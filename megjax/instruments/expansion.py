@@ -4,12 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
 from ..forward import Sensors
 from ..forward.harmonics import harmonic_indices, irregular_gradients, regular_gradients
-from ..numerics import InputError, safe_norm
+from ..numerics import InputError, lapack, safe_norm
 
 # A gradiometer's reading is weighed as that of a pair of magnetometers this far apart, as in MNE.
 _BASELINE = 0.01
@@ -63,8 +62,9 @@ def least_energy(basis: Array, regularize: Any) -> Float[Array, "term channel"]:
     wide = basis.shape[0] < basis.shape[1]
     gram = basis @ basis.T if wide else basis.T @ basis
     size = safe_norm(gram.ravel())
-    factor = cho_factor(gram / size + regularize * jnp.eye(len(gram), dtype=gram.dtype))
-    return (cho_solve(factor, basis).T if wide else cho_solve(factor, basis.T)) / size
+    loaded = gram / size + regularize * jnp.eye(len(gram), dtype=gram.dtype)
+    solved = lapack.solve_positive(loaded, basis if wide else basis.T)
+    return (solved.T if wide else solved) / size
 
 
 def check_ridge(regularize: float) -> None:

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Sensors
 from ..forward.tree import is_concrete
-from ..numerics import InputError, kernel, magnitude, safe_norm
+from ..numerics import InputError, kernel, lapack, magnitude, safe_norm
 from .inputs import as_data
 
 
@@ -76,7 +76,7 @@ def _map(field: Array, places: Array, upward: Array, shape: tuple[int, ...]) -> 
     cubes = safe_norm(nodes[:, None] - nodes) ** 3
     system = jnp.block([[cubes, plane], [plane.T, jnp.zeros((3, 3), plane.dtype)]])
     values = jnp.sign(upward)[:, None] * field.reshape(len(nodes), -1)
-    solution = jnp.linalg.solve(system, jnp.pad(values, ((0, 3), (0, 0))))
+    solution = lapack.solve(system, jnp.pad(values, ((0, 3), (0, 0))))
     weights, offset, tilt = solution[:-3], solution[-3], solution[-2:]
     gaps = pixels[:, :, None] - nodes
     distances = safe_norm(gaps)

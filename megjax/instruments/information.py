@@ -10,7 +10,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..forward.tree import as_array, is_concrete
-from ..numerics import InputError, as_float, kernel, magnitude, safe_divide, safe_norm, safe_sqrt
+from ..numerics import (
+    InputError,
+    as_float,
+    kernel,
+    lapack,
+    magnitude,
+    safe_divide,
+    safe_norm,
+    safe_sqrt,
+)
 from ..numerics.linalg import descending_eigh
 from ..timeseries.whitening import whitener
 
@@ -127,7 +136,7 @@ def _information(columns: Array, noise: Array, rest: Array | None) -> Array:
 
     def bits(white: Array) -> Array:
         gram = jnp.eye(len(white), dtype=white.dtype) + white @ white.T
-        return jnp.sum(jnp.log2(jnp.diag(jnp.linalg.cholesky(gram))))
+        return jnp.sum(jnp.log2(jnp.diag(lapack.cholesky(gram))))
 
     return bits(white) if rest is None else bits(white) - bits(white * rest)
 

@@ -14,7 +14,7 @@ from ..forward.arrays import opms
 from ..forward.harmonics import harmonic_indices, regular_harmonics
 from ..forward.head import check_geometry
 from ..forward.tree import as_points, is_concrete
-from ..numerics import InputError, Status, as_float, kernel, safe_divide, safe_norm
+from ..numerics import InputError, Status, as_float, kernel, lapack, safe_divide, safe_norm
 from .information import total_information
 
 _SCALP_DEGREE = 6
@@ -117,7 +117,7 @@ def _surface(offsets: Array) -> Callable[[Array], Array]:
         return jnp.insert(regular_harmonics(_unit(vectors), _SCALP_DEGREE), 0, 1, axis=-1)
 
     design = terms(offsets)
-    weights = jnp.linalg.solve(design.T @ design + np.diag(penalty), safe_norm(offsets) @ design)
+    weights = lapack.solve(design.T @ design + np.diag(penalty), safe_norm(offsets) @ design)
     return lambda vectors: terms(vectors) @ weights
 
 

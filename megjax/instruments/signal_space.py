@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Sensors
 from ..forward.tree import as_point, is_concrete
-from ..numerics import InputError, kernel, magnitude, safe_divide, safe_norm
+from ..numerics import InputError, kernel, lapack, magnitude, safe_divide, safe_norm
 from .expansion import (
     channel_weights,
     check_degrees,
@@ -137,6 +136,6 @@ def _pseudo_inverse(basis: Array) -> tuple[Array, Array]:
     if not basis.shape[1]:
         return basis.T, jnp.zeros(())
     scales = safe_divide(1, safe_norm(basis, axis=0))
-    q, r = jnp.linalg.qr(jnp.vstack([basis * scales, jnp.diag(scales == 0).astype(basis.dtype)]))
-    inverse = solve_triangular(r, q[: len(basis)].T)
+    q, r = lapack.qr(jnp.vstack([basis * scales, jnp.diag(scales == 0).astype(basis.dtype)]))
+    inverse = lapack.solve_triangular(r, q[: len(basis)].T)
     return scales[:, None] * inverse, jnp.linalg.norm(lax.stop_gradient(inverse))

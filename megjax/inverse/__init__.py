@@ -1,8 +1,10 @@
 """From fields to sources."""
 
+from . import images
 from .confidence import Confidence, bootstrap_dipoles, dipole_confidence
 from .dipoles import DipoleFit, fit_dipoles, fit_moving_dipoles
 from .explicit import ExplicitSources, explicit_sources, moment_ratios
+from .filters import source_filters
 from .music import rap_music
 from .optimization import Optimum, dipole_misfit, optimize
 from .pairs import scan_pairs
@@ -21,9 +23,11 @@ __all__ = [
     "explicit_sources",
     "fit_dipoles",
     "fit_moving_dipoles",
+    "images",
     "moment_ratios",
     "optimize",
     "rap_music",
     "scan_pairs",
     "select_dipoles",
+    "source_filters",
 ]

@@ -108,8 +108,8 @@ def band_filters(
 def _calibrate(noise: Array, output: Array, top: int) -> Array:
     """Keep the noise below the output, and correct its correlations by those of the top band.
 
-    Where noise makes up half of the top band, whatever the series share there and above is taken for
-    noise. That covers sensors whose noise is not independent, as after SSS.
+    Where noise makes up half of the top band, whatever the series share there and above is
+    taken for noise. That covers sensors whose noise is not independent, as after SSS.
     """
     power = jnp.diagonal(output, axis1=1, axis2=2)
     estimate = jnp.diagonal(noise, axis1=1, axis2=2)

@@ -1,7 +1,9 @@
+from .convert import gain_from_forward as gain_from_forward
 from .convert import to_mne_dipoles as to_mne_dipoles
 from .convert import to_mne_forward as to_mne_forward
 from .estimates import to_mne_source_estimate as to_mne_source_estimate
 from .head import head_from_info as head_from_info
+from .lti import to_dlti as to_dlti
 from .result import Result as Result
 from .result import load_result as load_result
 from .result import save_result as save_result

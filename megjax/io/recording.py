@@ -4,6 +4,8 @@ import contextlib
 import gzip
 import os
 import re
+import shutil
+import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -106,7 +108,7 @@ def _read(path: Path) -> Instance:
     if name.endswith((".sqd", ".con")):
         return _read_kit(path)
     if name.endswith(".ds"):
-        return mne.io.read_raw_ctf(path)
+        return _read_ctf(path)
     if name.endswith(".set"):
         try:
             return mne.io.read_raw_eeglab(path)
@@ -118,6 +120,22 @@ def _read(path: Path) -> Instance:
             path, pos_fname=shapes[0] if len(shapes) == 1 else None, add_head_trans=len(shapes) == 1
         )
     return mne.io.read_raw(path)
+
+
+def _read_ctf(path: Path) -> Instance:
+    if path.suffix == ".ds":
+        return mne.io.read_raw_ctf(path)
+    # MNE looks for lower-case endings, so it is shown a folder of links that have them.
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch, f"{path.stem}.ds")
+        folder.mkdir()
+        for file in path.iterdir():
+            (folder / _lower_ending(file)).symlink_to(file.absolute())
+        return mne.io.read_raw_ctf(folder, preload=True)
+
+
+def _lower_ending(path: Path) -> str:
+    return path.stem + path.suffix.lower()
 
 
 def _read_fif(path: Path) -> Instance:
@@ -162,7 +180,12 @@ def _read_kit(path: Path) -> Instance:
     points = companions(r"\.elp$|(elp|points).*\.txt$")
     shapes = companions(r"\.hsp$|(hsp|shape).*\.txt$")
     if len(markers) in (1, 2) and len(points) == len(shapes) == 1:
-        return mne.io.read_raw_kit(path, mrk=markers, elp=points[0], hsp=shapes[0])
+        with tempfile.TemporaryDirectory() as scratch:
+            files = (*points, *shapes, *markers)
+            elp, hsp, *mrk = (
+                shutil.copy(file, Path(scratch, _lower_ending(file))) for file in files
+            )
+            return mne.io.read_raw_kit(path, mrk=mrk, elp=elp, hsp=hsp)
     raw = mne.io.read_raw_kit(path)
     if not raw.info["dig"]:
         # MNE puts an identity here, which would pass for a measured head position.

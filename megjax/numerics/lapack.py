@@ -120,3 +120,11 @@ def solve_triangular(matrix: Array, right: Array, *, lower: bool = False, trans:
     matrix = jnp.tril(matrix) if lower else jnp.triu(matrix)
     solvers = (_LOWER, _UPPER) if lower != bool(trans) else (_UPPER, _LOWER)
     return _solve(*solvers, matrix.mT if trans else matrix, right)
+
+
+def solve_positive(matrix: Array, right: Array) -> Array:
+    """Solve with a positive definite matrix, by its Cholesky factor."""
+    factor = cholesky(matrix)
+    return solve_triangular(
+        factor, solve_triangular(factor, right, lower=True), lower=True, trans=1
+    )

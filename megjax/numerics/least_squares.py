@@ -149,6 +149,7 @@ def minimize(
         hessians = jnp.stack([gram, gram + curvature]) / scale
         if clip is not None:
             hessians = free.T @ hessians @ free + (identity - free).T @ (identity - free)
+        # JAX's own routines are safe here: they run one after the other, on tiny matrices.
         factors = jnp.linalg.cholesky(hessians + damping * identity, symmetrize_input=False)
         lower = jnp.where(use_secant & jnp.isfinite(factors[1]).all(), factors[1], factors[0])
         trial = confine(x - cho_solve((lower, True), gradient / scale))

@@ -1,6 +1,10 @@
-"""Axes for a plot function that was given none."""
+"""What the plots share: views, units, and axes for a function that was given none."""
 
 from typing import Any
+
+VIEWS = (("From above", 0, 1), ("From behind", 0, 2), ("From the right", 1, 2))
+AXES = ("x, to the right (mm)", "y, to the front (mm)", "z, up (mm)")
+UNITS = {"magnetometer": (1e15, "fT"), "axial": (1e15, "fT"), "planar": (1e13, "fT/cm")}
 
 
 def new_axes(count: int, size: tuple[float, float]) -> Any:

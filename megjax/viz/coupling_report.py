@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from ..forward import Sensors
 from ..io.summary import ranked_links, summary_tables
 from . import couplings, waveforms
+from .images import plot_erd_ers
 from .report import Report, plain
 from .sources import plot_field, plot_sources
 
@@ -109,7 +110,9 @@ def _add_details(
     if "erd_ers" in result:
         figure, axes = _grid(result.sizes["source"], 2, 3.0)
         for source, ax in enumerate(axes):
-            waveforms.plot_source_rhythms(result, ax, source=source)
+            plot_erd_ers(result, ax, source=source).set_title(
+                plain(result["source"].values[source])
+            )
         figure.set_layout_engine("tight")
         report.add_figure(
             "ERD/ERS" + suffix, figure, "The evoked response is removed from each trial."

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 
 from ..numerics import InputError
 from ..timeseries.rhythms import ErdErs
-from .axes import new_axes
-from .sources import _AXES, _VIEWS
+from .axes import AXES, VIEWS, new_axes
 
 
 def plot_image(
@@ -40,15 +40,26 @@ def plot_image(
     signed = bool((values < 0).any())
     colours = {"cmap": "coolwarm" if signed else "YlOrRd", "vmin": -top * signed, "vmax": top}
     size = min(200, 12_000 / len(values) ** (2 / 3))
-    for view, (title, across, up) in zip(axes, _VIEWS, strict=True):
+    for view, (title, across, up) in zip(axes, VIEWS, strict=True):
         drawn = view.scatter(*places[order][:, [across, up]].T, size, values[order], **colours)
-        view.set(title=title, xlabel=_AXES[across], ylabel=_AXES[up], aspect="equal")
+        view.set(title=title, xlabel=AXES[across], ylabel=AXES[up], aspect="equal")
     axes[0].figure.colorbar(drawn, ax=list(axes), label=label, shrink=0.8)
     return axes
 
 
-def plot_erd_ers(result: ErdErs, ax: Axes | None = None, *, source: int = 0) -> Axes:
-    """Draw one source's change of power in per cent, leaving blank what is too near the ends."""
+def plot_erd_ers(result: ErdErs | xr.Dataset, ax: Axes | None = None, *, source: int = 0) -> Axes:
+    """Draw one source's change of power in per cent, leaving blank what is too near the ends.
+
+    `result` comes from `erd_ers`, or from `analyze` with stimuli a second or more apart.
+    """
+    if isinstance(result, xr.Dataset):
+        if "erd_ers" not in result:
+            raise InputError("the result holds no ERD/ERS; that needs stimuli a second apart")
+        stored, axes = (
+            result["erd_ers"].values,
+            (result["rhythm"].values, result["trial_time"].values),
+        )
+        result = ErdErs(stored, np.isfinite(stored[0]), *axes)  # type: ignore[arg-type]
     change = 100 * np.reshape(result.change, (-1, *result.valid.shape))
     if not -len(change) <= source < len(change):
         raise InputError(f"source is {source}; the result has {len(change)} sources")

@@ -36,6 +36,8 @@ class Report:
         self.add_html(title, f"{table_html(table)}<p>{html.escape(caption)}</p>")
 
     def add_figure(self, title: str, figure: Figure, caption: str = "") -> None:
+        # MNE shears a figure whose size in pixels is not whole.
+        figure.set_size_inches(*(round(2 * inches) / 2 for inches in figure.get_size_inches()))
         self._report.add_figure(
             figure, title=html.escape(title), caption=html.escape(caption), tags=()
         )

@@ -12,12 +12,9 @@ from scipy.spatial import Delaunay
 
 from ..forward import Sensors
 from ..numerics import InputError
-from .axes import new_axes
+from .axes import AXES, UNITS, VIEWS, new_axes
 from .report import plain
 
-_VIEWS = (("From above", 0, 1), ("From behind", 0, 2), ("From the right", 1, 2))
-_AXES = ("x, to the right (mm)", "y, to the front (mm)", "z, up (mm)")
-UNITS = {"magnetometer": (1e15, "fT"), "axial": (1e15, "fT"), "planar": (1e13, "fT/cm")}
 _MOST_NAMED = 10
 
 
@@ -70,7 +67,7 @@ def plot_sources(
     limits = ((lower + upper) / 2)[:, None] + 0.53 * (upper - lower).max() * np.array([-1, 1])
     style = {"s": 55, "edgecolors": "white"} if len(points) == 1 else {"s": 9, "alpha": 0.6}
 
-    for view, (title, across, up) in zip(axes, _VIEWS, strict=True):
+    for view, (title, across, up) in zip(axes, VIEWS, strict=True):
         if sensors is not None:
             view.scatter(frame[:, across], frame[:, up], s=4, color="0.8", label="sensors")
         for number, label in enumerate(labels):
@@ -82,7 +79,7 @@ def plot_sources(
                 view.add_patch(_shadow(places.mean(axis=0), semi_axes, colour))
         if len(known):
             view.plot(known[:, across], known[:, up], "k+", ms=11, label="truth", zorder=4)
-        view.set(title=title, xlabel=_AXES[across], ylabel=_AXES[up], aspect="equal")
+        view.set(title=title, xlabel=AXES[across], ylabel=AXES[up], aspect="equal")
         view.set(xlim=limits[across], ylim=limits[up])
         view.grid(color="0.93")
         view.set_axisbelow(True)
@@ -140,7 +137,7 @@ def plot_scan(scan: Any, positions: Any, ax: Sequence[Axes] | None = None) -> np
             f"the scan has {len(cost)} points and positions {len(points)}; pass its grid"
         )
     axes, order = plot_sources(scan, ax), np.argsort(-cost)
-    for view, (_, across, up) in zip(axes, _VIEWS, strict=True):
+    for view, (_, across, up) in zip(axes, VIEWS, strict=True):
         drawn = view.scatter(
             *points[order][:, [across, up]].T, c=cost[order], s=30, marker="s", cmap="gray"
         )

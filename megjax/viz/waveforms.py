@@ -4,13 +4,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ..io.result import series_index
 from ..io.summary import ranked_links
 from ..numerics import InputError
-from .axes import new_axes
+from .axes import UNITS, new_axes
 from .report import plain
 
-_UNITS = {"T": (1e15, "fT"), "T/m": (1e13, "fT/cm"), "A m": (1e9, "nAm")}
+_SERIES_UNITS = {"T/m": UNITS["planar"], "A m": (1e9, "nAm")}
 _MOST_NAMED = 8
 
 
@@ -22,7 +21,7 @@ def plot_average(result: xr.Dataset, ax: Axes | None = None, *, kind: str | None
     kind = kind or max(sorted(set(kinds)), key=kinds.count)
     if kind not in kinds:
         raise InputError(f"no channel is of kind {kind!r}; choose from {sorted(set(kinds))}")
-    factor, unit = _UNITS["T/m" if kind == "planar" else "T"]
+    factor, unit = UNITS[kind]
     ax = new_axes(1, (5.5, 3.2)) if ax is None else ax
     times, rows = 1e3 * result["time"].values, result["average"].values[np.equal(kinds, kind)]
     # One line with gaps draws far faster than hundreds of lines.
@@ -39,7 +38,7 @@ def plot_waveforms(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     if "source_average" not in result:
         raise InputError("the result holds no averages; plot one from stimulus-locked data")
     average = result["source_average"]
-    factor, unit = _UNITS.get(average.attrs.get("units", ""), (1, "own units"))
+    factor, unit = _SERIES_UNITS.get(average.attrs.get("units", ""), (1, "own units"))
     ax = new_axes(1, (5.5, 3.2)) if ax is None else ax
     times, names = 1e3 * result["time"].values, [plain(name) for name in result["source"].values]
     lines = {
@@ -58,21 +57,4 @@ def plot_waveforms(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.set(title="Sources", xlabel="time (ms)", ylabel=f"average ({unit})", xlim=times[[0, -1]])
     if len(names) <= _MOST_NAMED:
         ax.legend(lines.values(), lines, fontsize="x-small", loc="upper right")
-    return ax
-
-
-def plot_source_rhythms(
-    result: xr.Dataset, ax: Axes | None = None, *, source: int | str = 0
-) -> Axes:
-    """Draw a source's ERD/ERS: the change of its power from the baseline, in per cent."""
-    if "erd_ers" not in result:
-        raise InputError("the result holds no ERD/ERS, which needs stimuli a second or more apart")
-    change = 100 * result["erd_ers"].isel(source=series_index(result, source))
-    ax = new_axes(1, (5.5, 3.2)) if ax is None else ax
-    limit = max(30, float(abs(change).max()))
-    mesh = ax.pcolormesh(
-        1e3 * change["trial_time"], change["rhythm"], change, cmap="RdBu_r", vmin=-limit, vmax=limit
-    )
-    ax.figure.colorbar(mesh, ax=ax, label="power change (%)")
-    ax.set(title=plain(change["source"].item()), xlabel="time (ms)", ylabel="frequency (Hz)")
     return ax

@@ -22,6 +22,7 @@ from ..dynamics.realisation import add_load, past_covariance
 from ..dynamics.resampling import resample_models, resample_size, segment_sums
 from ..dynamics.significance import Verdict, judge_links, leakage_floor
 from ..numerics import InputError, Status, kernel
+from .intervals import interval, unsmoothed
 from .progress import Progress
 from .series import Series, block_counts, check_series, join, spanning_count
 
@@ -116,6 +117,7 @@ def find_couplings(series: Series, options: LinkOptions, progress: Progress) -> 
         )
     n_lags = max(2 * n_blocks, int(np.ceil(0.1 * series.sfreq)) + 1)
     responses, transfer = map(np.asarray, _describe(Model(*fitted[:4]), n_lags))
+    leaky: Any
     leaky, uncertainty = np.zeros(responses.shape, bool), None
     relative = (scale[:, None] / scale)[..., None]
     n_resamples = options.n_resamples
@@ -135,7 +137,7 @@ def find_couplings(series: Series, options: LinkOptions, progress: Progress) -> 
             options,
             progress,
         )
-        leaky = _leaky(uncertainty.verdict)
+        leaky = uncertainty.verdict.leaky
         uncertainty = uncertainty._replace(
             responses=uncertainty.responses * relative,
             magnitude=uncertainty.magnitude * relative,
@@ -184,10 +186,6 @@ def _describe_all(models: Model, n_lags: int) -> tuple[Array, Array]:
     return jax.lax.map(lambda model: _describe(model, n_lags), models)
 
 
-def _leaky(verdict: Verdict) -> np.ndarray:
-    return np.asarray(verdict.leaky) & np.asarray(verdict.significant)[..., None]
-
-
 @kernel()
 def _delays(responses: Any, leaky: Any) -> Array:
     """Return the peak's lag, passing over the lags at which leakage explains a real link."""
@@ -233,7 +231,9 @@ def _test(
     order, count = int(fitted.order), options.n_resamples or 0
     size = resample_size(order, n, len(tensor) // 2, options.method)
     key = jax.random.key(options.seed)
-    models = resample_models(tensor, segments, key, order, loading, size, count, options.method)
+    models, taps = resample_models(
+        tensor, segments, key, order, loading, size, count, options.method
+    )
     resampled, transfers = map(np.asarray, _describe_all(models, n_lags))
     usable = np.isfinite(resampled).all(axis=(1, 2, 3))
     if usable.sum() < 1 / options.alpha:
@@ -248,18 +248,15 @@ def _test(
         )
     floor = leakage_floor(responses, *_controls(tensor, fitted, responses, loading, options.method))
     verdict = jax.tree.map(np.asarray, judge_links(responses, resampled, floor, options.alpha))
-    lags = np.asarray(_delays(resampled, _leaky(verdict)))[usable]
-
-    def interval(values: np.ndarray) -> np.ndarray:
-        ordered, rank = np.sort(np.moveaxis(values, 0, -1).copy()), int(0.025 * len(values))
-        return np.array([ordered[..., rank], ordered[..., -1 - rank]])
-
-    turns = interval(np.angle(transfers[usable] * transfer.conj()))
+    both = [(resampled, transfers), unsmoothed(resampled, transfers, np.asarray(taps), transfer)]
+    lags = [np.asarray(_delays(values, verdict.leaky))[usable] for values, _ in both]
+    both = [(values[usable], spectra[usable]) for values, spectra in both]
+    turns = interval(*(np.angle(values * transfer.conj()) for _, values in both))
     return Uncertainty(
         verdict,
-        interval(resampled[usable]),
-        interval(np.abs(transfers[usable])),
+        interval(*(values for values, _ in both)),
+        interval(*(np.abs(values) for _, values in both)),
         np.unwrap(np.angle(transfer)) + turns,
-        interval(lags),
+        interval(*lags),
         count,
     )

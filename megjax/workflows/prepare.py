@@ -8,6 +8,7 @@ import mne
 import numpy as np
 
 from ..forward import Head, Sensors
+from ..forward.head import check_geometry
 from ..io.events import Event
 from ..io.head import head_from_info
 from ..io.recording import Recording, as_recording, open_recording
@@ -79,6 +80,8 @@ def prepare(
     recording = as_recording(instance, picks, event=event, stim_channel=stim_channel, rate=rate)
     check_stimuli(recording)
     model = _head_model(instance.info, head, origin) if needs_head else None
+    if model is not None:
+        check_geometry(sensors, model)
     if flat := _flat_channels(recording):
         progress.caution(f"Left out as flat, though not marked bad: {', '.join(flat)}.")
         info = instance.info.copy()

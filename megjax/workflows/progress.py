@@ -13,8 +13,8 @@ T = TypeVar("T")
 class Progress:
     """One line a step on standard error, and a bar for the passes over a recording."""
 
-    def __init__(self, shown: bool = False) -> None:
-        self.shown = shown
+    def __init__(self, shown: bool = False, *, warns: bool = True) -> None:
+        self.shown, self.warns = shown, warns
         self.cautions: list[str] = []
 
     def step(self, text: str) -> None:
@@ -26,7 +26,8 @@ class Progress:
         return tqdm(items, total=total, disable=not self.shown, delay=1, leave=False, unit="block")
 
     def caution(self, text: str) -> None:
-        """Warn now, and keep the text for the result and its report."""
+        """Keep the text for the result and its report, and warn now unless told not to."""
         if text not in self.cautions:
             self.cautions.append(text)
-            warnings.warn(text, stacklevel=2)
+            if self.warns:
+                warnings.warn(text, stacklevel=2)

@@ -51,6 +51,6 @@ def check_transforms(case):
 
     with jax.enable_x64(False):
         f, x = case.build()
-        single = jax.jit(f)(x)
+        single = jax.jit(f)(x.copy())  # JAX remembers the precision of an array that it captured
     assert single.dtype == np.float32
     assert relative_error(single, expected) < case.float32

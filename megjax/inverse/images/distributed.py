@@ -4,12 +4,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ...forward import Sensors
 from ...forward.tree import as_array, is_concrete
-from ...numerics import InputError, kernel, magnitude, safe_divide, safe_norm, safe_sqrt
+from ...numerics import InputError, kernel, lapack, magnitude, safe_divide, safe_norm, safe_sqrt
 from ...numerics.linalg import descending_eigh
 from ..inputs import Weighting, as_field
 from ..problem import whiten
@@ -160,7 +159,7 @@ def _minimum_norm(
     weighted = (white * variances[:, None]).reshape(columns.shape)
     gram = weighted @ columns.T
     identity = jnp.eye(len(gram), dtype=gram.dtype)
-    operator = cho_solve(cho_factor(gram + identity / snr**2), identity) @ weighted
+    operator = lapack.solve_positive(gram + identity / snr**2, identity) @ weighted
     estimate = data @ operator
     total = jnp.sum(data**2)
     gof = safe_divide(total - jnp.sum((data - estimate @ columns.T) ** 2), total)

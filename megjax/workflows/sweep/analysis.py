@@ -37,14 +37,6 @@ class Task(NamedTuple):
     lag_counts: range
 
 
-class _Cautions(Progress):
-    """Keeps cautions for the result, where a warning from each cell would flood the terminal."""
-
-    def caution(self, text: str) -> None:
-        if text not in self.cautions:
-            self.cautions.append(text)
-
-
 @dataclass(frozen=True)
 class Analysis:
     """The work of a sweep file. Called with a task's number, it returns its cells in grid order."""
@@ -92,7 +84,7 @@ class Analysis:
         return LinkOptions(n_blocks or None, self.file.orders, n_resamples=resamples, **shared)
 
     def __call__(self, number: int) -> Chunk:
-        task, notes = self.tasks[number], _Cautions()
+        task, notes = self.tasks[number], Progress(warns=False)
         cells: list[Any] = []
         try:
             series, places = self._series(task, notes)
@@ -119,7 +111,7 @@ class Analysis:
     def _prepared(self, recording: int) -> tuple[Prepared, list[str]]:
         if getattr(_latest, "key", None) != (self.token, recording):
             forget_recording()
-            entry, notes = self.file.recordings[recording], _Cautions()
+            entry, notes = self.file.recordings[recording], Progress(warns=False)
             needs_head = set(self.file.routes) != {"sensor-pairs"}
             prepared = prepare(entry.path, notes, needs_head=needs_head, **entry.options)
             _latest.key, _latest.value = (self.token, recording), (prepared, notes.cautions)
@@ -133,7 +125,7 @@ def forget_recording() -> None:
 
 def _orders(series: Series, options: LinkOptions, shared: dict[str, Any]) -> list[Any]:
     """Return each order's cell. Links are tested once, on the best of the orders."""
-    notes = _Cautions()
+    notes = Progress(warns=False)
     found = find_couplings(series, options, notes)
     fitted, leaky = found.fitted, np.zeros(found.responses.shape, bool)
     cautions = "\n".join(filter(None, [shared["cautions"], *notes.cautions]))
@@ -142,7 +134,7 @@ def _orders(series: Series, options: LinkOptions, shared: dict[str, Any]) -> lis
         verdict = found.uncertainty.verdict
         shared |= {"p_value": verdict.p_value, "significant": verdict.significant}
         shared["resamples_used"] = found.uncertainty.n_resamples
-        leaky = np.asarray(verdict.leaky) & np.asarray(verdict.significant)[..., None]
+        leaky = verdict.leaky
     shared["best_order"] = fitted.order
     if options.orders is None:
         return [shared | {"delay": found.delay}]

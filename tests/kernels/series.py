@@ -1,0 +1,107 @@
+"""The transform test's rows for time series, separation and dynamics."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import megjax as mj
+from megjax import dynamics, separation, timeseries
+from megjax.inverse.filters import source_filters
+from tests.dynamics.systems import CHAIN, CHAIN_NOISE, var_correlations, var_series
+from tests.kernels.case import Case
+
+SERIES = 1e-13 * var_series(CHAIN, CHAIN_NOISE, 2000)
+MIXED = np.array([[1, 0.5, 0.2], [-0.3, 1, 0.4], [0.6, 0.1, 1]]) @ SERIES
+CYCLES = (0.02, 0.1, 0.25, 0.45)
+
+
+def flat(*arrays):
+    return jnp.concatenate([jnp.ravel(array) for array in arrays])
+
+
+def correlations(x):
+    return 1e13 * flat(
+        mj.correlations(x, range(40)), mj.correlations(x, [90], good=np.arange(2000) > 9)
+    )
+
+
+def whitening(x):
+    white = timeseries.whitener(mj.correlations(x, [0])[0]).matrix * 1e-13
+    return flat(white.T @ white, source_filters(1e7 * x[:, :2], mj.correlations(x, [0])[0]) * 1e-6)
+
+
+def separated(x):
+    parts = mj.sobi(x, [1, 2, 3])
+    score = separation.evoked_components(parts, x.reshape(3, 10, 200).transpose(1, 0, 2)).score
+    return flat(1e13 * parts.mixing, score, separation.distribution_matrix(parts, parts))
+
+
+def riccati(x):
+    noise = 1e-26 * jnp.eye(3)
+    return dynamics.solve_riccati(
+        x, jnp.eye(3)[:2], noise, noise[:2, :2], 0.2 * noise[:, :2]
+    ).covariance
+
+
+def identified(x):
+    responses = mj.impulse_responses(mj.identify(x, n_blocks=5, orders=[3, 6]), 8)
+    return flat(responses, dynamics.delays(responses[1, 0]))
+
+
+def realised(x):
+    return mj.impulse_responses(dynamics.identify_correlations(x, orders=[6], method="hankel"), 8)
+
+
+def measures(x):
+    model = dynamics.var_model(x, 1e-26 * CHAIN_NOISE)
+    return flat(
+        dynamics.granger_causality(model),
+        *dynamics.spectral_measures(model, CYCLES),
+        dynamics.frequency_responses(model, CYCLES).real,
+        dynamics.predict_waveforms(model, SERIES[:, :16]).error,
+        dynamics.innovation_correlations(model, 1e-26 * var_correlations(CHAIN, CHAIN_NOISE, 8), 3),
+    )
+
+
+def reduced(x):
+    links = dynamics.feedback_links(dynamics.var_model(x, 1e-26 * CHAIN_NOISE))
+    small = dynamics.reduce_link(*(part[1, 0] for part in links[:3]), order=2)
+    return flat(small.hankel_values[:2], small.output @ small.transition @ small.input)
+
+
+def resampled(x):
+    # Integer draws differ between precisions; the mean over many resamples does not.
+    models = dynamics.bootstrap(x, jax.random.key(0), order=6, n_blocks=5, n_resamples=50)
+    return models.innovation_cov.mean(axis=0) * 1e13
+
+
+def case(covers, f, x, **options):
+    return Case(tuple(covers.split()), lambda: (f, x), **options)
+
+
+CASES = {
+    "correlations": case("correlations", correlations, SERIES),
+    "remove_mains": case(
+        "remove_mains", lambda x: timeseries.remove_mains(x, 50.0, sfreq=500.0), SERIES
+    ),
+    "whitener": case("whitener source_filters", whitening, MIXED),
+    "sobi": case(
+        "sobi joint_diagonalize evoked_components distribution_matrix",
+        separated,
+        MIXED,
+        float32=3e-3,
+        step=1e-4,
+    ),
+    "riccati": case("solve_riccati", riccati, CHAIN.sum(axis=0)),
+    "identify": case("identify impulse_responses delays", identified, SERIES),
+    "hankel": case(
+        "identify_correlations", realised, 1e-26 * var_correlations(CHAIN, CHAIN_NOISE, 10)
+    ),
+    "measures": case(
+        "var_model granger_causality spectral_measures frequency_responses predict_waveforms innovation_correlations",
+        measures,
+        CHAIN + 0.02,
+    ),
+    "reduction": case("feedback_links reduce_link", reduced, CHAIN + 0.02, differentiable=False),
+    "bootstrap": case("bootstrap", resampled, SERIES, differentiable=False, float32=0.02),
+}

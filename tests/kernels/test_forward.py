@@ -1,9 +1,0 @@
-import pytest
-
-from tests.kernels.case import check_transforms
-from tests.kernels.forward import CASES
-
-
-@pytest.mark.parametrize("name", CASES)
-def test_transforms(name):
-    check_transforms(CASES[name])

@@ -1,0 +1,91 @@
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import megjax as mj
+from tests.kernels.test_transforms import TABLES
+
+ROOT = Path(__file__).parents[1]
+KERNEL_MODULES = (
+    "dynamics forward instruments inverse inverse.images separation timeseries timeseries.rhythms"
+).split()
+# Builders that run on the host, before any kernel.
+HOST = {"fractional_lags", "source_grid"}
+
+
+def test_importing_changes_nothing_and_loads_no_host_library():
+    script = """
+import os, sys, jax
+before = dict(jax.config.values), dict(os.environ)
+import megjax as mj
+from tests.kernels.test_transforms import TABLES
+mj.lead_field, mj.sobi, mj.fit_dipoles, mj.identify, mj.explicit_sources, mj.instruments.sss
+assert before == (dict(jax.config.values), dict(os.environ))
+assert not {"mne", "matplotlib"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
+assert len(jax.devices("cpu")) == 3
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def public(module):
+    return {name: getattr(module, name) for name in module.__all__}
+
+
+def test_every_public_kernel_is_in_the_transform_test():
+    covered = {
+        name.split(".")[-1]
+        for table in TABLES
+        for case in table.CASES.values()
+        for name in case.covers
+    }
+    kernels = {
+        name
+        for module in KERNEL_MODULES
+        for name, value in public(importlib.import_module(f"megjax.{module}")).items()
+        if callable(value) and not inspect.isclass(value)
+    }
+    assert kernels - covered == HOST
+
+
+def test_the_api_page_names_everything_public():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    names = set(public(mj))
+    for module in [*KERNEL_MODULES, "io", "viz", "forward.arrays", "workflows.simulate"]:
+        names |= set(public(importlib.import_module(f"megjax.{module}")))
+    assert not {name for name in names if not re.search(rf"[`.]{name}\b", page)}
+
+
+def test_kernels_call_lapack_through_the_guard():
+    direct = re.compile(r"(jnp|jax\.scipy)\.linalg\.(?!norm|cross)\w+|from jax\.scipy\.linalg")
+    files = [
+        path
+        for path in (ROOT / "megjax").rglob("*.py")
+        if path.stem not in ("lapack", "least_squares")
+    ]
+    assert files and not [
+        path.name for path in files if direct.search(path.read_text(encoding="utf-8"))
+    ]
+
+
+@pytest.mark.parametrize("command", ["demo", "analyze", "connect", "localize", "sweep"])
+def test_the_commands_page_names_every_flag(command):
+    import typer.main
+
+    from megjax.cli import make_app
+
+    page = (ROOT / "docs/commands.md").read_text(encoding="utf-8")
+    flags = [
+        flag
+        for option in typer.main.get_command(make_app()).commands[command].params
+        for flag in option.opts
+    ]
+    assert not [
+        flag for flag in flags if flag.startswith("--") and not re.search(rf"{flag}[` ]", page)
+    ]

@@ -1,0 +1,62 @@
+import importlib.util
+import warnings
+
+import numpy as np
+import pytest
+
+import megjax as mj
+
+# One small experiment serves most tests, so that they share their compiled kernels.
+SETUP = {"n_channels": 40, "sfreq": 500.0, "rate": 4.0, "n_stimuli": 300, "mains": 50.0}
+LINKS = [mj.simulate.Link(0, 1, 0.024, 0.004)]
+
+
+@pytest.fixture(scope="session")
+def experiment():
+    return mj.simulate.recording(links=LINKS, **SETUP)
+
+
+@pytest.fixture
+def raw(experiment):
+    return experiment[0].copy()
+
+
+@pytest.fixture(scope="session")
+def analyze():
+    def run(recording, **options):
+        with warnings.catch_warnings(action="ignore"):
+            return mj.analyze(recording, **{"n_resamples": 100, "progress": False} | options)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def clean(experiment, analyze):
+    return analyze(experiment[0])
+
+
+@pytest.fixture(scope="session")
+def check(experiment):
+    """Assert that a result holds the experiment's sources and exactly its link."""
+    truth = experiment[1]
+
+    def run(result, millimetres=3, error=0.3):
+        assert result.sizes["source"] == 2
+        distances = np.linalg.norm(result["position"].values - truth["position"].values, axis=1)
+        assert distances.max() < 1e-3 * millimetres
+        assert (result["significant"].values == truth["significant"].values).all()
+        assert abs(result["delay"].values[1, 0] - 0.024) < 0.002
+        known = truth["impulse_response"].values[1, 0]
+        found = result["impulse_response"].values[1, 0, : len(known)]
+        assert np.linalg.norm(found - known) < error * np.linalg.norm(known)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    """The module that makes recordings from MNE's forward model."""
+    spec = importlib.util.spec_from_file_location("make_recording", shared / "make_recording.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
