@@ -45,8 +45,8 @@ def main(n_runs):
             )
         found, peak, delay, width = np.mean(np.array(rows, float), axis=0)
         print(
-            f"{name}: significant in {found:.1%}; the band covers the true peak in {peak:.1%} and is "
-            f"{width:.0%} of it wide; the interval covers the delay in {delay:.1%}",
+            f"{name}: significant in {found:.1%}; the band covers the true peak in {peak:.1%} "
+            f"and is {width:.0%} of it wide; the interval covers the delay in {delay:.1%}",
             flush=True,
         )
 

@@ -11,11 +11,18 @@ import megjax as mj
 from tests.kernels.test_transforms import TABLES
 
 ROOT = Path(__file__).parents[1]
-KERNEL_MODULES = (
-    "dynamics forward instruments inverse inverse.images separation timeseries timeseries.rhythms"
-).split()
-# Builders that run on the host, before any kernel.
-HOST = {"fractional_lags", "source_grid"}
+KERNEL_MODULES = [
+    "dynamics",
+    "forward",
+    "instruments",
+    "inverse",
+    "inverse.images",
+    "separation",
+    "timeseries",
+    "timeseries.rhythms",
+]
+# These run on the host: their values decide the shapes of what they return.
+HOST = {"calibration_coils", "fractional_lags", "select_dipoles", "source_grid"}
 
 
 def test_importing_changes_nothing_and_loads_no_host_library():

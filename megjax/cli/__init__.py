@@ -42,7 +42,7 @@ def make_app() -> typer.Typer:
 
 def _keep_compiled_code() -> None:
     """Turn on JAX's persistent cache, so that a second run compiles nothing."""
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         jax.config.update("jax_compilation_cache_dir", str(home / "megjax" / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

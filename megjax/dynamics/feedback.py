@@ -1,4 +1,4 @@
-"""The feedback functions ``F_ij = -W_ij / W_ii`` of a model: direct links, for any number of series."""
+"""The feedback functions ``F_ij = -W_ij / W_ii`` of a model: its direct links."""
 
 from typing import NamedTuple
 

@@ -19,7 +19,7 @@ from ..numerics import (
     safe_sqrt,
 )
 from ..numerics.linalg import observability
-from ..numerics.tracing import whole_numbers
+from ..numerics.tracing import AnyArray, whole_numbers
 from ..timeseries.correlation import centre, check_series, sums_and_pairs
 from .model import Identification, Model, predictor, rescale
 from .realisation import (
@@ -121,14 +121,12 @@ def check_orders(
     orders = whole_numbers("orders", orders, "model orders, such as range(2, 31)")
     if not isinstance(orders, np.ndarray):
         return orders, rows
-    check_limit(
-        "model orders", max(len(orders), orders.max()), 80.0 * len(orders) * float(orders.max()) ** 2,
-        "try fewer and lower orders",
-    )  # fmt: skip
+    n_bytes = 80.0 * len(orders) * float(orders.max()) ** 2
+    check_limit("model orders", max(len(orders), orders.max()), n_bytes, "try fewer and lower ones")
     if orders.min() < 1 or orders.min() > most:
         raise InputError(
-            f"orders start at {orders.min()}, but {n_blocks} blocks of {n_series} series allow 1 "
-            f"to {most}; change the orders or use more blocks"
+            f"orders start at {orders.min()}, but {n_blocks} blocks of {n_series} series allow "
+            f"1 to {most}; change the orders or use more blocks"
         )
     # Sizes come in steps, so that a loop over orders reuses one compiled function.
     return orders, min(rows, 32 + 16 * max(0, -(-int(orders.max()) * states_an_order // 16) - 2))
@@ -138,7 +136,7 @@ def check_orders(
 def _identify(
     series: Array,
     good: ArrayLike | None,
-    orders: Array,
+    orders: AnyArray,
     loading: float,
     n_blocks: int,
     size: int,
@@ -156,7 +154,7 @@ def sample_weights(centred: Array, good: ArrayLike | None) -> Array:
 
 
 @kernel("n_lags")
-def pooled_correlations(centred: Array, weights: Array, n_lags: int) -> Array:
+def pooled_correlations(centred: AnyArray, weights: AnyArray, n_lags: int) -> Array:
     """Return correlations that are not damped at long lags by epoch edges and gaps.
 
     An unbroken series is divided by its length, which keeps its spectrum positive.
@@ -166,7 +164,7 @@ def pooled_correlations(centred: Array, weights: Array, n_lags: int) -> Array:
     return sums / jnp.maximum(jnp.where(unbroken, pairs[0], pairs), 1)
 
 
-def standardise_and_load(correlations: Array, loading: ArrayLike) -> tuple[Array, Array, Array]:
+def standardise_and_load(correlations: AnyArray, loading: ArrayLike) -> tuple[Array, Array, Array]:
     """Return unit-variance correlations, each series' deviation, and the white noise to add.
 
     Correlations that are not those of any process, as after a correction for edges or noise, get
@@ -174,7 +172,7 @@ def standardise_and_load(correlations: Array, loading: ArrayLike) -> tuple[Array
     """
     deviation = safe_sqrt(jnp.diag(correlations[0]))
     weight = safe_divide(1, deviation)
-    standard = correlations * weight * weight[:, None]
+    standard = weight[:, None] * correlations * weight
     covariance = past_covariance(lax.stop_gradient(standard), len(standard) // 2 + 1)
     deficit = jnp.maximum(0, -lapack.eigvalsh(covariance)[0])
     return standard, deviation, loading * (1 - jnp.diag(standard[1]) ** 2) + 2 * deficit
@@ -189,15 +187,16 @@ def whitening_filter(model: Model, n_lags: int) -> Array:
 
 @kernel("size", "method")
 def _sweep(
-    correlations: Array,
+    correlations: AnyArray,
     n_samples: ArrayLike,
-    orders: Array,
+    orders: AnyArray,
     loading: float,
     size: int,
     method: str,
     scale: ArrayLike = 1.0,
 ) -> Identification:
     n_lags, n, _ = correlations.shape
+    orders = jnp.asarray(orders)
     standard, deviation, load = standardise_and_load(correlations, loading)
     system = realise(standard, load, method, size)
     depth = n_lags if n * n_lags <= 1024 else n_lags // 2 + 1
@@ -225,7 +224,7 @@ def _sweep(
         Status.OK,
     )
     return Identification(
-        *(jnp.where(found, matrix, jnp.nan) for matrix in best),
+        **{name: jnp.where(found, x, jnp.nan) for name, x in best._asdict().items()},
         order=order,
         status=status,
         orders=orders,

@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..numerics import InputError, as_float, kernel, safe_sqrt
+from ..numerics.tables import status_names, table_html
+from ..numerics.tracing import AnyArray
 
 
 class Model(NamedTuple):
@@ -40,11 +43,20 @@ class Identification(NamedTuple):
     criterion: Float[Array, " order"]
     candidates: Model
 
+    def _repr_html_(self) -> str:
+        columns = {
+            "order": self.order,
+            "valid orders": np.sum(np.asarray(self.valid), axis=-1),
+            "orders tried": self.orders.shape[-1],
+            "status": status_names(self.status),
+        }
+        return table_html({name: np.asarray(x)[..., None] for name, x in columns.items()}, "model")
+
 
 AnyModel = Model | Identification
 
 
-def rescale(model: AnyModel, scale: Array) -> Model:
+def rescale(model: AnyModel, scale: AnyArray) -> Model:
     """Return the model of the series multiplied by `scale`."""
     return Model(
         model.transition,

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import kernel, safe_sqrt
+from ..numerics.tracing import AnyArray
 
 
 class NoiseShares(NamedTuple):
@@ -22,7 +23,7 @@ class NoiseShares(NamedTuple):
 
 
 @kernel()
-def remove_noise(correlations: Float[Array, "lag source source"], noise: NoiseShares) -> Array:
+def remove_noise(correlations: Float[AnyArray, "lag source source"], noise: NoiseShares) -> Array:
     """Subtract the noise that the series share, and each one's own as far as that pays.
 
     Shared noise passes for a link at the first lags, and is removed whole. A series' own noise
@@ -42,4 +43,4 @@ def remove_noise(correlations: Float[Array, "lag source source"], noise: NoiseSh
     )
     shares = shares.reshape(-1, n, n)
     spectrum = shares * (1 - jnp.eye(n) * shares) * amplitude[:, None] * amplitude[:, :, None]
-    return correlations - jnp.fft.irfft(spectrum, axis=0)[:n_lags]
+    return jnp.asarray(correlations) - jnp.fft.irfft(spectrum, axis=0)[:n_lags]

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Key
 
 from ..numerics import InputError, kernel, lapack
 from ..numerics.linalg import descending_eigh
+from ..numerics.tracing import AnyArray
 from ..timeseries.correlation import centre, check_series, sums_and_pairs
 from .identification import (
     LOADING,
@@ -79,7 +80,7 @@ def _bootstrap(
 
 
 @kernel("n_lags")
-def segment_sums(centred: Array, weights: Array, n_lags: int) -> tuple[Array, Array]:
+def segment_sums(centred: AnyArray, weights: AnyArray, n_lags: int) -> tuple[Array, Array]:
     """Return `sums_and_pairs` for each segment of (epoch, source, time) series.
 
     Neighbouring segments fade into each other. Sharp ends would leak into the empty top of a
@@ -111,9 +112,9 @@ def resample_size(order: int, n_series: int, n_blocks: int, method: str) -> int:
 
 @kernel("size", "n_resamples", "method")
 def resample_models(
-    correlations: Array,
-    segments: tuple[Array, Array],
-    key: Array,
+    correlations: AnyArray,
+    segments: tuple[AnyArray, AnyArray],
+    key: AnyArray,
     order: ArrayLike,
     loading: float,
     size: int,

@@ -52,8 +52,9 @@ def solve_riccati(
     n, d = (c.shape + (0, 0))[:2]
     if [x.shape for x in (a, c, q, r, s)] != [(d, d), (n, d), (d, d), (n, n), (d, n)]:
         raise InputError(
-            f"the matrices have shapes {[x.shape for x in (a, c, q, r, s)]}; pass A (state, state), "
-            "C (output, state), Q (state, state), R (output, output) and S (state, output)"
+            f"the matrices have shapes {[x.shape for x in (a, c, q, r, s)]}; pass A (state, "
+            "state), C (output, state), Q (state, state), R (output, output) and "
+            "S (state, output)"
         )
     scale = magnitude(r)
     system = (a, c, q / scale, r / scale, s / scale)

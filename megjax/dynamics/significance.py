@@ -7,9 +7,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..numerics import kernel, safe_divide
+from ..numerics.tracing import AnyArray
 from .feedback import off_diagonal
 
-Responses = Float[Array, "target source lag"]
+Responses = Float[AnyArray, "target source lag"]
 _SHARED = 1.25  # times the response that survives time reversal, at the same lag and sign
 _OPPOSITE = 0.1  # times the peak of the time-reversed response
 _ECHO = 0.5  # times the response that the other series explain away
@@ -53,7 +54,7 @@ def leakage_floor(responses: Responses, backward: Responses, paired: Responses) 
 @kernel()
 def judge_links(
     responses: Responses,
-    resampled: Float[Array, "resample target source lag"],
+    resampled: Float[AnyArray, "resample target source lag"],
     floor: Responses,
     alpha: float,
 ) -> Verdict:

@@ -15,10 +15,10 @@ from ..forward.tree import as_array, as_points
 from ..numerics import InputError, highest_precision, kernel, lapack, magnitude, safe_sqrt
 from ..numerics.least_squares import minimize
 from ..numerics.linalg import descending_eigh
+from ..numerics.tables import position_columns, table_html
 from .dipoles import DipoleFit, count_seats
 from .inputs import Weighting, as_field, independent_share, sensor_weights
 from .problem import DipoleModel, Orientation, Unknowns, compress, whiten
-from .tables import position_columns, table_html
 
 
 class Confidence(NamedTuple):

@@ -15,10 +15,10 @@ from ..forward.head import check_geometry
 from ..forward.tree import as_array, as_points, is_concrete
 from ..numerics import InputError, Status, kernel
 from ..numerics.least_squares import LeastSquares, at_minimum, least_squares
+from ..numerics.tables import position_columns, status_names, table_html
 from .inputs import Weighting, as_field, check_count, sensor_weights
 from .problem import DipoleModel, Orientation, Ties, Unknowns, compress, fit_status, whiten
 from .search import make_grid, search
-from .tables import position_columns, status_names, table_html
 
 
 class DipoleFit(NamedTuple):

@@ -15,12 +15,12 @@ from ..forward.quadrupoles import quadrupole_axes
 from ..forward.tree import as_array, is_concrete
 from ..numerics import InputError, Status, kernel, safe_divide
 from ..numerics.least_squares import at_minimum, in_turn
+from ..numerics.tables import position_columns, status_names, table_html
 from . import polish as polishing
 from .algebra import Method, chapter_sources
 from .inputs import Weighting, as_field, check_count, sensor_weights
 from .moments import Moments, by_harmonics, by_quadrature, icosahedral_frames
 from .problem import DipoleModel, fit_status, whiten
-from .tables import position_columns, status_names, table_html
 
 _MOST_SOURCES = {False: 6, True: 4}  # by whether they have quadrupoles: 16 moments allow no more
 

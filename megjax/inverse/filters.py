@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
+from ..numerics.tracing import AnyArray
 from ..timeseries import Whitener, whitener
 
 _CONTROL_ANGLE = 0.45  # radians; about 30 mm for a cortical source
@@ -63,9 +64,9 @@ class BandFilters(NamedTuple):
 
 @kernel()
 def band_filters(
-    patterns: Float[Array, "channel source"],
-    controls: Float[Array, "channel source control"],
-    bands: Float[Array, "band channel channel"],
+    patterns: Float[AnyArray, "channel source"],
+    controls: Float[AnyArray, "channel source control"],
+    bands: Float[AnyArray, "band channel channel"],
     white: Whitener,
     top: int,
 ) -> BandFilters:
@@ -80,7 +81,7 @@ def band_filters(
     gain = white.matrix @ patterns
     probes = white.matrix @ controls.reshape(n_channels, -1)
 
-    def invert(covariance: Array) -> Array:
+    def invert(covariance: AnyArray) -> Array:
         whitened = white.matrix @ covariance @ white.matrix.T
         level = jnp.trace(whitened) / white.rank
         return lapack.inv(whitened + level * (null + 1e-6 * jnp.eye(n_channels)))

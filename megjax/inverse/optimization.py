@@ -14,10 +14,10 @@ from ..forward import Head, Sensors
 from ..forward.head import check_geometry
 from ..forward.tree import as_points
 from ..numerics import InputError, Status, as_float, kernel, safe_divide
+from ..numerics.tables import status_names, table_html
 from .inputs import Weighting, as_field, sensor_weights
 from .problem import DipoleModel, whiten
 from .projection import unexplained
-from .tables import status_names, table_html
 
 
 class Optimum(NamedTuple):

@@ -18,7 +18,7 @@ import numpy as np
 from ..numerics import InputError
 from .events import Event, annotation_samples, as_labels, choose, find_onsets
 
-Instance = mne.io.BaseRaw | mne.BaseEpochs
+Instance = Any  # mne.io.BaseRaw or mne.BaseEpochs, which have no types
 _AVERAGE = (
     "is an average, which has lost the fluctuations that couplings are found in; give the "
     "continuous recording or its epochs, or fit sources to the average with megjax localize"

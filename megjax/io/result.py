@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 class Result(xr.Dataset):
     """An ``xarray.Dataset`` that prints, and shows in a notebook, as short tables.
 
-    ``xarray.Dataset(result)`` gives the usual listing of its variables.
+    ``result.data_vars`` lists its variables.
     """
 
     __slots__ = ()

@@ -1,4 +1,4 @@
-"""Reading an argument's values on the host, where they are known."""
+"""Values on the host: reading an argument's where they are known, and fetching a result's."""
 
 from typing import Any
 
@@ -9,6 +9,13 @@ from jaxtyping import Array
 
 from .errors import InputError
 
+AnyArray = Array | np.ndarray
+
+
+def to_host(tree: Any) -> Any:
+    """Return a result with NumPy arrays in place of JAX's, so that glue code compiles nothing."""
+    return jax.tree.map(np.asarray, tree)
+
 
 def known_values(value: Any) -> np.ndarray | None:
     """Return `value` as a NumPy array, or None while it is being traced."""
@@ -18,7 +25,7 @@ def known_values(value: Any) -> np.ndarray | None:
         return None
 
 
-def whole_numbers(name: str, value: Any, meaning: str) -> np.ndarray | Array:
+def whole_numbers(name: str, value: Any, meaning: str) -> AnyArray:
     """Return a list of integers as one array: NumPy's if they are known, else a traced one."""
     known = known_values(value)
     array = jnp.asarray(value) if known is None else known

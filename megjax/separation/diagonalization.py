@@ -110,7 +110,7 @@ class _Search(NamedTuple):
     changes: Array
     length: Array
     history: Array
-    count: Array
+    n_steps: Array
 
 
 def _direction(search: _Search) -> Array:
@@ -159,7 +159,7 @@ def _minimize(stack: Array, tolerance: float, max_steps: int) -> tuple[Array, Ar
         return jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, stayed)._replace(
             steps=remember(search.steps, step),
             changes=remember(search.changes, change),
-            count=search.count + 1,
+            n_steps=search.n_steps + 1,
         )
 
     def done(search: _Search) -> Array:
@@ -171,7 +171,7 @@ def _minimize(stack: Array, tolerance: float, max_steps: int) -> tuple[Array, Ar
     start = lapack.eigh(jnp.einsum("ikj,k->ij", stack, weights))[1].T
     memory = jnp.zeros((_MEMORY, n * n), stack.dtype)
     search = lax.while_loop(
-        lambda search: ~done(search) & (search.count < max_steps),
+        lambda search: ~done(search) & (search.n_steps < max_steps),
         advance,
         _Search(
             start,
@@ -180,12 +180,12 @@ def _minimize(stack: Array, tolerance: float, max_steps: int) -> tuple[Array, Ar
             changes=memory,
             length=jnp.asarray(0.5, stack.dtype),
             history=jnp.full(_WINDOW, jnp.inf, stack.dtype),
-            count=jnp.asarray(0),
+            n_steps=jnp.asarray(0),
         ),
     )
     # One Newton-Schulz step removes the rounding that the many rotations have gathered.
     rotation = (1.5 * eye - 0.5 * search.rotation @ search.rotation.T) @ search.rotation
-    return rotation, search.count, done(search)
+    return rotation, search.n_steps, done(search)
 
 
 @jax.custom_jvp

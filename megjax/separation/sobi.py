@@ -7,14 +7,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..numerics import InputError, Status, kernel, magnitude, safe_divide, safe_norm
-from ..numerics.tracing import whole_numbers
+from ..numerics.tables import status_names, table_html
+from ..numerics.tracing import AnyArray, whole_numbers
 from ..timeseries import correlations, whitener
 from ..timeseries.correlation import Lags
 from .diagonalization import joint_diagonalize
 
 
 class Separation(NamedTuple):
-    """Components of unit variance: ``components = unmixing @ data``, ``data = mixing @ components``.
+    """Components of unit variance, ``unmixing @ data``; `mixing` takes them back to the data.
 
     They are ordered by falling autocorrelation at the lags, and signed so that each pattern's
     largest entry is positive. Those past `rank` are all zero. `cost` is as in `joint_diagonalize`.
@@ -25,6 +26,14 @@ class Separation(NamedTuple):
     rank: Int[Array, ""]
     cost: Float[Array, ""]
     status: Int[Array, ""]
+
+    def _repr_html_(self) -> str:
+        power = np.sum(np.asarray(self.mixing, float) ** 2, axis=-2)
+        columns = {
+            "variance (%)": 100 * power / power.sum(axis=-1, keepdims=True),
+            "status": status_names(self.status)[..., None],
+        }
+        return table_html(columns, "component")
 
 
 def sobi(
@@ -53,7 +62,7 @@ def sobi(
 
 
 @kernel()
-def separate(tensor: Float[Array, "lag channel channel"], rank: ArrayLike | None) -> Separation:
+def separate(tensor: Float[AnyArray, "lag channel channel"], rank: ArrayLike | None) -> Separation:
     """Separate from correlations, the first of which is at lag 0."""
     white = whitener(tensor[0], rank=rank)
     found = joint_diagonalize(white.matrix @ tensor[1:] @ white.matrix.T)
@@ -88,8 +97,8 @@ def distribution_matrix(old: Separation, new: Separation) -> Float[Array, "new o
 
 
 @kernel()
-def pattern_similarity(first: Array, second: Array) -> Array:
+def pattern_similarity(first: AnyArray, second: AnyArray) -> Array:
     """Return the absolute cosine between matching columns of two (channel, component) arrays."""
-    first, second = (patterns / magnitude(patterns) for patterns in (first, second))
+    first, second = (x / magnitude(x) for x in map(jnp.asarray, (first, second)))
     lengths = safe_norm(first, axis=0) * safe_norm(second, axis=0)
     return jnp.abs(safe_divide(jnp.sum(first * second, axis=0), lengths))

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..numerics import InputError, as_float, check_limit, kernel, magnitude
-from ..numerics.tracing import whole_numbers
+from ..numerics.tracing import AnyArray, whole_numbers
 
 Lags = Int[ArrayLike, " lag"] | Sequence[int]
 _CHUNK = 2**20  # values transformed at a time, so that the spectra stay in cache
@@ -93,7 +93,7 @@ def centre(data: Array, good: ArrayLike | None) -> tuple[Array, Array, Array]:
 
 
 @kernel("block")
-def _correlations(data: Array, lags: Array, good: ArrayLike | None, block: int | None) -> Array:
+def _correlations(data: Array, lags: AnyArray, good: ArrayLike | None, block: int | None) -> Array:
     centred, scale, count = centre(data, good)
     tensor = lagged_sums(centred, jnp.abs(lags), block) / count * scale * scale[:, None]
     return jnp.where(lags[:, None, None] < 0, tensor.mT, tensor)
@@ -127,20 +127,20 @@ def lagged_sums(data: Array, lags: Array, block: int | None) -> Array:
     return _to_lags(lax.fori_loop(0, n_chunks, add, zeros), lags)
 
 
-def sums_and_pairs(data: Array, weights: Array, n_lags: int) -> tuple[Array, Array]:
+def sums_and_pairs(data: AnyArray, weights: AnyArray, n_lags: int) -> tuple[Array, Array]:
     """Return the sums at lags below `n_lags` of weighted data, and the products' total weight.
 
     `data` is (epoch, channel, time) and `weights` (epoch, time). Edges and gaps cost a long lag
     more products than a short one; dividing by the second result undoes that.
     """
-    lags, weights = np.arange(n_lags), weights[:, None].astype(data.dtype)
-    sums = lagged_sums(data * weights, jnp.asarray(lags), block_length(lags, data.shape[1]))
-    return sums, lagged_sums(weights, jnp.asarray(lags), block_length(lags, 1))
+    lags, mask = np.arange(n_lags), jnp.asarray(weights, data.dtype)[:, None]
+    sums = lagged_sums(mask * data, jnp.asarray(lags), block_length(lags, data.shape[1]))
+    return sums, lagged_sums(mask, jnp.asarray(lags), block_length(lags, 1))
 
 
 @kernel()
 def block_sums(
-    data: Array, spans: Array, before: Array, spans_before: Array, lags: Array
+    data: AnyArray, spans: AnyArray, before: AnyArray, spans_before: AnyArray, lags: AnyArray
 ) -> tuple[Array, Array]:
     """Return the sums of ``y(n) y(n - lag)^T`` over one block of a stream, and their counts.
 
@@ -153,7 +153,7 @@ def block_sums(
         start = len(spans_before) - lag
         paired = (spans > 0) & (spans == lax.dynamic_slice_in_dim(labels, start, len(spans)))
         earlier = lax.dynamic_slice_in_dim(joined, start, len(spans), axis=1)
-        return data @ jnp.where(paired, earlier, 0).T, paired.sum()
+        return jnp.inner(data, jnp.where(paired, earlier, 0)), paired.sum()
 
     return lax.map(product, lags)
 

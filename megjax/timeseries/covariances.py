@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..numerics import kernel
+from ..numerics.tracing import AnyArray
 
 
 @kernel("edges")
 def band_sums(
-    data: Float[Array, "channel time"],
-    follows: Bool[Array, " time"],
+    data: Float[AnyArray, "channel time"],
+    follows: Bool[AnyArray, " time"],
     pole: float,
     edges: tuple[int, ...],
 ) -> Float[Array, "band channel channel"]:

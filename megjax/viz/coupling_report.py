@@ -131,7 +131,7 @@ def _averages(result: xr.Dataset) -> Figure:
 
 
 def _maps(result: xr.Dataset, sensors: Sensors) -> Figure:
-    maps = {}
+    maps: dict[str, np.ndarray] = {}
     if "source_pattern" in result:
         maps |= dict(zip(result["source"].values, result["source_pattern"].values, strict=True))
     if "component" in result.coords:
@@ -158,7 +158,8 @@ def _add_links(report: Report, result: xr.Dataset, suffix: str, truth: xr.Datase
     couplings.plot_innovations(result, axes[1])
     caption = (
         "The criterion is the prediction error plus a penalty on the order. The innovations should "
-        f"be white and uncorrelated; the test of whiteness gives p = {result['whiteness_p_value'].item():.2g}."
+        "be white and uncorrelated; the test of whiteness gives "
+        f"p = {result['whiteness_p_value'].item():.2g}."
     )
     report.add_figure("Model" + suffix, figure, caption)
     links = ranked_links(result)
@@ -186,5 +187,5 @@ def _add_links(report: Report, result: xr.Dataset, suffix: str, truth: xr.Datase
             couplings.plot_measures(result, ax, source=source, target=target).title.set_fontsize(
                 "medium"
             )
-        caption = "From the same model, for the significant links. DTF and PDC are of standardised series."
+        caption = "For the significant links. DTF and PDC are of standardised series."
         report.add_figure("Granger causality, DTF, PDC and coherence" + suffix, figure, caption)

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from ..dynamics import Identification
 from ..io.result import series_index
 from ..io.summary import ranked_links
 from ..numerics import InputError
@@ -99,7 +100,7 @@ def plot_bode(
     axes = np.ravel(new_axes(2, (9, 3.2)) if ax is None else np.asarray(ax, object))
     if len(axes) != 2:
         raise InputError(f"ax holds {len(axes)} axes; pass two, for the gain and the phase")
-    views = (
+    views: tuple = (
         ("magnitude", "gain (dB)", lambda gain: 20 * np.log10(np.maximum(gain, 1e-300))),
         ("phase", "phase (degrees)", np.degrees),
     )
@@ -150,17 +151,25 @@ def plot_links(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_orders(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+def plot_orders(result: xr.Dataset | Identification, ax: Axes | None = None) -> Axes:
     """Draw the order sweep: how much worse each order scores than the chosen one."""
-    _check(result, "order_criterion")
+    if isinstance(result, Identification):
+        sweep: tuple = result.orders, result.valid, result.criterion, result.order
+    else:
+        _check(result, "order_criterion")
+        sweep = (
+            result["order"],
+            result["order_valid"],
+            result["order_criterion"],
+            result["model_order"],
+        )
+    orders, valid, criterion, chosen = map(np.asarray, sweep)
     ax = new_axes(1, (5.5, 3.2)) if ax is None else ax
-    orders, valid = result["order"].values, result["order_valid"].values
-    excess = result["order_criterion"].values - np.nanmin(result["order_criterion"].values)
+    excess = np.where(valid, criterion - criterion[valid].min(initial=np.inf), np.nan)
     ax.plot(orders, excess, "o-", markersize=3, label="valid")
     if not valid.all():
         ax.plot(orders[~valid], np.zeros(np.sum(~valid)), "x", color="C3", label="no valid model")
-    chosen = int(result["model_order"])
-    ax.axvline(chosen, color="0.4", linestyle=":", label=f"chosen: {chosen}")
+    ax.axvline(int(chosen), color="0.4", linestyle=":", label=f"chosen: {chosen}")
     ax.set_yscale("symlog", linthresh=1e-3)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.set(xlabel="order", ylabel="criterion above the best (nats)", title="Order sweep")

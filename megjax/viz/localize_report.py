@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 from ..forward import Sensors
 from ..io.summary import summary_tables
+from .axes import UNITS
 from .report import Report
-from .sources import UNITS, plot_field, plot_moments, plot_sources
+from .sources import plot_field, plot_moments, plot_sources
 
 _TITLES = {
     "magnetometer": "Magnetometers",

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics import InputError
-from ..numerics.tracing import whole_numbers
+from ..numerics.tracing import to_host, whole_numbers
 from ..separation import Separation, distribution_matrix, evoked_components
 from ..separation.lags import lag_set
 from ..separation.sobi import pattern_similarity, separate
@@ -145,7 +145,7 @@ def _separate(
     prepared: Prepared, tensor: np.ndarray, every: np.ndarray, used: np.ndarray
 ) -> Separation:
     rows = np.append(0, 1 + np.searchsorted(every, used))
-    return Separation(*map(np.asarray, separate(tensor[rows], prepared.white.rank)))
+    return to_host(separate(tensor[rows], prepared.white.rank))
 
 
 def _choose(

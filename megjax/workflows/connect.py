@@ -1,6 +1,7 @@
 """The links between any time series: a table, an array, or channels of a recording."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -24,10 +25,11 @@ from .progress import Progress
 from .series import Series
 from .stream import Stream
 
-_RECORDINGS = (
-    ".fif .gz .ds .meg4 .res4 .sqd .con .bin .set .edf .bdf .gdf .vhdr .ahdr .eeg .cnt .mff .cdt "
-    ".nxe .lay .nedf .snirf .ns3 .mefd .data"
-).split()
+_RECORDINGS = re.compile(
+    r"\.(fif|gz|ds|meg4|res4|sqd|con|bin|set|edf|bdf|gdf|vhdr|ahdr|eeg|cnt|mff|cdt|nxe|lay|nedf"
+    r"|snirf|ns3|mefd)",
+    re.IGNORECASE,
+)
 _LEAST_TRIALS = 8  # whose mean is taken for an evoked response
 _Average = tuple[np.ndarray, np.ndarray] | None  # waveforms (source, time), and their times
 
@@ -90,7 +92,7 @@ def connect(
     if sfreq is not None and not 0 < sfreq < np.inf:
         raise InputError(f"a sampling rate of {sfreq} Hz is impossible; give a positive one")
     steps = Progress(progress)
-    if isinstance(data, str | os.PathLike) and Path(data).suffix.lower() not in _RECORDINGS:
+    if isinstance(data, str | os.PathLike) and not _RECORDINGS.fullmatch(Path(data).suffix):
         data, columns = read_table(data, sfreq=sfreq, columns=columns), None
     if isinstance(data, str | os.PathLike | mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked):
         series, average, settings = _from_recording(
@@ -191,7 +193,7 @@ def _from_recording(
     instance = open_recording(source)
     kinds = dict.fromkeys(("meg", "eeg", "seeg", "ecog", "dbs", "csd", "fnirs"), True)
     if columns is not None:
-        picks = np.array(_pick(instance.ch_names, columns), int)
+        picks = np.array(_pick(instance.ch_names, columns), np.int64)
     elif not len(picks := mne.pick_types(instance.info, ref_meg=False, **kinds)):
         raise InputError("the recording has no good MEG or EEG channels; name some with --column")
     check_limit("series", len(picks), 2e6 * len(picks) ** 2, "choose channels with --column")

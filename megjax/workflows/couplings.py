@@ -22,6 +22,7 @@ from ..dynamics.realisation import add_load, past_covariance
 from ..dynamics.resampling import resample_models, resample_size, segment_sums
 from ..dynamics.significance import Verdict, judge_links, leakage_floor
 from ..numerics import InputError, Status, kernel
+from ..numerics.tracing import AnyArray, to_host
 from .intervals import interval, unsmoothed
 from .progress import Progress
 from .series import Series, block_counts, check_series, join, spanning_count
@@ -108,7 +109,7 @@ def find_couplings(series: Series, options: LinkOptions, progress: Progress) -> 
         method=options.method,
         loading=loading,
     )
-    fitted = jax.tree.map(np.asarray, fitted)
+    fitted = to_host(fitted)
     if fitted.status != Status.OK:
         raise InputError(
             f"none of the {len(fitted.orders)} orders gives a valid model with {n_blocks} blocks; "
@@ -170,7 +171,7 @@ def _loading(series: Series, measured: np.ndarray) -> float:
 
 
 @kernel()
-def _loaded_covariance(correlations: Array, loading: float) -> Array:
+def _loaded_covariance(correlations: AnyArray, loading: float) -> Array:
     standard, _, load = standardise_and_load(correlations, loading)
     return past_covariance(add_load(standard, load), len(correlations) // 2 + 1)
 
@@ -213,7 +214,7 @@ def _controls(
     order = np.array([min(24, len(tensor), 24 if method == "var" else fitted.order)])
     for pair in itertools.combinations(range(len(responses)), 2) if len(responses) > 2 else ():
         both = np.ix_(pair, pair)
-        paired[both] = respond(tensor[:, *both], order, "canonical")
+        paired[both] = respond(tensor[:, both[0], both[1]], order, "canonical")
     return backward, paired
 
 
@@ -247,7 +248,7 @@ def _test(
             "p-values may be too optimistic."
         )
     floor = leakage_floor(responses, *_controls(tensor, fitted, responses, loading, options.method))
-    verdict = jax.tree.map(np.asarray, judge_links(responses, resampled, floor, options.alpha))
+    verdict = to_host(judge_links(responses, resampled, floor, options.alpha))
     both = [(resampled, transfers), unsmoothed(resampled, transfers, np.asarray(taps), transfer)]
     lags = [np.asarray(_delays(values, verdict.leaky))[usable] for values, _ in both]
     both = [(values[usable], spectra[usable]) for values, spectra in both]

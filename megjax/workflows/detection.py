@@ -7,12 +7,14 @@ within one band, it stands out in a few of them, whose noise is that band's cova
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from scipy import fft, linalg
 
 from ..forward import Head, Sensors, lead_field
 from ..numerics import kernel
+from ..numerics.tracing import AnyArray
 from .prepare import Prepared
 
 _N_POINTS = 2000
@@ -40,9 +42,10 @@ class _Band(NamedTuple):
 
 
 @kernel()
-def _tangential_gain(sensors: Sensors, head: Head, positions: Array) -> Array:
+def _tangential_gain(sensors: Sensors, head: Head, positions: AnyArray) -> Array:
     """Return the fields of each position's observable moments, as (position, axis, channel)."""
-    return head.moment_axes(positions).mT @ lead_field(sensors, head, positions).transpose(1, 2, 0)
+    gain = lead_field(sensors, head, positions)
+    return head.moment_axes(jnp.asarray(positions)).mT @ gain.transpose(1, 2, 0)
 
 
 @kernel()
@@ -52,9 +55,9 @@ def _grid(sensors: Sensors, head: Head) -> tuple[Array, Array]:
 
 
 @kernel()
-def _whiten(gain: Array, white: Array, scatter: Array) -> tuple[Array, Array]:
+def _whiten(gain: AnyArray, white: AnyArray, scatter: AnyArray) -> tuple[Array, Array]:
     """Return whitened gains, and the factor by which the trials scatter more than noise there."""
-    whitened = gain @ white.T
+    whitened = jnp.inner(gain, white)
     power = (whitened**2).sum(axis=(1, 2))
     return whitened, ((whitened @ scatter) * whitened).sum(axis=(1, 2)) / (power + (power == 0))
 
@@ -63,6 +66,7 @@ class Detector:
     """Scans of one response. `threshold` is the evidence that noise does not reach anywhere."""
 
     def __init__(self, prepared: Prepared) -> None:
+        assert prepared.head is not None
         self._geometry = prepared.sensors, prepared.head
         self._bands = _cut(prepared)
         self._points, gain = map(np.asarray, _grid(*self._geometry))

@@ -49,7 +49,7 @@ def overlaps(starts: np.ndarray, length: int, block: Block) -> Iterator[tuple[in
     offsets, size = starts - block.start, block.data.shape[1]
     for number in np.flatnonzero((offsets > -length) & (offsets < size)):
         low, high = max(offsets[number], 0), min(offsets[number] + length, size)
-        yield number, slice(low, high), slice(low - offsets[number], high - offsets[number])
+        yield int(number), slice(low, high), slice(low - offsets[number], high - offsets[number])
 
 
 def solve(solver: np.ndarray, sums: np.ndarray) -> np.ndarray:

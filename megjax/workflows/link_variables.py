@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from scipy import special
 
 from ..dynamics import (
     Model,
-    Reduction,
     feedback_links,
     granger_causality,
     impulse_responses,
@@ -23,6 +22,7 @@ from ..dynamics.model import rescale
 from ..dynamics.realisation import add_load
 from ..io.lti import poles_and_zeros
 from ..numerics import kernel
+from ..numerics.tracing import AnyArray, to_host
 from .couplings import Couplings, LinkOptions
 from .progress import Progress
 from .series import Series
@@ -45,7 +45,7 @@ def link_variables(
         "frequency": ("frequency", frequencies, {"units": "Hz"}),
         "order": found.fitted.orders,
     }
-    variables = {
+    variables: Variables = {
         "impulse_response": ((*LINK, "lag"), found.responses),
         "delay": (LINK, found.delay, {"units": "s"}),
         "magnitude": ((*LINK, "frequency"), np.abs(found.transfer)),
@@ -143,9 +143,12 @@ def _orders(found: Couplings) -> Variables:
 
 
 @kernel("n_lags")
-def _residual_correlations(model: Model, correlations: Array, loading: float, n_lags: int) -> Array:
+def _residual_correlations(
+    model: Model, correlations: AnyArray, loading: float, n_lags: int
+) -> Array:
     _, deviation, load = standardise_and_load(correlations[: 2 * (n_lags - 1)], loading)
-    return innovation_correlations(model, add_load(correlations, load * deviation**2), n_lags)
+    loaded = add_load(jnp.asarray(correlations), load * deviation**2)
+    return innovation_correlations(model, loaded, n_lags)
 
 
 def _innovations(found: Couplings, series: Series, options: LinkOptions) -> Variables:
@@ -169,13 +172,13 @@ def _innovations(found: Couplings, series: Series, options: LinkOptions) -> Vari
 
 def _reductions(found: Couplings, strength: np.ndarray) -> Variables:
     """Reduce every link, or the 64 strongest; the others get order -1."""
-    links = jax.tree.map(np.asarray, feedback_links(found.model))
+    links = to_host(feedback_links(found.model))
     n = len(strength)
     ranked = sorted(
         map(tuple, np.argwhere(~np.eye(n, dtype=bool))), key=lambda link: -strength[link]
     )
     reduced = {
-        link: Reduction(*map(np.asarray, reduce_link(*(part[link] for part in links[:3]))))
+        link: to_host(reduce_link(*(part[link] for part in links[:3])))
         for link in ranked[:_MOST_REDUCED]
         if links.stable[link]
     }
@@ -214,7 +217,7 @@ def _caution(series: Series, found: Couplings, variables: Variables, progress: P
     reach = found.n_blocks / series.sfreq
     tensor = variables["innovation_correlation"][1]
 
-    def about(which: np.ndarray, text: str, joint: str = "to") -> None:
+    def about(which: AnyArray, text: str, joint: str = "to") -> None:
         pairs = [f"{series.names[j]} {joint} {series.names[i]}" for i, j in np.argwhere(which)]
         if pairs:
             more = f" and {len(pairs) - 4} more" * (len(pairs) > 4)

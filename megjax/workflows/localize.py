@@ -47,7 +47,7 @@ def localize(
     mirror: bool = False,
     out: PathLike | None = None,
     overwrite: bool = False,
-    progress: bool = False,
+    progress: bool = True,
 ) -> Result:
     """Fit dipoles to a time window of an average, with confidence regions.
 

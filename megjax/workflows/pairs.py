@@ -53,7 +53,8 @@ def _key(name: str) -> str:
 def strongest_pairs(sensors: Sensors, response: np.ndarray, count: int) -> np.ndarray:
     """Choose each pair where most of the response is left that the earlier ones do not explain."""
     pairs = planar_pairs(sensors)
-    left, chosen = response[pairs], []
+    left = response[pairs]
+    chosen: list[int] = []
     for _ in range(min(count, len(pairs))):
         values = np.linalg.svd(left, compute_uv=False)[:, 0]
         values[chosen] = -1

@@ -14,6 +14,7 @@ from ..io.head import head_from_info
 from ..io.recording import Recording, as_recording, open_recording
 from ..io.sensors import sensors_from_info
 from ..numerics import InputError
+from ..numerics.tracing import to_host
 from ..timeseries import Whitener, remove_mains, whitener
 from ..timeseries.covariances import band_sums
 from .evoked import Evoked, check_stimuli, estimate_evoked, overlaps, solve
@@ -101,7 +102,7 @@ def prepare(
     bands, parts = _measure(stream, evoked, edges)
     parts = _without_mains(parts[..., inside], stream)
     covariance = bands.sum(axis=0)
-    white = Whitener(*map(np.asarray, whitener(covariance)))
+    white = to_host(whitener(covariance))
     sensors = _within_range(sensors, white)
     return Prepared(
         stream=stream,

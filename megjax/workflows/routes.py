@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import fft
 
@@ -156,7 +157,7 @@ def _from_sources(
 def _band_filters(prepared: Prepared, sources: Sources) -> BandFilters:
     assert prepared.head is not None
     places, directions = control_sources(sources.positions, np.asarray(prepared.head.origin))
-    inside = prepared.head.region(prepared.sensors).clip(places.reshape(-1, 3))
+    inside = prepared.head.region(prepared.sensors).clip(jnp.asarray(places.reshape(-1, 3)))
     gain = np.asarray(lead_field(prepared.sensors, prepared.head, np.asarray(inside)))
     controls = np.einsum("cspk,spk->csp", gain.reshape(-1, *places.shape), directions)
     return band_filters(sources.patterns, controls, prepared.bands, prepared.white, prepared.top)

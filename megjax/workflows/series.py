@@ -16,7 +16,7 @@ _FEWEST_BLOCKS = 4
 
 
 class Series(NamedTuple):
-    """Stationary series (source, time), good within `spans`, and the `noise` known to be in them."""
+    """Stationary series (source, time), good within `spans`, with any known `noise`."""
 
     data: np.ndarray
     spans: np.ndarray

@@ -1,13 +1,14 @@
 """Counting the sources of an evoked response, placing them, and fixing their directions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..forward import lead_field
-from ..inverse import DipoleFit, fit_dipoles
+from ..inverse import fit_dipoles
 from ..inverse.filters import source_filters
 from ..numerics import InputError, Status
+from ..numerics.tracing import to_host
 from .detection import Atoms, Detector
 from .evoked import baselined
 from .prepare import Prepared
@@ -40,6 +41,7 @@ def find_sources(prepared: Prepared, count: int | None) -> tuple[Sources, Atoms]
 
     Also return the atoms of the response in which they are active.
     """
+    positions: Any
     detector, positions = Detector(prepared), np.zeros((0, 3))
     point, first = detector.best(positions)
     if first < detector.threshold:
@@ -47,7 +49,7 @@ def find_sources(prepared: Prepared, count: int | None) -> tuple[Sources, Atoms]
     needed = max(detector.threshold, _WEAKEST * first)
     most = count or min(_MOST_SOURCES, max(1, int(prepared.white.rank) // 6))
 
-    def refine(start: np.ndarray) -> DipoleFit:
+    def refine(start: np.ndarray) -> Any:
         return _fit(prepared, prepared.response, detector.support(start)[1], len(start), start)
 
     while True:
@@ -102,20 +104,20 @@ def place_sources(
 
 
 def _explained(prepared: Prepared, atoms: Atoms, rejection: np.ndarray) -> float:
-    """Return the share of the whitened atoms' power, less that of noise, that `rejection` removes."""
+    """Return the share of the atoms' whitened power above noise that `rejection` removes."""
     parts = prepared.parts @ atoms.courses.T * atoms.weights
 
     def power(matrix: np.ndarray) -> float:
         seen = matrix @ parts
         return np.sum(seen.mean(axis=0) ** 2) - seen.var(axis=0, ddof=1).sum() / len(seen)
 
-    white = prepared.white.matrix
+    white = np.asarray(prepared.white.matrix)
     return float(np.clip(1 - power(white @ rejection) / power(white), 0, 1))
 
 
 def _fit(
     prepared: Prepared, response: np.ndarray, atoms: Atoms, count: int, start: np.ndarray | None
-) -> DipoleFit:
+) -> Any:
     assert prepared.head is not None
     if not len(atoms.courses):
         raise no_response(prepared)
@@ -130,7 +132,7 @@ def _fit(
         noise_cov=atoms.covariance,
         start=start,
     )
-    return DipoleFit(*map(np.asarray, fit))
+    return to_host(fit)
 
 
 def check_sources(prepared: Prepared, sources: Sources, progress: Progress) -> None:

@@ -32,7 +32,9 @@ def test_a_result_comes_back_as_it_was_saved(result, tmp_path):
 def test_every_format_version_loads_whole(version):
     path = FORMATS / f"analyze-{version}.nc"
     result = mj.io.load_result(path)
-    xr.testing.assert_equal(xr.Dataset(result), xr.load_dataset(path))
+    xr.testing.assert_equal(
+        xr.Dataset(dict(result.variables)).set_coords(result.coords), xr.load_dataset(path)
+    )
     assert result.attrs["format_version"] == version
     assert result["significant"].values.tolist() == [[False, False], [True, False]]
     assert abs(result["delay"].values[1, 0] - 0.024) < 0.002

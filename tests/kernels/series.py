@@ -27,7 +27,10 @@ def correlations(x):
 
 def whitening(x):
     white = timeseries.whitener(mj.correlations(x, [0])[0]).matrix * 1e-13
-    return flat(white.T @ white, source_filters(1e7 * x[:, :2], mj.correlations(x, [0])[0]) * 1e-6)
+    return flat(
+        jnp.sum(white[:, None] * white[..., None], axis=0),
+        source_filters(1e7 * x[:, :2], mj.correlations(x, [0])[0]) * 1e-6,
+    )
 
 
 def separated(x):
@@ -66,7 +69,9 @@ def measures(x):
 def reduced(x):
     links = dynamics.feedback_links(dynamics.var_model(x, 1e-26 * CHAIN_NOISE))
     small = dynamics.reduce_link(*(part[1, 0] for part in links[:3]), order=2)
-    return flat(small.hankel_values[:2], small.output @ small.transition @ small.input)
+    return flat(
+        small.hankel_values[:2], jnp.sum(small.output[:, None] * small.transition * small.input)
+    )
 
 
 def resampled(x):
@@ -98,7 +103,8 @@ CASES = {
         "identify_correlations", realised, 1e-26 * var_correlations(CHAIN, CHAIN_NOISE, 10)
     ),
     "measures": case(
-        "var_model granger_causality spectral_measures frequency_responses predict_waveforms innovation_correlations",
+        "var_model granger_causality spectral_measures "
+        "frequency_responses predict_waveforms innovation_correlations",
         measures,
         CHAIN + 0.02,
     ),

@@ -127,6 +127,7 @@ def _orders(series: Series, options: LinkOptions, shared: dict[str, Any]) -> lis
     """Return each order's cell. Links are tested once, on the best of the orders."""
     notes = Progress(warns=False)
     found = find_couplings(series, options, notes)
+    leaky: Any
     fitted, leaky = found.fitted, np.zeros(found.responses.shape, bool)
     cautions = "\n".join(filter(None, [shared["cautions"], *notes.cautions]))
     shared = shared | {"cautions": cautions, "blocks_used": found.n_blocks}

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics import Status
+from .status import Status
 
 _MOST_ROWS = 20
 
