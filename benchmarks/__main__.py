@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import jax
+import mne
 import numpy as np
 
 from benchmarks import instruments, series, sources, whole
@@ -24,6 +25,7 @@ def product_rate(dtype):
 def run(name):
     """Print one job's figures, and return whether its answers were right."""
     jax.config.update("jax_enable_x64", True)
+    mne.set_log_level("ERROR")
     job, rows = JOBS[name](), []
     for dtype in np.float64, np.float32:
         with jax.enable_x64(dtype is np.float64):

@@ -18,6 +18,7 @@ for name, value in {
 }.items():
     os.environ[name.upper()] = str(value)
     jax.config.update(name, value)
+jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 mne.set_log_level("ERROR")

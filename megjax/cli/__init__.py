@@ -1,5 +1,6 @@
 """The ``megjax`` command. Each subcommand is a module with a function ``command``."""
 
+import gc
 import importlib
 import os
 import signal
@@ -49,9 +50,19 @@ def _keep_compiled_code() -> None:
     warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation")
 
 
+def _start_quickly() -> None:
+    """Cut the time that goes into tracing and compiling, which is most of a command's."""
+    gc.set_threshold(100_000, 50, 100)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    # The older code generator compiles in half the time. An unknown flag is fatal to XLA.
+    if version("jaxlib").startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
 def main() -> None:
     """Run the command. What cannot be analysed ends in one sentence and exit status 1."""
     _keep_compiled_code()
+    _start_quickly()
     # A scheduler's SIGTERM unwinds like Ctrl-C, so that scratch files are removed.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"

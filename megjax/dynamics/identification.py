@@ -67,7 +67,7 @@ def identify(
     Returns
     -------
     Identification
-        Chosen by prediction error with Hannan and Quinn's penalty. Gradients pass through the
+        Chosen by prediction error with Akaike's penalty. Gradients pass through the
         chosen model, with its order held fixed, and not through `candidates`.
     """
     series = check_series(series, "series")
@@ -102,7 +102,7 @@ def identify_correlations(
             "lags from 0 up"
         )
     orders, size = check_orders(orders, shape[1], shape[0] // 2, method)
-    return _sweep(correlations, n_samples, orders, loading, size, method)
+    return _sweep(correlations, 1.0 * n_samples, orders, loading, size, method)
 
 
 def check_orders(
@@ -211,8 +211,7 @@ def _sweep(
 
     candidates, valid, error = jax.vmap(judge)(orders)
     n_parameters = orders * (n * n if method == "var" else 2 * n)
-    count = jnp.clip(n_samples, 16, 1e30)
-    penalty = 2 * jnp.log(jnp.log(count)) / count + jnp.finfo(error.dtype).eps ** 0.8
+    penalty = 2 / jnp.asarray(n_samples, error.dtype) + jnp.finfo(error.dtype).eps ** 0.8
     criterion = jnp.where(valid, error + penalty * n_parameters, jnp.inf)
     order = orders[criterion.argmin()]
     # Solving the winner again keeps the NaN of invalid orders out of its gradient.

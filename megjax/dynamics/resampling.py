@@ -156,10 +156,10 @@ def resample_models(
 
     draws = jax.random.randint(key, (n_resamples, len(sums)), 0, len(sums))
     counts = jax.vmap(lambda drawn: jnp.bincount(drawn, length=len(sums)))(draws)
-    # A CPU wants a batch that stays in its cache, and an accelerator one that fills it.
-    entries = 2**16 if jax.default_backend() == "cpu" else 2**24
-    batch = max(1, entries // (len(deviation) * len(correlations) // 2) ** 2)
-    return lax.map(resample, counts.astype(sums.dtype), batch_size=_divisor(n_resamples, batch))
+    # A CPU is fastest with one resample in its cache, and an accelerator with a full batch.
+    batch = _divisor(n_resamples, max(1, 2**26 // (len(deviation) * len(correlations)) ** 2))
+    on_cpu = jax.default_backend() == "cpu"
+    return lax.map(resample, counts.astype(sums.dtype), batch_size=None if on_cpu else batch)
 
 
 def _divisor(count: int, most: int) -> int:

@@ -1,14 +1,12 @@
 """Decorators that fix how a function is compiled and in what precision it runs."""
 
 import functools
-import importlib
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
-from threadpoolctl import threadpool_limits
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -47,7 +45,11 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        importlib.import_module("scipy.linalg")  # its BLAS must be loaded before it can be limited
+        # Not at the top: threadpoolctl sets an environment variable as it loads, and it can limit
+        # SciPy's BLAS only once that has loaded.
+        import scipy.linalg  # noqa: F401
+        from threadpoolctl import threadpool_limits
+
         with jax.enable_x64(True), threadpool_limits(1, "blas"):
             return function(*args, **kwargs)
 

@@ -67,6 +67,11 @@ def baselined(average: np.ndarray, times: np.ndarray) -> np.ndarray:
     return average - level[:, None]
 
 
+def about_median(waveforms: np.ndarray, samples: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """Subtract each row's median. A source is mostly at rest; a short baseline is noisier."""
+    return waveforms - np.median(waveforms[:, samples], axis=1, keepdims=True)
+
+
 def check_stimuli(recording: Recording) -> None:
     """Refuse a recording whose stimuli are too few to average."""
     count = len(recording.onsets)

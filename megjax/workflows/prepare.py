@@ -201,7 +201,7 @@ def _measure(stream: Stream, evoked: Evoked, edges: tuple[int, ...]) -> tuple[np
             ]
         bands += np.asarray(pending)
         count += follows.sum()
-    return bands / count, evoked.average + n_parts * solve(evoked.solver, sums)
+    return bands / count, evoked.average + n_parts * solve(evoked.solver, sums - sums.mean(axis=0))
 
 
 def _without_mains(parts: np.ndarray, stream: Stream) -> np.ndarray:

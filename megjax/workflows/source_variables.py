@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..timeseries.rhythms import erd_ers
-from .evoked import baselined
+from .evoked import about_median, baselined
 from .link_variables import Variables
 from .prepare import Prepared
 from .routes import Extraction
@@ -19,8 +19,8 @@ def source_variables(
     """Return the variables, the coordinates and the settings of the average and its sources."""
     recording, times = prepared.stream.recording, prepared.evoked.times(prepared.sfreq)
     average = baselined(prepared.evoked.average, times)
-    waveforms = extraction.broadband @ average
     sought = np.isin(times, prepared.times)
+    waveforms = about_median(extraction.broadband @ average, sought)
     peaks = np.abs(waveforms * sought).argmax(axis=1)
     variables: Variables = {
         "average": (("channel", "time"), average),

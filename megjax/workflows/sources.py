@@ -10,7 +10,7 @@ from ..inverse.filters import source_filters
 from ..numerics import InputError, Status
 from ..numerics.tracing import to_host
 from .detection import Atoms, Detector
-from .evoked import baselined
+from .evoked import about_median
 from .prepare import Prepared
 from .progress import Progress
 
@@ -95,7 +95,7 @@ def place_sources(
     gain = np.asarray(lead_field(prepared.sensors, prepared.head, fit.positions))
     patterns = np.einsum("cdk,dk->cd", gain, directions)
     filters = np.asarray(source_filters(patterns, prepared.covariance))
-    waveforms = baselined(filters @ response, prepared.times)
+    waveforms = about_median(filters @ response)
     peaks = np.abs(waveforms).argmax(axis=1)
     signs, order = np.sign(waveforms[np.arange(count), peaks]), np.argsort(peaks, kind="stable")
     directions, patterns = directions * signs[:, None], patterns * signs

@@ -1,6 +1,5 @@
 """Every public kernel under jit, vmap, differentiation, float32 and lowering for CUDA."""
 
-import jax
 import pytest
 
 from tests.kernels import forward, instruments, inverse, series
@@ -12,14 +11,6 @@ CASES = {
     for table in TABLES
     for name, case in table.CASES.items()
 }
-
-
-@pytest.fixture(autouse=True)
-def quick_compilation():
-    """The cases are tiny, so nearly all their time would go into optimising code."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.mark.parametrize("name", CASES)
