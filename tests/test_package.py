@@ -30,7 +30,6 @@ def test_importing_changes_nothing_and_loads_no_host_library():
 import os, sys, jax
 before = dict(jax.config.values), dict(os.environ)
 import megjax as mj
-from tests.kernels.test_transforms import TABLES
 mj.lead_field, mj.sobi, mj.fit_dipoles, mj.identify, mj.explicit_sources, mj.instruments.sss
 assert before == (dict(jax.config.values), dict(os.environ))
 assert not {"mne", "matplotlib"} & set(sys.modules)

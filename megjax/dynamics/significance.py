@@ -13,7 +13,7 @@ from .feedback import off_diagonal
 Responses = Float[AnyArray, "target source lag"]
 _SHARED = 1.25  # times the response that survives time reversal, at the same lag and sign
 _OPPOSITE = 0.1  # times the peak of the time-reversed response
-_ECHO = 0.5  # times the response that the other series explain away
+_ECHO = 1.0  # times the response that the other series explain away
 
 
 class Verdict(NamedTuple):

@@ -145,9 +145,11 @@ def _read_fif(path: Path) -> Instance:
     except ValueError:
         with _opened(path) as source, contextlib.suppress(ValueError):
             return mne.read_epochs(source, preload=source is not path)
+        averages = []
         with contextlib.suppress(ValueError):
-            if mne.read_evokeds(path, allow_maxshield="yes"):
-                raise InputError(f"{path.name} {_AVERAGE}") from None
+            averages = mne.read_evokeds(path, allow_maxshield="yes")
+        if averages:
+            raise InputError(f"{path.name} {_AVERAGE}") from None
         raise InputError(
             f"{path.name} holds neither continuous data nor epochs; give a recording"
         ) from None

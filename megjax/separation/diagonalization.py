@@ -98,7 +98,9 @@ def _pair_terms(stack: Array) -> tuple[Array, Array, Array]:
     # Below this floor a pair's terms are rounding errors, as between two null directions.
     floor = 4 * jnp.finfo(stack.dtype).eps * magnitude(gram)
     size = jnp.maximum(jnp.abs(slope), floor * 1e-3)
-    return squares.sum(), slope, jnp.arctan2(size, curvature + floor) / (4 * size)
+    # All pairs turn at once, so the angles are capped to keep their joint turn near a radian.
+    angle = jnp.minimum(jnp.arctan2(size, curvature + floor) / 4, 0.5 / len(stack) ** 0.5)
+    return squares.sum(), slope, angle / size
 
 
 class _Search(NamedTuple):

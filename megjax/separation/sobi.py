@@ -1,6 +1,6 @@
 """Second-order blind identification (SOBI), the decorrelation method of Kishida's papers."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,10 +62,12 @@ def sobi(
 
 
 @kernel()
-def separate(tensor: Float[AnyArray, "lag channel channel"], rank: ArrayLike | None) -> Separation:
+def separate(
+    tensor: Float[AnyArray, "lag channel channel"], rank: ArrayLike | None, **stopping: Any
+) -> Separation:
     """Separate from correlations, the first of which is at lag 0."""
     white = whitener(tensor[0], rank=rank)
-    found = joint_diagonalize(white.matrix @ tensor[1:] @ white.matrix.T)
+    found = joint_diagonalize(white.matrix @ tensor[1:] @ white.matrix.T, **stopping)
     # The null directions come last, and rounding alone has mixed anything into them.
     rotation = found.rotation * (jnp.arange(len(found.rotation)) < white.rank)[:, None]
     mixing = white.inverse @ rotation.T

@@ -16,7 +16,7 @@ from .sources import plot_field, plot_sources
 
 _WIDTH = 11.0  # inches
 _MOST_LINKS = 56  # all those of eight sources
-_MOST_MAPS = 18
+_MOST_MAPS = 20
 _CAPTIONS = {
     "Sources": "Positions are in head coordinates. Each source points so that its evoked peak is "
     "positive, which fixes the sign of the links.",
@@ -143,12 +143,15 @@ def _maps(result: xr.Dataset, sensors: Sensors) -> Figure:
             strict=True,
         ):
             maps[f"component {number}\nscore {score:.1f}"] = pattern
-    figure, axes = _grid(min(len(maps), _MOST_MAPS), 6, 2.4)
-    for ax, (title, pattern) in zip(axes, maps.items(), strict=False):
-        ax.get_gridspec().update(
-            left=0.02, wspace=0.08, top=1 - 0.5 / figure.get_figheight(), bottom=0.01, hspace=0.3
-        )
-        plot_field(pattern, sensors, ax, colorbar=False).set_title(plain(title), fontsize="medium")
+    shown = list(maps.items())[:_MOST_MAPS]
+    n_rows = -(-len(shown) // 5)
+    figure = Figure(figsize=(_WIDTH, 2.5 * n_rows))
+    spec = figure.add_gridspec(
+        n_rows, 5, left=0, right=1, bottom=0, top=1 - 0.2 / n_rows, wspace=0, hspace=0.25
+    )
+    for number, (title, pattern) in enumerate(shown):
+        ax = plot_field(pattern, sensors, figure.add_subplot(spec[number]), colorbar=False)
+        ax.set_title(plain(title), fontsize="medium")
     return figure
 
 

@@ -17,17 +17,18 @@ def plain(name: object) -> str:
 
 
 class Report:
-    """An ``mne.Report`` that takes only text, tables and figures, and escapes all names.
+    """An ``mne.Report`` that takes only text, tables and figures; MNE escapes the titles.
 
     It is never given an ``mne.Info``, so it cannot hold a subject's name or birth date.
     """
 
     def __init__(self, title: str) -> None:
-        self._report = mne.Report(title=html.escape(title), image_format="png", verbose="error")
+        self._report = mne.Report(title=title, image_format="png", verbose="error")
+        self._report.add_custom_css("table.w-auto :is(td, th) { padding-right: 1.5em; }")
 
     def add_html(self, title: str, markup: str) -> None:
         """Add markup in which the caller has escaped every name."""
-        self._report.add_html(markup, title=html.escape(title), tags=())
+        self._report.add_html(markup, title=title, tags=())
 
     def add_text(self, title: str, *paragraphs: str) -> None:
         self.add_html(title, "".join(f"<p>{html.escape(text)}</p>" for text in paragraphs))
@@ -38,9 +39,7 @@ class Report:
     def add_figure(self, title: str, figure: Figure, caption: str = "") -> None:
         # MNE shears a figure whose size in pixels is not whole.
         figure.set_size_inches(*(round(2 * inches) / 2 for inches in figure.get_size_inches()))
-        self._report.add_figure(
-            figure, title=html.escape(title), caption=html.escape(caption), tags=()
-        )
+        self._report.add_figure(figure, title=title, caption=caption, tags=())
 
     def add_settings(self, result: xr.Dataset) -> None:
         rows = [(name, str(value)) for name, value in result.attrs.items()]

@@ -18,6 +18,7 @@ _ROBUST = 0.98  # least entry of the distribution matrix (Kishida, 2009)
 _CARRIED = 0.6  # least entry of the transformation matrix (Kishida, 2012)
 _ALIKE = 0.9  # least cosine between the field patterns of two such components
 _HELD = 0.9  # share of an evoked component that the chosen honest ones must hold
+_TOLERANCE = 1e-5  # beyond this, only the components of sensor noise go on turning
 
 
 class Components(NamedTuple):
@@ -145,7 +146,7 @@ def _separate(
     prepared: Prepared, tensor: np.ndarray, every: np.ndarray, used: np.ndarray
 ) -> Separation:
     rows = np.append(0, 1 + np.searchsorted(every, used))
-    return to_host(separate(tensor[rows], prepared.white.rank))
+    return to_host(separate(tensor[rows], prepared.white.rank, tolerance=_TOLERANCE))
 
 
 def _choose(

@@ -18,8 +18,9 @@ from ..numerics.tracing import AnyArray
 from .prepare import Prepared
 
 _N_POINTS = 2000
-_ACTIVE = 10.0  # chi-squared, of two degrees of freedom, above which an atom counts as evidence
-_DISAGREEING = 3.0  # chi-squared of the trials' scatter in an atom; noise gives 2
+# The chi-squared above which an atom counts as evidence, by the number of a dipole's moments.
+_ACTIVE = {2: 10.0, 3: 12.2}
+_DISAGREEING = 1.5  # the trials' scatter in an atom, over that of noise
 
 
 class Atoms(NamedTuple):
@@ -70,6 +71,7 @@ class Detector:
         self._geometry = prepared.sensors, prepared.head
         self._bands = _cut(prepared)
         self._points, gain = map(np.asarray, _grid(*self._geometry))
+        self._active = _ACTIVE[gain.shape[1]]
         self._scans = [self._whitened(gain, band) for band in self._bands]
         self._levels = [np.median((scan[0] ** 2).sum(axis=(1, 2))) for scan in self._scans]
         self.threshold = 60 + 0.04 * sum(len(band.courses) for band in self._bands)
@@ -78,7 +80,9 @@ class Detector:
         """Return the point with most evidence beyond the sources `found`, and that evidence."""
         gain = self._gain(found)
         evidence = sum(
-            np.maximum(0, _explained(band.atoms, *scan, gain @ band.white.T) - _ACTIVE).sum(axis=1)
+            np.maximum(0, _explained(band.atoms, *scan, gain @ band.white.T) - self._active).sum(
+                axis=1
+            )
             for band, scan in zip(self._bands, self._scans, strict=True)
         )
         return self._points[np.argmax(evidence)], float(np.max(evidence))
@@ -102,8 +106,10 @@ class Detector:
                 ]
             ).reshape(len(positions), *columns.shape[1:])
             # An atom in which the trials plainly disagree, as at an artefact, counts for less.
-            powers = powers[:, 0] / np.maximum(1, powers[:, 1:].mean(axis=1) / _DISAGREEING)
-            excess = np.maximum(0, powers - _ACTIVE)
+            powers = powers[:, 0] / np.maximum(
+                1, powers[:, 1:].mean(axis=1) / (_DISAGREEING * gain.shape[1])
+            )
+            excess = np.maximum(0, powers - self._active)
             evidence += excess.sum(axis=1)
             courses.append(band.courses[excess.any(axis=0)])
             # One covariance must serve all bands: each is scaled to like noise, and mixed as the
@@ -116,7 +122,7 @@ class Detector:
 
     def _gain(self, positions: np.ndarray) -> np.ndarray:
         if not len(positions):
-            return np.zeros((0, 2, len(self._geometry[0])))
+            return np.zeros((0, 1, len(self._geometry[0])))
         return np.concatenate([_tangential_gain(*self._geometry, one[None]) for one in positions])
 
     @staticmethod

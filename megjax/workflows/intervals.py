@@ -27,7 +27,8 @@ def unsmoothed(
     n, _, n_frequencies = estimate.shape
     delayed = np.pad(np.moveaxis(taps, 1, -1), ((0, 0), (0, 0), (0, 0), (1, 0)))
     inverse = np.eye(n)[..., None] - np.fft.rfft(delayed, 2 * (n_frequencies - 1))
-    unbiased = -inverse / inverse[:, np.arange(n), np.arange(n), None]
+    with np.errstate(invalid="ignore"):  # resamples without a valid model are NaN
+        unbiased = -inverse / inverse[:, np.arange(n), np.arange(n), None]
     bins = np.arange(n_frequencies)
     seen = np.abs(estimate) > _CLEAR * np.nanstd(unbiased, axis=0)
     highest = np.max(seen * (bins + 1), axis=-1, keepdims=True)

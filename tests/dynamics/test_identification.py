@@ -141,8 +141,8 @@ def test_new_values_and_a_loop_over_orders_trace_nothing(loop):
 def test_the_var_baseline_agrees_with_statsmodels():
     series = var_series(CHAIN, CHAIN_NOISE, 20000)
     model = mj.identify(series, n_blocks=8, method="var", loading=0)
-    theirs = VAR(series.T).fit(3)
-    assert model.order == 3
+    theirs = VAR(series.T).fit(maxlags=8, ic="aic")
+    assert model.order == theirs.k_ar
     expected = mj.impulse_responses(dynamics.var_model(theirs.coefs, theirs.sigma_u), 30)
     assert relative_error(mj.impulse_responses(model, 30), expected) < 2e-3
 
@@ -173,3 +173,34 @@ def test_bootstrap_spread_matches_that_of_fresh_data():
 def test_bad_calls_name_the_remedy(shape, options, message):
     with pytest.raises(mj.InputError, match=message):
         mj.identify(np.ones(shape), **options)
+
+
+def test_a_response_has_gradients_in_the_series_and_in_a_sources_position():
+    rng = np.random.default_rng(0)
+    sensors = mj.forward.arrays.magnetometers(*mj.forward.arrays.helmet_sites(24, origin=[0, 0, 0]))
+    head, places = (
+        mj.Sphere([0, 0, 0]),
+        np.array([[0.05, 0, 0.03], [-0.05, 0, 0.03], [0, 0.05, 0.04]]),
+    )
+
+    def patterns(positions):
+        return mj.lead_field(sensors, head, positions) @ np.array([1.0, 1.0, 0.0])
+
+    field = patterns(places) @ (1e-8 * var_series(CHAIN, CHAIN_NOISE, 2000))
+    field = np.asarray(field) + 1e-14 * rng.standard_normal(field.shape)
+
+    def response(field, positions):
+        series = mj.inverse.source_filters(patterns(positions), 1e-28 * np.eye(24)) @ field
+        return mj.impulse_responses(mj.identify(series, n_blocks=5, orders=[3, 7]), 4)[1, 0, 2]
+
+    both = jax.jit(jax.value_and_grad(response, (0, 1)))
+    slopes = both(field, places)[1]
+    for step in (
+        (1e-17 * rng.standard_normal(field.shape), 0),
+        (0, 1e-6 * rng.standard_normal((3, 3))),
+    ):
+        ahead, behind = (
+            both(field + sign * step[0], places + sign * step[1])[0] for sign in (1, -1)
+        )
+        expected = sum(np.sum(slope * part) for slope, part in zip(slopes, step, strict=True))
+        assert (ahead - behind) / 2 == pytest.approx(expected, rel=0.01, abs=0)

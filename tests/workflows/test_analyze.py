@@ -124,6 +124,12 @@ def test_reduced_rank_and_projectors(raw, analyze, check):
     same(unnoted, noted)
 
 
+def test_a_single_shell_serves_as_the_head(raw, analyze, check):
+    result = analyze(raw, head="single-shell")
+    assert result.attrs["head"] == "SingleShell"
+    check(result)
+
+
 def test_epochs(raw, analyze, check, tmp_path):
     epochs = mne.Epochs(raw, mne.find_events(raw), tmin=-0.03, tmax=0.218)
     check(analyze(epochs), error=0.35)
