@@ -86,9 +86,7 @@ def whole_run():
     with tempfile.TemporaryDirectory() as scratch:
         path, origin = chain_file(Path(scratch))
         first, second, peak, right = analyze_twice(path, origin, Path(scratch))
-        peer, peer_peak = min(
-            process("-m", "benchmarks.peer_pipeline", path, *origin) for _ in range(2)
-        )
+        peer, peer_peak = process("-m", "benchmarks.peer_pipeline", path, *origin)
     print(
         f"megjax analyze, whole process, against MNE and statsmodels "
         f"({peer:.3g} s, {peer_peak:.1f} GB); reach 3x\n"

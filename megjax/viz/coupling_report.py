@@ -80,7 +80,9 @@ def demo_report(
 
 def _add_summary(report: Report, result: xr.Dataset, suffix: str) -> None:
     for title, table in summary_tables(result).items():
-        report.add_table(title + suffix, table, _CAPTIONS[title])
+        more = f"These are the first {_MOST_LINKS} of {len(table)} rows; result.nc holds all. "
+        caption = more * (len(table) > _MOST_LINKS) + _CAPTIONS[title]
+        report.add_table(title + suffix, table[:_MOST_LINKS], caption)
     if result.attrs["cautions"]:
         report.add_text("Cautions" + suffix, *result.attrs["cautions"].splitlines())
 
