@@ -56,7 +56,7 @@ def process(*arguments, cache=None):
     return time.perf_counter() - start, peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
-def analyze_twice(path, origin, folder):
+def analyze_twice(path, origin, folder, cache=None):
     """Return the first run's seconds, the second's, its peak memory, and whether it was right."""
     command = (
         "-m",
@@ -70,8 +70,8 @@ def analyze_twice(path, origin, folder):
         "--overwrite",
         "--quiet",
     )
-    first, _ = process(*command, cache=folder / "cache")
-    second, peak = process(*command, cache=folder / "cache")
+    first, _ = process(*command, cache=cache)
+    second, peak = process(*command, cache=cache)
     result = mj.io.load_result(folder)
     delays = result["delay"].values[result["significant"].values]
     return (
@@ -85,7 +85,9 @@ def analyze_twice(path, origin, folder):
 def whole_run():
     with tempfile.TemporaryDirectory() as scratch:
         path, origin = chain_file(Path(scratch))
-        first, second, peak, right = analyze_twice(path, origin, Path(scratch))
+        first, second, peak, right = analyze_twice(
+            path, origin, Path(scratch), Path(scratch, "cache")
+        )
         peer, peer_peak = process("-m", "benchmarks.peer_pipeline", path, *origin)
     print(
         f"megjax analyze, whole process, against MNE and statsmodels "
@@ -127,7 +129,7 @@ def resampling():
                 lambda n=n, o=options: mj.analyze(Path(scratch, "a_raw.fif"), n_resamples=n, **o)
                 for n in (0, 1000)
             ]
-            without, whole = (call() and best_time(call, budget=8)[0] for call in calls)
+            without, whole = (call() and best_time(call, budget=5)[0] for call in calls)
             print(
                 f"  {name}: {without:.2f} s without, and {whole / without - 1:.0%} more with them"
             )

@@ -12,12 +12,12 @@ from ..separation.lags import lag_set
 from ..separation.sobi import pattern_similarity, separate
 from ..timeseries.correlation import block_sums
 from .prepare import Prepared
-from .progress import Progress
+from .progress import Progress, listed
 
 _ROBUST = 0.98  # least entry of the distribution matrix (Kishida, 2009)
 _CARRIED = 0.6  # least entry of the transformation matrix (Kishida, 2012)
 _ALIKE = 0.9  # least cosine between the field patterns of two such components
-_HELD = 0.9  # share of an evoked component that the chosen honest ones must hold
+_HELD = 0.9  # share of the response, or of an evoked component, that the chosen ones must hold
 _TOLERANCE = 1e-5  # beyond this, only the components of sensor noise go on turning
 
 
@@ -49,12 +49,12 @@ def separate_first(
     every = np.union1d(first, second)
     tensor = _correlations(prepared, every, fluctuations=False)
     parts, check = (_separate(prepared, tensor, every, used) for used in (first, second))
-    numbers, score = _choose(prepared, parts, chosen)
+    numbers, score = _choose(prepared, parts, chosen, progress)
     found = _compare(prepared, parts, check, numbers)
     agreement, similarity = found[1:]
     if (weak := numbers[agreement < _ROBUST]).size:
         progress.caution(
-            f"Components {', '.join(map(str, weak))} change when one lag is added, so the "
+            f"Components {listed(weak)} change when one lag is added, so the "
             "separation is not robust; compare with the beamformer route."
         )
     return _components(parts, numbers, numbers, score, agreement, similarity, first)
@@ -74,7 +74,7 @@ def honest(
         _separate(prepared, _correlations(prepared, every, fluctuations), every, used)
         for fluctuations in (False, True)
     )
-    numbers, score = _choose(prepared, whole, chosen)
+    numbers, score = _choose(prepared, whole, chosen, progress)
     spread, agreement, similarity = _compare(prepared, whole, parts, numbers)
     # Where no single component takes an evoked one over, it has spread among several alike ones.
     ranked = np.argsort(-spread, axis=0)
@@ -83,7 +83,7 @@ def honest(
     carried = np.unique(ranked[needed])
     if (unlike := numbers[(agreement < _CARRIED) | (similarity < _ALIKE)]).size:
         progress.caution(
-            f"Components {', '.join(map(str, unlike))} have no counterpart with the same field "
+            f"Components {listed(unlike)} have no counterpart with the same field "
             "pattern among the fluctuations' components; compare with the beamformer route."
         )
     return _components(whole, numbers, carried, score, agreement, similarity, used, parts)
@@ -150,11 +150,20 @@ def _separate(
 
 
 def _choose(
-    prepared: Prepared, parts: Separation, chosen: Sequence[int] | None
+    prepared: Prepared, parts: Separation, chosen: Sequence[int] | None, progress: Progress
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the numbers of the evoked components, strongest first, and every component's score."""
     score, selected = map(np.asarray, evoked_components(parts, prepared.parts))
     numbers = np.flatnonzero(selected)
+    power = np.sum((parts.unmixing @ prepared.response) ** 2, axis=1)
+    evoked = power * (1 - 1 / np.where(score > 0, score, 1))
+    if chosen is None and (held := evoked[numbers].sum() / evoked.sum()) < _HELD:
+        # Remixing so little of the response would distort its field, and move the sources.
+        numbers = np.flatnonzero(score > 1)
+        progress.caution(
+            f"The clearly evoked components hold only {held:.0%} of the response, so all "
+            f"{len(numbers)} with any of it are kept; the separation does little here."
+        )
     if chosen is not None:
         numbers = np.unique(whole_numbers("components", chosen, "the components' numbers"))
         if numbers[0] < 0 or numbers[-1] >= parts.rank:

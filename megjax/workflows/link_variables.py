@@ -24,7 +24,7 @@ from ..io.lti import poles_and_zeros
 from ..numerics import kernel
 from ..numerics.tracing import AnyArray, to_host
 from .couplings import Couplings, LinkOptions
-from .progress import Progress
+from .progress import Progress, listed
 from .series import Series
 
 LINK = ("target", "source")
@@ -220,8 +220,7 @@ def _caution(series: Series, found: Couplings, variables: Variables, progress: P
     def about(which: AnyArray, text: str, joint: str = "to") -> None:
         pairs = [f"{series.names[j]} {joint} {series.names[i]}" for i, j in np.argwhere(which)]
         if pairs:
-            more = f" and {len(pairs) - 4} more" * (len(pairs) > 4)
-            progress.caution(text.format(", ".join(pairs[:4]) + more))
+            progress.caution(text.format(listed(pairs, 4)))
 
     about(
         ~variables["stable"][1],

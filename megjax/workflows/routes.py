@@ -132,6 +132,14 @@ def _remixed(
             "route, other lags, or name more components with --component"
         )
     sources = place_sources(prepared, parts.remix @ prepared.response, atoms, count)
+    moved = (
+        np.linalg.norm(sources.positions[:, None] - counted.positions, axis=-1).min(axis=1).max()
+    )
+    if moved > 0.01:
+        progress.caution(
+            f"The separation has moved a source {1e3 * moved:.0f} mm from where the whole average "
+            "puts it; prefer the beamformer route for this recording."
+        )
     return _from_sources(prepared, sources, parts, progress)
 
 

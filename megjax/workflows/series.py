@@ -7,6 +7,7 @@ from scipy import linalg
 
 from ..dynamics.noise import NoiseShares
 from ..numerics import InputError, check_limit
+from .progress import listed
 
 _SPAN_SECONDS = 0.05  # of the past that a model sees at first
 _LEAST_BLOCKS = 16
@@ -42,7 +43,7 @@ def check_series(series: Series) -> None:
     least, longest = _SAMPLES_A_ROW * _FEWEST_BLOCKS * n, np.diff(series.spans).max()
     if series.n_samples < least or longest < 3 * _FEWEST_BLOCKS:
         raise InputError(
-            f"the {n} series ({_listed(names)}) are too short, with {series.n_samples} samples and "
+            f"the {n} series ({listed(names)}) are too short, with {series.n_samples} samples and "
             f"at most {longest} in a row; give at least {least}, and {3 * _FEWEST_BLOCKS} in a row"
         )
     data = np.concatenate(series.pieces(), axis=1)
@@ -63,13 +64,9 @@ def check_series(series: Series) -> None:
         if 1 - weights @ gram[:column, column] < 1e-8:
             others = [names[other] for other in np.flatnonzero(np.abs(weights) > 1e-3)]
             raise InputError(
-                f"column {names[column]} is collinear with {_listed(others)}, so it adds nothing "
+                f"column {names[column]} is collinear with {listed(others)}, so it adds nothing "
                 "of its own; leave one of them out"
             )
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
 
 
 def block_counts(series: Series, n_blocks: int | None) -> list[int]:
