@@ -56,7 +56,7 @@ def process(*arguments, cache=None):
     return time.perf_counter() - start, peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
-def analyze_twice(path, origin, folder, cache=None):
+def analyze_twice(path, origin, folder, *options, cache=None):
     """Return the first run's seconds, the second's, its peak memory, and whether it was right."""
     command = (
         "-m",
@@ -70,8 +70,8 @@ def analyze_twice(path, origin, folder, cache=None):
         "--overwrite",
         "--quiet",
     )
-    first, _ = process(*command, cache=cache)
-    second, peak = process(*command, cache=cache)
+    first, _ = process(*command, *options, cache=cache)
+    second, peak = process(*command, *options, cache=cache)
     result = mj.io.load_result(folder)
     delays = result["delay"].values[result["significant"].values]
     return (
@@ -86,7 +86,7 @@ def whole_run():
     with tempfile.TemporaryDirectory() as scratch:
         path, origin = chain_file(Path(scratch))
         first, second, peak, right = analyze_twice(
-            path, origin, Path(scratch), Path(scratch, "cache")
+            path, origin, Path(scratch), cache=Path(scratch, "cache")
         )
         peer, peer_peak = process("-m", "benchmarks.peer_pipeline", path, *origin)
     print(
@@ -101,13 +101,15 @@ def whole_run():
 def long_run():
     with tempfile.TemporaryDirectory() as scratch:
         path, origin = chain_file(Path(scratch))
-        _, short, _, _ = analyze_twice(path, origin, Path(scratch))
+        # Copies repeat their noise, which would be counted as sources.
+        given = origin, Path(scratch), "--sources", 3
+        _, short, _, _ = analyze_twice(path, *given)
         raw = mne.io.read_raw_fif(path, verbose="error")
         copies = [raw.copy() for _ in range(10)]
         mne.concatenate_raws(copies, verbose="error").save(
             Path(scratch, "long_raw.fif"), verbose="error"
         )
-        _, long, peak, _ = analyze_twice(Path(scratch, "long_raw.fif"), origin, Path(scratch))
+        _, long, peak, _ = analyze_twice(Path(scratch, "long_raw.fif"), *given)
     print(
         "megjax analyze, ten copies of the recording end to end\n"
         f"  float64: {long / short:.3g} times as long ({long:.3g} s), peak {peak:.1f} GB"

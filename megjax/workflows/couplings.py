@@ -198,9 +198,9 @@ def _controls(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the responses of the series reversed in time, and of each two modelled alone."""
 
-    def respond(correlations: np.ndarray, orders: np.ndarray, method: str) -> np.ndarray:
+    def respond(correlations: np.ndarray, orders: np.ndarray, method: str) -> Array:
         model = identify_correlations(correlations, orders=orders, method=method, loading=loading)
-        return np.asarray(impulse_responses(Model(*model[:4]), responses.shape[-1]))
+        return impulse_responses(Model(*model[:4]), responses.shape[-1])
 
     # Both directions get one order, so that they differ by time alone; a Hankel model that is not
     # valid backwards falls to a lower one. Keeping the sweep's shape saves a compilation.
@@ -212,10 +212,13 @@ def _controls(
     backward = respond(np.ascontiguousarray(tensor.mT), same, method)
     paired = responses.copy()
     order = np.array([min(24, len(tensor), 24 if method == "var" else fitted.order)])
-    for pair in itertools.combinations(range(len(responses)), 2) if len(responses) > 2 else ():
-        both = np.ix_(pair, pair)
-        paired[both] = respond(tensor[:, both[0], both[1]], order, "canonical")
-    return backward, paired
+    pairs = itertools.combinations(range(len(responses)), 2) if len(responses) > 2 else ()
+    for (rows, columns), alone in [
+        (both, respond(tensor[:, both[0], both[1]], order, "canonical"))
+        for both in (np.ix_(pair, pair) for pair in pairs)
+    ]:
+        paired[rows, columns] = alone
+    return np.asarray(backward), paired
 
 
 def _test(
@@ -235,7 +238,10 @@ def _test(
     models, taps = resample_models(
         tensor, segments, key, order, loading, size, count, options.method
     )
-    resampled, transfers = map(np.asarray, _describe_all(models, n_lags))
+    described = _describe_all(models, n_lags)
+    # The controls are traced while the resamples are still being computed.
+    controls = _controls(tensor, fitted, responses, loading, options.method)
+    resampled, transfers = to_host(described)
     usable = np.isfinite(resampled).all(axis=(1, 2, 3))
     if usable.sum() < 1 / options.alpha:
         raise InputError(
@@ -247,7 +253,7 @@ def _test(
             f"Only {usable.mean():.0%} of the resamples gave a valid model, so the bands and "
             "p-values may be too optimistic."
         )
-    floor = leakage_floor(responses, *_controls(tensor, fitted, responses, loading, options.method))
+    floor = leakage_floor(responses, *controls)
     verdict = to_host(judge_links(responses, resampled, floor, options.alpha))
     both = [(resampled, transfers), unsmoothed(resampled, transfers, np.asarray(taps), transfer)]
     lags = [np.asarray(_delays(values, verdict.leaky))[usable] for values, _ in both]

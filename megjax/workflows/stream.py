@@ -13,7 +13,7 @@ from .progress import Progress
 
 _BLOCK_SECONDS = 8
 _DRIFT_HZ = 0.2
-_CACHE_BYTES = 1.2e9
+_CACHE_BYTES = 0.6e9
 
 
 class Block(NamedTuple):
@@ -29,7 +29,7 @@ class Stream:
     """The blocks of a recording without offsets, drift and mains. Each pass gives the same ones.
 
     Every channel gets the same filters, which therefore cancel in every link. Epochs are too short
-    to lose their drift or mains without harm, so they keep both. As many blocks as fit 1.2 GB are
+    to lose their drift or mains without harm, so they keep both. As many blocks as fit 0.6 GB are
     kept for later passes, and the rest are read again.
     """
 
