@@ -3,6 +3,7 @@
 `noise_cov` is a (channel, channel) covariance, or the channels' variances, or one variance for all.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -152,7 +153,7 @@ def _resolve(columns: Array, noise: Array, rest: Array) -> RegionalPower:
     weights = ratios / jnp.sqrt(1 + ratios)
     divergence = weights @ weights / 2
     estimator = (directions * weights).T @ second @ first
-    return RegionalPower(divergence, estimator, 1 - jnp.exp(-safe_sqrt(divergence / np.e)) / 2)
+    return RegionalPower(divergence, estimator, 1 - jnp.exp(-safe_sqrt(divergence / math.e)) / 2)
 
 
 @kernel()
