@@ -203,4 +203,4 @@ def test_a_response_has_gradients_in_the_series_and_in_a_sources_position():
             both(field + sign * step[0], places + sign * step[1])[0] for sign in (1, -1)
         )
         expected = sum(np.sum(slope * part) for slope, part in zip(slopes, step, strict=True))
-        assert (ahead - behind) / 2 == pytest.approx(expected, rel=0.01, abs=0)
+        assert abs((ahead - behind) / 2 / expected - 1) < 0.01

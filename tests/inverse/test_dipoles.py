@@ -60,9 +60,11 @@ def test_a_projected_rank_deficient_fit_matches_mne_whatever_the_covariances_ord
     order, values = rng.permutation(77), np.cov(samples)
     names = [info.ch_names[row] for row in order]
     covariance = mne.Covariance(values[np.ix_(order, order)], names, [], [], 2000)
-    expected = mne.fit_dipole(evoked.apply_proj(), covariance, mne.make_sphere_model(ORIGIN, None))[
-        0
-    ]
+    sphere = mne.make_sphere_model(ORIGIN, None)
+    # At its default tolerance MNE can stop 0.4 mm short of the optimum.
+    expected, _ = mne.fit_dipole(
+        evoked.apply_proj(), covariance, sphere, accuracy="accurate", tol=1e-6
+    )
     sensors = mj.io.sensors_from_info(evoked.info)
     for data, noise in (
         (field, covariance),

@@ -55,11 +55,16 @@ def test_an_instantaneous_mixture_is_no_link(mixing):
 
 
 @pytest.mark.parametrize(
-    "second", [Link(1, 2, 0.02, 0.005, 0.9), Link(0, 2, 0.04, 0.005, 0.9)], ids=["chain", "fork"]
+    ("second", "seed"),
+    [(Link(1, 2, 0.02, 0.005, 0.9), 0), (Link(0, 2, 0.04, 0.005, 0.9), 1)],
+    ids=["chain", "fork"],
 )
-def test_a_path_through_a_noisy_series_is_no_link(second):
+def test_a_path_through_a_noisy_series_is_no_link(second, seed):
+    """In these draws the indirect path passes the test against chance, so the control decides."""
     links = [Link(0, 1, 0.012, 0.004, 0.9), second]
-    data = series(links, n_series=3) + 0.5 * np.random.default_rng(0).standard_normal((3, 12000))
+    data = series(links, seed, n_series=3) + 0.5 * np.random.default_rng(0).standard_normal(
+        (3, 12000)
+    )
     result = connect(data, n_blocks=16)
     expected = mj.simulate.link_responses(links, n_series=3, n_lags=32, sfreq=SFREQ).any(axis=-1)
     assert (result["significant"].values == expected).all()
