@@ -13,6 +13,7 @@ from jaxtyping import Array
 from scipy import fft, linalg
 
 from ..forward import Head, Sensors, lead_field
+from ..forward.regions import unit_ball
 from ..numerics import kernel
 from ..numerics.tracing import AnyArray
 from .prepare import Prepared
@@ -56,6 +57,12 @@ def _grid(sensors: Sensors, head: Head) -> tuple[Array, Array]:
 
 
 @kernel()
+def _inside(sensors: Sensors, head: Head, positions: AnyArray) -> tuple[Array, Array]:
+    points = head.region(sensors).clip(jnp.asarray(positions))
+    return points, _tangential_gain(sensors, head, points)
+
+
+@kernel()
 def _whiten(gain: AnyArray, white: AnyArray, scatter: AnyArray) -> tuple[Array, Array]:
     """Return whitened gains, and the factor by which the trials scatter more than noise there."""
     whitened = jnp.inner(gain, white)
@@ -76,16 +83,30 @@ class Detector:
         self._levels = [np.median((scan[0] ** 2).sum(axis=(1, 2))) for scan in self._scans]
         self.threshold = 60 + 0.04 * sum(len(band.courses) for band in self._bands)
 
-    def best(self, found: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return the point with most evidence beyond the sources `found`, and that evidence."""
-        gain = self._gain(found)
-        evidence = sum(
-            np.maximum(0, _explained(band.atoms, *scan, gain @ band.white.T) - self._active).sum(
-                axis=1
-            )
-            for band, scan in zip(self._bands, self._scans, strict=True)
-        )
-        return self._points[np.argmax(evidence)], float(np.max(evidence))
+    def best(self, found: np.ndarray, enough: float) -> tuple[np.ndarray, float]:
+        """Return the point with most evidence beyond the sources `found`, and that evidence.
+
+        Where the grid shows less than `enough`, the surroundings of its best points are searched
+        too: in clean data a source between the points can show a tenth of its evidence.
+        """
+        gain, points = self._gain(found), self._points
+        evidence = self._evidence(self._scans, gain)
+        if evidence.max() < enough:
+            sensors, head = self._geometry
+            region = head.region(sensors)
+            offsets = 0.1 * float(region.size) * unit_ball(64)
+            nearby = (points[np.argsort(-evidence)[:8], None] + offsets).reshape(-1, 3)
+            nearby, fields = map(np.asarray, _inside(sensors, head, nearby))
+            closer = self._evidence([self._whitened(fields, band) for band in self._bands], gain)
+            points, evidence = np.vstack([points, nearby]), np.append(evidence, closer)
+        return points[evidence.argmax()], float(evidence.max())
+
+    def _evidence(self, scans: list[tuple[np.ndarray, np.ndarray]], gain: np.ndarray) -> np.ndarray:
+        powers = [
+            _explained(band.atoms, *scan, gain @ band.white.T)
+            for band, scan in zip(self._bands, scans, strict=True)
+        ]
+        return np.maximum(0, np.hstack(powers) - self._active).sum(axis=1)
 
     def support(self, positions: np.ndarray) -> tuple[np.ndarray, Atoms]:
         """Return each source's evidence beyond the others, and the atoms in which any has some."""

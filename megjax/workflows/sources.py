@@ -43,7 +43,7 @@ def find_sources(prepared: Prepared, count: int | None) -> tuple[Sources, Atoms]
     """
     positions: Any
     detector, positions = Detector(prepared), np.zeros((0, 3))
-    point, first = detector.best(positions)
+    point, first = detector.best(positions, detector.threshold)
     if first < detector.threshold:
         raise no_response(prepared)
     needed = max(detector.threshold, _WEAKEST * first)
@@ -59,7 +59,7 @@ def find_sources(prepared: Prepared, count: int | None) -> tuple[Sources, Atoms]
         if len(positions) and count is None and not distinct:
             break
         positions = fit.positions
-        point, evidence = detector.best(positions)
+        point, evidence = detector.best(positions, needed)
         if len(positions) == most or (count is None and evidence < needed):
             break
     # A dipole that stood in for correlated sources has nothing left once they are all found.

@@ -9,7 +9,11 @@ from scipy import signal
 
 import megjax as mj
 from benchmarks.scoring import score
+from megjax.numerics import in_float64
 from megjax.workflows import stream
+from megjax.workflows.prepare import prepare
+from megjax.workflows.progress import Progress
+from megjax.workflows.sources import find_sources
 from tests.helpers import call_command, relative_error
 from tests.workflows.conftest import LINKS, SETUP
 
@@ -242,3 +246,12 @@ def test_a_recording_from_mnes_forward_model(reference, analyze):
     raw, truth = reference.simulate(reference.SCENARIOS["sef2hz"], 0)
     found = score(analyze(raw, origin=truth["origin"]), truth)
     assert found["mm"] < 3 and found["peak ms"] <= 2 and found["error"] < 0.4 and found["verdicts"]
+
+
+@in_float64
+def test_a_source_between_grid_points_is_counted_in_clean_data():
+    links = [mj.simulate.Link(0, 1, 0.030), mj.simulate.Link(1, 0, 0.008, 0.002, -0.3)]
+    raw, truth = mj.simulate.recording(links=links, n_stimuli=200)
+    raw.info["bads"] = [raw.ch_names[10]]
+    sources, _ = find_sources(prepare(raw, Progress()), None)
+    assert np.linalg.norm(sources.positions - truth["position"].values, axis=1).max() < 0.002
