@@ -64,7 +64,15 @@ def reduce_link(
     weights = safe_divide(jnp.arange(len(a)) < order, safe_sqrt(values))
     project, lift = (seen @ left * weights).T, reached @ right.T * weights
     stable = spectral_radius(a) < 1
-    reduced = (project @ a @ lift, project @ b, c @ lift, order, values, bounds[order], Status.OK)
+    reduced: tuple = (
+        project @ a @ lift,
+        project @ b,
+        c @ lift,
+        order,
+        values,
+        bounds[order],
+        Status.OK,
+    )
     unchanged: tuple = (a, b, c, len(a), jnp.nan, jnp.nan, Status.NO_VALID_MODEL)
     return Reduction(
         *(jnp.where(stable, new, old) for new, old in zip(reduced, unchanged, strict=True)),
