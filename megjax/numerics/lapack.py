@@ -60,7 +60,6 @@ eigvals = _factorisation(jnp.linalg.eigvals)
 eigvalsh = _factorisation(jnp.linalg.eigvalsh)
 pinv = _factorisation(jnp.linalg.pinv)
 qr = _factorisation(jnp.linalg.qr)
-slogdet = _factorisation(jnp.linalg.slogdet)
 svd = _factorisation(jnp.linalg.svd)
 
 
