@@ -8,6 +8,8 @@ from . import timeseries as timeseries
 from . import viz as viz
 from .dynamics import identify as identify
 from .dynamics import impulse_responses as impulse_responses
+from .forward import BoundaryElements as BoundaryElements
+from .forward import LayeredSphere as LayeredSphere
 from .forward import OverlappingSpheres as OverlappingSpheres
 from .forward import Sensors as Sensors
 from .forward import SingleShell as SingleShell

@@ -1,8 +1,10 @@
 """Sensors, head models and the fields of sources."""
 
 from . import arrays
+from .boundary import BoundaryElements
 from .gain import lead_field, source_grid
 from .head import Head
+from .layered import LayeredSphere
 from .overlapping import OverlappingSpheres
 from .quadrupoles import quadrupole_axes, quadrupole_lead_field
 from .sensors import Coil, Sensors, point_sensors
@@ -11,10 +13,12 @@ from .sphere import Sphere
 from .torso import FreeSpace, HalfSpace
 
 __all__ = [
+    "BoundaryElements",
     "Coil",
     "FreeSpace",
     "HalfSpace",
     "Head",
+    "LayeredSphere",
     "OverlappingSpheres",
     "Sensors",
     "SingleShell",

@@ -30,12 +30,13 @@ def lead_field(
         Metres, head frame. A source at a sphere's origin is silent, and gets zeros.
     chunk_size : int, optional
         Sources computed at once, which bounds the memory needed beyond the result. By default it
-        is 16 on a CPU, where that stays in the cache, and 2048 on other devices.
+        is what stays in the cache on a CPU, and 2048 on other devices.
 
     Returns
     -------
     (channel, source, 3)
-        T, or T/m for planar gradiometers, per A m. Differentiable in all three arguments.
+        T, T/m for planar gradiometers or V for electrodes, per A m.
+        Differentiable in all three arguments.
     """
     positions = as_points(positions, "positions")
     check_geometry(sensors, head, positions)
@@ -47,16 +48,18 @@ def lead_field(
 
 @kernel("chunk_size")
 def _lead_field(sensors: Sensors, head: Head, positions: Array, chunk_size: int | None) -> Array:
-    return in_chunks(head.gain(sensors), positions, chunk_size)
+    return in_chunks(head.gain(sensors), positions, chunk_size, head.chunk_size)
 
 
-def in_chunks(gain: Gain, positions: Array, chunk_size: int | None = None) -> Array:
+def in_chunks(
+    gain: Gain, positions: Array, chunk_size: int | None = None, on_cpu: int = 16
+) -> Array:
     """Evaluate a function of sources chunk by chunk, writing along axis 1 of the result.
 
     The last chunk overlaps its neighbour, so one shape is compiled and nothing is padded.
     """
     count = len(positions)
-    chunk_size = chunk_size or (16 if jax.default_backend() == "cpu" else 2048)
+    chunk_size = chunk_size or (on_cpu if jax.default_backend() == "cpu" else 2048)
     if count <= chunk_size:
         return gain(positions)
     starts = np.minimum(np.arange(0, count, chunk_size), count - chunk_size)

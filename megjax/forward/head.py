@@ -26,9 +26,15 @@ class Head(Tree):
     ----------
     origin : (3,)
         Its centre, in metres in the head frame.
+    has_scalp : bool
+        Whether `gain` gives the potentials at electrodes too.
+    chunk_size : int
+        Sources that a CPU computes at once.
     """
 
     origin: Any
+    has_scalp = False
+    chunk_size = 16
 
     def gain(self, sensors: Sensors) -> Gain:
         """Return the function from positions (source, 3) to fields (channel, source, 3) per A m.
@@ -36,6 +42,13 @@ class Head(Tree):
         It is called under ``jit``. Work that depends on the sensors alone is done here, once.
         """
         raise NotImplementedError
+
+    def for_sensors(self, sensors: Sensors) -> "Head":
+        """Return a head that serves these sensors alone, with the work that they need done once.
+
+        It saves time in repeated calls with a large `BoundaryElements`. Their projector may change.
+        """
+        return self
 
     def region(self, sensors: Sensors) -> Region:
         """Return the volume that fits search: the ball about `origin` that clears the sensors."""
@@ -49,8 +62,8 @@ class Head(Tree):
         """
         return tangential_axes(positions - self.origin)
 
-    def check(self, sensors: Sensors, positions: np.ndarray | None = None) -> None:
-        """Refuse, on the host, a head or sources that do not lie inside the sensors."""
+    def check_units(self, sensors: Sensors) -> None:
+        """Refuse, on the host, an origin that is not in metres."""
         places = np.asarray(sensors.positions) - np.asarray(self.origin)
         radii = np.linalg.norm(places, axis=1)
         if radii.min() > max(0.5, np.ptp(places, axis=0).max()):
@@ -58,8 +71,14 @@ class Head(Tree):
                 f"the head's origin is {radii.min():.3g} m from the nearest sensor, which looks "
                 "like millimetres; pass it in metres, in the sensors' frame"
             )
+
+    def check(self, sensors: Sensors, positions: np.ndarray | None = None) -> None:
+        """Refuse, on the host, a head or sources that do not lie inside the sensors."""
+        self.check_units(sensors)
         if positions is None:
             return
+        places = np.asarray(sensors.positions) - np.asarray(self.origin)
+        radii = np.linalg.norm(places, axis=1)
         offsets = positions - np.asarray(self.origin)
         reach = np.sqrt(np.einsum("sk,sk->s", offsets, offsets))
         far = np.flatnonzero(reach >= radii.min())
@@ -87,6 +106,11 @@ def check_geometry(sensors: Sensors, head: Head, positions: Any = None) -> None:
         )
     if not isinstance(head, Head):
         raise InputError(f"head is a {type(head).__name__}; pass a model such as mj.Sphere(origin)")
+    if sensors.electrodes and not head.has_scalp:
+        raise InputError(
+            f"EEG needs a head with a skull and a scalp, which this {type(head).__name__} lacks; "
+            "use the layered sphere, the template, or boundary elements of three layers"
+        )
     if is_concrete(sensors, head):
         known = positions is not None and is_concrete(positions)
         head.check(sensors, np.asarray(positions) if known else None)
@@ -103,3 +127,10 @@ def tangential_axes(offsets: Float[Array, "... 3"]) -> Float[Array, "... 3 2"]:
     first = jnp.stack([1 + sign * x * x * factor, sign * mixed, -sign * x], axis=-1)
     second = jnp.stack([mixed, sign + y * y * factor, -y], axis=-1)
     return jnp.stack([first, second], axis=-1)
+
+
+def all_axes(offsets: Float[Array, "... 3"]) -> Float[Array, "... 3 3"]:
+    """Return the two `tangential_axes` and then the radial one."""
+    tangential = tangential_axes(offsets)
+    radial = jnp.cross(tangential[..., 0], tangential[..., 1])
+    return jnp.concatenate([tangential, radial[..., None]], axis=-1)

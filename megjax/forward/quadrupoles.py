@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import kernel
 from .gain import check_grid, in_chunks
-from .head import Gain, Head, check_geometry, tangential_axes
+from .head import Gain, Head, all_axes, check_geometry
 from .sensors import Sensors
 from .tree import as_points, fresh
 
@@ -41,10 +41,8 @@ def quadrupole_axes(
 
 @kernel()
 def _axes(offsets: Array) -> Array:
-    tangential = tangential_axes(offsets)
-    radial = jnp.cross(tangential[..., 0], tangential[..., 1])
-    frame = jnp.concatenate([tangential, radial[..., None]], axis=-1)
-    return jnp.einsum("sia,qab,sjb->sqij", tangential, fresh(_OBSERVABLE), frame)
+    frame = all_axes(offsets)
+    return jnp.einsum("sia,qab,sjb->sqij", frame[..., :2], fresh(_OBSERVABLE), frame)
 
 
 def quadrupole_lead_field(

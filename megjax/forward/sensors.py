@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 from ..numerics import InputError, check_limit, highest_precision
 from .tree import Tree, as_array, as_points, is_concrete
 
-# Typical noise of an average, in T or T/m. Only the ratios matter.
-TYPICAL_NOISE = {"magnetometer": 2e-14, "axial": 2e-14, "planar": 5e-13}
+# Typical noise of an average, in T, T/m or V. Only the ratios matter.
+TYPICAL_NOISE = {"magnetometer": 2e-14, "axial": 2e-14, "planar": 5e-13, "eeg": 2e-7}
 _LARGEST_ARRAY = 10.0  # metres
 
 
@@ -20,7 +20,8 @@ class Coil(NamedTuple):
     """One sensor as a quadrature rule: it reads ``sum(weights * (B(points) . normals))``.
 
     `kind` is ``"magnetometer"``, ``"axial"`` (gradiometer, in T) or ``"planar"`` (in T/m).
-    `position` and `orientation` are the centre and the normal of its pick-up loop.
+    `position` and `orientation` are the centre and the normal of its pick-up loop. The kind
+    ``"eeg"`` is an electrode, which reads the potential in volts at its one point.
     """
 
     points: Float[np.ndarray, "point 3"]
@@ -32,7 +33,7 @@ class Coil(NamedTuple):
 
 
 class Sensors(Tree):
-    """MEG channels in the head frame, as a pytree that is differentiable in its geometry.
+    """MEG and EEG channels in the head frame, as a pytree that is differentiable in its geometry.
 
     Parameters
     ----------
@@ -54,6 +55,8 @@ class Sensors(Tree):
     weights : (tile, point)
     tile_coils : tuple of int
         The coil to which each tile belongs.
+    electrodes : tuple of int
+        The coils that are electrodes.
     mixing : (channel, coil) or None
         The whole linear map from coils to channels, `projector` included.
     projector : (channel, channel) or None
@@ -61,7 +64,7 @@ class Sensors(Tree):
     """
 
     _leaves = ("positions", "orientations", "points", "normals", "weights", "mixing", "projector")
-    _static = ("names", "kinds", "tile_coils")
+    _static = ("names", "kinds", "tile_coils", "electrodes")
 
     def __init__(
         self,
@@ -84,6 +87,7 @@ class Sensors(Tree):
         self.positions = as_points([coil.position for coil in coils[:count]], "positions", "sensor")
         self.orientations = as_array([coil.orientation for coil in coils[:count]])
         self.points, self.normals, self.weights, self.tile_coils = _tile(coils)
+        self.electrodes = tuple(number for number, coil in enumerate(coils) if coil.kind == "eeg")
         self.projector: Any = None
         _check_size(self.positions)
 
@@ -96,12 +100,17 @@ class Sensors(Tree):
 
     @property
     def typical_noise(self) -> Float[np.ndarray, " channel"]:
-        """Noise deviations that weigh the kinds sensibly: 20 fT, or 5 fT/cm if planar."""
+        """Noise deviations that weigh the kinds sensibly: 20 fT, 5 fT/cm or 0.2 µV."""
         return np.array([TYPICAL_NOISE[kind] for kind in self.kinds])
 
     @property
     def elements(self) -> Float[Array, "tile point 3"]:
         """The weighted normals, whose products with the field add up to each tile's reading."""
+        if self.electrodes:
+            raise InputError(
+                "this needs magnetic sensors, and some are EEG electrodes; take the MEG channels "
+                'alone, with sensors_from_info(info, modality="meg")'
+            )
         return self.weights[..., None] * self.normals
 
     @highest_precision
@@ -129,7 +138,35 @@ class Sensors(Tree):
             coils = tiles[index[0]]
             for rows, mask in zip(index[1:], used[1:], strict=True):
                 coils += jnp.where(mask, tiles[rows], 0)
+        return self.mix(coils)
+
+    @highest_precision
+    def mix(self, coils: Float[Array, "coil ..."]) -> Float[Array, "channel ..."]:
+        """Turn the readings of the coils and electrodes into channels."""
         return coils if self.mixing is None else jnp.tensordot(self.mixing, coils, 1)
+
+    def by_modality(
+        self, magnetic: Callable[[Self], Callable], electric: Callable[[Array], Callable]
+    ) -> Callable[..., Float[Array, "coil ..."]]:
+        """Join a function for the magnetic coils and one for the electrodes, before `mixing`.
+
+        `magnetic` makes the first from those coils alone, and `electric` the second from the
+        electrodes' positions. Neither is called where there are no such sensors.
+        """
+        if not self.electrodes:
+            return magnetic(self.replace(mixing=None))
+        owners = np.array(self.tile_coils)
+        potentials = electric(self.points[np.searchsorted(owners, self.electrodes), 0])
+        tiles = np.flatnonzero(~np.isin(owners, self.electrodes))
+        if not len(tiles):
+            return potentials
+        numbers, renumbered = np.unique(owners[tiles], return_inverse=True)
+        parts = {name: getattr(self, name)[tiles] for name in ("points", "normals", "weights")}
+        coils = self.replace(
+            **parts, tile_coils=tuple(renumbered.tolist()), electrodes=(), mixing=None
+        )
+        fields, order = magnetic(coils), np.argsort(np.append(numbers, self.electrodes))
+        return lambda *at: jnp.concatenate([fields(*at), potentials(*at)])[order]
 
     @highest_precision
     def moved(
@@ -211,6 +248,11 @@ def point_sensors(
     return Sensors([blank] * len(places), names=names).replace(
         positions=places, orientations=axes, points=places[:, None], normals=axes[:, None]
     )
+
+
+def electrode(position: Float[np.ndarray, "3"]) -> Coil:
+    """Return an EEG electrode, which has no direction."""
+    return Coil(position[None], np.zeros((1, 3)), np.ones(1), position, np.zeros(3), "eeg")
 
 
 def _tile(coils: Sequence[Coil]) -> tuple[Any, Any, Any, tuple[int, ...]]:

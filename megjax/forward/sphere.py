@@ -94,6 +94,22 @@ def sarvas(
     return readings
 
 
+def free_gain(sensors: Sensors) -> Gain:
+    """Return the gain of the dipoles' own currents (Biot and Savart), laid out as in `sarvas`."""
+    x, y, z = jnp.unstack(jnp.asarray(sensors.points).T)
+    n = jnp.unstack(MU0_OVER_4PI * sensors.elements.T)
+
+    def gain(positions: Array) -> Array:
+        sx, sy, sz = jnp.unstack(positions.T[..., None, None])
+        d = x - sx, y - sy, z - sz
+        inverse = lax.rsqrt(d[0] * d[0] + d[1] * d[1] + d[2] * d[2])
+        cubed = inverse * inverse * inverse
+        v = [_sum_points((d[k - 2] * n[k - 1] - d[k - 1] * n[k - 2]) * cubed) for k in range(3)]
+        return sensors.combine(jnp.stack(v, axis=-1).swapaxes(0, 1))
+
+    return gain
+
+
 def _sum_points(terms: Float[Array, "source point tile"]) -> Float[Array, "source tile"]:
     """Add slices, which XLA fuses with the arithmetic before them as it does not a reduction."""
     count = terms.shape[1]

@@ -1,6 +1,6 @@
 """Smooth closed surfaces through scattered points, and the heads that they bound."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, in_float64, safe_divide, safe_norm
 from .harmonics import harmonic_indices, regular_gradients, regular_harmonics
-from .head import Head
+from .head import Head, all_axes
 from .regions import Region, unit_ball, unit_sphere
 from .sensors import Sensors
 from .tree import as_point, as_points, is_concrete
@@ -62,7 +62,7 @@ class Outline(NamedTuple):
 class ShapedHead(Head):
     """A head bounded by a smooth surface. The surface moves with `origin`."""
 
-    _leaves = ("origin", "radius", "relief")
+    _leaves: ClassVar[tuple[str, ...]] = ("origin", "radius", "relief")
 
     def __init__(self, surface: Float[ArrayLike, "point 3"], *, origin: Any = None) -> None:
         points = as_points(surface, "surface", "point")
@@ -87,9 +87,7 @@ class ShapedHead(Head):
 
     def moment_axes(self, positions: Float[Array, "source 3"]) -> Float[Array, "source 3 3"]:
         """Return all three directions: no dipole is quite silent in a head that is no sphere."""
-        tangential = super().moment_axes(positions)
-        radial = jnp.cross(tangential[..., 0], tangential[..., 1])
-        return jnp.concatenate([tangential, radial[..., None]], axis=-1)
+        return all_axes(positions - self.origin)
 
     def check(self, sensors: Sensors, positions: np.ndarray | None = None) -> None:
         super().check(sensors, positions)

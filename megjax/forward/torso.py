@@ -11,6 +11,7 @@ from ..numerics import InputError
 from .head import MU0_OVER_4PI, Gain, Head, tangential_axes
 from .regions import Ball, Region, unit_ball
 from .sensors import Sensors
+from .sphere import free_gain
 from .tree import as_array, as_point, is_concrete
 
 _FARTHEST = 2.0  # metres
@@ -35,7 +36,7 @@ class FreeSpace(Head):
         return f"FreeSpace({self.origin})"
 
     def gain(self, sensors: Sensors) -> Gain:
-        return functools.partial(_free_gain, sensors)
+        return free_gain(sensors)
 
     def moment_axes(self, positions: Array) -> Array:
         return jnp.broadcast_to(jnp.eye(3, dtype=positions.dtype), (len(positions), 3, 3))
@@ -119,20 +120,10 @@ def _check_metres(positions: np.ndarray | None, origin: Any) -> None:
         raise InputError("a source is metres away, which looks like millimetres; pass metres")
 
 
-def _offsets(sensors: Sensors, positions: Array) -> tuple[Array, Array, Array]:
-    """Return the vectors from sources to points, their lengths, and the points' area elements."""
+def _half_space_gain(sensors: Sensors, normal: Array, positions: Array) -> Array:
     offsets = jnp.asarray(sensors.points)[:, :, None] - positions
     elements = MU0_OVER_4PI * sensors.elements[:, :, None]
-    return offsets, jnp.linalg.norm(offsets, axis=-1, keepdims=True), elements
-
-
-def _free_gain(sensors: Sensors, positions: Array) -> Array:
-    offsets, distances, elements = _offsets(sensors, positions)
-    return sensors.combine(jnp.sum(jnp.cross(offsets, elements) / distances**3, axis=1))
-
-
-def _half_space_gain(sensors: Sensors, normal: Array, positions: Array) -> Array:
-    offsets, distances, elements = _offsets(sensors, positions)
+    distances = jnp.linalg.norm(offsets, axis=-1, keepdims=True)
     heights = jnp.sum(offsets * normal, axis=-1, keepdims=True)
     k = distances * (distances + heights)
     slope = (2 + heights / distances) * offsets + distances * normal

@@ -5,7 +5,9 @@ import numpy as np
 import megjax as mj
 from benchmarks.instrument_scenes import ORIGIN, brain
 from megjax.forward import harmonics
+from megjax.forward.mesh import round_mesh
 from megjax.forward.regions import unit_sphere
+from megjax.forward.sensors import electrode
 from tests.kernels.case import Case
 
 DIRECTIONS = unit_sphere(30)
@@ -25,6 +27,31 @@ def through(function, make_head):
         return f, GEOMETRY
 
     return build
+
+
+def with_electrodes(make_head):
+    """The sources and the origin move; the sensors are magnetometers and electrodes."""
+
+    def build():
+        places = ORIGIN + 0.12 * DIRECTIONS[:8]
+        coils = [
+            mj.forward.Coil(place[None], normal[None], np.ones(1), place, normal, "magnetometer")
+            for place, normal in zip(places, DIRECTIONS[8:], strict=False)
+        ]
+        sensors = mj.Sensors([*map(electrode, ORIGIN + 0.09 * DIRECTIONS), *coils])
+        head, noise = make_head(), sensors.typical_noise[:, None, None]
+
+        def f(x):
+            return mj.lead_field(sensors, head.replace(origin=x[0]), x[1:]) / noise
+
+        return f, GEOMETRY[[0, 31, 32, 33]]
+
+    return build
+
+
+def boundary_elements(*radii):
+    ball = round_mesh(60)
+    return mj.BoundaryElements([(ORIGIN + r * ball.vertices, ball.triangles) for r in radii])
 
 
 def chunked(sensors, head, positions):
@@ -54,6 +81,17 @@ CASES = {
         ("lead_field",),
         through(mj.lead_field, lambda: mj.SingleShell(SURFACE, degree=3)),
         float32=1e-4,
+    ),
+    "one layer": Case(
+        ("lead_field",), through(mj.lead_field, lambda: boundary_elements(0.085)), float32=1e-4
+    ),
+    "three layers": Case(
+        ("lead_field",),
+        with_electrodes(lambda: boundary_elements(0.078, 0.084, 0.09)),
+        float32=1e-4,
+    ),
+    "layered sphere": Case(
+        ("lead_field",), with_electrodes(lambda: mj.LayeredSphere(ORIGIN)), float32=1e-4
     ),
     "quadrupoles": Case(
         ("quadrupole_lead_field", "quadrupole_axes"),

@@ -1,0 +1,164 @@
+"""Concentric spheres of different conductivity, for EEG and MEG together."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from ..numerics import InputError
+from .head import CLEARANCE, Gain, Head, all_axes
+from .mesh import dot
+from .regions import Ball, Region
+from .sensors import Sensors
+from .sphere import Sphere
+from .tree import as_array, as_point, is_concrete
+
+_N_DEGREES = 200
+_N_IMAGES = 4
+
+
+class LayeredSphere(Head):
+    """A spherical head in layers: by default brain, fluid, skull and scalp, as in MNE.
+
+    Parameters
+    ----------
+    origin : (3,)
+        The centre, in metres in the head frame.
+    radius : float
+        Of the scalp, in metres. Sources lie within the innermost layer.
+    relative_radii : sequence of float
+        Each layer's outer radius over the scalp's, from the inside out.
+    conductivities : sequence of float
+        S/m, in the same order.
+
+    Notes
+    -----
+    Coils read Sarvas's field. The potential is that of four dipoles in a homogeneous sphere, fitted
+    to the exact series (Berg and Scherg, 1994). As in MNE, electrodes stay where they are: each
+    sees the layers scaled to its own distance from `origin`.
+    """
+
+    _leaves = ("origin", "radius", "relative_radii", "shrinkage", "strengths")
+    has_scalp = True
+
+    def __init__(
+        self,
+        origin: Float[ArrayLike, "3"] | Any,
+        *,
+        radius: float = 0.09,
+        relative_radii: Sequence[float] = (0.90, 0.92, 0.97, 1.0),
+        conductivities: Sequence[float] = (0.33, 1.0, 0.004, 0.33),
+    ) -> None:
+        if not is_concrete(relative_radii, conductivities):
+            raise InputError("the layers are fitted on the host; pass them as plain numbers")
+        self.origin, self.radius = as_point(origin, "origin"), as_array(radius)
+        radii, sigmas = as_array(relative_radii), as_array(conductivities)
+        if radii.ndim != 1 or radii.shape != sigmas.shape or not len(radii) or not sigmas.min() > 0:
+            raise InputError("pass one relative radius and one positive conductivity a layer")
+        if radii[-1] != 1 or not np.diff(radii, prepend=0).min() > 0:
+            raise InputError(f"relative_radii are {radii}; pass rising ones that end at 1")
+        if is_concrete(radius) and not 0 < radius < 0.5:
+            raise InputError(f"the sphere's radius is {radius:.3g} m; pass the scalp's in metres")
+        self.relative_radii = radii
+        self.shrinkage, self.strengths = _images(tuple(radii), tuple(sigmas))
+
+    def __repr__(self) -> str:
+        return f"LayeredSphere({self.origin}, radius={self.radius})"
+
+    def for_sensors(self, sensors: Sensors) -> Head:
+        if sensors.electrodes:
+            return self
+        return Sphere(self.origin, radius=self.radius * self.relative_radii[0])
+
+    def gain(self, sensors: Sensors) -> Gain:
+        fields = sensors.by_modality(Sphere(self.origin).gain, self._potentials)
+        return lambda positions: sensors.mix(fields(positions))
+
+    def _potentials(self, electrodes: Float[Array, "electrode 3"]) -> Gain:
+        places = (electrodes - self.origin).T[..., None]
+        radii = jnp.sqrt(dot(places, places))
+        units = places / radii
+
+        def homogeneous(sources: Array) -> Array:
+            offsets = places - sources
+            inverse = lax.rsqrt(dot(offsets, offsets))
+            mirrored = 1 / (radii * (1 / inverse + dot(units, offsets)))
+            return offsets * (inverse * (2 * inverse * inverse + mirrored)) + units * mirrored
+
+        def gain(positions: Array) -> Array:
+            sources = (positions - self.origin).T[:, None]
+            images = zip(self.strengths, self.shrinkage, strict=True)
+            total: Any = sum(size * homogeneous(factor * sources) for size, factor in images)
+            return jnp.moveaxis(total, 0, -1) / (4 * np.pi)
+
+        return gain
+
+    def region(self, sensors: Sensors) -> Region:
+        nearest = jnp.linalg.norm(sensors.positions - self.origin, axis=1).min()
+        brain = self.radius * self.relative_radii[0]
+        return Ball(jnp.asarray(self.origin), jnp.minimum(brain, CLEARANCE * nearest))
+
+    def moment_axes(self, positions: Float[Array, "source 3"]) -> Float[Array, "source 3 3"]:
+        return all_axes(positions - self.origin)
+
+    def check(self, sensors: Sensors, positions: np.ndarray | None = None) -> None:
+        self.check_units(sensors)
+        origin, brain = np.asarray(self.origin), float(self.radius * self.relative_radii[0])
+        distances = np.linalg.norm(np.asarray(sensors.positions) - origin, axis=1)
+        shares = distances / float(self.radius)
+        wrong = np.where(np.equal(sensors.kinds, "eeg"), abs(shares - 1) > 0.5, distances < brain)
+        if wrong.any():
+            raise InputError(
+                f"channel {sensors.names[wrong.argmax()]} is {1e3 * distances[wrong][0]:.0f} mm "
+                f"from the centre of a head of radius {1e3 * float(self.radius):.0f} mm; check the "
+                "origin, the radius and that channel's position"
+            )
+        if positions is not None:
+            reach = np.linalg.norm(positions - origin, axis=1)
+            if reach.max() > brain * (1 + 1e-5):
+                raise InputError(
+                    f"source {reach.argmax()} is {reach.max():.3g} m from the origin, outside the "
+                    f"innermost layer of {brain:.3g} m; pass positions inside it, in metres"
+                )
+
+
+def layer_factors(radii: Sequence[float], sigmas: Sequence[float], count: int) -> np.ndarray:
+    """Return the scalp's potential at degrees 1 to `count`, over a homogeneous sphere's of 1 S/m.
+
+    The potential's growing and falling parts are carried inward from the insulated scalp, the
+    falling one divided by its power of the radius. In the brain that one is the source's own.
+    """
+    n = np.arange(1.0, count + 1)
+    growing, falling, outer = (n + 1) / (2 * n + 1), n / (2 * n + 1), 1.0
+    for layer in range(len(radii) - 2, -1, -1):
+        growing = growing * (radii[layer] / outer) ** (2 * n + 1)
+        potential = growing + falling
+        slope = (n * growing - (n + 1) * falling) * sigmas[layer + 1] / sigmas[layer]
+        falling = (n * potential - slope) / (2 * n + 1)
+        growing, outer = potential - falling, radii[layer]
+    return n / (2 * n + 1) / (falling * sigmas[0])
+
+
+@functools.cache
+def _images(radii: tuple[float, ...], sigmas: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the factors on a dipole's position and moment that give its images."""
+    from scipy.optimize import least_squares
+
+    n = np.arange(_N_DEGREES)[:, None]
+    # Each degree counts as in the potential of a dipole at the edge of the brain.
+    weights = np.sqrt(2 * n + 3) * min(radii[0], 0.97) ** n
+    target = weights[:, 0] * layer_factors(radii, sigmas, _N_DEGREES)
+
+    def fit(shrinkage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        design = np.vstack([weights * shrinkage**n, 1e-5 * np.eye(_N_IMAGES)])
+        wanted = np.append(target, np.zeros(_N_IMAGES))
+        strengths = np.linalg.lstsq(design, wanted)[0]
+        return strengths, (design @ strengths - wanted) / np.linalg.norm(target)
+
+    start = np.linspace(0.1, 0.99, _N_IMAGES)
+    shrinkage = least_squares(lambda x: fit(x)[1], start, bounds=(-1, 1), gtol=1e-14).x
+    return shrinkage, fit(shrinkage)[0]
