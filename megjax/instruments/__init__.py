@@ -2,6 +2,7 @@
 
 from .calibration import Calibration, calibrate_array, calibration_coils
 from .coils import CoilFit, coil_fields, coil_patterns, fit_coils
+from .coregistration import Coregistration, Markers, coregister, locate_markers
 from .flat_maps import FieldMap, field_map
 from .information import RegionalPower, lead_field_angles, resolving_power, total_information
 from .layout import Layout, optimize_layout
@@ -15,20 +16,24 @@ __all__ = [
     "Calibration",
     "Cancellation",
     "CoilFit",
+    "Coregistration",
     "Corrected",
     "FieldMap",
     "HeadTrack",
     "Layout",
+    "Markers",
     "Pose",
     "RegionalPower",
     "calibrate_array",
     "calibration_coils",
     "coil_fields",
     "coil_patterns",
+    "coregister",
     "correct_motion",
     "field_map",
     "fit_coils",
     "lead_field_angles",
+    "locate_markers",
     "optimize_layout",
     "regress_references",
     "resolving_power",

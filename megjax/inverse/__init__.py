@@ -8,6 +8,7 @@ from .filters import source_filters
 from .music import rap_music
 from .optimization import Optimum, dipole_misfit, optimize
 from .pairs import scan_pairs
+from .residual_noise import residual_noise
 from .scans import Scan
 from .selection import select_dipoles
 
@@ -27,6 +28,7 @@ __all__ = [
     "moment_ratios",
     "optimize",
     "rap_music",
+    "residual_noise",
     "scan_pairs",
     "select_dipoles",
     "source_filters",

@@ -6,6 +6,8 @@ import numpy as np
 import megjax as mj
 from megjax import instruments
 from megjax.forward import arrays
+from megjax.forward.mesh import round_mesh
+from megjax.forward.regions import unit_sphere
 from megjax.forward.torso import FreeSpace, HalfSpace
 from megjax.inverse import images
 from megjax.timeseries import rhythms
@@ -181,7 +183,29 @@ def rhythm_measures():
     return f, noise(3, 60)
 
 
+def coregistration():
+    ball, axes = round_mesh(80), np.array([0.07, 0.1, 0.085])
+    scalp, landmarks = (ball.vertices * axes, ball.triangles), np.diag(axes)
+
+    def f(points):
+        fit = instruments.coregister(points, scalp, landmarks + 0.011, landmarks)
+        return jnp.concatenate([fit.pose.rotation.ravel(), 10 * fit.pose.translation])
+
+    return f, 0.97 * unit_sphere(40) * axes + 0.01 + noise(40, 3, scale=1e-3)
+
+
+def markers():
+    cameras = 5 * (COILS - ORIGIN)
+
+    def f(rays):
+        return instruments.locate_markers(cameras, rays).positions
+
+    return f, SOURCES[:, None] - cameras + noise(3, 3, 3, scale=1e-3)
+
+
 CASES = {
+    "coregistration": Case(("coregister",), coregistration, step=1e-5),
+    "markers": Case(("locate_markers",), markers),
     "arrays": Case(
         (
             "magnetometers",

@@ -106,7 +106,17 @@ def descent():
     return f, field(1, 2)
 
 
+def residual_noise():
+    residual = field(2, 3)
+
+    def f(origin):
+        return inverse.residual_noise(residual, SENSORS, mj.Sphere(origin, radius=0.07))
+
+    return f, np.array(HEAD.origin)
+
+
 CASES = {
+    "residual noise": Case(("residual_noise",), residual_noise),
     "two dipoles": Case(("fit_dipoles",), two_dipoles, step=1e-4),
     "moving dipoles": Case(("fit_moving_dipoles",), moving, step=1e-4),
     "confidence": Case(("dipole_confidence",), confidence, differentiable=False),
