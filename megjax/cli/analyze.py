@@ -19,7 +19,7 @@ def command(
     route: Annotated[
         str, typer.Option(help="beamformer, honest, separate-first or sensor-pairs.")
     ] = "beamformer",
-    head: options.HeadModel = "sphere",
+    head: options.HeadModel = "auto",
     time_ms: Annotated[
         tuple[float, float] | None,
         typer.Option(metavar="FROM TO", help="Seek sources in this part of the response only."),
@@ -61,6 +61,12 @@ def command(
     seed: links.Seed = 0,
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
+    surface: options.Surface = None,
+    trans: options.Trans = None,
+    modality: options.Modality = None,
+    montage: options.Montage = None,
+    subject: options.Subject = None,
+    subjects_dir: options.SubjectsDir = None,
 ) -> None:
     """Find the sources of a stimulus-locked recording, and the links between them."""
     from ..workflows.analyze import analyze
@@ -90,5 +96,11 @@ def command(
         out=out,
         overwrite=overwrite,
         progress=not quiet,
+        surface=surface,
+        trans=trans,
+        modality=modality,
+        montage=montage,
+        subject=subject,
+        subjects_dir=subjects_dir,
     )
     typer.echo(repr(result))

@@ -26,15 +26,17 @@ def command(
     ] = None,
     no_baseline: Annotated[bool, typer.Option("--no-baseline", help="Remove no offset.")] = False,
     noise_cov: Annotated[Path | None, typer.Option(help="A noise covariance (-cov.fif).")] = None,
-    head: options.HeadModel = "sphere",
-    surface: Annotated[
-        Path | None, typer.Option(help="An inner skull (-bem.fif), in place of the head shape.")
-    ] = None,
-    trans: Annotated[Path | None, typer.Option(help="Its coregistration (-trans.fif).")] = None,
+    head: options.HeadModel = "auto",
+    surface: options.Surface = None,
+    trans: options.Trans = None,
     fixed: Annotated[bool, typer.Option("--fixed", help="Keep each direction fixed.")] = False,
     mirror: Annotated[bool, typer.Option("--mirror", help="Fit mirror-symmetric pairs.")] = False,
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
+    modality: options.Modality = None,
+    montage: options.Montage = None,
+    subject: options.Subject = None,
+    subjects_dir: options.SubjectsDir = None,
 ) -> None:
     """Fit dipoles to a time window of an average. Also writes dipoles.dip."""
     from ..workflows.localize import localize
@@ -57,6 +59,10 @@ def command(
         out=out,
         overwrite=overwrite,
         progress=not quiet,
+        modality=modality,
+        montage=montage,
+        subject=subject,
+        subjects_dir=subjects_dir,
     )
     typer.echo(f"{result!r}\n\nGoodness of fit: {float(result['gof']):.1%}")
 

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+_HEAD = "Head and sensors"
+
 Out = Annotated[Path, typer.Option("--out", help="Folder for result.nc and report.html.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing result.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
@@ -16,11 +18,42 @@ OriginMm = Annotated[
     typer.Option(
         "--origin-mm",
         metavar="X Y Z",
-        help="Centre of the head in head coordinates; fitted to the head shape if not given.",
+        help="Centre of the head in head coordinates, which makes the default head a sphere.",
+        rich_help_panel=_HEAD,
     ),
 ]
 HeadModel = Annotated[
-    str, typer.Option("--head", help="Head model: sphere, overlapping-spheres or single-shell.")
+    str,
+    typer.Option(
+        "--head",
+        help="bem, template, sphere, layered-sphere, overlapping-spheres or single-shell; auto is "
+        "the best that the inputs allow.",
+        rich_help_panel=_HEAD,
+    ),
+]
+
+
+def _of_head(flag: str, metavar: str, text: str) -> typer.models.OptionInfo:
+    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel=_HEAD)
+
+
+Surface = Annotated[
+    Path | None,
+    _of_head("--surface", "FILE", "One or three surfaces: -bem.fif, or FreeSurfer's bem folder."),
+]
+Trans = Annotated[str | None, _of_head("--trans", "FILE", "Their coregistration (-trans.fif).")]
+Modality = Annotated[
+    str | None, _of_head("--modality", "NAME", "meg, eeg or both; by default MEG, if there is any.")
+]
+Montage = Annotated[
+    str | None, _of_head("--montage", "NAME", "A standard cap of MNE's, to place the electrodes.")
+]
+Subject = Annotated[
+    str | None,
+    _of_head("--subject", "NAME", "A FreeSurfer subject, for surfaces, MRI slices and regions."),
+]
+SubjectsDir = Annotated[
+    Path | None, _of_head("--subjects-dir", "DIR", "Where the subject is; by default SUBJECTS_DIR.")
 ]
 
 

@@ -1,6 +1,7 @@
 from .convert import gain_from_forward as gain_from_forward
 from .convert import to_mne_dipoles as to_mne_dipoles
 from .convert import to_mne_forward as to_mne_forward
+from .coregistration import trans_from_info as trans_from_info
 from .estimates import to_mne_source_estimate as to_mne_source_estimate
 from .head import head_from_info as head_from_info
 from .lti import to_dlti as to_dlti

@@ -1,20 +1,48 @@
-"""Head models from the digitised head shape in an ``mne.Info``."""
+"""Head models from a recording's digitised head, and from the surfaces of an MRI."""
 
-import functools
-from collections.abc import Mapping
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
-from mne.io.constants import FIFF
 
-from ..forward import Head, OverlappingSpheres, SingleShell, Sphere
+from ..forward import (
+    BoundaryElements,
+    Head,
+    LayeredSphere,
+    OverlappingSpheres,
+    SingleShell,
+    Sphere,
+)
+from ..forward.boundary import LAYERS
+from ..forward.mesh import Mesh, as_mesh, round_mesh
 from ..forward.surface import FEWEST_POINTS, fit_sphere
 from ..numerics import InputError
-from .averages import read_with
+from .electrodes import good_electrodes, is_placed, place_electrodes
+from .head_shape import fit_origin, head_shape, is_round, outlines_head
+from .surfaces import Surfaces, place_surfaces
+from .template import TemplateFit, fit_template, template_layers, template_surface
 
-MODELS = ("sphere", "overlapping-spheres", "single-shell")
-_PLAUSIBLE_RADII = (0.03, 0.15)  # metres, from a newborn's head to beyond any adult's
+MODELS = (
+    "auto",
+    "bem",
+    "template",
+    "sphere",
+    "layered-sphere",
+    "overlapping-spheres",
+    "single-shell",
+)
+_MOST_VERTICES = 2562  # of one surface, as in MNE's default
+_FEWEST_FOR_TEMPLATE = 18  # twice its unknowns
+
+
+class FittedHead(NamedTuple):
+    """A head, the name of its model, the template's fit if it was made, and what to caution of."""
+
+    head: Head
+    model: str
+    template: TemplateFit | None
+    cautions: list[str]
 
 
 def head_from_info(
@@ -24,20 +52,43 @@ def head_from_info(
     origin: Any = None,
     surface: Any = None,
     trans: Any = None,
+    modality: str | None = None,
 ) -> Head:
     """Return a head model for a recording.
 
     Parameters
     ----------
     info : mne.Info
-    model : "sphere", "overlapping-spheres" or "single-shell"
+    model : str
+        ``"bem"`` is `BoundaryElements` on the given surfaces. ``"template"`` is fsaverage, scaled
+        and fitted to the head shape. ``"sphere"``, ``"layered-sphere"``, ``"overlapping-spheres"``
+        and ``"single-shell"`` are fitted to the inner skull if it is given, else to the head shape.
+        ``"auto"`` is the workflows' choice: the best that the inputs allow.
     origin : (3,), optional
         Metres, head frame. By default it is the centre of the sphere that fits the surface.
-    surface : path or surface from ``mne.read_bem_surfaces``, optional
-        The inner skull, in MRI coordinates. By default the digitised head shape stands in for it.
-    trans : path or mne.Transform, optional
+    surface : path, surfaces from ``mne.read_bem_surfaces`` or ``ConductorModel``, optional
+        The inner skull, or that with the outer skull and the scalp, in MRI coordinates. A path
+        names a ``-bem.fif`` file, ``inner_skull.surf``, or the folder of FreeSurfer's three.
+    trans : path, mne.Transform or "fsaverage", optional
         The coregistration of the head and the MRI, which `surface` needs.
+    modality : "meg", "eeg" or "both", optional
+        What the head must serve; by default, all that the recording has.
     """
+    check_model(model, surface, trans)
+    electric = modality != "meg" and model in MODELS[:3] + MODELS[4:5] and good_electrodes(info)
+    if electric and not len(head_shape(info)) and not any(map(is_placed, electric)):
+        info = place_electrodes(info)[0]
+    own = None if surface is None else place_surfaces(info, surface, trans)
+    magnetic = modality != "eeg" and len(mne.pick_types(info, meg=True, exclude=())) > 0
+    serves = "meg" if not electric else "both" if magnetic else "eeg"
+    fitted = fit_head(info, model, origin, own, serves)
+    for caution in fitted.cautions:
+        warnings.warn(caution, stacklevel=2)
+    return fitted.head
+
+
+def check_model(model: str, surface: Any, trans: Any) -> None:
+    """Refuse an unknown model, and surfaces that are missing or of no use to it."""
     if model not in MODELS:
         raise InputError(f"there is no head model {model!r}; choose one of {', '.join(MODELS)}")
     if (surface is None) != (trans is None):
@@ -45,55 +96,124 @@ def head_from_info(
             "an inner skull and its coregistration go together; give both --surface and --trans "
             "(surface= and trans= in Python)"
         )
-    points = _head_shape(info) if surface is None else _inner_skull(surface, trans)
-    if model == "sphere":
-        return Sphere(_fit_origin(points) if origin is None else origin)
-    if len(points) < FEWEST_POINTS:
+    if model == "bem" and surface is None:
         raise InputError(
-            f"the {model} model needs a digitised head shape and the recording has none; use the "
-            "sphere, with --origin-mm X Y Z (origin= in Python, in metres)"
+            "the bem head needs the surfaces of an MRI; give --surface and --trans (surface= and "
+            "trans= in Python), or choose the template"
         )
-    shaped = SingleShell if model == "single-shell" else OverlappingSpheres
-    return shaped(points, origin=_fit_origin(points) if origin is None else origin)
 
 
-def _inner_skull(surface: Any, trans: Any) -> np.ndarray:
-    """Return the surface's vertices in the head frame."""
-    if not isinstance(surface, Mapping):
-        inner = functools.partial(mne.read_bem_surfaces, s_id=FIFF.FIFFV_BEM_SURF_ID_BRAIN)
-        surface = read_with(inner, surface, "a BEM file with an inner skull (-bem.fif)")
-    if not isinstance(trans, Mapping):
-        trans = read_with(mne.read_trans, trans, "a coregistration (-trans.fif)")
-    if {trans["from"], trans["to"]} != {FIFF.FIFFV_COORD_HEAD, FIFF.FIFFV_COORD_MRI}:
-        raise InputError("trans does not link the head and the MRI; give the coregistration")
-    to_head = (
-        trans["trans"] if trans["to"] == FIFF.FIFFV_COORD_HEAD else np.linalg.inv(trans["trans"])
+def fit_head(
+    info: mne.Info, model: str, origin: Any, own: Surfaces | None, modality: str
+) -> FittedHead:
+    """Build the named model for a modality, choosing one first if it is ``"auto"``."""
+    cautions = [] if own is None else list(own.cautions)
+    shape, template = head_shape(info), None
+    if model == "auto":
+        model, template = _best_model(info, origin, own, modality, cautions)
+    points = shape if own is None else own.meshes[0].vertices
+    head: Head
+    if model == "bem":
+        assert own is not None
+        if modality != "meg" and len(own.meshes) == 1 and not len(mne.pick_types(info, meg=True)):
+            raise InputError(
+                "EEG needs the outer skull and the scalp, and the surfaces hold the inner skull "
+                "alone; give all three, or leave them out for a head without an MRI"
+            )
+        meshes = [_thinned(*pair) for pair in zip(own.meshes, LAYERS, strict=False)]
+        head = BoundaryElements(meshes, conductivities=own.conductivities, origin=origin)
+    elif model == "template":
+        template = template or _sound_template(info)
+        head = _template_head(template, origin, modality)
+    elif model == "sphere":
+        head = Sphere(fit_origin(points) if origin is None else origin)
+    elif model == "layered-sphere":
+        head = _layered_sphere(shape, fit_origin(points) if origin is None else origin)
+    else:
+        _check_shape(points, model, FEWEST_POINTS)
+        shaped = SingleShell if model == "single-shell" else OverlappingSpheres
+        head = shaped(points, origin=fit_origin(points) if origin is None else origin)
+    return FittedHead(head, model, template, cautions)
+
+
+def _best_model(
+    info: mne.Info, origin: Any, own: Surfaces | None, modality: str, cautions: list[str]
+) -> tuple[str, TemplateFit | None]:
+    """Choose as the comparison in docs/heads.md says."""
+    sphere, shape = "sphere" if modality == "meg" else "layered-sphere", head_shape(info)
+    if origin is not None:
+        if own is not None:
+            cautions.append(
+                "An origin was given, so the head is a sphere; leave it out to use the surfaces."
+            )
+        return sphere, None
+    if own is not None:
+        return "bem", None
+    if len(shape) < _FEWEST_FOR_TEMPLATE or not outlines_head(shape):
+        return sphere, None
+    if is_round(shape):
+        if modality != "meg":
+            cautions.append(
+                "The electrodes lie on a perfect sphere, so their positions are idealised and not "
+                "measured; sources may be a centimetre or more off."
+            )
+        return sphere, None
+    if not (template := fit_template(info)).is_sound:
+        cautions.append(
+            "The template does not fit the digitised points, so the head is a sphere; check the "
+            "head shape and its landmarks."
+        )
+        return sphere, None
+    return "template" if modality == "meg" else sphere, template
+
+
+def _check_shape(points: np.ndarray, model: str, fewest: int) -> None:
+    if len(points) < fewest:
+        raise InputError(
+            f"the {model} model needs a digitised head shape and the recording has "
+            f"{f'only {len(points)} points' if len(points) else 'none'}; use the sphere, with "
+            "--origin-mm X Y Z (origin= in Python, in metres)"
+        )
+
+
+def _sound_template(info: mne.Info) -> TemplateFit:
+    _check_shape(shape := head_shape(info), "template", FEWEST_POINTS)
+    fit_origin(shape)
+    if not (fit := fit_template(info)).is_sound:
+        raise InputError(
+            "the template does not fit the digitised points; check the head shape and its "
+            "landmarks, or use the sphere"
+        )
+    return fit
+
+
+def _template_head(fit: TemplateFit, origin: Any, modality: str) -> Head:
+    """For MEG the skull is a shell, whose fields stay right for a source at its very edge."""
+    if modality == "meg":
+        skull = template_surface("inner_skull-bem").mapped(fit.to_head)
+        return SingleShell(skull.vertices[:_MOST_VERTICES], origin=origin)
+    return BoundaryElements([x.mapped(fit.to_head) for x in template_layers()], origin=origin)
+
+
+def _layered_sphere(shape: np.ndarray, origin: Any) -> LayeredSphere:
+    head = LayeredSphere(origin)
+    if not len(shape):
+        return head
+    radius = np.linalg.norm(shape - np.asarray(head.origin), axis=1).mean()
+    if radius > 0.2:
+        raise InputError(
+            f"the origin is {1e3 * radius:.0f} mm from the scalp; give the head's centre in head "
+            "coordinates, such as --origin-mm 0 0 40 (origin= in Python, in metres)"
+        )
+    return LayeredSphere(origin, radius=radius)
+
+
+def _thinned(mesh: Mesh, name: str) -> Mesh:
+    """Resample a fine surface, such as those of FreeSurfer's watershed, along even rays."""
+    if len(mesh.vertices) <= _MOST_VERTICES:
+        return mesh
+    mesh, rays = as_mesh(mesh, name), round_mesh(_MOST_VERTICES)
+    centre = fit_sphere(mesh.vertices)
+    return rays._replace(
+        vertices=centre + mesh.reach(centre, rays.vertices)[:, None] * rays.vertices
     )
-    return mne.transforms.apply_trans(to_head, surface["rr"])
-
-
-def _head_shape(info: mne.Info) -> np.ndarray:
-    """Return the digitised scalp points and electrodes, without the nose and the face."""
-    kinds = (FIFF.FIFFV_POINT_EXTRA, FIFF.FIFFV_POINT_EEG)
-    points = np.array(
-        [
-            point["r"]
-            for point in info["dig"] or ()
-            if point["kind"] in kinds and point["coord_frame"] == FIFF.FIFFV_COORD_HEAD
-        ],
-        float,
-    ).reshape(-1, 3)
-    points = points[np.isfinite(points).all(axis=1) & points.any(axis=1)]
-    return points[~((points[:, 2] < 0) & (points[:, 1] > 0))]
-
-
-def _fit_origin(points: np.ndarray) -> np.ndarray:
-    remedy = "give the head's centre with --origin-mm X Y Z (origin= in Python, in metres)"
-    if len(points) < FEWEST_POINTS:
-        raise InputError(f"the recording has no digitised head shape; {remedy}")
-    centre = fit_sphere(points)
-    radius = np.linalg.norm(points - centre, axis=1).mean()
-    is_flat = np.linalg.matrix_rank(points - points.mean(axis=0), tol=1e-3) < 3
-    if is_flat or not _PLAUSIBLE_RADII[0] < radius < _PLAUSIBLE_RADII[1]:
-        raise InputError(f"the digitised points do not outline a head; {remedy}")
-    return centre

@@ -1,6 +1,7 @@
-"""Sensors from an ``mne.Info``: coil geometry, CTF compensation and projectors."""
+"""Sensors from an ``mne.Info``: coil geometry, electrodes, CTF compensation and projectors."""
 
 import functools
+import warnings
 from importlib.resources import files
 from typing import Literal
 
@@ -9,21 +10,28 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from ..forward import Coil, Sensors
+from ..forward.sensors import electrode
 from ..numerics import InputError
+from .electrodes import good_electrodes, place_electrodes
 
+MODALITIES = ("meg", "eeg", "both")
 _KINDS = {1: "magnetometer", 2: "axial", 3: "planar", 4: "axial"}
 _ACCURATE = 2
 _PROJECTOR_RANK_TOLERANCE = 1e-2  # as in MNE, so that the same subspace is removed
 
 
-def sensors_from_info(info: mne.Info, *, frame: Literal["head", "device"] = "head") -> Sensors:
-    """Return the good MEG channels of a recording, in the order of ``info``.
+def sensors_from_info(
+    info: mne.Info, *, frame: Literal["head", "device"] = "head", modality: str | None = None
+) -> Sensors:
+    """Return the good MEG or EEG channels of a recording, in the order of ``info``.
 
     Parameters
     ----------
     info : mne.Info
     frame : "head" or "device"
         The frame of the result. The device frame needs no head position.
+    modality : "meg", "eeg" or "both", optional
+        By default MEG, or EEG if the recording has no MEG.
 
     Returns
     -------
@@ -31,22 +39,53 @@ def sensors_from_info(info: mne.Info, *, frame: Literal["head", "device"] = "hea
         With MNE's accurate coil integration, the data's CTF compensation, and the projectors that
         are active, rebuilt on the good channels. Reference channels count only as far as the
         compensation uses them, so KIT data are treated as by MNE's ``ignore_ref=True``.
+        The projector also takes EEG to the average reference, so data may have any common one.
+        Channels named as EOG, ECG or EMG are no electrodes. If none has a position, those of the
+        10-05 system are taken by name, with a warning.
     """
-    if not isinstance(info, mne.Info):
-        raise InputError(f"info is a {type(info).__name__}; pass an mne.Info, such as raw.info")
-    meg = [channel for channel in info["chs"] if channel["kind"] == FIFF.FIFFV_MEG_CH]
-    if not meg:
-        raise InputError("the recording has no MEG channels; give one that has")
-    good = [channel for channel in meg if channel["ch_name"] not in info["bads"]]
-    if not good:
-        raise InputError("every MEG channel is marked bad; clear info['bads'] of the usable ones")
-    transform = _transform(info, frame)
-    names = [channel["ch_name"] for channel in good]
+    modality = choose_modality(info, modality)
+    names, transform = set(), np.eye(4)
+    if modality != "eeg":
+        names = {ch["ch_name"] for ch in info["chs"] if ch["kind"] == FIFF.FIFFV_MEG_CH}
+        if not (names := names - set(info["bads"])):
+            raise InputError(
+                "every MEG channel is marked bad; clear info['bads'] of the usable ones"
+            )
+        transform = _transform(info, frame)
+    if modality != "meg":
+        if frame != "head":
+            raise InputError("electrodes move with the head; ask for them in the head frame")
+        info, cautions = place_electrodes(info)
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=2)
+        names |= {channel["ch_name"] for channel in good_electrodes(info)}
+    good = [channel for channel in info["chs"] if channel["ch_name"] in names]
     references, mixing = _compensation(info, good)
     coils = [_coil(channel, transform) for channel in good + references]
-    sensors = Sensors(coils, names=names, mixing=mixing)
-    projector = _projector(info, names)
+    sensors = Sensors(coils, names=[channel["ch_name"] for channel in good], mixing=mixing)
+    projector = _projector(info, sensors)
     return sensors if projector is None else sensors.projected(projector)
+
+
+def choose_modality(info: mne.Info, modality: str | None) -> str:
+    """Return the modality that is meant, or refuse one that the recording lacks."""
+    if not isinstance(info, mne.Info):
+        raise InputError(f"info is a {type(info).__name__}; pass an mne.Info, such as raw.info")
+    kinds = {"meg": FIFF.FIFFV_MEG_CH, "eeg": FIFF.FIFFV_EEG_CH}
+    held = [name for name, kind in kinds.items() if any(ch["kind"] == kind for ch in info["chs"])]
+    if not held:
+        raise InputError(
+            "the recording has no MEG channels and no EEG; for other series, use megjax connect"
+        )
+    chosen = held[0] if modality is None else str(modality).lower()
+    if chosen not in MODALITIES:
+        raise InputError(f"there is no modality {modality!r}; choose {', '.join(MODALITIES)}")
+    if len(held) == 1 and chosen != held[0]:
+        raise InputError(
+            f"the recording has no {'EEG' if held == ['meg'] else 'MEG'} channels; leave out "
+            "--modality (modality= in Python)"
+        )
+    return chosen
 
 
 def _transform(info: mne.Info, frame: str) -> np.ndarray:
@@ -77,6 +116,8 @@ def _coil_definitions() -> dict[int, tuple[str, np.ndarray]]:
 
 
 def _coil(channel: dict, transform: np.ndarray) -> Coil:
+    if channel["kind"] == FIFF.FIFFV_EEG_CH:
+        return electrode(np.asarray(channel["loc"][:3], float))
     name, coil_type = channel["ch_name"], int(channel["coil_type"]) & 0xFFFF
     if coil_type not in _coil_definitions():
         raise InputError(
@@ -95,8 +136,10 @@ def _coil(channel: dict, transform: np.ndarray) -> Coil:
 
 def _compensation(info: mne.Info, good: list[dict]) -> tuple[list[dict], np.ndarray | None]:
     """Return the reference channels in use, and the map from all coils to compensated channels."""
-    grades = {int(channel["coil_type"]) >> 16 for channel in good}
-    if grades == {0}:
+    grades = {
+        int(channel["coil_type"]) >> 16 for channel in good if channel["kind"] == FIFF.FIFFV_MEG_CH
+    }
+    if grades <= {0}:
         return [], None
     if len(grades) > 1:
         raise InputError(
@@ -118,8 +161,9 @@ def _compensation(info: mne.Info, good: list[dict]) -> tuple[list[dict], np.ndar
     return [channels[name] for name in table["col_names"]], np.hstack([np.eye(len(good)), -weights])
 
 
-def _projector(info: mne.Info, names: list[str]) -> np.ndarray | None:
-    vectors = []
+def _projector(info: mne.Info, sensors: Sensors) -> np.ndarray | None:
+    names, common = sensors.names, np.equal(sensors.kinds, "eeg")
+    vectors = [common / np.sqrt(common.sum())] if common.any() else []
     for item in info["projs"]:
         if item["active"]:
             for row in item["data"]["data"]:
@@ -133,7 +177,7 @@ def _projector(info: mne.Info, names: list[str]) -> np.ndarray | None:
     basis = basis[:, strengths > _PROJECTOR_RANK_TOLERANCE * strengths[0]]
     if basis.shape[1] >= len(names):
         raise InputError(
-            f"the active projectors remove everything from the {len(names)} good MEG channels; "
+            f"the active projectors remove everything from the {len(names)} good channels; "
             "use a recording with more channels"
         )
     return np.eye(len(names)) - basis @ basis.T

@@ -66,6 +66,9 @@ def _sources(result: xr.Dataset) -> pd.DataFrame:
     columns = {"source": [str(name) for name in result["source"].values]}
     for axis, values in zip("xyz", result["position"].values.T, strict=False):
         columns[f"{axis} (mm)"] = [f"{1e3 * value:.1f}" for value in values]
+    if "mni_position" in result:
+        rows = np.round(1e3 * result["mni_position"].values).astype(int)
+        columns["MNI (mm)"] = [", ".join(map(str, row)) for row in rows]
     for variable in result.data_vars.values():
         if variable.dims == ("source",):
             columns.update([_column(variable, variable.values)])

@@ -109,7 +109,12 @@ _PREPARATION = {
     "stim_channel": ("stim_channel", _Kind(_text, '"STI101"')),
     "rate": ("rate", _Kind(_number, "5.0")),
     "mains": ("mains", _Kind(_number, "50")),
+    "surface": ("surface", _Kind(_text, '"s01-bem.fif"')),
+    "trans": ("trans", _Kind(_text, '"s01-trans.fif"')),
+    "modality": ("modality", _Kind(_word, '"eeg"')),
+    "montage": ("montage", _Kind(_text, '"biosemi64"')),
 }
+_SIDE_FILES = ("surface", "trans")
 _SHARED = {
     "routes": _Kind(lambda value: [*dict.fromkeys(map(_word, _listed(value)))], '["honest"]'),
     "lag_counts": _COUNTS,
@@ -126,10 +131,16 @@ _SHARED = {
 }
 
 
-def read_sweep_file(path: PathLike) -> SweepFile:
-    """Read and check a sweep file. Its paths are relative to its own folder."""
+def read_sweep_file(path: PathLike, defaults: Mapping[str, str] | None = None) -> SweepFile:
+    """Read and check a sweep file. Its paths are relative to its own folder.
+
+    `defaults` are settings from the command line, which the file's top must not set too.
+    """
     path = Path(path)
     table = _keys(path, _parse(path), ["recordings", *_SHARED, *_PREPARATION])
+    if twice := sorted(table.keys() & (defaults or {}).keys()):
+        raise InputError(f"{path} sets {twice[0]}, and so does --{twice[0]}; keep one")
+    table |= defaults or {}
     shared = {key: _value(path, key, table[key], _SHARED[key]) for key in table if key in _SHARED}
     if not table.get("recordings"):
         raise InputError(f'{path} names no recordings; add recordings = ["subject1_raw.fif"]')
@@ -210,12 +221,12 @@ def _entries(path: Path, item: Any, shared: Mapping[str, Any]) -> Iterator[Entry
         if key in settings
     }
     written = _value(path, "a recording's path", own.get("path"), _Kind(_text, '"one_raw.fif"'))
-    if re.search(r"[\x00-\x1f]", written):
-        raise InputError(
-            f"{path} has the path {written!r}, in which a backslash was read as an escape; write "
-            "it with forward slashes or in single quotes"
-        )
-    file = Path(written.replace("\\", "/")).expanduser()
+    for key in _SIDE_FILES:
+        if options.get(key, "fsaverage") != "fsaverage":
+            options[key] = str((path.parent / _as_path(path, options[key])).absolute())
+            if not Path(options[key]).exists():
+                raise InputError(f"the {key} {options[key]} does not exist; correct its path")
+    file = _as_path(path, written)
     matches = (
         [str(file)] if (path.parent / file).exists() else glob.glob(str(file), root_dir=path.parent)
     )
@@ -226,6 +237,15 @@ def _entries(path: Path, item: Any, shared: Mapping[str, Any]) -> Iterator[Entry
     name = _value(path, "name", own["name"], _Kind(_text, '"s01"')) if "name" in own else ""
     for match in sorted(matches):
         yield Entry(name, (path.parent / match).absolute(), options)
+
+
+def _as_path(path: Path, written: str) -> Path:
+    if re.search(r"[\x00-\x1f]", written):
+        raise InputError(
+            f"{path} has the path {written!r}, in which a backslash was read as an escape; write "
+            "it with forward slashes or in single quotes"
+        )
+    return Path(written.replace("\\", "/")).expanduser()
 
 
 def _distinct(path: Path, entries: list[Entry]) -> list[Entry]:

@@ -7,12 +7,14 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..forward import Sensors
+from ..forward import Head, Sensors
+from ..io.anatomy import Anatomy
 from ..io.summary import ranked_links, summary_tables
 from . import couplings, waveforms
+from .anatomy_report import add_positions
 from .images import plot_erd_ers
 from .report import Report, plain
-from .sources import plot_field, plot_sources
+from .sources import plot_field
 
 _WIDTH = 11.0  # inches
 _MOST_LINKS = 56  # all those of eight sources
@@ -43,10 +45,16 @@ def _grid(n_panels: int, n_columns: int, height: float) -> tuple[Figure, np.ndar
     return figure, np.array([figure.add_subplot(spec[number]) for number in range(n_panels)])
 
 
-def coupling_report(result: xr.Dataset, sensors: Sensors | None = None) -> Report:
+def coupling_report(
+    result: xr.Dataset,
+    sensors: Sensors | None = None,
+    head: Head | None = None,
+    anatomy: Anatomy | None = None,
+) -> Report:
     """Return the report of one result; `sensors` allow field maps."""
     report = Report(f"megjax {result.attrs['kind']}")
     _add_summary(report, result, "")
+    add_positions(report, result, sensors, head, anatomy)
     _add_details(report, result, sensors, "")
     report.add_settings(result)
     return report
@@ -72,8 +80,10 @@ def demo_report(
         row[1].set_ylim(row[0].get_ylim())
     report.add_figure("Simulated and estimated links", figure)
     for route, result in results.items():
-        _add_summary(report, result, f" ({route}, simulated)")
-        _add_details(report, result, sensors, f" ({route}, simulated)", truth)
+        suffix = f" ({route}, simulated)"
+        _add_summary(report, result, suffix)
+        add_positions(report, result, sensors, suffix=suffix, truth=truth["position"].values)
+        _add_details(report, result, sensors, suffix, truth)
     report.add_settings(next(iter(results.values())))
     return report
 
@@ -97,13 +107,6 @@ def _add_details(
     if "source_average" in result:
         caption = "Dashed: a source's average as its strongest significant link predicts it."
         report.add_figure("Averages" + suffix, _averages(result), caption)
-    if "position" in result or "sensor_position" in result:
-        figure, axes = _grid(3, 3, 3.6)
-        places = result["position" if "position" in result else "sensor_position"].values
-        known = None if truth is None else truth["position"].values
-        names = list(result["source"].values)
-        plot_sources(places, list(axes), sensors=sensors, truth=known, names=names)
-        report.add_figure("Positions" + suffix, figure)
     if sensors is not None:
         caption = (
             "Seen from above, nose at the top. A component's score is its evoked power over noise."

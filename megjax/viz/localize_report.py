@@ -6,21 +6,22 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..forward import Sensors
+from ..forward import Head, Sensors
+from ..io.anatomy import Anatomy
 from ..io.summary import summary_tables
-from .axes import UNITS
+from .anatomy_report import add_positions
+from .axes import CHANNELS, UNITS, reading_label
 from .report import Report
-from .sources import plot_field, plot_moments, plot_sources
-
-_TITLES = {
-    "magnetometer": "Magnetometers",
-    "axial": "Axial gradiometers",
-    "planar": "Planar gradiometers",
-}
+from .sources import plot_field, plot_moments
 
 
 def localize_report(
-    result: xr.Dataset, sensors: Sensors, times: np.ndarray, data: np.ndarray
+    result: xr.Dataset,
+    sensors: Sensors,
+    times: np.ndarray,
+    data: np.ndarray,
+    head: Head | None,
+    anatomy: Anatomy | None,
 ) -> Report:
     """Return the report of a result, given the whole average (channel, time) that it came from."""
     report = Report("megjax localize")
@@ -33,18 +34,14 @@ def localize_report(
         f"{span}. The confidence regions are linearised, and allow for no error in the head model "
         "or the head's position."
     )
-    if result.attrs["noise_cov"] == "none":
+    if result.attrs["weighting"] == "typical":
         caption += (
             " Without a noise covariance they take the channels as independent, so may be small."
         )
     report.add_table("Sources", summary_tables(result)["Sources"], caption)
 
-    figure = Figure((10, 3.6), layout="constrained")
     regions = SimpleNamespace(semi_axes=result["confidence_axes"].values)
-    plot_sources(result, figure.subplots(1, 3), sensors=sensors, confidence=regions)
-    report.add_figure(
-        "Positions", figure, "Shaded: confidence regions, where larger than the dots."
-    )
+    add_positions(report, result, sensors, head, anatomy, confidence=regions)
     report.add_figure("Moments", _moments(result), "Each dipole along its main direction.")
     report.add_figure("Field maps", _maps(result, sensors), "Seen from above, nose at the top.")
     report.add_figure(
@@ -78,7 +75,7 @@ def _maps(result: xr.Dataset, sensors: Sensors) -> Figure:
         limit = np.abs(field[np.array(sensors.kinds) == kind, peak]).max()
         for ax, (name, values) in zip(row, maps.items(), strict=True):
             plot_field(values, sensors, ax, kind=kind, limit=limit)
-            ax.set_title(f"{_TITLES[kind]}\n{name} {moment}", fontsize="medium")
+            ax.set_title(f"{CHANNELS[kind].capitalize()}\n{name} {moment}", fontsize="medium")
     return figure
 
 
@@ -86,8 +83,13 @@ def _average(result: xr.Dataset, sensors: Sensors, times: np.ndarray, data: np.n
     kinds = sorted(set(sensors.kinds))
     figure = Figure((10, 2.8 * len(kinds)), layout="constrained")
     for kind, (ax,) in zip(kinds, figure.subplots(len(kinds), 1, squeeze=False), strict=True):
-        factor, unit = UNITS[kind]
+        factor = UNITS[kind][0]
         ax.plot(1e3 * times, factor * data[np.array(sensors.kinds) == kind].T, "0.2", linewidth=0.4)
         ax.axvspan(*1e3 * result["time"].values[[0, -1]], color="C1", alpha=0.25)
-        ax.set(title=_TITLES[kind], xlabel="time (ms)", ylabel=f"field ({unit})", xmargin=0)
+        ax.set(
+            title=CHANNELS[kind].capitalize(),
+            xlabel="time (ms)",
+            ylabel=reading_label(kind),
+            xmargin=0,
+        )
     return figure

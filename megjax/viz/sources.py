@@ -12,6 +12,7 @@ from scipy.spatial import Delaunay
 
 from ..forward import Sensors
 from ..numerics import InputError
+from .anatomy import draw_surfaces, surfaces_of
 from .axes import AXES, UNITS, VIEWS, new_axes
 from .report import plain
 
@@ -26,6 +27,7 @@ def plot_sources(
     sensors: Sensors | None = None,
     confidence: Any = None,
     names: Sequence[str] | None = None,
+    head: Any = None,
 ) -> np.ndarray:
     """Draw sources from above, from behind and from the right, in millimetres.
 
@@ -42,6 +44,8 @@ def plot_sources(
     confidence : Confidence, optional
         Its regions are drawn as the ellipses that they project to.
     names : sequence of str, optional
+    head : Head or list of (vertices, triangles), optional
+        Its surfaces, from the inside out, are drawn behind the sources.
 
     Returns
     -------
@@ -62,14 +66,16 @@ def plot_sources(
     if sensors is not None:
         frame = 1e3 * np.asarray(sensors.positions)
     known = np.empty((0, 3)) if truth is None else _millimetres(truth, "truth").reshape(-1, 3)
-    shown = np.concatenate([frame, points.reshape(-1, 3), known])
+    surfaces = surfaces_of(head)
+    shown = np.concatenate([frame, *points, known, *(1e3 * mesh.vertices for mesh in surfaces)])
     lower, upper = np.nanmin(shown, axis=0), np.nanmax(shown, axis=0)
     limits = ((lower + upper) / 2)[:, None] + 0.53 * (upper - lower).max() * np.array([-1, 1])
     style = {"s": 55, "edgecolors": "white"} if len(points) == 1 else {"s": 9, "alpha": 0.6}
 
     for view, (title, across, up) in zip(axes, VIEWS, strict=True):
+        draw_surfaces(view, surfaces, across, up)
         if sensors is not None:
-            view.scatter(frame[:, across], frame[:, up], s=4, color="0.8", label="sensors")
+            view.scatter(frame[:, across], frame[:, up], s=3, color="0.7", label="sensors")
         for number, label in enumerate(labels):
             colour, places = f"C{number}", points[:, number, [across, up]]
             label = label if count <= _MOST_NAMED else "_"
@@ -169,10 +175,10 @@ def plot_field(
     Parameters
     ----------
     pattern : (channel,)
-        T, or T/m for planar gradiometers.
+        T, T/m for planar gradiometers, or V.
     sensors : Sensors
     ax : Axes, optional
-    kind : "magnetometer", "axial" or "planar", optional
+    kind : "magnetometer", "axial", "planar" or "eeg", optional
         The channels to draw: by default the commonest kind that has a sign. Channels that share a
         place, such as planar pairs, are drawn as their magnitude.
     limit : float, optional

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from ..io.summary import ranked_links
 from ..numerics import InputError
-from .axes import UNITS, new_axes
+from .axes import CHANNELS, UNITS, new_axes, reading_label
 from .report import plain
 
 _SERIES_UNITS = {"T/m": UNITS["planar"], "A m": (1e9, "nAm")}
@@ -21,14 +21,13 @@ def plot_average(result: xr.Dataset, ax: Axes | None = None, *, kind: str | None
     kind = kind or max(sorted(set(kinds)), key=kinds.count)
     if kind not in kinds:
         raise InputError(f"no channel is of kind {kind!r}; choose from {sorted(set(kinds))}")
-    factor, unit = UNITS[kind]
+    factor = UNITS[kind][0]
     ax = new_axes(1, (5.5, 3.2)) if ax is None else ax
     times, rows = 1e3 * result["time"].values, result["average"].values[np.equal(kinds, kind)]
     # One line with gaps draws far faster than hundreds of lines.
     rows = np.pad(factor * rows, ((0, 0), (0, 1)), constant_values=np.nan)
     ax.plot(np.tile(np.append(times, np.nan), len(rows)), rows.ravel(), color="0.2", linewidth=0.3)
-    noun = "magnetometers" if kind == "magnetometer" else f"{kind} gradiometers"
-    ax.set(title=f"{len(rows)} {noun}", xlabel="time (ms)", ylabel=f"field ({unit})")
+    ax.set(title=f"{len(rows)} {CHANNELS[kind]}", xlabel="time (ms)", ylabel=reading_label(kind))
     ax.set_xlim(times[[0, -1]])
     return ax
 

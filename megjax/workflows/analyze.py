@@ -11,6 +11,7 @@ from ..io.output import RESULT, PathLike, check_output
 from ..io.result import Result, make_result
 from ..numerics import in_float64
 from .couplings import LinkOptions, check_options, find_couplings
+from .geometry import GeometryOptions
 from .link_variables import LINK, link_variables, prediction_variables
 from .outputs import write_outputs
 from .prepare import Prepared, prepare
@@ -27,7 +28,7 @@ def analyze(
     origin: Any = None,
     n_sources: int | None = None,
     route: str = "beamformer",
-    head: Head | str = "sphere",
+    head: Head | str = "auto",
     event: Event = None,
     stim_channel: str | None = None,
     rate: float | None = None,
@@ -46,6 +47,12 @@ def analyze(
     out: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    surface: Any = None,
+    trans: Any = None,
+    modality: str | None = None,
+    montage: Any = None,
+    subject: PathLike | None = None,
+    subjects_dir: PathLike | None = None,
 ) -> Result:
     """Find the sources of an evoked response, and the links between their fluctuations.
 
@@ -54,13 +61,14 @@ def analyze(
     recording : mne.io.Raw, mne.Epochs or path
         It is not changed, and need not be loaded. Bad channels and spans are left out.
     origin : (3,), optional
-        The head's centre in metres, head frame. By default it is fitted to the head shape.
+        The head's centre in metres, head frame. It makes the default head a sphere.
     n_sources : int, optional
         Counted from the response if not given.
     route : {"beamformer", "honest", "separate-first", "sensor-pairs"}
         The last three are Kishida's, of 2012, 2009 and 2004.
-    head : {"sphere", "overlapping-spheres", "single-shell"} or Head
-        A model to fit to the head shape, or a finished one.
+    head : str or Head
+        A model of `megjax.io.head_from_info`, or a finished one. By default it is the best that the
+        inputs allow: the given surfaces, else one from the head shape, else the sphere.
     event : int, str or a list of them, optional
         The trigger code, annotation or condition, where there are several. A list is pooled.
     stim_channel : str, optional
@@ -84,6 +92,14 @@ def analyze(
         A folder for ``result.nc`` and ``report.html``, which only `overwrite` replaces.
     progress : bool
         Report each step on standard error.
+    surface, trans : optional
+        The surfaces of an MRI and their coregistration, as for `megjax.io.head_from_info`.
+    modality : {"meg", "eeg", "both"}, optional
+        By default MEG, or EEG if the recording has no MEG.
+    montage : str or mne.channels.DigMontage, optional
+        The electrodes' positions, in place of those in the recording.
+    subject, subjects_dir : optional
+        A FreeSurfer subject, for its surfaces, MNI coordinates, regions and MRI. It needs `trans`.
 
     Returns
     -------
@@ -102,8 +118,9 @@ def analyze(
         recording,
         steps,
         needs_head=route != "sensor-pairs",
-        origin=origin,
-        head=head,
+        geometry=GeometryOptions(
+            origin, head, surface, trans, modality, montage, subject, subjects_dir
+        ),
         event=event,
         stim_channel=stim_channel,
         rate=rate,
@@ -117,7 +134,7 @@ def analyze(
         write_outputs(
             out,
             {RESULT: result},
-            lambda: coupling_report(result, prepared.sensors),
+            lambda: coupling_report(result, prepared.sensors, *prepared.geometry.drawn),
             overwrite,
             steps,
         )

@@ -1,6 +1,5 @@
 """From an average to its dipoles."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,13 +11,13 @@ from ..forward import Head, Sensors, lead_field
 from ..inverse import Confidence, DipoleFit, dipole_confidence, fit_dipoles, select_dipoles
 from ..inverse.inputs import sensor_weights
 from ..inverse.problem import Orientation
+from ..inverse.residual_noise import residual_noise
 from ..io.averages import open_average, open_covariance
 from ..io.convert import to_mne_dipoles
-from ..io.head import head_from_info
 from ..io.output import REPORT, RESULT, PathLike, check_output, write_files
 from ..io.result import Result, make_result, write_netcdf
-from ..io.sensors import sensors_from_info
 from ..numerics import InputError, Status, in_float64
+from .geometry import Geometry, GeometryOptions, find_geometry, label
 from .progress import Progress
 
 DIPOLES = "dipoles.dip"
@@ -40,7 +39,7 @@ def localize(
     baseline: Span | bool = True,
     noise_cov: Any = None,
     origin: Any = None,
-    head: str | Head = "sphere",
+    head: str | Head = "auto",
     surface: Any = None,
     trans: Any = None,
     orientation: Orientation = "rotating",
@@ -48,6 +47,10 @@ def localize(
     out: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    modality: str | None = None,
+    montage: Any = None,
+    subject: PathLike | None = None,
+    subjects_dir: PathLike | None = None,
 ) -> Result:
     """Fit dipoles to a time window of an average, with confidence regions.
 
@@ -64,9 +67,10 @@ def localize(
         The span, in seconds, whose mean is subtracted. True means all before the stimulus, unless
         the average has a baseline already.
     noise_cov : mne.Covariance or path, optional
-        Channels that it marks bad are left out. Without it, kinds of channel get typical weights.
-    origin, head, surface, trans
-        A `Head`, or the model's name and the other arguments of `megjax.io.head_from_info`.
+        Channels that it marks bad are left out. Without it, kinds of channel get typical weights,
+        and a fit in the template is repeated with `megjax.inverse.residual_noise`.
+    origin, head, surface, trans, modality, montage, subject, subjects_dir
+        As for `analyze`.
     orientation, mirror
         As for `fit_dipoles`.
     out : path, optional
@@ -84,13 +88,10 @@ def localize(
     notes = Progress(progress)
     average = open_average(evoked, condition)
     covariance = None if noise_cov is None else open_covariance(noise_cov)
-    sensors = _usable_sensors(average, covariance, notes)
-    if not isinstance(head, Head):
-        head = head_from_info(average.info, model=head, origin=origin, surface=surface, trans=trans)
-    elif not (origin is None and surface is None and trans is None):
-        raise InputError(
-            "head is a model with its own geometry; leave out origin, surface and trans"
-        )
+    places = GeometryOptions(origin, head, surface, trans, modality, montage, subject, subjects_dir)
+    geometry = _usable(find_geometry(average.info, places, notes), average, covariance, notes)
+    assert geometry.head is not None
+    sensors, head = geometry.sensors, geometry.head.for_sensors(geometry.sensors)
 
     times, data = average.times, average.get_data(list(sensors.names))
     chosen = _samples(times, window, "the time window", "--time-ms")
@@ -116,14 +117,22 @@ def localize(
         )
     else:
         fit = fit_dipoles(field, sensors, head, n_dipoles=n_sources, **options)
+    weighting = "typical" if covariance is None else "noise_cov"
+    if covariance is None and geometry.settings["head_model"] == "template" and _is_usable(fit):
+        weighting = "residual"
+        options["noise_cov"] = residual_noise(field - _fitted(fit, sensors, head), sensors, head)
+        start = fit.positions[:: 1 + mirror]
+        fit = fit_dipoles(
+            field, sensors, head, n_dipoles=len(fit.positions), start=start, **options
+        )
     _check_fit(fit, notes)
     confidence = dipole_confidence(
         fit, field, sensors, head, level=_LEVEL, n_independent=n_independent, **options
     )
 
-    fitted = np.einsum("cdk,dkt->ct", lead_field(sensors, head, fit.positions), fit.moments)
     variables = _source_variables(fit, confidence, times[chosen])
-    variables |= _field_variables(field, fitted, weights)
+    variables |= _field_variables(field, _fitted(fit, sensors, head), weights)
+    variables |= geometry.place_variables(variables["position"][1])
     if (gof := variables["gof"][1]) < _POOR_FIT:
         notes.caution(
             f"The sources explain only {gof:.0%} of the field; check the window, the baseline and "
@@ -136,16 +145,14 @@ def localize(
         "channel": list(sensors.names),
     }
     settings = {
-        "input": _label(evoked),
+        "input": label(evoked),
         "condition": average.comment,
         "window": window,
         "baseline": times[quiet][[0, -1]] if quiet.any() else None,
         "n_sources": n_sources,
-        "noise_cov": _label(noise_cov),
-        "head": type(head).__name__,
-        "origin": np.asarray(head.origin),
-        "surface": _label(surface),
-        "trans": _label(trans),
+        "noise_cov": label(noise_cov),
+        "weighting": weighting,
+        **geometry.settings,
         "orientation": orientation,
         "mirror": mirror,
         "level": _LEVEL,
@@ -160,28 +167,26 @@ def localize(
         notes.step(f"Writing to {out}")
         writers: dict[str, Callable[[Path], object]] = {
             RESULT: lambda path: write_netcdf(result, path),
-            REPORT: localize_report(result, sensors, times, data).save,
+            REPORT: localize_report(result, sensors, times, data, *geometry.drawn).save,
             DIPOLES: lambda path: _write_dipoles(result, path),
         }
         write_files(out, writers, overwrite=overwrite)
     return result
 
 
-def _usable_sensors(average: mne.Evoked, covariance: Any, notes: Progress) -> Sensors:
-    """Return the sensors without those that are flat, not finite or bad in the covariance."""
-    bads = average.info["bads"]
+def _usable(geometry: Geometry, average: mne.Evoked, covariance: Any, notes: Progress) -> Geometry:
+    """Leave out the channels that are flat, not finite or bad in the covariance."""
     if covariance is not None:
-        bads += [name for name in covariance["bads"] if name in set(average.ch_names) - set(bads)]
-    names = list(sensors_from_info(average.info).names)
+        geometry = geometry.without([x for x in covariance["bads"] if x in average.ch_names])
+    names = list(geometry.sensors.names)
     data = average.get_data(names)
     flat = (data == (data[:, :1] if data.shape[1] > 1 else 0)).all(axis=1)
     broken = [names[row] for row in np.flatnonzero(flat | ~np.isfinite(data).all(axis=1))]
     if len(broken) == len(names):
-        raise InputError("every MEG channel of the average is flat or not finite; check the data")
+        raise InputError("every channel of the average is flat or not finite; check the data")
     if broken:
         notes.caution(f"Left out channels that are flat or not finite: {', '.join(broken)}.")
-        bads += broken
-    return sensors_from_info(average.info)
+    return geometry.without(broken) if broken else geometry
 
 
 def _samples(times: np.ndarray, span: Any, name: str, flag: str) -> np.ndarray:
@@ -225,8 +230,16 @@ def _noise_memory(noise: np.ndarray, info: mne.Info) -> float:
     return max(2 * positive.sum() / positive[0] - 1, filtered)
 
 
+def _fitted(fit: DipoleFit, sensors: Sensors, head: Head) -> np.ndarray:
+    return np.einsum("cdk,dkt->ct", lead_field(sensors, head, fit.positions), fit.moments)
+
+
+def _is_usable(fit: DipoleFit) -> bool:
+    return fit.status not in (Status.DEGENERATE, Status.NOT_FINITE)
+
+
 def _check_fit(fit: DipoleFit, notes: Progress) -> None:
-    if fit.status in (Status.DEGENERATE, Status.NOT_FINITE):
+    if not _is_usable(fit):
         raise InputError(
             f"the window does not hold {len(fit.positions)} distinct source(s); choose another "
             "window, or ask for fewer with --sources (n_sources= in Python)"
@@ -266,20 +279,13 @@ def _source_variables(fit: DipoleFit, confidence: Confidence, times: np.ndarray)
 
 def _field_variables(field: np.ndarray, fitted: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
     total, left = (np.sum((weights @ part) ** 2, axis=0) for part in (field, field - fitted))
-    units = {"units": "T, or T/m for planar gradiometers"}
+    units = {"units": "T, or T/m for planar gradiometers, or V for EEG"}
     return {
         "gof": ((), 1 - left.sum() / total.sum(), {"long_name": "goodness of fit"}),
         "sample_gof": ("time", (total - left) / np.where(total > 0, total, 1)),
         "field": (("channel", "time"), field, units),
         "fitted_field": (("channel", "time"), fitted, units),
     }
-
-
-def _label(source: Any) -> str | None:
-    """Return a file's name without its folders, which may name a subject, or an object's type."""
-    if isinstance(source, str | os.PathLike):
-        return Path(source).name
-    return None if source is None else type(source).__name__
 
 
 def _write_dipoles(result: Result, path: Path) -> None:

@@ -4,20 +4,17 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-import mne
 import numpy as np
 
 from ..forward import Head, Sensors
-from ..forward.head import check_geometry
 from ..io.events import Event
-from ..io.head import head_from_info
 from ..io.recording import Recording, as_recording, open_recording
-from ..io.sensors import sensors_from_info
 from ..numerics import InputError
 from ..numerics.tracing import to_host
 from ..timeseries import Whitener, remove_mains, whitener
 from ..timeseries.covariances import band_sums
 from .evoked import Evoked, check_stimuli, estimate_evoked, overlaps, solve
+from .geometry import Geometry, GeometryOptions, find_geometry
 from .progress import Progress
 from .stream import Stream
 
@@ -33,10 +30,12 @@ class Prepared:
     `parts` are the averages of consecutive groups of trials, centred and without mains, within the
     window in which sources are sought; their mean is `response`. `bands` are the fluctuations'
     covariances between the frequencies `edges`, in cycles a sample; band `top` ends the pass band.
+    `sensors` and `head` are those of `geometry`, made ready for these data.
     """
 
     stream: Stream
     evoked: Evoked
+    geometry: Geometry
     sensors: Sensors
     head: Head | None
     times: np.ndarray
@@ -63,8 +62,7 @@ def prepare(
     progress: Progress,
     *,
     needs_head: bool = True,
-    origin: Any = None,
-    head: Head | str = "sphere",
+    geometry: GeometryOptions = GeometryOptions(),  # noqa: B008
     event: Event = None,
     stim_channel: str | None = None,
     rate: float | None = None,
@@ -73,22 +71,15 @@ def prepare(
 ) -> Prepared:
     """Open a recording, average it, and measure its fluctuations; see `analyze` for the options."""
     instance = open_recording(source)
-    picks = mne.pick_types(instance.info, meg=True, ref_meg=False)
-    if not len(mne.pick_types(instance.info, meg=True, ref_meg=False, exclude=())):
-        raise InputError("the recording has no MEG channels; for others, use megjax connect")
-    frame: Any = "head" if needs_head or instance.info["dev_head_t"] is not None else "device"
-    sensors = sensors_from_info(instance.info, frame=frame)
+    placed = find_geometry(instance.info, geometry, progress, needs_head=needs_head)
+    picks = np.flatnonzero(np.isin(instance.ch_names, placed.sensors.names))
     recording = as_recording(instance, picks, event=event, stim_channel=stim_channel, rate=rate)
     check_stimuli(recording)
-    model = _head_model(instance.info, head, origin) if needs_head else None
-    if model is not None:
-        check_geometry(sensors, model)
     if flat := _flat_channels(recording):
         progress.caution(f"Left out as flat, though not marked bad: {', '.join(flat)}.")
-        info = instance.info.copy()
-        info["bads"] = [*info["bads"], *flat]
-        sensors = sensors_from_info(info, frame=frame)
+        placed = placed.without(flat)
         recording = dataclasses.replace(recording, picks=picks[~np.isin(recording.names, flat)])
+    sensors = placed.sensors
 
     progress.step(f"Averaging {len(recording.onsets)} stimuli on {len(sensors)} channels")
     stream = Stream(recording, mains, progress)
@@ -107,8 +98,9 @@ def prepare(
     return Prepared(
         stream=stream,
         evoked=evoked,
+        geometry=placed,
         sensors=sensors,
-        head=model,
+        head=None if placed.head is None else placed.head.for_sensors(sensors),
         times=times[inside],
         parts=parts,
         response=parts.mean(axis=0),
@@ -118,14 +110,6 @@ def prepare(
         covariance=covariance,
         white=white,
     )
-
-
-def _head_model(info: mne.Info, head: Head | str, origin: Any) -> Head:
-    if isinstance(head, str):
-        return head_from_info(info, model=head, origin=origin)
-    if origin is not None:
-        raise InputError("a head model has its own origin; pass head or origin, not both")
-    return head
 
 
 def _flat_channels(recording: Recording) -> list[str]:
@@ -138,7 +122,7 @@ def _flat_channels(recording: Recording) -> list[str]:
         start = max(low, min(high - int(totals[span] - sample), high - 256))
         flat &= np.ptp(recording.read(start, min(start + 256, high)), axis=1) == 0
     if flat.all():
-        raise InputError("every MEG channel is flat; give a recording that holds data")
+        raise InputError("every channel is flat; give a recording that holds data")
     return [name for name, unchanging in zip(recording.names, flat, strict=True) if unchanging]
 
 

@@ -46,16 +46,14 @@ def source_variables(
         "window": prepared.times[[0, -1]],
         "mains": prepared.stream.mains,
         "rank": int(prepared.white.rank),
+        **prepared.geometry.settings,
     }
-    if (sources := extraction.sources) is not None and prepared.head is not None:
+    if (sources := extraction.sources) is not None:
         variables["position"] = (("source", "xyz"), sources.positions, {"units": "m"})
         variables["orientation"] = (("source", "xyz"), sources.directions)
         variables["source_pattern"] = (("source", "channel"), sources.patterns.T)
         variables["gof"] = ((), sources.gof)
-        settings |= {
-            "head": type(prepared.head).__name__,
-            "origin": np.asarray(prepared.head.origin),
-        }
+        variables |= prepared.geometry.place_variables(sources.positions)
     if extraction.places is not None:
         variables["sensor_position"] = (("source", "xyz"), extraction.places, {"units": "m"})
         settings["pairs"] = extraction.names

@@ -71,7 +71,7 @@ def test_only_active_projectors_count():
 
 def test_what_cannot_be_modelled_is_named():
     with pytest.raises(mj.InputError, match="no MEG channels"):
-        mj.io.sensors_from_info(mne.create_info(3, 100.0, "eeg"))
+        mj.io.sensors_from_info(mne.create_info(3, 100.0, "misc"))
     info = centred_info("ctf151").copy()
     info["chs"][2]["loc"][:] = np.nan
     with pytest.raises(mj.InputError, match=f"{info.ch_names[2]} has no position"):
@@ -108,7 +108,8 @@ def test_heads_come_from_an_inner_skull_or_say_what_is_missing():
     for options, message in [
         ({}, "--origin-mm"),
         ({"model": "single-shell", "origin": ORIGIN}, "needs a digitised head shape"),
-        ({"model": "bem"}, "choose one of"),
+        ({"model": "cube"}, "choose one of"),
+        ({"model": "bem"}, "needs the surfaces"),
         ({"surface": files["surface"]}, "--trans"),
         ({"surface": files["trans"], "trans": files["trans"]}, "inner skull"),
     ]:

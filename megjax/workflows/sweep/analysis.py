@@ -16,6 +16,7 @@ from ...dynamics import Model, delays, impulse_responses
 from ...io.sweep_file import SweepFile
 from ...numerics import InputError, kernel
 from ..couplings import LinkOptions, find_couplings
+from ..geometry import GeometryOptions
 from ..prepare import Prepared, prepare
 from ..progress import Progress
 from ..routes import ROUTES, RouteOptions, extract_series
@@ -91,6 +92,8 @@ class Analysis:
         except Exception as error:
             return join_cells([describe(error)] * len(self.places(task)))
         shared = {"position": places, "cautions": "\n".join(notes.cautions)}
+        settings = self._prepared(task.recording)[0].geometry.settings
+        shared["head_model"] = settings.get("head_model", "none")
         for n_blocks in self.axes["n_blocks"]:
             try:
                 cells += _orders(series, self.link_options(n_blocks), shared)
@@ -113,7 +116,11 @@ class Analysis:
             forget_recording()
             entry, notes = self.file.recordings[recording], Progress(warns=False)
             needs_head = set(self.file.routes) != {"sensor-pairs"}
-            prepared = prepare(entry.path, notes, needs_head=needs_head, **entry.options)
+            rest = dict(entry.options)
+            places = GeometryOptions(
+                **{k: rest.pop(k) for k in GeometryOptions._fields & rest.keys()}
+            )
+            prepared = prepare(entry.path, notes, needs_head=needs_head, geometry=places, **rest)
             _latest.key, _latest.value = (self.token, recording), (prepared, notes.cautions)
         return _latest.value
 

@@ -1,0 +1,51 @@
+"""What is known of the anatomy around the sources, for naming and drawing their places."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import mne
+import numpy as np
+
+from ..forward.mesh import Mesh
+from .subject import read_regions, read_to_mni, read_volume
+from .surfaces import Surfaces
+from .template import TemplateFit, fit_template, template_layers, template_surface
+
+
+class Anatomy(NamedTuple):
+    """Surfaces in the head frame from the inside out, and maps from that frame.
+
+    `mni_source` says where `to_mni` comes from. `volume` and `regions` are a FreeSurfer subject's,
+    in the frame that `to_mri` leads to.
+    """
+
+    surfaces: list[Mesh]
+    to_mri: np.ndarray
+    to_mni: np.ndarray | None
+    mni_source: str | None
+    volume: tuple[np.ndarray, np.ndarray] | None = None
+    regions: tuple[np.ndarray, np.ndarray] | None = None
+
+
+def template_anatomy(fit: TemplateFit) -> Anatomy:
+    """Return the anatomy of a person without an MRI."""
+    surfaces = [x.mapped(fit.to_head) for x in (template_layers()[0], template_surface("head"))]
+    to_mni = np.linalg.inv(fit.to_head)
+    return Anatomy(surfaces, to_mni, to_mni, "the template, fitted to the head shape")
+
+
+def own_anatomy(info: mne.Info, own: Surfaces, folder: Path | None) -> Anatomy:
+    """Return the anatomy of a person with a coregistration, and perhaps surfaces and a folder."""
+    to_mri = np.linalg.inv(own.to_head)
+    to_mni, source = None, None
+    if folder is not None and (talairach := read_to_mni(folder)) is not None:
+        to_mni, source = talairach @ to_mri, "the subject's talairach.xfm"
+    elif own.meshes and (fit := fit_template(info, own.meshes[0])).is_sound:
+        to_mni, source = np.linalg.inv(fit.to_head), "the template, fitted to the inner skull"
+    return Anatomy(own.meshes, to_mri, to_mni, source)
+
+
+def with_subject(anatomy: Anatomy, folder: Path) -> Anatomy:
+    """Add the MRI and the parcellation, as far as the subject has them."""
+    volume = read_volume(folder, "T1", "orig", "brain")
+    return anatomy._replace(volume=volume, regions=read_regions(folder))

@@ -1,0 +1,178 @@
+"""The sensors, the head and the anatomy of a recording, checked before its data are read."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import mne
+import numpy as np
+from mne.transforms import apply_trans
+
+from ..forward import Head, Sensors, Sphere
+from ..forward.head import check_geometry
+from ..io.anatomy import Anatomy, own_anatomy, template_anatomy, with_subject
+from ..io.electrodes import place_electrodes
+from ..io.head import FittedHead, check_model, fit_head
+from ..io.placement import check_placement
+from ..io.sensors import choose_modality, sensors_from_info
+from ..io.subject import name_regions, subject_folder
+from ..io.surfaces import Surfaces, place_surfaces, read_trans, surface_files
+from ..io.template import TemplateFit
+from ..numerics import InputError
+from .progress import Progress
+
+
+class GeometryOptions(NamedTuple):
+    """The options of `analyze` and `localize` that say where things are."""
+
+    origin: Any = None
+    head: Head | str = "auto"
+    surface: Any = None
+    trans: Any = None
+    modality: str | None = None
+    montage: Any = None
+    subject: Any = None
+    subjects_dir: Any = None
+
+
+class Geometry(NamedTuple):
+    """`info` is a copy with its electrodes placed. `settings` are for the result."""
+
+    info: mne.Info
+    modality: str
+    frame: Any
+    sensors: Sensors
+    head: Head | None
+    anatomy: Anatomy | None
+    settings: dict[str, Any]
+
+    @property
+    def drawn(self) -> tuple[Head | None, Anatomy | None]:
+        """What a report draws around the sources."""
+        return self.head, self.anatomy
+
+    def without(self, names: list[str]) -> "Geometry":
+        """Leave channels out."""
+        info = self.info.copy()
+        info["bads"] = [*info["bads"], *(name for name in names if name not in info["bads"])]
+        sensors = sensors_from_info(info, frame=self.frame, modality=self.modality)
+        return self._replace(info=info, sensors=sensors)
+
+    def place_variables(self, positions: np.ndarray) -> dict[str, Any]:
+        """Return the MNI coordinates and the regions of sources, where they can be known."""
+        variables: dict[str, Any] = {}
+        if self.anatomy is not None and self.anatomy.to_mni is not None:
+            places = apply_trans(self.anatomy.to_mni, positions)
+            variables["mni_position"] = (("source", "xyz"), places, {"units": "m"})
+        if self.anatomy is not None and self.anatomy.regions is not None:
+            places = apply_trans(self.anatomy.to_mri, positions)
+            variables["region"] = ("source", name_regions(self.anatomy.regions, places))
+        return variables
+
+
+def find_geometry(
+    info: mne.Info, options: GeometryOptions, progress: Progress, *, needs_head: bool = True
+) -> Geometry:
+    """Choose the channels and the head; see `analyze` for the options."""
+    modality = choose_modality(info, options.modality)
+    cautions: list[str] = []
+    if modality != "meg":
+        info, cautions = place_electrodes(info, options.montage)
+    elif options.montage is not None:
+        raise InputError("a montage places electrodes, but MEG is analysed; add --modality eeg")
+    in_device = not needs_head and modality == "meg" and info["dev_head_t"] is None
+    frame: Any = "device" if in_device else "head"
+    sensors = sensors_from_info(info, frame=frame, modality=modality)
+    settings = {"modality": modality, "montage": label(options.montage)}
+    head, anatomy = None, None
+    if needs_head:
+        fitted, anatomy = _head_and_anatomy(info, sensors, modality, options, progress)
+        head, cautions = fitted.head, cautions + fitted.cautions
+        settings |= _head_settings(fitted, anatomy, options)
+    for caution in cautions:
+        progress.caution(caution)
+    return Geometry(info, modality, frame, sensors, head, anatomy, settings)
+
+
+def _head_and_anatomy(
+    info: mne.Info, sensors: Sensors, modality: str, options: GeometryOptions, progress: Progress
+) -> tuple[FittedHead, Anatomy | None]:
+    model, origin = options.head, options.origin
+    if options.subject is None and options.subjects_dir is not None:
+        raise InputError("a folder of subjects is given, but no subject; add --subject NAME")
+    folder = None if options.subject is None else subject_folder(*options[-2:])
+    if not isinstance(model, str) and origin is not None:
+        raise InputError("a head model has its own origin; leave out origin")
+    if not isinstance(model, str) and options.surface is not None:
+        raise InputError("head is a model with its own geometry; leave out surface")
+    own = _own_surfaces(info, options, folder)
+    if not isinstance(model, str):
+        fitted = FittedHead(model, "given", None, [] if own is None else own.cautions)
+    else:
+        model = "layered-sphere" if model == "sphere" and modality != "meg" else model
+        surfaces = own if own is not None and own.meshes else None
+        if origin is not None:
+            check_placement(info, sensors, Sphere(origin))
+        if model == "bem" or (model == "auto" and surfaces is not None and origin is None):
+            progress.step("Solving the boundary elements")
+        fitted = fit_head(info, model, origin, surfaces, modality)
+    check_geometry(sensors, fitted.head)
+    fitted.cautions.extend(check_placement(info, sensors, fitted.head))
+    return fitted, _anatomy(info, own, fitted.template, folder)
+
+
+def _own_surfaces(info: mne.Info, options: GeometryOptions, folder: Path | None) -> Surfaces | None:
+    """Return the given surfaces, else the subject's, which may be none beside a coregistration."""
+    surface, trans = options.surface, options.trans
+    model = options.head if isinstance(options.head, str) else "auto"
+    if folder is not None and trans is None and folder.name != "fsaverage":
+        raise InputError(
+            "a FreeSurfer subject needs its coregistration; give --trans (trans= in Python)"
+        )
+    if folder is not None and surface is None and trans is not None:
+        surface = folder / "bem"
+        if not surface_files(surface):
+            check_model(model, None, None)
+            return Surfaces([], None, read_trans(trans), [])
+    check_model(model, surface, trans)
+    return None if surface is None else place_surfaces(info, surface, trans)
+
+
+def _anatomy(
+    info: mne.Info, own: Surfaces | None, template: TemplateFit | None, folder: Path | None
+) -> Anatomy | None:
+    if own is not None:
+        anatomy = own_anatomy(info, own, folder)
+    elif template is not None:
+        anatomy = template_anatomy(template)
+    elif folder is not None:
+        raise InputError(
+            "fsaverage is placed by the template head, which is not in use; choose --head "
+            "template, or give --trans"
+        )
+    else:
+        return None
+    return anatomy if folder is None else with_subject(anatomy, folder)
+
+
+def _head_settings(
+    fitted: FittedHead, anatomy: Anatomy | None, options: GeometryOptions
+) -> dict[str, Any]:
+    head: Any = fitted.head
+    return {
+        "head": type(head).__name__,
+        "head_model": fitted.model,
+        "origin": np.asarray(head.origin),
+        "head_radius": float(head.radius) if fitted.model == "layered-sphere" else None,
+        "template_residual": None if fitted.template is None else fitted.template.residual,
+        "surface": label(options.surface),
+        "trans": label(options.trans),
+        "mni_source": None if anatomy is None else anatomy.mni_source,
+    }
+
+
+def label(source: Any) -> str | None:
+    """Return a file's name without its folders, which may name a subject, or an object's type."""
+    if isinstance(source, str | os.PathLike):
+        return Path(source).name
+    return None if source is None else type(source).__name__
