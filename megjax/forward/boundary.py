@@ -6,7 +6,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, kernel
@@ -48,7 +47,7 @@ class BoundaryElements(ShapedHead):
 
     _leaves = (*ShapedHead._leaves, "offsets", "triangles", "currents", "solution", "readers")
     _static = ("counts",)
-    chunk_size = 256
+    chunk_size = 128
 
     def __init__(
         self,
@@ -118,9 +117,10 @@ class BoundaryElements(ShapedHead):
 
         def gain(positions: Array) -> Array:
             offsets = vertices - (positions - self.origin).T[..., None]
-            inverse = lax.rsqrt(dot(offsets, offsets))
-            unbounded = offsets * (inverse * inverse * inverse)
-            return sensors.mix(primary(positions) + jnp.einsum("cv,ksv->csk", transfer, unbounded))
+            squares = dot(offsets, offsets)
+            falloff = 1 / (squares * jnp.sqrt(squares))
+            volume = jnp.stack([transfer @ (part * falloff).T for part in offsets], axis=-1)
+            return sensors.mix(in_chunks(primary, positions) + volume)
 
         return gain
 

@@ -11,7 +11,7 @@ from ..numerics import InputError, kernel, lapack
 from .inputs import Weighting, check_count
 from .problem import whiten
 from .projection import amplitudes, conditional_loadings, orthonormalize
-from .scans import Scan, scan_inputs, scan_result, signal_subspace, strongest_bases
+from .scans import Scan, scan_inputs, scan_result, seen_axes, signal_subspace, strongest_bases
 
 
 def rap_music(
@@ -23,7 +23,7 @@ def rap_music(
     sensors: Sensors | None = None,
     noise_cov: Any = None,
     rank: int | None = None,
-    n_axes: int = 2,
+    n_axes: int | None = None,
 ) -> Scan:
     """Find dipoles of fixed direction one by one, by their correlation with the signal subspace.
 
@@ -44,6 +44,7 @@ def rap_music(
     Scan
         Its `cost` is one less the squared subspace correlation of each point, at each step.
     """
+    n_axes = seen_axes(sensors) if n_axes is None else n_axes
     field, gain, positions, weights = scan_inputs(
         field, gain, positions, sensors, noise_cov, n_axes
     )

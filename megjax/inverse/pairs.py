@@ -11,7 +11,7 @@ from ..numerics import InputError, kernel, magnitude
 from .inputs import Weighting
 from .pair_costs import Criterion, Points, load_points, pair_costs
 from .problem import compress, whiten
-from .scans import Scan, scan_inputs, scan_result, signal_subspace, strongest_bases
+from .scans import Scan, scan_inputs, scan_result, seen_axes, signal_subspace, strongest_bases
 
 
 def scan_pairs(
@@ -23,7 +23,7 @@ def scan_pairs(
     noise_cov: Any = None,
     criterion: Criterion = "least-squares",
     rank: int = 2,
-    n_axes: int = 2,
+    n_axes: int | None = None,
     block_size: int = 256,
 ) -> Scan:
     """Return the best of all pairs of grid points, however correlated the two sources are.
@@ -44,8 +44,9 @@ def scan_pairs(
         fields and the signal subspace. One right dipole is enough to make that small.
     rank : int
         The dimension of the signal subspace, for the determinant: 1 for synchronous sources.
-    n_axes : int
-        How many of each point's strongest moment directions are fitted.
+    n_axes : int, optional
+        How many of each point's strongest moment directions are fitted: by default two, or three
+        if `sensors` has electrodes.
     block_size : int
         Points on each side of the blocks of pairs. Memory beyond the gain grows with its square.
 
@@ -54,6 +55,7 @@ def scan_pairs(
     Scan
         Its `cost` is the criterion of each point with its best partner.
     """
+    n_axes = seen_axes(sensors) if n_axes is None else n_axes
     field, gain, positions, weights = scan_inputs(
         field, gain, positions, sensors, noise_cov, n_axes
     )

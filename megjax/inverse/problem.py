@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..forward import Head, Sensors
 from ..forward.gain import in_chunks
 from ..forward.regions import Ball
-from ..numerics import Status, lapack, magnitude, safe_divide
+from ..numerics import Status, lapack, magnitude, safe_divide, safe_norm
 from ..numerics.linalg import descending_eigh
 from .inputs import Weighting
 from .projection import amplitudes, unexplained
@@ -43,7 +43,7 @@ class DipoleModel:
         mirror: bool = False,
         ties: Ties | None = None,
     ) -> None:
-        self.head, self.mirror, self.ties = head, mirror, ties
+        self.sensors, self.head, self.mirror, self.ties = sensors, head, mirror, ties
         self.region = head.region(sensors)
         self.origin, self.size = lax.stop_gradient((head.origin, self.region.size))
         # The map from coils to whitened channels comes last, so that it is one product for all
@@ -102,19 +102,21 @@ class DipoleModel:
         """Return the moments in the head frame, without the noise of a nearly silent direction.
 
         Where a head allows three directions, the weakest is kept as far as a moment of the dipole's
-        own size along it would stand out from the residual.
+        own size along it would stand out from the residual. Which is weakest is judged with the
+        typical weights: a covariance that holds the source's own activity mutes its true direction.
         """
         moments = jnp.einsum("dka,tda->dkt", axes, series)
         if self.head.moment_axes(self.positions(seats)).shape[-1] < 3:
             return moments
-        fields = self.weigh(self.coil_gain(self.positions(seats)).transpose(1, 2, 0)).mT
+        coils = self.coil_gain(self.positions(seats))
+        fields = self.weigh(coils.transpose(1, 2, 0)).mT
         left = jnp.sum((data - jnp.einsum("dck,dkt->tc", fields, moments)) ** 2)
-        scale = magnitude(fields, axis=(1, 2), keepdims=True)
-        powers, directions = jax.vmap(descending_eigh)((fields / scale).mT @ (fields / scale))
+        plain = self.sensors.mix(coils).swapaxes(0, 1) / self.sensors.typical_noise[:, None]
+        plain /= magnitude(plain, axis=(1, 2), keepdims=True)
+        powers, directions = jax.vmap(descending_eigh)(plain.mT @ plain)
         weak = directions[..., 2:] @ (directions[..., 2:].mT @ moments)
-        signal = jnp.maximum(powers[:, 2], 0) * jnp.sum(
-            ((moments - weak) * scale) ** 2, axis=(1, 2)
-        )
+        faint = safe_norm((fields @ directions[..., 2:])[..., 0])
+        signal = jnp.sum(((moments - weak) * faint[:, None, None]) ** 2, axis=(1, 2))
         kept = safe_divide(signal, signal + left + jnp.finfo(left.dtype).eps * jnp.sum(data**2))
         dropped = jnp.where(powers[:, 2] < _NEARLY_SILENT**2 * powers[:, 0], 1 - kept, 0)
         return moments - dropped[:, None, None] * weak

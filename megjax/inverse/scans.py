@@ -44,6 +44,11 @@ class Scan(NamedTuple):
         return DipoleFit(*self[:4])._repr_html_()
 
 
+def seen_axes(sensors: Sensors | None) -> int:
+    """Return how many directions of a moment matter: coils hardly see the radial one."""
+    return 3 if getattr(sensors, "electrodes", ()) else 2
+
+
 def scan_inputs(
     field: Any, gain: Any, positions: Any, sensors: Sensors | None, noise_cov: Any, n_axes: int
 ) -> tuple[Any, Array, Any, Weighting]:

@@ -74,8 +74,10 @@ def to_mne_forward(gain: Any, positions: Any, sensors: Sensors, info: mne.Info) 
     with mne.use_log_level("error"):
         # MNE builds the container, for a single source, so that it has every entry MNE expects.
         seed = mne.setup_volume_source_space(pos={"rr": positions[:1], "nn": upward[:1]})
-        sphere = mne.make_sphere_model(positions[0] - 0.01, head_radius=None)
-        forward = mne.make_forward_solution(info, None, seed, sphere, eeg=False, ignore_ref=True)
+        sphere = mne.make_sphere_model(positions[0] - 0.01, 0.09 if sensors.electrodes else None)
+        kinds = {"meg": set(sensors.kinds) != {"eeg"}, "eeg": bool(sensors.electrodes)}
+        info = _with_electrodes(info, sensors)
+        forward = mne.make_forward_solution(info, None, seed, sphere, ignore_ref=True, **kinds)
         forward = mne.pick_channels_forward(forward, list(sensors.names), ordered=True)
         space = mne.setup_volume_source_space(pos={"rr": positions, "nn": upward})
     space[0]["coord_frame"] = FIFF.FIFFV_COORD_HEAD
@@ -89,6 +91,17 @@ def to_mne_forward(gain: Any, positions: Any, sensors: Sensors, info: mne.Info) 
         source_nn=np.tile(np.eye(3), (len(positions), 1)),
     )
     return forward
+
+
+def _with_electrodes(info: mne.Info, sensors: Sensors) -> mne.Info:
+    """Return the info with the sensors' electrodes, where they are, as its only EEG channels."""
+    places = dict(zip(sensors.names, np.asarray(sensors.positions), strict=True))
+    kept = [ch["kind"] != FIFF.FIFFV_EEG_CH or ch["ch_name"] in places for ch in info["chs"]]
+    info = mne.pick_info(info, np.flatnonzero(kept))
+    for channel in info["chs"]:
+        if channel["kind"] == FIFF.FIFFV_EEG_CH:
+            channel["loc"][:3] = places[channel["ch_name"]]
+    return info
 
 
 def gain_from_forward(forward: mne.Forward, sensors: Sensors) -> tuple[np.ndarray, np.ndarray]:

@@ -164,7 +164,7 @@ def _best_model(
             "head shape and its landmarks."
         )
         return sphere, None
-    return "template" if modality == "meg" else sphere, template
+    return sphere if modality == "eeg" else "template", template
 
 
 def _check_shape(points: np.ndarray, model: str, fewest: int) -> None:

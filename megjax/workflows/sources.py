@@ -143,8 +143,8 @@ def check_sources(prepared: Prepared, sources: Sources, progress: Progress) -> N
     beyond = origin + 1.01 * (sources.positions - origin)
     for number in np.flatnonzero(np.abs(region.clip(beyond) - beyond).max(axis=1) > 1e-6):
         progress.caution(
-            f"Source S{number + 1} lies on the edge of the head and may be an artefact; check the "
-            "origin, or leave the stimulus artefact out with --time-ms."
+            f"Source S{number + 1} lies on the edge of the head and may be an artefact, as of the "
+            "eyes or the stimulus; check the head model, or leave that time out with --time-ms."
         )
     if sources.gof < 0.7:
         progress.caution(

@@ -13,7 +13,16 @@ from ...forward import Sensors
 from ...forward.gain import in_chunks
 from ...forward.head import tangential_axes
 from ...forward.tree import is_concrete
-from ...numerics import InputError, as_float, kernel, magnitude, safe_divide, safe_norm, safe_sqrt
+from ...numerics import (
+    InputError,
+    as_float,
+    kernel,
+    lapack,
+    magnitude,
+    safe_divide,
+    safe_norm,
+    safe_sqrt,
+)
 from ...numerics.linalg import descending_eigh
 from ...timeseries.bands import analytic_signal, samples_between
 from ..inputs import Weighting
@@ -86,7 +95,8 @@ def sam(
         T, or T/m for planar gradiometers. Each trial's mean is removed.
     sensors : Sensors
     gain : (channel, source, 3) or (channel, source)
-        Of three axes, each source's weakest, the radial one in a sphere, is left out.
+        Of three axes, each source's weakest, the radial one in a sphere, is left out unless there
+        are electrodes, which see all three.
     sfreq : float
         Hz.
     active, control : (float, float)
@@ -111,7 +121,9 @@ def sam(
     if band is not None:
         trials = analytic_signal(trials, sfreq, band).real
     noise = whitened_noise(noise_cov, sensors)
-    return _sam(trials, gain, noise, regularize, windows, noise_cov is not None)
+    return _sam(
+        trials, gain, noise, regularize, windows, noise_cov is not None, bool(sensors.electrodes)
+    )
 
 
 def event_related_sam(
@@ -158,7 +170,9 @@ def _event_related(
     _check_samples(len(trials) * trials.shape[-1], sensors, regularize)
     noise = whitened_noise(noise_cov, sensors)
     kept = np.arange(len(sensors)) < (n_signals or len(sensors))
-    return _average(trials, gain, noise, regularize, kept, noise_cov is not None)
+    return _average(
+        trials, gain, noise, regularize, kept, noise_cov is not None, bool(sensors.electrodes)
+    )
 
 
 def _as_trials(trials: Any, sensors: Sensors) -> Array:
@@ -208,11 +222,13 @@ def _strong_axes(gain: Array) -> Float[Array, "source axis 2"]:
     return tangential_axes(jax.vmap(descending_eigh, -1)(gram)[1][..., -1])
 
 
-def _filters(gain: Array, spectrum: _Spectrum, balance: Array) -> tuple[Array, Array, Array]:
+def _filters(
+    gain: Array, spectrum: _Spectrum, balance: Array, electric: bool
+) -> tuple[Array, Array, Array]:
     """Return filters of unit norm (direction, source), their gains, and the sources' directions."""
     n_axes = gain.shape[2]
     columns: list[Any]
-    if n_axes == 3:
+    if n_axes == 3 and not electric:
         axes = _strong_axes(balance[:, None, None] * gain)
         columns = [sum(gain[..., k] * axes[:, k, a] for k in range(3)) for a in range(2)]
     else:
@@ -222,11 +238,12 @@ def _filters(gain: Array, spectrum: _Spectrum, balance: Array) -> tuple[Array, A
     size = magnitude(columns[0], 0)
     columns = [column / size for column in columns]
     inverse = spectrum.inverse[:, None]
-    turn = (
-        _best_turn(columns[0], columns[1], inverse)
-        if n_axes > 1
-        else jnp.ones((1, gain.shape[1]), gain.dtype)
-    )
+    if len(columns) == 3:
+        turn = _best_direction(jnp.stack(columns), inverse)
+    elif len(columns) == 2:
+        turn = _best_turn(columns[0], columns[1], inverse)
+    else:
+        turn = jnp.ones((1, gain.shape[1]), gain.dtype)
     pattern = sum(column * share for column, share in zip(columns, turn, strict=True))
     filters = inverse * pattern
     filters *= safe_divide(1, safe_norm(filters, 0))
@@ -247,22 +264,36 @@ def _best_turn(first: Array, second: Array, inverse: Array) -> Float[Array, "2 s
     return jnp.where(length > 0, safe_divide(turn, length), np.array([[1.0], [0.0]]))
 
 
+def _best_direction(columns: Array, inverse: Array) -> Float[Array, "3 source"]:
+    """Maximise the ratio of `_best_turn` over three axes, as a symmetric eigenproblem."""
+    a, b = (jnp.einsum("ids,jds->sij", w * columns, columns) for w in (inverse, inverse**2))
+    size = magnitude(b, (1, 2), True)
+    root = lapack.inv(lapack.cholesky(b / size + 10 * jnp.finfo(b.dtype).eps * np.eye(3)))
+    best = jax.vmap(descending_eigh)(root @ (a / size) @ root.mT)[1][..., 0]
+    turn = jnp.einsum("sij,si->js", root, best)
+    return safe_divide(turn, safe_norm(turn, 0))
+
+
 def _scan(
-    image: Callable[[Array, Array], Array], gain: Array, spectrum: _Spectrum, weights: Weighting
+    image: Callable[[Array, Array], Array],
+    gain: Array,
+    spectrum: _Spectrum,
+    weights: Weighting,
+    electric: bool,
 ) -> tuple[Float[Array, "value source"], Float[Array, "source axis"]]:
     """Apply `image` to the filters and their gains, a chunk of sources at a time."""
     balance = safe_norm(weights.matrix, 0)
 
     def chunk(indices: Array) -> Array:
         part = lax.dynamic_slice_in_dim(gain, indices[0], len(indices), axis=1)
-        filters, gains, orientations = _filters(part, spectrum, balance)
+        filters, gains, orientations = _filters(part, spectrum, balance, electric)
         return jnp.vstack([orientations.T, image(filters, gains)])
 
     rows = in_chunks(chunk, jnp.arange(gain.shape[1]), _SOURCES_AT_ONCE)
     return rows[gain.shape[2] :], rows[: gain.shape[2]].T
 
 
-@kernel("windows", "known_noise")
+@kernel("windows", "known_noise", "electric")
 def _sam(
     trials: Array,
     gain: Array,
@@ -270,6 +301,7 @@ def _sam(
     regularize: float,
     windows: tuple[tuple[int, int], ...],
     known_noise: bool,
+    electric: bool,
 ) -> SamImage:
     trials -= trials.mean(axis=-1, keepdims=True)
     size = magnitude(trials)
@@ -277,12 +309,12 @@ def _sam(
     spectrum = _spectrum((active + control) / 2, size, noise, regularize, known_noise)
     change = spectrum.rows @ (active - control) @ spectrum.rows.T / (2 * spectrum.noise)
     values, orientations = _scan(
-        lambda w, _: jnp.sum(w * (change @ w), 0), gain, spectrum, noise.weights
+        lambda w, _: jnp.sum(w * (change @ w), 0), gain, spectrum, noise.weights, electric
     )
     return SamImage(values[0], orientations)
 
 
-@kernel("known_noise")
+@kernel("known_noise", "electric")
 def _average(
     trials: Array,
     gain: Array,
@@ -290,13 +322,14 @@ def _average(
     regularize: float,
     kept: np.ndarray,
     known_noise: bool,
+    electric: bool,
 ) -> BeamformerImage:
     centred = trials - trials.mean(axis=-1, keepdims=True)
     size = magnitude(centred)
     spectrum = _spectrum(_covariance(centred / size), size, noise, regularize, known_noise)
     average = (trials.mean(axis=0) / size).T @ spectrum.rows.T * kept
     values, orientations = _scan(
-        lambda w, g: jnp.vstack([g, average @ w]), gain, spectrum, noise.weights
+        lambda w, g: jnp.vstack([g, average @ w]), gain, spectrum, noise.weights, electric
     )
     gains, outputs = values[0][:, None], values[1:].T
     moments = safe_divide(outputs, gains) * size
