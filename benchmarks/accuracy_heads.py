@@ -7,14 +7,17 @@ import jax
 import mne
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial import KDTree
 
 import megjax as mj
 from benchmarks import head_scenes as scenes
 from benchmarks.scoring import score
+from megjax.io.template import template_layers
 
-LINKS = {
-    2: [mj.simulate.Link(0, 1, 0.03, 0.005)],
-    3: [mj.simulate.Link(0, 1, 0.02, 0.004), mj.simulate.Link(1, 2, 0.03, 0.005)],
+NETWORKS = {
+    "unlinked": ([], 2),
+    "one link": ([mj.simulate.Link(0, 1, 0.03, 0.005)], 2),
+    "chain": ([mj.simulate.Link(0, 1, 0.02, 0.004), mj.simulate.Link(1, 2, 0.03, 0.005)], 3),
 }
 
 
@@ -66,27 +69,52 @@ def eeg(seed):
 
 
 def coregistration(seed):
-    """Planted poses: median, 90th percentile and worst mm over the skull, of 100 draws."""
-    rng = np.random.default_rng(seed)
-    for count in 100, 300, 1000:
-        draws = (scenes.digitised_scalp(rng, count) for _ in range(100))
-        errors = [scenes.pose_error(mj.instruments.coregister(*x).pose, y) for x, y, _ in draws]
-        under = np.mean(np.less(errors, 1e-3))
-        print(f"  {count:4} points: {spread(1e3 * np.array(errors))}; {under:.0%} under 1 mm")
+    """Planted poses, in mm: at the head's centre; over the skull; and the least possible there."""
+    rng, skull = np.random.default_rng(seed), template_layers()[0].vertices
+    for count in 100, 300, 1000, 3000:
+        errors = []
+        for _ in range(40):
+            arguments, planted, stray = scenes.digitised_scalp(rng, count)
+            found = mj.instruments.coregister(*arguments).pose
+            errors.append(
+                [scenes.pose_error(found, planted, x) for x in (skull.mean(0)[None], skull)]
+            )
+            # One draw from the Cramér-Rao bound of the good points and the markers.
+            good, markers = (
+                arguments[0][~stray] @ planted.rotation.T + planted.translation,
+                arguments[3],
+            )
+            corners = arguments[1].corners
+            a, b, c = corners[KDTree(corners.mean(axis=1)).query(good)[1]].swapaxes(0, 1)
+            normals = np.vstack(
+                [scenes.unit(np.cross(b - a, c - a)) / 0.002, *[np.eye(3) / 0.003] * 3]
+            )
+            slopes = np.hstack(
+                [np.cross(np.vstack([good, markers.repeat(3, 0)]), normals), normals]
+            )
+            slip = rng.multivariate_normal(np.zeros(6), np.linalg.inv(slopes.T @ slopes))
+            errors[-1].append(np.linalg.norm(np.cross(slip[:3], skull) + slip[3:], axis=1).mean())
+        print(f"  {count:4} points:", "; ".join(map(spread, 1e3 * np.transpose(errors))))
 
 
 def eeg_links(seed):
-    """`analyze` on simulated EEG, with the true surfaces and without."""
+    """`analyze` on ten simulations of EEG each; the errors are of each run's worst source."""
     person = scenes.sample(3)
     bem = mne.make_bem_solution(person.surfaces)
     heads = {"bem": mj.io.head_from_info(person.info, model="bem", **person.files)}
     heads |= {x: mj.io.head_from_info(person.info, model=x) for x in ("layered-sphere", "template")}
-    for number, count in enumerate([2] * 5 + [3] * 5):
-        raw, truth = scenes.eeg_recording(person, seed + number, LINKS[count], count, bem=bem)
-        for name, head in heads.items():
-            figures = score(mj.analyze(raw, head=head, progress=False), truth)
-            shown = {key: round(figures[key], 1) for key in ("sources", "mm")}
-            print(f"  {count} sources, {name:14}: {shown}, links right: {figures.get('verdicts')}")
+    for title, network in NETWORKS.items():
+        runs = {name: [] for name in heads}
+        for number in range(10):
+            raw, truth = scenes.eeg_recording(person, seed + number, *network, bem=bem)
+            for name, head in heads.items():
+                result = mj.analyze(raw, head=head, n_resamples=200, progress=False)
+                runs[name].append(score(result, truth))
+        for name, figures in runs.items():
+            counted = sum(one["sources"] == network[1] for one in figures)
+            right = sum(one.get("verdicts", False) for one in figures)
+            worst = spread([one["mm"] for one in figures])
+            print(f"  {title:9} {name:14} count right {counted}, links too {right}; {worst} mm")
 
 
 def halves(_):

@@ -141,9 +141,9 @@ def digitised_scalp(rng, count=300, noise=0.002, stray_share=0.05):
     return arguments, mj.instruments.Pose(rotation, shift), stray
 
 
-def pose_error(found, planted):
-    """The mean distance in metres by which the inner skull's vertices are misplaced."""
-    places = template_surface("inner_skull-bem").vertices[:642]
+def pose_error(found, planted, places=None):
+    """The mean distance in metres by which places, or the inner skull's vertices, are moved."""
+    places = template_surface("inner_skull-bem").vertices[:642] if places is None else places
     seen = (places - planted.translation) @ planted.rotation
     moved = seen @ np.asarray(found.rotation).T + np.asarray(found.translation)
     return float(np.linalg.norm(moved - places, axis=1).mean())

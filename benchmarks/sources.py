@@ -1,10 +1,13 @@
 """Speed of lead fields, dipole fits and the pair search, each beside its peer."""
 
+import functools
+
 import jax
 import mne
 import numpy as np
 
 import megjax as mj
+from benchmarks import head_scenes
 from benchmarks.harness import Job
 from benchmarks.instrument_scenes import HEAD, ORIGIN, brain
 from benchmarks.source_scenes import centred_info, dipole_field, errors_mm, helmet, random_dipoles
@@ -66,6 +69,70 @@ def dipole_fits():
     return Job("200 single-dipole fits, 306 channels", "mne.fit_dipole", 50, ours, peer, check)
 
 
+def real_head(layers, modality):
+    """MNE's sample subject, with both programs' heads solved beforehand."""
+    person = head_scenes.sample(layers)
+    kinds = {"meg": modality == "meg", "eeg": modality == "eeg"}
+    person = person._replace(info=mne.pick_info(person.info, mne.pick_types(person.info, **kinds)))
+    head = mj.io.head_from_info(person.info, model="bem", **person.files)
+    return (
+        person,
+        mj.io.sensors_from_info(person.info),
+        head,
+        mne.make_bem_solution(person.surfaces),
+    )
+
+
+def bem_lead_field(layers, modality):
+    person, sensors, head, bem = real_head(layers, modality)
+    positions = head_scenes.filled(person.skull, N_POINTS, np.random.default_rng(0))
+    space = person.space(positions)
+
+    def ours(dtype):
+        inputs = on_device(dtype, sensors, head, positions)
+        return lambda: mj.lead_field(*inputs)
+
+    def peer():
+        return mne.make_forward_solution(person.info, person.trans, space, bem)
+
+    def check(gain, forward):
+        theirs = mj.io.gain_from_forward(forward, sensors)[0]
+        error = np.linalg.norm(gain - theirs) / np.linalg.norm(theirs)
+        return error < 1e-3, f"differs by {error:.0e}"
+
+    name = f"lead field in {layers} layer(s), {len(sensors)} x 9,514"
+    return Job(name, "MNE with numba", 10, ours, peer, check)
+
+
+def bem_fits(layers, modality, count=50):
+    person, sensors, head, bem = real_head(layers, modality)
+    rng, noise = np.random.default_rng(0), sensors.typical_noise
+    places, moments = head_scenes.cortical_dipoles(rng, person.skull, count, (0.012, 0.035))
+    fields = 1e-7 * np.einsum("csk,sk->cs", person.gain(places, modality, bem), moments)
+    fields += noise[:, None] * rng.standard_normal(fields.shape)
+    samples = noise[:, None] * rng.standard_normal((len(noise), 20_000))
+    covariance = mne.Covariance(np.cov(samples), list(sensors.names), [], [], samples.shape[1])
+    evoked = mne.EvokedArray(fields, person.info)
+    if modality == "eeg":
+        evoked.set_eeg_reference(projection=True)
+
+    def ours(dtype):
+        field, array, model = on_device(dtype, fields, sensors, head)
+        return lambda: mj.inverse.fit_moving_dipoles(
+            field, array, model.for_sensors(array), noise_cov=covariance
+        )
+
+    def peer():
+        return mne.fit_dipole(evoked, covariance, bem, person.trans, accuracy="accurate")[0]
+
+    def check(fit, theirs):
+        gap = np.median(errors_mm(fit.positions, theirs.pos[:, None]))
+        return gap < 0.5, f"median {gap:.3f} mm apart"
+
+    name = f"{count} single-dipole fits in {layers} layer(s), {len(sensors)} channels"
+    return Job(name, "mne.fit_dipole", 20, ours, peer, check)
+
+
 def pair_scene():
     """Two synchronous sources on a grid: the field, the gain, the grid and their indices."""
     sensors, grid, indices = helmet("neuromag"), brain(N_POINTS), np.array([1500, 8000])
@@ -95,3 +162,11 @@ def pair_search():
 
 
 JOBS = {"lead-field": lead_field, "dipole-fits": dipole_fits, "pair-search": pair_search}
+if head_scenes.DATA.is_dir():
+    JOBS |= {
+        f"{job.__name__.replace('_', '-')}-{modality}-{layers}": functools.partial(
+            job, layers, modality
+        )
+        for job in (bem_lead_field, bem_fits)
+        for layers, modality in ((1, "meg"), (3, "meg"), (3, "eeg"))
+    }

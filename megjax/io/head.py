@@ -20,6 +20,7 @@ from ..forward.surface import FEWEST_POINTS, fit_sphere
 from ..numerics import InputError
 from .electrodes import good_electrodes, is_placed, place_electrodes
 from .head_shape import fit_origin, head_shape, is_round, outlines_head
+from .sensors import choose_modality
 from .surfaces import Surfaces, place_surfaces
 from .template import TemplateFit, fit_template, template_layers, template_surface
 
@@ -75,13 +76,16 @@ def head_from_info(
         What the head must serve; by default, all that the recording has.
     """
     check_model(model, surface, trans)
-    electric = modality != "meg" and model in MODELS[:3] + MODELS[4:5] and good_electrodes(info)
-    if electric and not len(head_shape(info)) and not any(map(is_placed, electric)):
+    if modality is not None:
+        modality = choose_modality(info, modality)
+    elif not any(map(is_placed, good_electrodes(info))) and len(mne.pick_types(info, meg=True)):
+        modality = "meg"
+    else:
+        modality = "both" if len(mne.pick_types(info, meg=True)) else "eeg"
+    if modality != "meg" and good_electrodes(info) and origin is None and not len(head_shape(info)):
         info = place_electrodes(info)[0]
     own = None if surface is None else place_surfaces(info, surface, trans)
-    magnetic = modality != "eeg" and len(mne.pick_types(info, meg=True, exclude=())) > 0
-    serves = "meg" if not electric else "both" if magnetic else "eeg"
-    fitted = fit_head(info, model, origin, own, serves)
+    fitted = fit_head(info, model, origin, own, modality)
     for caution in fitted.cautions:
         warnings.warn(caution, stacklevel=2)
     return fitted.head
@@ -115,11 +119,6 @@ def fit_head(
     head: Head
     if model == "bem":
         assert own is not None
-        if modality != "meg" and len(own.meshes) == 1 and not len(mne.pick_types(info, meg=True)):
-            raise InputError(
-                "EEG needs the outer skull and the scalp, and the surfaces hold the inner skull "
-                "alone; give all three, or leave them out for a head without an MRI"
-            )
         meshes = [_thinned(*pair) for pair in zip(own.meshes, LAYERS, strict=False)]
         head = BoundaryElements(meshes, conductivities=own.conductivities, origin=origin)
     elif model == "template":

@@ -83,27 +83,38 @@ class Detector:
         self._levels = [np.median((scan[0] ** 2).sum(axis=(1, 2))) for scan in self._scans]
         self.threshold = 60 + 0.04 * sum(len(band.courses) for band in self._bands)
 
-    def best(self, found: np.ndarray, enough: float) -> tuple[np.ndarray, float]:
+    def best(
+        self, found: np.ndarray, enough: float, error: np.ndarray | None = None
+    ) -> tuple[np.ndarray, float]:
         """Return the point with most evidence beyond the sources `found`, and that evidence.
 
         Where the grid shows less than `enough`, the surroundings of its best points are searched
-        too: in clean data a source between the points can show a tenth of its evidence.
+        too: in clean data a source between the points can show a tenth of its evidence. The head
+        model's `error` (channel, time) is taken from the response first.
         """
         gain, points = self._gain(found), self._points
-        evidence = self._evidence(self._scans, gain)
+        evidence = self._evidence(self._scans, gain, error)
         if evidence.max() < enough:
             sensors, head = self._geometry
             region = head.region(sensors)
             offsets = 0.1 * float(region.size) * unit_ball(64)
             nearby = (points[np.argsort(-evidence)[:8], None] + offsets).reshape(-1, 3)
             nearby, fields = map(np.asarray, _inside(sensors, head, nearby))
-            closer = self._evidence([self._whitened(fields, band) for band in self._bands], gain)
+            closer = self._evidence(
+                [self._whitened(fields, band) for band in self._bands], gain, error
+            )
             points, evidence = np.vstack([points, nearby]), np.append(evidence, closer)
         return points[evidence.argmax()], float(evidence.max())
 
-    def _evidence(self, scans: list[tuple[np.ndarray, np.ndarray]], gain: np.ndarray) -> np.ndarray:
+    def _evidence(
+        self, scans: list[tuple[np.ndarray, np.ndarray]], gain: np.ndarray, error: np.ndarray | None
+    ) -> np.ndarray:
         powers = [
-            _explained(band.atoms, *scan, gain @ band.white.T)
+            _explained(
+                band.atoms - (0 if error is None else band.white @ error @ band.courses.T),
+                *scan,
+                gain @ band.white.T,
+            )
             for band, scan in zip(self._bands, scans, strict=True)
         ]
         return np.maximum(0, np.hstack(powers) - self._active).sum(axis=1)

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..forward import lead_field
+from ..forward import Sphere, lead_field
 from ..inverse import fit_dipoles
 from ..inverse.filters import source_filters
+from ..inverse.head_error import HeadError, corrected, head_error
 from ..numerics import InputError, Status
 from ..numerics.tracing import to_host
 from .detection import Atoms, Detector
@@ -18,6 +19,7 @@ _MOST_SOURCES = 8
 _N_COLUMNS = 12  # to which the atoms are compressed, so that every fit has one shape
 _CLOSEST = 0.01  # metres between two sources that the count tells apart
 _WEAKEST = 0.02  # of the first source's evidence; an imperfect head model leaves less
+_HEAD_ERROR = 0.3  # of a source's field: the most that a head without an MRI gets wrong
 
 
 class Sources(NamedTuple):
@@ -59,7 +61,8 @@ def find_sources(prepared: Prepared, count: int | None) -> tuple[Sources, Atoms]
         if len(positions) and count is None and not distinct:
             break
         positions = fit.positions
-        point, evidence = detector.best(positions, needed)
+        error = _head_error(prepared, prepared.parts, detector.support(positions)[1], positions)
+        point, evidence = detector.best(positions, needed, None if error is None else error.error)
         if len(positions) == most or (count is None and evidence < needed):
             break
     # A dipole that stood in for correlated sources has nothing left once they are all found.
@@ -94,6 +97,9 @@ def place_sources(
     directions = np.linalg.svd(fit.moments, full_matrices=False)[0][..., 0]
     gain = np.asarray(lead_field(prepared.sensors, prepared.head, fit.positions))
     patterns = np.einsum("cdk,dk->cd", gain, directions)
+    parts = prepared.parts - prepared.response + response
+    if (error := _head_error(prepared, parts, atoms, fit.positions)) is not None:
+        patterns, directions = to_host(corrected(patterns, directions, error))
     filters = np.asarray(source_filters(patterns, prepared.covariance))
     waveforms = about_median(filters @ response)
     peaks = np.abs(waveforms).argmax(axis=1)
@@ -115,17 +121,40 @@ def _explained(prepared: Prepared, atoms: Atoms, rejection: np.ndarray) -> float
     return float(np.clip(1 - power(white @ rejection) / power(white), 0, 1))
 
 
+def _compression(prepared: Prepared, response: np.ndarray, atoms: Atoms) -> np.ndarray:
+    """Return the orthonormal mixtures (column, atom) of weighted atoms that hold the most."""
+    columns = response @ atoms.courses.T * atoms.weights
+    leading = np.linalg.svd(prepared.white.matrix @ columns, full_matrices=False)[2][:_N_COLUMNS]
+    return np.pad(leading, ((0, _N_COLUMNS - len(leading)), (0, 0)))
+
+
+def _head_error(
+    prepared: Prepared, parts: np.ndarray, atoms: Atoms, positions: np.ndarray
+) -> HeadError | None:
+    """Return what the head model gets wrong, over time. A sphere for MEG is taken as exact."""
+    if isinstance(prepared.head, Sphere | None) or not len(atoms.courses):
+        return None
+    mixtures = _compression(prepared, parts.mean(axis=0), atoms)
+    found = to_host(
+        head_error(
+            parts @ ((mixtures * atoms.weights) @ atoms.courses).T,
+            lead_field(prepared.sensors, prepared.head, positions),
+            prepared.sensors.typical_noise,
+            prepared.white.matrix,
+            _HEAD_ERROR,
+        )
+    )
+    return found._replace(error=found.error @ (mixtures / atoms.weights) @ atoms.courses)
+
+
 def _fit(
     prepared: Prepared, response: np.ndarray, atoms: Atoms, count: int, start: np.ndarray | None
 ) -> Any:
     assert prepared.head is not None
     if not len(atoms.courses):
         raise no_response(prepared)
-    columns = response @ atoms.courses.T * atoms.weights
-    leading = np.linalg.svd(prepared.white.matrix @ columns, full_matrices=False)[2][:_N_COLUMNS]
-    field = np.pad(columns @ leading.T, ((0, 0), (0, _N_COLUMNS - len(leading))))
     fit = fit_dipoles(
-        field,
+        response @ atoms.courses.T * atoms.weights @ _compression(prepared, response, atoms).T,
         prepared.sensors,
         prepared.head,
         n_dipoles=count,

@@ -115,7 +115,7 @@ def test_scans_and_images_of_eeg_see_every_direction():
 
 def test_a_head_that_is_bound_to_its_sensors_refuses_others(shell):
     sensors, place = helmet("neuromag", 5), ORIGIN + [0, 0, 0.05]
-    bound, moved = shell.for_sensors(sensors), sensors.moved(np.eye(3), [0, 0, 0.004])
+    bound, moved = shell.for_sensors(sensors), sensors.moved(translation=[0, 0, 0.004])
     expected = mj.lead_field(sensors, shell, place)
     assert relative_error(mj.lead_field(sensors, bound, place), expected) < 1e-12
     with pytest.raises(mj.InputError, match="original head"):
@@ -146,7 +146,7 @@ def test_unsound_surfaces_are_named(surfaces, message):
 
 
 def test_sensors_and_sources_on_the_wrong_side_are_named(shell):
-    sunk = helmet("neuromag", 5).moved(np.eye(3), [0, 0, -0.05])
+    sunk = helmet("neuromag", 5).moved(translation=[0, 0, -0.05])
     for sensors, place, message in [
         (sunk, ORIGIN, "lies inside the inner skull"),
         (helmet("neuromag", 5), ORIGIN + [0, 0, 0.09], "outside the inner skull"),

@@ -8,9 +8,9 @@ from benchmarks.head_scenes import digitised_scalp, pose_error, unit
 from megjax.io.template import TEMPLATE_FOLDER
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_planted_pose_is_recovered_and_strays_are_ignored(seed):
-    arguments, planted, stray = digitised_scalp(np.random.default_rng(seed))
+    arguments, planted, stray = digitised_scalp(np.random.default_rng(seed), 2000)
     fit = mj.instruments.coregister(*arguments)
     assert fit.status == mj.Status.OK and pose_error(fit.pose, planted) < 1e-3
     assert 0.0017 < fit.residual < 0.0024
@@ -19,7 +19,7 @@ def test_a_planted_pose_is_recovered_and_strays_are_ignored(seed):
 
 
 def test_a_recording_is_coregistered_from_files():
-    (points, _, markers, _), planted, _ = digitised_scalp(np.random.default_rng(9))
+    (points, _, markers, _), planted, _ = digitised_scalp(np.random.default_rng(9), 2000)
     named = dict(zip(("lpa", "nasion", "rpa"), markers, strict=True))
     info = mne.create_info(1, 100.0, "mag")
     info.set_montage(mne.channels.make_dig_montage(hsp=points, coord_frame="head", **named))

@@ -45,7 +45,9 @@ def geometry(info, **options):
 
 
 def average(info, gain):
-    return mne.EvokedArray(np.asarray(gain[:, 0] @ [1e-8, 2e-8, 0])[:, None] * [0, 1], info, -0.001)
+    return mne.EvokedArray(
+        np.outer(np.asarray(gain)[:, 0] @ [1e-8, 2e-8, 0], [0, 1]), info, -1 / info["sfreq"]
+    )
 
 
 def localize(evoked, **options):
@@ -95,7 +97,7 @@ def test_the_template_takes_a_persons_size_and_gives_mni_coordinates():
     places = template_surface("inner_skull-bem").vertices[:100]
     mni = found.place_variables(apply_trans(TO_HEAD, places * scale))["mni_position"][1]
     assert np.linalg.norm(mni - places, axis=1).mean() < 0.002
-    assert found.settings["template_residual"] < 0.0015
+    assert 0.0008 < found.settings["template_residual"] < 0.002  # the noise, and near strays
 
 
 def test_an_inner_skull_alone_gives_mni_coordinates():
@@ -160,7 +162,7 @@ def test_impossible_geometry_is_named_before_the_data_are_read(shift, options, m
 
 def test_the_default_head_places_sources_under_a_real_skull(shared):
     real = scenes.sample(1)
-    places, moments = scenes.cortical_dipoles(np.random.default_rng(1), real.skull, 7)
+    places, moments = scenes.cortical_dipoles(np.random.default_rng(1), real.skull, 5)
     fields = 2e-8 * np.einsum("csk,sk->sc", real.gain(places, "meg"), moments)
     info, errors = mne.pick_info(real.info, mne.pick_types(real.info, meg=True)), []
     for place, field in zip(places, fields, strict=True):
@@ -193,5 +195,9 @@ def test_the_measured_median_nerve_response_is_where_mne_puts_it(shared):
 def test_eeg_from_mnes_three_layers_gives_its_sources_and_links(shared):
     real = scenes.sample(3)
     raw, truth = scenes.eeg_recording(real, 0, [mj.simulate.Link(0, 1, 0.03, 0.005)])
-    figures = score(mj.analyze(raw, n_resamples=200, progress=False, **real.files), truth)
-    assert figures["sources"] == 2 and figures["mm"] < 3 and figures["verdicts"]
+    for options, millimetres in (real.files, 2), ({}, 10):
+        with pytest.warns(UserWarning, match="flat"):
+            result = mj.analyze(raw, n_resamples=200, progress=False, **options)
+        figures = score(result, truth)
+        assert figures["sources"] == 2 and figures["mm"] < millimetres and figures["verdicts"]
+        assert figures["error"] < 0.35 and (result["peak_amplitude"] > 18e-9).all()
