@@ -15,11 +15,12 @@ from .template import TemplateFit, fit_template, template_layers, template_surfa
 class Anatomy(NamedTuple):
     """Surfaces in the head frame from the inside out, and maps from that frame.
 
-    `mni_source` says where `to_mni` comes from. `volume` and `regions` are a FreeSurfer subject's,
-    in the frame that `to_mri` leads to.
+    `borrowed` names those that are the template's, and `mni_source` says where `to_mni` comes from.
+    `volume` and `regions` are a FreeSurfer subject's, in the frame that `to_mri` leads to.
     """
 
     surfaces: list[Mesh]
+    borrowed: list[str]
     to_mri: np.ndarray
     to_mni: np.ndarray | None
     mni_source: str | None
@@ -29,9 +30,10 @@ class Anatomy(NamedTuple):
 
 def template_anatomy(fit: TemplateFit) -> Anatomy:
     """Return the anatomy of a person without an MRI."""
-    surfaces = [x.mapped(fit.to_head) for x in (template_layers()[0], template_surface("head"))]
     to_mni = np.linalg.inv(fit.to_head)
-    return Anatomy(surfaces, to_mni, to_mni, "the template, fitted to the head shape")
+    return Anatomy(
+        *_completed([], to_mni), to_mni, to_mni, "the template, fitted to the head shape"
+    )
 
 
 def own_anatomy(info: mne.Info, own: Surfaces, folder: Path | None) -> Anatomy:
@@ -42,7 +44,16 @@ def own_anatomy(info: mne.Info, own: Surfaces, folder: Path | None) -> Anatomy:
         to_mni, source = talairach @ to_mri, "the subject's talairach.xfm"
     elif own.meshes and (fit := fit_template(info, own.meshes[0])).is_sound:
         to_mni, source = np.linalg.inv(fit.to_head), "the template, fitted to the inner skull"
-    return Anatomy(own.meshes, to_mri, to_mni, source)
+    return Anatomy(*_completed(own.meshes, to_mni), to_mri, to_mni, source)
+
+
+def _completed(own: list[Mesh], to_mni: np.ndarray | None) -> tuple[list[Mesh], list[str]]:
+    """Add the template's skull and scalp where a person's are missing, and name them."""
+    if to_mni is None:
+        return own, []
+    added = [("skull", template_layers()[0]), ("scalp", template_surface("head"))][len(own) :]
+    to_head = np.linalg.inv(to_mni)
+    return own + [mesh.mapped(to_head) for _, mesh in added], [name for name, _ in added]
 
 
 def with_subject(anatomy: Anatomy, folder: Path) -> Anatomy:

@@ -41,9 +41,9 @@ def add_positions(
     around = anatomy.surfaces if anatomy is not None and anatomy.surfaces else head
     axes = figure.subplots(1, 3, gridspec_kw=margins)
     plot_sources(places, axes, sensors=sensors, names=names, head=around, **drawn)
-    caption = _caption(result) + "Shaded: confidence regions, where larger than the dots." * (
-        "confidence" in drawn
-    )
+    caption = _caption(
+        result, anatomy
+    ) + "Shaded: confidence regions, where larger than the dots." * ("confidence" in drawn)
     report.add_figure("Positions" + suffix, figure, caption)
     if anatomy is None or anatomy.volume is None or "position" not in result:
         return
@@ -56,17 +56,16 @@ def add_positions(
     report.add_figure("On the MRI" + suffix, figure, "Slices through each source.")
 
 
-def _caption(result: xr.Dataset) -> str:
+def _caption(result: xr.Dataset, anatomy: Anatomy | None) -> str:
     settings, sentences = result.attrs, []
     if "position" in result:
         name = _HEADS.get(settings["head_model"], f"the given {settings['head']}")
         sentences.append(f"The head model is {name}.")
+    if anatomy is not None and anatomy.borrowed:
+        sentences.append(f"The drawing has the template's {' and '.join(anatomy.borrowed)}.")
     if (residual := settings.get("template_residual", "none")) != "none":
-        sentences.append(
-            f"The skull and scalp that are drawn are the template's, not this person's; the scalp "
-            f"lies {1e3 * residual:.1f} mm (RMS) from the digitised points."
-        )
+        sentences.append(f"The template lies {1e3 * residual:.1f} mm (RMS) from the head shape.")
     if "mni_position" in result:
-        rough = ", and may be a centimetre off" * ("template" in settings["mni_source"])
+        rough = ", and may be a centimetre or more off" * ("template" in settings["mni_source"])
         sentences.append(f"MNI coordinates come from {settings['mni_source']}{rough}.")
     return "".join(f"{sentence} " for sentence in sentences)
