@@ -20,15 +20,20 @@ _N_COLUMNS = 12  # to which the atoms are compressed, so that every fit has one 
 _CLOSEST = 0.01  # metres between two sources that the count tells apart
 _WEAKEST = 0.02  # of the first source's evidence; an imperfect head model leaves less
 _HEAD_ERROR = 0.3  # of a source's field: the most that a head without an MRI gets wrong
+_DEEPEST = 0.07  # metres from the nearest electrode; nearly all of the cortex is closer
 
 
 class Sources(NamedTuple):
-    """Dipoles of fixed direction, and their `patterns` (channel, source) per A m."""
+    """Dipoles of fixed direction, and their `patterns` (channel, source) per A m.
+
+    They are not `complete` if the count ended with evidence of another that could not be placed.
+    """
 
     positions: np.ndarray
     directions: np.ndarray
     patterns: np.ndarray
     gof: float
+    complete: bool = True
 
 
 def no_response(prepared: Prepared) -> InputError:
@@ -74,7 +79,8 @@ def find_sources(prepared: Prepared, count: int | None) -> tuple[Sources, Atoms]
     support, atoms = detector.support(positions)
     if len(positions) == 1 and support[0] < detector.threshold:
         raise no_response(prepared)
-    return place_sources(prepared, prepared.response, atoms, len(positions), positions), atoms
+    sources = place_sources(prepared, prepared.response, atoms, len(positions), positions)
+    return sources._replace(complete=count is not None or evidence < needed), atoms
 
 
 def place_sources(
@@ -174,6 +180,20 @@ def check_sources(prepared: Prepared, sources: Sources, progress: Progress) -> N
         progress.caution(
             f"Source S{number + 1} lies on the edge of the head and may be an artefact, as of the "
             "eyes or the stimulus; check the head model, or leave that time out with --time-ms."
+        )
+    sensors = prepared.sensors
+    if set(sensors.kinds) == {"eeg"}:
+        gaps = np.linalg.norm(sources.positions[:, None] - sensors.positions, axis=-1).min(axis=1)
+        for number in np.flatnonzero(gaps > _DEEPEST):
+            progress.caution(
+                f"Source S{number + 1} lies {1e3 * gaps[number]:.0f} mm from the nearest "
+                "electrode. So deep a dipole usually stands in for widespread activity; trust "
+                "neither its place nor its links."
+            )
+    if not sources.complete:
+        progress.caution(
+            "The response holds more than these sources, but no further dipole could be placed, so "
+            "their places and links are in doubt; try a shorter window, with --time-ms."
         )
     if sources.gof < 0.7:
         progress.caution(

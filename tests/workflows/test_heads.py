@@ -192,6 +192,16 @@ def test_the_measured_median_nerve_response_is_where_mne_puts_it(shared):
     assert result["peak_moment"].item() == pytest.approx(theirs.amplitude[0], rel=0.02)
 
 
+def test_a_measured_eeg_recording_runs_and_says_what_is_in_doubt(shared):
+    path = shared / "data" / "eeglab" / "eeglab_data.set"
+    with pytest.warns(UserWarning):
+        result = mj.analyze(path, event="square", n_resamples=200, progress=False)
+    assert result.attrs["head_model"] == "layered-sphere" and result.sizes["channel"] == 30
+    assert not result["significant"].any()
+    for words in "EOG1, EOG2", "idealised", "widespread activity":
+        assert words in result.attrs["cautions"]
+
+
 def test_eeg_from_mnes_three_layers_gives_its_sources_and_links(shared):
     real = scenes.sample(3)
     raw, truth = scenes.eeg_recording(real, 0, [mj.simulate.Link(0, 1, 0.03, 0.005)])
