@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks benchmarks
+.PHONY: demo test lint notebooks benchmarks oldest newest
 
 demo: $(VENV)/.run
 	$(BIN)/megjax demo --out demo-output --overwrite
@@ -21,6 +21,13 @@ notebooks: $(VENV)/.dev
 
 benchmarks: $(VENV)/.dev
 	$(BIN)/python -m benchmarks
+
+# The demo in a new environment, with exactly the lower bounds of pyproject.toml or the latest releases.
+oldest: PINS = $(shell sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml)
+oldest newest:
+	$(PYTHON) -m venv --clear $(VENV)-$@
+	$(VENV)-$@/bin/python -m pip install --quiet --editable . $(PINS)
+	$(VENV)-$@/bin/megjax demo --out $(VENV)-$@/demo-output
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
