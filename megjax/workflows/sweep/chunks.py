@@ -9,6 +9,9 @@ import numpy as np
 
 from ...numerics import InputError, check_limit
 
+DIED = "each worker that ran this cell's chunk died, perhaps for lack of memory"
+_PASSING = ("MemoryError", "TimeoutError", "ConnectionError", DIED)
+
 
 class Chunk(NamedTuple):
     """Outputs with one row a cell, and why each cell failed: empty text if it did not.
@@ -20,6 +23,11 @@ class Chunk(NamedTuple):
     reasons: np.ndarray
     note: str = ""
 
+    @property
+    def passing(self) -> bool:
+        """Whether a cell failed for the machine's state, so that another try may succeed."""
+        return any(str(reason).startswith(_PASSING) for reason in set(self.reasons.tolist()))
+
 
 def check_cells(shape: Sequence[int], bytes_per_cell: float) -> None:
     """Refuse a grid with too many cells."""
@@ -30,7 +38,13 @@ def check_cells(shape: Sequence[int], bytes_per_cell: float) -> None:
 def describe(error: BaseException) -> str:
     """Return an exception as the reason for which a cell failed."""
     message = str(error).strip().partition("\n")[0]
-    return message if isinstance(error, InputError) else f"{type(error).__name__}: {message}"
+    if isinstance(error, InputError):
+        return message
+    kinds = (MemoryError, TimeoutError, ConnectionError)
+    kind = next((kind for kind in kinds if isinstance(error, kind)), type(error))
+    if "RESOURCE_EXHAUSTED" in message or "out of memory" in message.lower():  # as XLA says it
+        kind = MemoryError
+    return f"{kind.__name__}: {message}"
 
 
 def join_cells(cells: Sequence[Mapping[str, np.ndarray] | str]) -> Chunk:

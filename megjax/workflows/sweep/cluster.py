@@ -1,6 +1,7 @@
 """Running chunks on dask.distributed."""
 
 import functools
+import os
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -70,6 +71,7 @@ def _unpack(package: bytes) -> Callable[[int], Chunk]:
     return cloudpickle.loads(package)
 
 
-@in_float64
 def _run(package: bytes, number: int) -> Chunk:
-    return _unpack(package)(number)
+    # JAX would take three quarters of a GPU as it starts, and leave none for the next worker.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    return in_float64(lambda: _unpack(package)(number))()

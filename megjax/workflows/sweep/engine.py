@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .checkpoint import Checkpoint
-from .chunks import Chunk
+from .chunks import DIED, Chunk
 from .cluster import run_on_cluster
 
 
@@ -23,7 +23,7 @@ def run_chunks(
 ) -> list[Chunk]:
     """Return ``work(n)`` for each chunk ``n`` of ``sizes[n]`` cells, computing only new ones."""
     stored = {number: checkpoint.load(number) for number in range(len(sizes))} if checkpoint else {}
-    chunks = {number: chunk for number, chunk in stored.items() if chunk is not None}
+    chunks = {number: chunk for number, chunk in stored.items() if chunk and not chunk.passing}
     missing = [number for number in range(len(sizes)) if number not in chunks]
     finished: Generator[tuple[int, Chunk | None]]
     if client is None or not missing:
@@ -35,10 +35,9 @@ def run_chunks(
     with bar, closing(finished):
         for number, chunk in finished:
             if chunk is None:
-                # Not stored: a second run, perhaps with more memory, tries these cells again.
-                reason = "each worker that ran this cell's chunk died, perhaps for lack of memory"
-                chunk = Chunk({}, np.full(sizes[number], reason))
-            elif checkpoint:
+                chunk = Chunk({}, np.full(sizes[number], DIED))
+            # A second run, perhaps with more memory, tries such cells again.
+            if checkpoint and not chunk.passing:
                 checkpoint.save(number, chunk)
             chunks[number] = chunk
             bar.update(sizes[number])

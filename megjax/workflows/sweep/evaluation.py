@@ -51,10 +51,13 @@ class Evaluation:
             return self._batched(n_cells, static, batched)
         except Exception as error:  # Whatever stopped the batch, each cell gets its own chance.
             chunk = self._cell_by_cell(n_cells, static, batched)
+            remedy = (
+                "name the parameters that decide shapes or branches in static=, or pass jit=False"
+            )
+            if (reason := describe(error)).startswith("MemoryError"):
+                remedy = "pass a lower memory="
             note = (
-                f"the function could not be batched ({describe(error)[:80]}) and ran cell by "
-                "cell; name the parameters that decide shapes or branches in static=, or pass "
-                "jit=False"
+                f"the function could not be batched ({reason[:80]}) and ran cell by cell; {remedy}"
             )
             return chunk._replace(note=note if chunk.outputs else "")
 
