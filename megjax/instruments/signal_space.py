@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..forward import Sensors
+from ..forward import Sensors, Sphere, lead_field
 from ..forward.tree import as_point, is_concrete
 from ..numerics import InputError, kernel, lapack, magnitude, safe_divide, safe_norm
 from .expansion import (
@@ -24,6 +24,7 @@ from .inputs import as_data, check_origin
 _RIDGE = 1e-4
 _SOURCE_REACH = 0.8
 _LOUD = 10.0
+_DISTORTED = 0.25  # relative change of a clean field
 
 
 class _Filter(NamedTuple):
@@ -69,7 +70,9 @@ def sss(
     Returns
     -------
     (channel, time)
-        An array that cannot tell the terms apart is refused, or under ``jit`` gives NaN.
+        An array that cannot tell the terms apart is refused, or under ``jit`` gives NaN. With
+        `regularize`, a warning says so if clean fields change by over a quarter: those of `gain`,
+        or else of dipoles at 70% of the distance to the nearest sensor.
     """
     data, origin = as_data(data, sensors), as_point(origin, "origin")
     check_origin(sensors, origin)
@@ -96,7 +99,30 @@ def sss(
                 f"SSS multiplies this array's sensor noise by {found.noise_gain:.0f}; {remedy}",
                 stacklevel=2,
             )
+        if ridge and (change := float(_distortion(found, sensors, origin, gain))) > _DISTORTED:
+            warnings.warn(
+                f"SSS on this array changes a clean field from the head by about {change:.0%}, as "
+                "it takes much of it for interference; give the lead field the same change, by "
+                "fitting the result with sensors.mapped(matrix), where matrix is this call's "
+                "result for data=np.eye(len(sensors))",
+                stacklevel=2,
+            )
     return _apply(found, data)
+
+
+@kernel()
+def _distortion(found: _Filter, sensors: Sensors, origin: Array, gain: Any) -> Array:
+    """Return the median relative change of the fields of single sources."""
+    if gain is None:
+        offsets = sensors.positions - origin
+        distances = jnp.linalg.norm(offsets, axis=1, keepdims=True)
+        under = (offsets / distances)[:: max(1, len(sensors) // 32)]
+        gain = lead_field(sensors, Sphere(origin), origin + 0.7 * distances.min() * under)
+    fields = gain.reshape(len(sensors), gain.shape[1], -1) / magnitude(gain)
+    weights = channel_weights(sensors)[..., None]
+    kept = jnp.tensordot(found.basis @ found.reader, fields, 1)
+    change, size = (jnp.sum((weights * x) ** 2, axis=(0, 2)) for x in (kept - fields, fields))
+    return lax.stop_gradient(jnp.nanmedian(jnp.sqrt(change / size)))
 
 
 @kernel()
