@@ -83,9 +83,11 @@ def to_cycles(frequencies: ArrayLike, sfreq: ArrayLike) -> Array:
     return frequencies / sfreq
 
 
-def _links_from_inverse(inverse: Array, scale: Array) -> Array:
-    responses = -inverse / jnp.diagonal(inverse, axis1=1, axis2=2)[..., None]
-    return jnp.moveaxis(responses * off_diagonal(len(scale)) * scale[:, None] / scale, 0, -1)
+def _links_from_inverse(inverse: Array, scale: Array, targets: Array) -> Array:
+    """Return the links into `targets`, from their rows of W as (frequency, target, source)."""
+    responses = -inverse / inverse[:, jnp.arange(len(targets)), targets, None]
+    units = off_diagonal(len(scale)) * scale[:, None] / scale
+    return jnp.moveaxis(responses * units[targets], 0, -1)
 
 
 @kernel()
@@ -98,20 +100,22 @@ def frequency_responses(
     """
     model, scale = standardize(model)
     inverse = transfer(predictor(model), model.gain, -model.output, to_cycles(frequencies, sfreq))
-    return _links_from_inverse(inverse, scale)
+    return _links_from_inverse(inverse, scale, jnp.arange(len(scale)))
 
 
-def uniform_frequency_responses(model: Model, count: int) -> Array:
-    """Return the links at ``rfftfreq(count)``, for a multiple of 16, with a single solve.
+def uniform_frequency_responses(model: Model, count: int, targets: Array | None = None) -> Array:
+    """Return the links, or those into `targets`, at ``rfftfreq(count)``, for a multiple of 16.
 
     Where ``z**count = 1``, ``inv(z - A)`` is a finite sum of powers of A times
     ``inv(I - A**count)``, so one FFT gives every frequency exactly.
     """
     model, scale = standardize(model)
-    rows, power = observability(model.output, predictor(model), count)
+    targets = jnp.arange(len(scale)) if targets is None else targets
+    rows, power = observability(model.output[targets], predictor(model), count)
     taps = rows @ lapack.solve(jnp.eye(len(power), dtype=power.dtype) - power, model.gain)
     spectrum = jnp.fft.rfft(jnp.roll(taps, 1, axis=0), axis=0)
-    return _links_from_inverse(jnp.eye(len(scale), dtype=power.dtype) - spectrum, scale)
+    eye = jnp.eye(len(scale), dtype=power.dtype)
+    return _links_from_inverse(eye[targets] - spectrum, scale, targets)
 
 
 @kernel()

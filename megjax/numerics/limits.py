@@ -5,7 +5,7 @@ from .errors import InputError
 LIMITS = {
     "channels": 4096,
     "grid points": 2_000_000,
-    "series": 64,
+    "series": 150,
     "model orders": 512,
     "Hankel rows": 8192,
     "sweep cells": 10_000_000,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -28,6 +29,7 @@ from .progress import Progress
 from .series import Series, block_counts, check_series, join, spanning_count
 
 _STOP_BAND = 0.01
+_BLOCK_BYTES = 2e8  # of resampled transfer functions at a time; their bands take ten times that
 
 
 class LinkOptions(NamedTuple):
@@ -176,15 +178,24 @@ def _loaded_covariance(correlations: AnyArray, loading: float) -> Array:
     return past_covariance(add_load(standard, load), len(correlations) // 2 + 1)
 
 
+def _grid_size(n_lags: int) -> int:
+    return 2 ** max(8, int(np.ceil(np.log2(2 * n_lags))))
+
+
 @kernel("n_lags")
 def _describe(model: Model, n_lags: int) -> tuple[Array, Array]:
-    count = 2 ** max(8, int(np.ceil(np.log2(2 * n_lags))))
-    return impulse_responses(model, n_lags), uniform_frequency_responses(model, count)
+    return impulse_responses(model, n_lags), uniform_frequency_responses(model, _grid_size(n_lags))
 
 
 @kernel("n_lags")
-def _describe_all(models: Model, n_lags: int) -> tuple[Array, Array]:
-    return jax.lax.map(lambda model: _describe(model, n_lags), models)
+def _all_responses(models: Model, n_lags: int) -> Array:
+    return jax.lax.map(lambda model: impulse_responses(model, n_lags), models)
+
+
+@kernel("n_lags")
+def _all_transfers(models: Model, n_lags: int, targets: AnyArray) -> Array:
+    count, rows = _grid_size(n_lags), jnp.asarray(targets)
+    return jax.lax.map(lambda model: uniform_frequency_responses(model, count, rows), models)
 
 
 @kernel()
@@ -238,10 +249,10 @@ def _test(
     models, taps = resample_models(
         tensor, segments, key, order, loading, size, count, options.method
     )
-    described = _describe_all(models, n_lags)
+    pending = _all_responses(models, n_lags)
     # The controls are traced while the resamples are still being computed.
     controls = _controls(tensor, fitted, responses, loading, options.method)
-    resampled, transfers = to_host(described)
+    resampled = np.asarray(pending)
     usable = np.isfinite(resampled).all(axis=(1, 2, 3))
     if usable.sum() < 1 / options.alpha:
         raise InputError(
@@ -255,15 +266,22 @@ def _test(
         )
     floor = leakage_floor(responses, *controls)
     verdict = to_host(judge_links(responses, resampled, floor, options.alpha))
-    both = [(resampled, transfers), unsmoothed(resampled, transfers, np.asarray(taps), transfer)]
-    lags = [np.asarray(_delays(values, verdict.leaky))[usable] for values, _ in both]
-    both = [(values[usable], spectra[usable]) for values, spectra in both]
-    turns = interval(*(np.angle(values * transfer.conj()) for _, values in both))
-    return Uncertainty(
-        verdict,
-        interval(*(values for values, _ in both)),
-        interval(*(np.abs(values) for _, values in both)),
-        np.unwrap(np.angle(transfer)) + turns,
-        interval(*lags),
-        count,
-    )
+
+    def bands(targets: np.ndarray) -> tuple[np.ndarray, ...]:
+        estimate = transfer[targets]
+        plain = resampled[:, targets], np.asarray(_all_transfers(models, n_lags, targets))
+        both = [plain, unsmoothed(*plain, np.asarray(taps)[:, :, targets], estimate, targets)]
+        lags = [np.asarray(_delays(values, verdict.leaky[targets]))[usable] for values, _ in both]
+        both = [(values[usable], spectra[usable]) for values, spectra in both]
+        turns = interval(*(np.angle(values * estimate.conj()) for _, values in both))
+        return (
+            interval(*(values for values, _ in both)),
+            interval(*(np.abs(values) for _, values in both)),
+            np.unwrap(np.angle(estimate)) + turns,
+            interval(*lags),
+        )
+
+    blocks = np.array_split(np.arange(n), min(n, int(count * transfer.nbytes / _BLOCK_BYTES) + 1))
+    parts = zip(*map(bands, progress.over(blocks, len(blocks))), strict=True)
+    impulse, magnitude, phase, delay = (np.concatenate(part, axis=1) for part in parts)
+    return Uncertainty(verdict, impulse, magnitude, phase, delay, count)

@@ -31,6 +31,7 @@ LINK = ("target", "source")
 Variables = dict[str, Any]
 _N_NEIGHBOURS = 7
 _MOST_REDUCED = 64
+_MOST_ENTRIES = 2**27  # of all links' transitions, which are padded to the highest order: 1 GB
 
 
 def link_variables(
@@ -170,18 +171,27 @@ def _innovations(found: Couplings, series: Series, options: LinkOptions) -> Vari
     }
 
 
+@kernel()
+def _some_links(model: Model, targets: AnyArray, sources: AnyArray) -> tuple[Array, ...]:
+    """Return which links are stable, and the systems of a few: all would take gigabytes."""
+    links = feedback_links(model)
+    transitions = links.transition[:, 0][targets]  # The links into a target share theirs.
+    return links.stable, transitions, links.input[targets, sources], links.output[targets, sources]
+
+
 def _reductions(found: Couplings, strength: np.ndarray) -> Variables:
     """Reduce every link, or the 64 strongest; the others get order -1."""
-    links = to_host(feedback_links(found.model))
     n = len(strength)
     ranked = sorted(
         map(tuple, np.argwhere(~np.eye(n, dtype=bool))), key=lambda link: -strength[link]
-    )
+    )[:_MOST_REDUCED]
+    stable, *systems = to_host(_some_links(found.model, *np.transpose(ranked)))
     reduced = {
-        link: to_host(reduce_link(*(part[link] for part in links[:3])))
-        for link in ranked[:_MOST_REDUCED]
-        if links.stable[link]
+        link: to_host(reduce_link(*system))
+        for link, *system in zip(ranked, *systems, strict=True)
+        if stable[link]
     }
+    reduced = {link: x for link, x in reduced.items() if (n * int(x.order)) ** 2 <= _MOST_ENTRIES}
     size = max([1, *(int(link.order) for link in reduced.values())])
     order, bound = np.full((n, n), -1), np.full((n, n), np.nan)
     a, (b, c) = np.zeros((n, n, size, size)), np.zeros((2, n, n, size))
@@ -198,7 +208,7 @@ def _reductions(found: Couplings, strength: np.ndarray) -> Variables:
         ):
             row[link][: len(values)] = values
     return {
-        "stable": (LINK, links.stable),
+        "stable": (LINK, stable),
         "link_order": (LINK, order),
         "link_error_bound": (LINK, bound),
         "link_transition": ((*LINK, "next_link_state", "link_state"), a),

@@ -14,6 +14,7 @@ _LEAST_BLOCKS = 16
 _WIDER = (1.6, 2.5)  # factors by which the block count grows if links reach further
 _SAMPLES_A_ROW = 10  # of the Hankel matrix, for a block count that is chosen here
 _FEWEST_BLOCKS = 4
+_BYTES_A_LINK = 3e5  # at the peak of a run with 150 series and 200 resamples
 
 
 class Series(NamedTuple):
@@ -34,12 +35,19 @@ class Series(NamedTuple):
         return [self.data[:, start:stop] for start, stop in self.spans]
 
 
+def check_count(n: int) -> None:
+    """Refuse too many series, before they are read."""
+    check_limit(
+        "series", n, _BYTES_A_LINK * n**2, "choose fewer with --column (columns= in Python)"
+    )
+
+
 def check_series(series: Series) -> None:
     """Refuse series that cannot be identified, naming the column and the cause."""
     names, n = series.names, len(series.names)
     if n < 2:
         raise InputError(f"there is only one series, {names[0]}; give two or more")
-    check_limit("series", n, 8 * 16 * (n * 64) ** 2 + 8e3 * 128 * n**2, "choose fewer")
+    check_count(n)
     least, longest = _SAMPLES_A_ROW * _FEWEST_BLOCKS * n, np.diff(series.spans).max()
     if series.n_samples < least or longest < 3 * _FEWEST_BLOCKS:
         raise InputError(
