@@ -14,13 +14,34 @@ from .text import existing_file
 SUFFIXES = (".npy", ".npz", ".mat")
 
 
-def read_array(path: Path, variable: str | None) -> tuple[np.ndarray, tuple[str, ...] | None]:
+def read_stored(path: Path) -> Any:
+    """Return what a NumPy or MATLAB file holds."""
+    path = existing_file(path)
+    return read_matlab(path) if path.suffix.lower() == ".mat" else _read_numpy(path)
+
+
+def cell_of_trials(stored: Any, variable: str | None) -> list[np.ndarray] | None:
+    """Return the matrices of the named MATLAB cell, or of the only one if nothing else is there."""
+    values = stored.items() if isinstance(stored, Mapping) else ()
+    cells = [
+        value
+        for name, value in values
+        if variable in (None, name)
+        and isinstance(value, list)
+        and value
+        and all(isinstance(item, np.ndarray) and item.ndim == 2 for item in value)
+    ]
+    alone = variable is not None or not any(x.ndim > 1 for _, x in _numeric_arrays(stored))
+    return cells[0] if len(cells) == 1 and alone else None
+
+
+def choose_array(
+    stored: Any, path: Path, variable: str | None
+) -> tuple[np.ndarray, tuple[str, ...] | None]:
     """Return a file's one array as float64, and its names if it is a set of named vectors.
 
     Named vectors are returned as (column, time); any other array is as it was stored.
     """
-    path = existing_file(path)
-    stored = _read_matlab(path) if path.suffix.lower() == ".mat" else _read_numpy(path)
     arrays = dict(_numeric_arrays(stored))
     listing = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
     if not arrays:
@@ -67,16 +88,17 @@ def _read_numpy(path: Path) -> Any:
         ) from error
 
 
-def _read_matlab(path: Path) -> Any:
+def read_matlab(path: Path) -> Any:
     from pymatreader import read_mat
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return read_mat(path)
-    except MemoryError:
+    except (MemoryError, PermissionError):
         raise
     except Exception as error:  # The MATLAB readers raise many types for a damaged file.
+        cause = str(error).strip().partition("\n")[0][:160] or type(error).__name__
         raise InputError(
-            f"{path} is not a MATLAB file that can be read; save a plain matrix with save -v7"
+            f"{path} is not a MATLAB file that can be read ({cause}); save it again with save -v7"
         ) from error

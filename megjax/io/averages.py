@@ -8,6 +8,12 @@ from typing import Any
 import mne
 
 from ..numerics import InputError
+from .failures import cause_of, reading
+from .fieldtrip import read_timelock
+from .fif import check_fif, contents, is_fif
+from .opening import is_recording
+
+_AVERAGE = "an average (-ave.fif), as saved by MNE from epochs.average()"
 
 
 def read_with(reader: Callable[..., Any], source: Any, expected: str) -> Any:
@@ -17,33 +23,47 @@ def read_with(reader: Callable[..., Any], source: Any, expected: str) -> Any:
     path = Path(source).expanduser()
     if not path.exists():
         raise InputError(f"{path} does not exist; check the path")
+    remedy = f"give {expected}"
     try:
-        with mne.use_log_level("error"):
-            found = reader(path)
-    except MemoryError:
-        raise
-    except Exception as error:
+        with reading(path.name, remedy):
+            if is_fif(path):
+                check_fif(path)
+            return reader(path)
+    except InputError as error:
+        if error.__cause__ is None or "MaxShield" in str(error) or not (held := contents(path)):
+            raise
         raise InputError(
-            f"{path.name} is another kind of file, or damaged; give {expected}"
-        ) from error
-    return found
+            f"{path.name} holds {held}, and not what is needed ({cause_of(error.__cause__)}); "
+            f"{remedy}"
+        ) from error.__cause__
+
+
+def _read_averages(path: Path) -> list[mne.Evoked]:
+    if path.suffix.lower() == ".mat":
+        return read_timelock(path)
+    if is_fif(path):
+        if averages := mne.read_evokeds(path, proj=False):
+            return averages
+        raise InputError(f"{path.name} holds {contents(path) or 'no average'}; give {_AVERAGE}")
+    fault = "has not been averaged" if is_recording(path) else "is no FIF or FieldTrip file"
+    raise InputError(f"{path.name} {fault}; give {_AVERAGE}")
 
 
 def open_average(source: Any, condition: str | int | None = None) -> mne.Evoked:
     """Return a copy of an average, given as an object, a list of them or a file.
 
-    `condition` is a name, or a number counted from 1. It is needed if there are several.
+    `condition` is a name, or a number counted from 1. It is needed if there are several. A
+    file's projectors are left as they are stored, like those of an object.
     """
-    expected = "an average (-ave.fif), as saved by MNE from epochs.average()"
     if isinstance(source, mne.io.BaseRaw | mne.BaseEpochs):
-        raise InputError(f"the recording has not been averaged; pass {expected}")
+        raise InputError(f"the recording has not been averaged; pass {_AVERAGE}")
     if isinstance(source, mne.Evoked):
         source = [source]
     elif not (isinstance(source, list) and all(isinstance(x, mne.Evoked) for x in source)):
-        source = read_with(mne.read_evokeds, source, expected)
+        source = read_with(_read_averages, source, _AVERAGE)
     averages = [evoked for evoked in source if evoked.kind == "average"]
     if not averages:
-        raise InputError(f"the recording holds no average; give {expected}")
+        raise InputError(f"the recording holds no average; give {_AVERAGE}")
     wanted = str(condition).casefold()
     chosen = averages
     if condition is not None:

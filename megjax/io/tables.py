@@ -3,18 +3,21 @@
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..numerics import InputError
-from ..numerics.limits import LIMITS
-from .array_files import SUFFIXES, read_array
+from . import fieldtrip
+from .array_files import SUFFIXES, cell_of_trials, choose_array, read_stored
 from .cells import is_number, read_cells
 from .output import PathLike
 from .time_column import clock_seconds, is_axis, is_time_name, sampling_rate
+from .trials import Trials, numbered, real_array
 
 _AXES = ("trial", "column", "time")
+_WIDEST_SHORT = 64  # columns that a table may have without having as many rows
 
 
 class Table(NamedTuple):
@@ -45,7 +48,7 @@ def read_table(
     ----------
     path : path
         Text has one row a sample. Titles, comments and blank rows are skipped, and so, with a
-        warning, is a named column of labels.
+        warning, is a named column of labels. A ``.mat`` file may hold FieldTrip's trials.
     sfreq : float, optional
         The sampling rate in Hz. A time column is checked against it, or gives it.
     columns : sequence of str, optional
@@ -65,13 +68,39 @@ def read_table(
     Table
         `data`, `names` and `sfreq`.
     """
-    path = Path(path)
+    found = read_series(Path(path), sfreq, columns, variable, axes, decimal, encoding)
+    if isinstance(found, Table):
+        return found
+    if len({trial.shape for trial in found.data}) > 1:
+        raise InputError(
+            f"{path} holds trials of unequal length, which make no table; give the path itself to "
+            "connect"
+        )
+    data = np.array(found.data)
+    return Table(data if len(data) > 1 else data[0], found.names, found.sfreq)
+
+
+def read_series(
+    path: Path,
+    sfreq: float | None = None,
+    columns: Sequence[str] | None = None,
+    variable: str | None = None,
+    axes: Sequence[str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Table | Trials:
+    """Do as `read_table`, but return a MATLAB file's cell of trials as they are."""
     if sfreq is not None and not 0 < sfreq < np.inf:
         raise InputError(f"the sampling rate is {sfreq}; give a positive rate in Hz")
     sfreq = None if sfreq is None else float(sfreq)
     columns = [columns] if isinstance(columns, str) else columns
     if path.suffix.lower() in SUFFIXES:
-        return _from_array(path, *read_array(path, variable), axes, sfreq, columns)
+        stored = read_stored(path)
+        if (trials := _stored_trials(stored, path, variable, columns)) is None:
+            return _from_array(path, *choose_array(stored, path, variable), axes, sfreq, columns)
+        if axes is not None:
+            raise InputError(f"{path} holds trials of (column, time); leave out the axes")
+        return trials._replace(sfreq=agreed_rate(sfreq, trials.sfreq))
     if variable is not None or axes is not None:
         raise InputError(f"{path} is text, and variable and axes are for array files; omit them")
     cells = read_cells(path, decimal=decimal, encoding=encoding)
@@ -80,7 +109,7 @@ def read_table(
         for column, text in enumerate(cells.columns)
         if any(text) or (cells.header and cells.header[column])
     ]
-    if len(used) > max(len(cells.lines), LIMITS["series"]):
+    if len(used) > max(len(cells.lines), _WIDEST_SHORT):
         raise InputError(
             f"{path} has {len(cells.lines)} rows of {len(used):,} cells; transpose it, so that "
             "each row is one sample"
@@ -116,6 +145,63 @@ def read_table(
         sfreq,
         columns,
         lambda row, column: cells.place(row, used[column]),
+    )
+
+
+def agreed_rate(stated: float | None, own: float | None) -> float | None:
+    """Return the data's own sampling rate, which a stated one must match, or else the stated."""
+    if stated and own and abs(stated / own - 1) > 1e-3:
+        raise InputError(f"the data are sampled at {own:g} Hz, not {stated:g}; leave out --sfreq")
+    return own or stated
+
+
+def _stored_trials(
+    stored: Any, path: Path, variable: str | None, columns: Sequence[str] | None
+) -> Trials | None:
+    if found := fieldtrip.find_structures(stored, variable):
+        found = {name: value for name, value in found.items() if "trial" in value} or found
+        remedy = "name one with --variable (variable= in Python)"
+        trials = fieldtrip.read_trials(fieldtrip.the_structure(found, path, remedy), path)
+        columns = columns or [name for name in trials.names if not fieldtrip.is_trigger(name)]
+    elif cell := cell_of_trials(stored, variable):
+        trials = numbered([real_array(trial) for trial in cell])
+    else:
+        return None
+    named = {name: row for row, name in enumerate(trials.names)}
+    names = tuple(_find(path, column, named) for column in columns or named)
+    rows = [named[name] for name in names]
+    return trials._replace(data=[trial[rows] for trial in trials.data], names=names)
+
+
+def frame_table(frame: pd.DataFrame, sfreq: float | None, columns: Sequence[str] | None) -> Table:
+    """Read a data frame like the same table in a file. An index of times counts as a column."""
+    name = "the data frame"
+    if is_time_name(str(frame.index.name)) or frame.index.dtype.kind in "mM":
+        frame = frame.reset_index(names=frame.index.name or "time", allow_duplicates=True)
+    columns = [columns] if isinstance(columns, str) else columns and list(map(str, columns))
+    wanted = {column.casefold() for column in columns or ()}
+    headings, rows = [], []
+    for label, values in frame.items():
+        heading = str(label)
+        if values.dtype.kind in "mM":
+            heading, values = "time (s)", (values - values.iloc[0]).dt.total_seconds()
+        elif wanted and heading.casefold() not in wanted and not is_time_name(heading):
+            if values.dtype.kind not in "biuf":
+                continue
+        elif not wanted and values.dtype.kind == "O" and _is_remarks(heading, [*map(str, values)]):
+            warnings.warn(f"{name}'s column {heading!r} holds text and was left out", stacklevel=3)
+            continue
+        headings.append(heading)
+        rows.append(real_array(values))
+    if len(rows) > max(len(frame), 8):
+        raise InputError(f"{name} has shape {frame.shape}; transpose it, so that a row is a sample")
+    return _without_axes(
+        name,
+        np.reshape(rows, (len(rows), len(frame))),
+        headings,
+        sfreq,
+        columns,
+        lambda row, column: f"{name}, row {row + 1}, column {headings[column]!r}",
     )
 
 
@@ -166,7 +252,7 @@ def _time_last(path: Path, array: np.ndarray, axes: Sequence[str] | None) -> np.
 
 
 def _without_axes(
-    path: Path,
+    path: Path | str,
     data: np.ndarray,
     headings: Sequence[str],
     sfreq: float | None,
@@ -193,7 +279,7 @@ def _without_axes(
     return Table(np.take(data, [named[name] for name in names], axis=-2), names, sfreq)
 
 
-def _find(path: Path, wanted: str, named: dict[str, int]) -> str:
+def _find(path: Path | str, wanted: str, named: dict[str, int]) -> str:
     if wanted in named:
         return wanted
     matches = [name for name in named if name.casefold() == wanted.casefold()]

@@ -76,9 +76,12 @@ def check_stimuli(recording: Recording) -> None:
     """Refuse a recording whose stimuli are too few to average."""
     count = len(recording.onsets)
     if not count:
+        reading = recording.stimuli.reading
         raise InputError(
-            "the recording has no events, in a trigger channel or in annotations; name the trigger "
-            "channel with --stim-channel, or state the stimulus rate with --rate"
+            "the recording has no events, in a trigger channel or in annotations"
+            + f" ({reading})" * bool(reading)
+            + "; name the trigger channel with --stim-channel, give a list with --stim-events, or "
+            "state the stimulus rate with --rate"
         )
     if count < _LEAST_STIMULI:
         raise InputError(
@@ -133,5 +136,5 @@ def estimate_evoked(stream: Stream) -> Evoked:
 
 def _epoch_period(recording: Recording, length: int) -> float:
     """Return the stimulus interval where an epoch holds it twice over, else half an epoch."""
-    interval = float(np.median(np.diff(recording.instance.events[:, 0])))
+    interval = float(np.median(np.diff(recording.stimuli.samples)))
     return interval if 8 <= interval <= length / 2 else length / 2

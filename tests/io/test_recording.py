@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import megjax as mj
-from megjax.io.events import find_onsets
 from megjax.io.recording import as_recording, open_recording
 from tests.helpers import call_command
 
@@ -20,8 +19,8 @@ def with_triggers(values):
 def test_a_code_that_rises_in_two_steps_is_one_event():
     values = np.zeros(100)
     values[10:15], values[40:45] = 3, [1, 3, 3, 3, 2]
-    onsets, origin = find_onsets(with_triggers(values), None, None, None)
-    assert onsets.tolist() == [10, 40] and origin == "trigger channel STI: 3"
+    found = as_recording(with_triggers(values), [0])
+    assert found.onsets.tolist() == [10, 40] and found.events == "trigger channel STI: 3"
 
 
 def test_bad_spans_and_joins_part_the_recording():

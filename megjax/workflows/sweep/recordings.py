@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+import mne
 import numpy as np
 
 from ...io.output import RESULT, PathLike, check_output
@@ -40,6 +41,7 @@ def sweep_recordings(
     """Run the sweep that a TOML file describes, and write its result and report into `out`.
 
     Finished chunks wait in ``out/chunks`` until then, so the same call resumes an interrupted one.
+    They stay if a cell ran out of memory, and a call with `overwrite` then computes only the rest.
     """
     work, folder = Analysis(read_sweep_file(path), uuid4().hex), Path(out, CHUNKS)
     check_cells(work.shape, _BYTES_A_CELL)
@@ -64,7 +66,8 @@ def sweep_recordings(
     write_outputs(
         out, {RESULT: result}, lambda: sweep_report(result), overwrite, Progress(progress)
     )
-    discard_checkpoint(folder)
+    if not any(chunk.passing for chunk in chunks):
+        discard_checkpoint(folder)
     return result
 
 
@@ -88,12 +91,16 @@ def _open_checkpoint(work: Analysis, folder: Path, overwrite: bool) -> Checkpoin
 
 
 def _content(entry: Entry) -> str:
-    """Digest a recording with its further parts, and the head position from its companion files."""
+    """Digest a recording with its further parts, and what its side files say."""
     files, head = {entry.path, *entry.path.glob("**/*")}, None
+    side_files = entry.options.get("side_files")
+    files |= {Path(x) for x in [*(side_files or ()), entry.options.get("stim_events")] if x}
     with suppress(InputError):  # Its cells will fail with this reason.
-        recording: Any = open_recording(entry.path)
+        recording: Any = open_recording(entry.path, side_files=side_files)
         files |= {Path(name) for name in getattr(recording, "filenames", ()) if name}
-        head = [recording.info["dev_head_t"], [point["r"] for point in recording.info["dig"] or ()]]
+        info, notes = recording.info, recording.annotations or mne.Annotations([], [], [])
+        head = [info["dev_head_t"], [point["r"] for point in info["dig"] or ()], info["bads"]]
+        head += [notes.onset, notes.duration, list(map(str, notes.description))]
     digests = file_fingerprints({file.resolve() for file in files})
     return fingerprint([sorted(digests.values()), head])
 

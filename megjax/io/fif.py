@@ -1,0 +1,127 @@
+"""FIF files: continuous data or epochs, whole or split into parts."""
+
+import contextlib
+import gzip
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import mne
+
+from ..numerics import InputError
+from .failures import reading
+from .notes import note
+
+ENDINGS = (".fif", ".fif.gz")
+AVERAGE = (
+    "is an average, which has lost the fluctuations that couplings are found in; give the "
+    "continuous recording or its epochs, or fit sources to the average with megjax localize"
+)
+_CONTENTS = {
+    "bem surfaces": "the surfaces of a head model",
+    "bem solution": "a head model",
+    "cov": "a noise covariance",
+    "events": "a list of events",
+    "evoked": "an average",
+    "epochs": "epochs",
+    "forward": "a forward solution",
+    "ica": "an ICA decomposition",
+    "inverse": "an inverse operator",
+    "raw": "continuous data",
+    "src": "a source space",
+    "transform": "a coregistration",
+}
+_FILE_ID = b"\0\0\0\x64\0\0\0\x1f"  # the tag with which every FIF file begins
+
+
+def is_fif(path: Path) -> bool:
+    return path.name.lower().endswith(ENDINGS)
+
+
+def contents(path: Path) -> str | None:
+    """Return in words what a FIF file holds, if MNE can tell."""
+    with contextlib.suppress(Exception), mne.use_log_level("error"):
+        return _CONTENTS.get(mne.what(path)) if is_fif(path) else None
+    return None
+
+
+def check_fif(path: Path) -> None:
+    """Refuse what only has the name of a FIF file."""
+    with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
+        start = file.read(len(_FILE_ID))
+    if start != _FILE_ID:
+        fault = "does not begin as a FIF file does" if start else "is empty"
+        raise InputError(f"{path.name} {fault}; give the whole file, or copy it again")
+
+
+def read_fif(path: Path) -> Any:
+    """Return the Raw or Epochs of a file, with all its further parts."""
+    check_fif(path)
+    try:
+        with _opened(path) as source:
+            raw = mne.io.read_raw_fif(source, allow_maxshield="yes", preload=source is not path)
+    except ValueError as error:
+        if missing := re.search(r"next file (.*) does not exist", str(error)):
+            raise _missing_part(path, missing[1]) from error
+        if not str(error).startswith(("No raw data", "Could not find meas")):
+            raise
+    else:
+        if first := _first_part(path):
+            note(raw.info, f"{path.name} is a later part of {first.name}; give that for the whole.")
+        return raw
+    try:
+        with _opened(path) as source:
+            return mne.read_epochs(source, proj=False, preload=source is not path)
+    except FileNotFoundError as error:
+        raise _missing_part(path, error.filename or str(error).split()[-1]) from error
+    except ValueError as error:
+        if not str(error).startswith("Could not find"):
+            raise
+    averages = []
+    with contextlib.suppress(ValueError):
+        averages = mne.read_evokeds(path, allow_maxshield="yes")
+    if averages:
+        raise InputError(f"{path.name} {AVERAGE}")
+    held = contents(path) or "neither continuous data nor epochs"
+    raise InputError(f"{path.name} holds {held}; give a recording")
+
+
+def _missing_part(path: Path, part: Any) -> InputError:
+    name = Path(str(part).strip('"')).name
+    return InputError(
+        f"{path.name} is split into parts, and the part {name} is missing; put it beside the "
+        "first, under the name that it was saved with"
+    )
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """Yield the path, or the open file where MNE would not see that ``.GZ`` means gzip."""
+    if path.suffix.lower() == ".gz" and path.suffix != ".gz":
+        with gzip.open(path) as file:
+            yield file
+    else:
+        yield path
+
+
+def _first_part(path: Path) -> Path | None:
+    """Return the file that `path` continues, as Neuromag, MNE and BIDS name parts."""
+    name = re.sub(r"-\d+(?=\.fif(\.gz)?$)", "", path.name, flags=re.I)
+    name = re.sub(r"(?<=_split-)\d+", lambda number: "1".zfill(len(number[0])), name)
+    first = path.with_name(name)
+    if first == path or not is_fif(path) or not first.is_file():
+        return None
+    if re.search(r"[-_]epo\.fif", name):
+        return first
+    try:
+        with reading(name, ""):
+            parts = mne.io.read_raw_fif(first, allow_maxshield="yes").filenames
+    except InputError as error:  # Parts beyond a missing one still belong to the first.
+        return first if "Split raw file" in str(error) else None
+    return first if path.resolve() in {Path(part).resolve() for part in parts} else None
+
+
+def without_later_parts(paths: Sequence[Path]) -> list[Path]:
+    """Leave out the files that are read anyway, as parts of another among `paths`."""
+    return [path for path in paths if _first_part(path) not in paths]
