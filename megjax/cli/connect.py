@@ -49,16 +49,20 @@ def command(
     seed: links.Seed = 0,
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
+    stim_mask: links.StimMask = None,
+    stim_slope: links.StimSlope = None,
+    stim_delay_ms: links.StimDelayMs = 0.0,
+    stim_events: links.StimEvents = None,
 ) -> None:
     """Find and test the directed links between any time series."""
-    from ..io.tables import read_table
+    from ..io.tables import read_series
     from ..workflows.connect import connect
 
     data: Any = table
     columns = column or None
     if variable or axes or decimal or encoding:
         order = axes.replace(",", " ").split() if axes else None
-        data = read_table(
+        data = read_series(
             table,
             sfreq=sfreq,
             columns=columns,
@@ -83,5 +87,9 @@ def command(
         out=out,
         overwrite=overwrite,
         progress=not quiet,
+        stim_mask=stim_mask,
+        stim_slope=stim_slope,
+        stim_delay=stim_delay_ms / 1e3,
+        stim_events=stim_events,
     )
     typer.echo(repr(result))

@@ -1,5 +1,6 @@
 """Options that ``analyze`` and ``connect`` share."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -16,6 +17,41 @@ Events = Annotated[
 ]
 StimChannel = Annotated[
     str | None, typer.Option("--stim-channel", help="The trigger channel.", rich_help_panel=_EVENTS)
+]
+StimMask = Annotated[
+    int | None,
+    typer.Option(
+        "--stim-mask",
+        metavar="BITS",
+        parser=lambda text: int(text, 10 if text.isdecimal() else 0),
+        help="The trigger's bits to keep, such as 255 or 0xFF.",
+        rich_help_panel=_EVENTS,
+    ),
+]
+StimSlope = Annotated[
+    str | None,
+    typer.Option(
+        "--stim-slope",
+        metavar="SIGN",
+        help="+ if pulses begin by rising and - if by falling; worked out if not given.",
+        rich_help_panel=_EVENTS,
+    ),
+]
+StimDelayMs = Annotated[
+    float,
+    typer.Option(
+        "--stim-delay-ms",
+        help="How long after its event a stimulus comes.",
+        rich_help_panel=_EVENTS,
+    ),
+]
+StimEvents = Annotated[
+    Path | None,
+    typer.Option(
+        "--stim-events",
+        help="A file of events, MNE's or BIDS's, in place of the recording's own.",
+        rich_help_panel=_EVENTS,
+    ),
 ]
 Blocks = Annotated[
     int | None,

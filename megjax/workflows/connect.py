@@ -1,35 +1,35 @@
 """The links between any time series: a table, an array, or channels of a recording."""
 
+import dataclasses
 import os
-import re
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
 import pandas as pd
 
-from ..io.events import Event
+from ..io.bids import file_of
+from ..io.events import Event, Stimuli, StimulusOptions, check_stimulus_options, choose
+from ..io.measurement import projected_rows, signal_cautions
+from ..io.opening import is_recording
 from ..io.output import RESULT, PathLike, check_output
 from ..io.recording import as_recording, open_recording
 from ..io.result import Result, make_result
-from ..io.tables import Table, read_table
-from ..numerics import InputError, check_limit, in_float64
+from ..io.tables import Table, agreed_rate, frame_table, read_series
+from ..io.trials import Trials, as_trials
+from ..numerics import InputError, in_float64
+from ..timeseries.trials import remove_trial_mean
 from .couplings import LinkOptions, check_options, find_couplings
 from .evoked import baselined, estimate_evoked
-from .link_variables import link_variables, prediction_variables
+from .link_variables import Variables, link_variables, prediction_variables
 from .outputs import write_outputs
 from .progress import Progress
-from .series import Series
+from .series import Series, check_count
+from .stimulus_variables import caution_if_early, stimulus_settings, stimulus_variables
 from .stream import Stream
 
-_RECORDINGS = re.compile(
-    r"\.(fif|gz|ds|meg4|res4|sqd|con|bin|set|edf|bdf|gdf|vhdr|ahdr|eeg|cnt|mff|cdt|nxe|lay|nedf"
-    r"|snirf|ns3|mefd)",
-    re.IGNORECASE,
-)
 _LEAST_TRIALS = 8  # whose mean is taken for an evoked response
 _Average = tuple[np.ndarray, np.ndarray] | None  # waveforms (source, time), and their times
 
@@ -40,7 +40,7 @@ def connect(
     *,
     sfreq: float | None = None,
     columns: Sequence[str] | None = None,
-    names: Sequence[str] | None = None,
+    names: Sequence[Any] | None = None,
     event: Event = None,
     stim_channel: str | None = None,
     n_blocks: int | None = None,
@@ -52,23 +52,30 @@ def connect(
     out: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    stim_mask: int | None = None,
+    stim_slope: str | None = None,
+    stim_delay: float = 0.0,
+    stim_events: Any = None,
 ) -> Result:
     """Find and test the directed links between time series, in the series' own units.
 
     Parameters
     ----------
-    data : array, DataFrame, Table, mne.io.Raw, mne.Epochs or path
-        An array is (series, time) or (trial, series, time). A path names a text table, a ``.npy``
-        or ``.mat`` file, or a recording; ``mj.io.read_table`` has options for awkward files.
+    data : array, trials, DataFrame, Table, source estimates, mne.io.Raw, mne.Epochs or path
+        An array is (series, time) or (trial, series, time). A list or generator holds trials of any
+        lengths, each (series, time) or an MNE source estimate. A path names a text table, a
+        ``.npy`` or ``.mat`` file, FieldTrip's trials or a recording, and may be a ``BIDSPath``;
+        ``mj.io.read_table`` has options for awkward files. A recording's projectors are applied.
         The mean of eight or more trials is taken for an evoked response, and removed.
     sfreq : float
         The sampling rate in Hz, unless the data state it.
     columns : list of str, optional
         The columns or channels to use. By default, all columns or all good data channels.
-    names : list of str, optional
+    names : list of str or mne.Label, optional
         Names for the rows of an array.
-    event, stim_channel : optional
-        As in `analyze`. If either is given, the response to those stimuli is removed.
+    event, stim_channel, stim_mask, stim_slope, stim_delay, stim_events : optional
+        As in `analyze`. If any is given, the response to those stimuli is removed. Of FieldTrip's
+        trials, `event` chooses by the first column of ``trialinfo``.
     n_blocks : int, optional
         Samples of the past that the model sees. By default 50 ms and at least 16 samples, or up to
         2.5 times that if the data show later links.
@@ -86,35 +93,45 @@ def connect(
         As in `analyze`.
     """
     options = LinkOptions(n_blocks, orders, method, n_resamples, alpha, seed)
+    stimulus = StimulusOptions(
+        event, stim_channel, None, stim_mask, stim_slope, stim_delay, stim_events
+    )
     check_options(options)
+    check_stimulus_options(stimulus)
     if out is not None:
         check_output(out, overwrite)
     if sfreq is not None and not 0 < sfreq < np.inf:
         raise InputError(f"a sampling rate of {sfreq} Hz is impossible; give a positive one")
     steps = Progress(progress)
-    if isinstance(data, str | os.PathLike) and not _RECORDINGS.fullmatch(Path(data).suffix):
-        data, columns = read_table(data, sfreq=sfreq, columns=columns), None
-    if isinstance(data, str | os.PathLike | mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked):
-        series, average, settings = _from_recording(
-            data, sfreq, columns, event, stim_channel, steps
+    if isinstance(data, str | os.PathLike) and not is_recording(data):
+        stored = read_series(file_of(data), sfreq, columns)
+        # FieldTrip's continuous data have their trigger among the channels.
+        continuous = stimulus.given and isinstance(stored, Trials) and len(stored.data) == 1
+        data, columns = (data, stored.names) if continuous else (stored, None)
+    elif isinstance(data, pd.DataFrame):
+        data, columns = frame_table(data, sfreq, columns), None
+    if is_recording(data):
+        series, average, variables, settings = _from_recording(
+            data, sfreq, columns, stimulus, steps
         )
-    elif event is not None or stim_channel is not None:
-        raise InputError("a table has no events; leave out the event and the trigger channel")
     else:
-        (series, average), settings = _from_table(_as_table(data, sfreq), columns), {}
+        variables, settings = {}, {}
+        series, average = _from_trials(_as_trials(data, stimulus), sfreq, columns)
     if names is not None:
         if len(names) != len(series.names):
             raise InputError(
                 f"there are {len(names)} names for {len(series.names)} series; give one each"
             )
-        series = series._replace(names=[str(name) for name in names])
+        series = series._replace(names=[str(getattr(name, "name", name)) for name in names])
     name, count = Counter(series.names).most_common(1)[0]
     if count > 1:
         raise InputError(f"{count} series are named {name}; give each its own name")
 
     found = find_couplings(series, options, steps)
-    variables, coords, link_settings = link_variables(series, found, options, steps)
+    links, coords, link_settings = link_variables(series, found, options, steps)
+    variables |= links
     if average is not None:
+        caution_if_early(*average, series.names, steps)
         variables["source_average"] = (("source", "time"), average[0])
         variables |= prediction_variables(found, average[0])
         coords["time"] = ("time", average[1], {"units": "s"})
@@ -128,28 +145,25 @@ def connect(
 
 
 def _check_rate(stated: float | None, own: float | None) -> float:
-    if stated and own and abs(stated / own - 1) > 1e-3:
-        raise InputError(f"the data are sampled at {own:g} Hz, not {stated:g}; leave out --sfreq")
-    if not (rate := own or stated):
+    if not (rate := agreed_rate(stated, own)):
         raise InputError("the sampling rate is unknown; give it with --sfreq (sfreq= in Python)")
     return float(rate)
 
 
-def _as_table(data: Any, sfreq: float | None) -> Table:
+def _as_trials(data: Any, stimulus: StimulusOptions) -> Trials:
+    """Return the trials of anything but a recording, and of those only the chosen conditions."""
     if isinstance(data, Table):
-        return data._replace(sfreq=_check_rate(sfreq, data.sfreq))
-    frame = isinstance(data, pd.DataFrame)
-    try:
-        values = np.asarray(data.T if frame else data)
-        values = values.astype(float, casting="unsafe" if values.dtype == object else "same_kind")
-    except (TypeError, ValueError) as error:
-        raise InputError("data must hold real numbers only; leave out the other columns") from error
-    if values.ndim not in (2, 3) or values.shape[-2] > max(values.shape[-1], 8):
-        raise InputError(
-            f"data has shape {values.shape}; pass (series, time) or (trial, series, time)"
-        )
-    labels = data.columns if frame else range(1, values.shape[-2] + 1)
-    return Table(values, tuple(map(str, labels)), _check_rate(sfreq, None))
+        data = Trials(list(data.data.reshape(-1, *data.data.shape[-2:])), data.names, data.sfreq)
+    trials = data if isinstance(data, Trials) else as_trials(data)
+    if not stimulus.given:
+        return trials
+    if trials.codes is None or trials.starts is None or stimulus._replace(event=None).given:
+        held = "a table has no events" if trials.codes is None else "trials have no trigger channel"
+        raise InputError(f"{held}; leave out the event and the options of the stimuli")
+    labels = trials.codes.astype(str)
+    kept = choose(Stimuli(trials.codes, labels, labels, "trialinfo"), stimulus.event)
+    data = [trial for trial, chosen in zip(trials.data, kept, strict=True) if chosen]
+    return trials._replace(data=data, starts=trials.starts[kept])
 
 
 def _pick(available: Sequence[str], wanted: Sequence[str]) -> list[int]:
@@ -166,44 +180,50 @@ def _pick(available: Sequence[str], wanted: Sequence[str]) -> list[int]:
     return picks
 
 
-def _from_table(table: Table, columns: Sequence[str] | None) -> tuple[Series, _Average]:
-    picks = range(len(table.names)) if columns is None else _pick(table.names, columns)
-    trials = table.data.reshape(-1, *table.data.shape[-2:])[:, picks]
-    sfreq, length, average = _check_rate(None, table.sfreq), trials.shape[-1], None
-    if len(trials) >= _LEAST_TRIALS:
-        mean = trials.mean(axis=0)
-        trials, average = (
-            trials - mean,
-            (mean - mean.mean(axis=1, keepdims=True), np.arange(length) / sfreq),
-        )
-    spans = length * (np.arange(len(trials))[:, None] + np.arange(2))
-    return Series(
-        np.concatenate(trials, axis=1), spans, sfreq, [table.names[k] for k in picks]
-    ), average
+def _from_trials(
+    trials: Trials, sfreq: float | None, columns: Sequence[str] | None
+) -> tuple[Series, _Average]:
+    picks = range(len(trials.names)) if columns is None else _pick(trials.names, columns)
+    check_count(len(picks))
+    rate, average = _check_rate(sfreq, trials.sfreq), None
+    lengths = np.array([trial.shape[1] for trial in trials.data])
+    ends = np.cumsum(lengths)
+    joined = np.concatenate([trial[picks] for trial in trials.data], axis=1)
+    if len(lengths) >= _LEAST_TRIALS and np.isfinite(joined).all():
+        starts = np.zeros(len(lengths)) if trials.starts is None else trials.starts
+        firsts = np.round((starts - starts.min()) * rate).astype(int)
+        places = np.arange(ends[-1]) + np.repeat(firsts - (ends - lengths), lengths)
+        # Stretches of one recording, each under its own times, have no common response.
+        if len(shared := np.flatnonzero(np.bincount(places) >= _LEAST_TRIALS)):
+            found = remove_trial_mean(joined, places, int(places.max()) + 1, _LEAST_TRIALS)
+            joined, mean = map(np.asarray, found)
+            shown = np.arange(shared[0], shared[-1] + 1)
+            average = mean[:, shown], starts.min() + shown / rate
+    spans = np.column_stack([ends - lengths, ends])[lengths > 0]
+    return Series(joined, spans, rate, [trials.names[k] for k in picks]), average
 
 
 def _from_recording(
     source: Any,
     sfreq: float | None,
     columns: Sequence[str] | None,
-    event: Event,
-    stim_channel: str | None,
+    stimulus: StimulusOptions,
     progress: Progress,
-) -> tuple[Series, _Average, dict[str, Any]]:
+) -> tuple[Series, _Average, Variables, Variables]:
     instance = open_recording(source)
     kinds = dict.fromkeys(("meg", "eeg", "seeg", "ecog", "dbs", "csd", "fnirs"), True)
     if columns is not None:
         picks = np.array(_pick(instance.ch_names, columns), np.int64)
     elif not len(picks := mne.pick_types(instance.info, ref_meg=False, **kinds)):
         raise InputError("the recording has no good MEG or EEG channels; name some with --column")
-    check_limit("series", len(picks), 2e6 * len(picks) ** 2, "choose channels with --column")
-    stimulated = event is not None or stim_channel is not None
-    recording = as_recording(
-        instance, picks, event=event, stim_channel=stim_channel, find_events=stimulated
-    )
+    check_count(len(picks))
+    recording = as_recording(instance, picks, find_events=stimulus.given, **stimulus._asdict())
+    recording = dataclasses.replace(recording, projection=projected_rows(instance.info, picks))
+    for caution in *signal_cautions(instance.info), *recording.stimuli.cautions:
+        progress.caution(caution)
     rate = _check_rate(sfreq, recording.sfreq)
     stream, average = Stream(recording, None, progress), None
-    if stimulated or len(recording.onsets) >= _LEAST_TRIALS:
+    if stimulus.given or len(recording.onsets) >= _LEAST_TRIALS:
         evoked = estimate_evoked(stream)
         pieces = [evoked.subtract(block) for block in stream]
         average = baselined(evoked.average, evoked.times(rate)), evoked.times(rate)
@@ -216,4 +236,5 @@ def _from_recording(
         recording.names,
         lowpass=instance.info["lowpass"],
     )
-    return series, average, {"events": recording.events, "mains": stream.mains}
+    settings = stimulus_settings(recording) | {"mains": stream.mains}
+    return series, average, stimulus_variables(recording), settings
