@@ -3,11 +3,13 @@
 import contextlib
 import gzip
 import re
+import struct
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import mne
+from mne.io.constants import FIFF
 
 from ..numerics import InputError
 from .failures import reading
@@ -32,32 +34,56 @@ _CONTENTS = {
     "src": "a source space",
     "transform": "a coregistration",
 }
-_FILE_ID = b"\0\0\0\x64\0\0\0\x1f"  # the tag with which every FIF file begins
+_MEASURED = ("raw", "epochs", "evoked", "ica")
+_TAG = struct.Struct(">4i")  # its kind, type and size, and where the next is if it does not follow
+_FILE_ID = struct.pack(">2i", FIFF.FIFF_FILE_ID, FIFF.FIFFT_ID_STRUCT)
+_MEASUREMENT = struct.pack(">5i", FIFF.FIFF_BLOCK_START, FIFF.FIFFT_INT, 4, 0, FIFF.FIFFB_MEAS)
 
 
 def is_fif(path: Path) -> bool:
     return path.name.lower().endswith(ENDINGS)
 
 
+def _start(path: Path) -> bytes:
+    with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
+        return file.read(256)
+
+
 def contents(path: Path) -> str | None:
     """Return in words what a FIF file holds, if MNE can tell."""
     with contextlib.suppress(Exception), mne.use_log_level("error"):
-        return _CONTENTS.get(mne.what(path)) if is_fif(path) else None
+        kind = mne.what(path) if is_fif(path) else None
+        # MNE names a damaged measurement by any part of it that is legible, such as a transform.
+        if kind in _MEASURED or (kind and _MEASUREMENT not in _start(path)):
+            return _CONTENTS.get(kind)
     return None
 
 
-def check_fif(path: Path) -> None:
-    """Refuse what only has the name of a FIF file."""
-    with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
-        start = file.read(len(_FILE_ID))
-    if start != _FILE_ID:
+def check_fif(path: Path) -> list[str]:
+    """Refuse what only has the name of a FIF file, or is cut short; return milder doubts."""
+    if not (start := _start(path)).startswith(_FILE_ID):
         fault = "does not begin as a FIF file does" if start else "is empty"
         raise InputError(f"{path.name} {fault}; give the whole file, or copy it again")
+    if path.suffix.lower() == ".gz":  # It has a check of its own.
+        return []
+    length, place, kind = path.stat().st_size, 0, None
+    with path.open("rb") as file:
+        while place + _TAG.size <= length:
+            file.seek(place)
+            kind, _, size, following = _TAG.unpack(file.read(_TAG.size))
+            place = max(place + _TAG.size + max(size, 0), following)
+            if following and following < place <= length:  # the last tag, or an unusual order
+                return []
+    if place <= length and kind == FIFF.FIFF_DATA_BUFFER:
+        return [f"{path.name} was not closed, so its end may be missing."]
+    if place == length and kind == FIFF.FIFF_BLOCK_END:
+        return []
+    raise InputError(f"{path.name} is cut short; give the whole file, or copy it again")
 
 
 def read_fif(path: Path) -> Any:
     """Return the Raw or Epochs of a file, with all its further parts."""
-    check_fif(path)
+    cautions = check_fif(path)
     try:
         with _opened(path) as source:
             raw = mne.io.read_raw_fif(source, allow_maxshield="yes", preload=source is not path)
@@ -67,6 +93,9 @@ def read_fif(path: Path) -> Any:
         if not str(error).startswith(("No raw data", "Could not find meas")):
             raise
     else:
+        for part in raw.filenames[1:]:
+            cautions += check_fif(Path(part))
+        note(raw.info, *cautions)
         if first := _first_part(path):
             note(raw.info, f"{path.name} is a later part of {first.name}; give that for the whole.")
         return raw

@@ -283,3 +283,24 @@ def test_errors_keep_their_cause(tmp_path, raw):
         with pytest.raises(mj.InputError) as refusal:
             reader(tmp_path / name)
         assert re.search(f"{name}.*{cause}", str(refusal.value)), refusal.value
+
+
+@pytest.mark.parametrize("ending", ["_raw.fif", "-epo.fif", "-ave.fif"])
+def test_a_file_that_is_cut_short_is_not_taken_for_something_else(tmp_path, raw, ending):
+    raw.crop(0, 10).info["dev_head_t"] = mne.transforms.Transform("meg", "head")
+    epochs = mne.make_fixed_length_epochs(raw, preload=True)
+    path = tmp_path / f"a{ending}"
+    {"_raw.fif": raw, "-epo.fif": epochs, "-ave.fif": epochs.average()}[ending].save(path)
+    whole = path.read_bytes()
+    for length in 300, 900, 1500, len(whole) // 2:
+        path.write_bytes(whole[:length])
+        with pytest.raises(mj.InputError, match="cut short"):
+            (open_average if "ave" in ending else open_recording)(path)
+
+
+def test_a_recording_that_was_not_closed_opens_with_a_caution(tmp_path, raw):
+    raw.crop(0, 2.999).save(path := tmp_path / "a_raw.fif")
+    assert not signal_cautions(open_recording(path).info)
+    path.write_bytes(path.read_bytes()[:-56])  # the ends of two blocks, and of the file
+    found = open_recording(path)
+    assert found.n_times == 3000 and "not closed" in signal_cautions(found.info)[0]
