@@ -1,3 +1,5 @@
+import re
+
 import jax
 import mne
 import numpy as np
@@ -39,6 +41,7 @@ def test_the_brains_field_stays_and_interference_goes(regularize):
     assert relative_error(cleaned, inside) < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:SSS on this array")
 def test_a_small_array_weakens_interference_tenfold():
     figures = accuracy.sss_small_array()
     assert min(value for name, value in figures.items() if "weaker" in name) > 10
@@ -57,6 +60,20 @@ def test_an_array_that_cannot_support_the_request_says_so():
     assert np.isnan(jax.jit(lambda at: sss(data, radial, at, 2, 1))(ORIGIN)).all()
     with pytest.warns(UserWarning, match="multiplies this array's sensor noise"):
         sss(data, radial, ORIGIN + [0, 0, 1e-3], 2, 1)
+
+
+def test_regularising_radial_opms_warns_of_the_change_and_the_remedy_works():
+    sensors = arrays.opms(*arrays.helmet_sites(64, origin=ORIGIN, radius=0.09))
+    source = ORIGIN + [0.04, 0.01, 0.05]
+    field = mj.lead_field(sensors, scenes.HEAD, source)[:, 0] @ scenes.tangential(source)
+    with pytest.warns(UserWarning, match="changes a clean field.*sensors.mapped") as caught:
+        matrix = np.asarray(sss(np.eye(64), sensors, ORIGIN, regularize=True))
+    stated = int(re.search(r"(\d+)%", str(caught[0].message))[1]) / 100
+    assert abs(stated - relative_error(matrix @ field, field)) < 0.1
+    room = mj.instruments.coil_fields(sensors, [3, 1, 2], [1, 2, 3])[0]
+    cleaned = matrix @ (field + 10 * room * np.linalg.norm(field) / np.linalg.norm(room))
+    fit = mj.fit_dipoles(cleaned[:, None], sensors.mapped(matrix), scenes.HEAD)
+    assert np.linalg.norm(fit.positions[0] - source) < 1e-3
 
 
 @pytest.mark.parametrize(
