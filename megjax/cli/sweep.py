@@ -17,6 +17,9 @@ def command(
     ] = None,
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
+    modality: options.Modality = None,
+    surface: options.Surface = None,
+    trans: options.Trans = None,
 ) -> None:
     """Analyse recordings over a grid of settings, and report how stable the delays are.
 
@@ -25,8 +28,13 @@ def command(
     from ..viz.sweep_report import stability_tables
     from ..workflows.sweep.recordings import sweep_recordings
 
+    defaults = {} if modality is None else {"modality": modality}
+    for name, file in ("surface", surface), ("trans", trans):
+        if file is not None:  # The file's own paths count from its folder, and these from here.
+            whole = Path(file).expanduser().absolute()
+            defaults[name] = "fsaverage" if str(file) == "fsaverage" else str(whole)
     result = sweep_recordings(
-        config, out, client=scheduler, overwrite=overwrite, progress=not quiet
+        config, out, client=scheduler, overwrite=overwrite, progress=not quiet, defaults=defaults
     )
     for title, table in stability_tables(result).items():
         typer.echo(f"{title}\n{table.to_string(index=False, max_rows=60)}\n")

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..numerics import InputError
+from .fif import without_later_parts
 from .output import PathLike
 from .text import read_text
 
@@ -23,6 +24,7 @@ _OTHER_NAMES = {
     "n_sources": "sources",
     "n_resamples": "resamples",
     "events": "event",
+    "side_file": "side_files",
 }
 
 
@@ -80,6 +82,16 @@ def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
+def _texts(value: Any) -> list[str]:
+    return [_text(item) for item in _listed(value)]
+
+
+def _flag(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError
+    return value
+
+
 def _counts(value: Any) -> Sequence[int]:
     if not isinstance(value, dict):
         return sorted({_whole(item, 1) for item in _listed(value)})
@@ -113,8 +125,14 @@ _PREPARATION = {
     "trans": ("trans", _Kind(_text, '"s01-trans.fif"')),
     "modality": ("modality", _Kind(_word, '"eeg"')),
     "montage": ("montage", _Kind(_text, '"biosemi64"')),
+    "stim_mask": ("stim_mask", _Kind(lambda value: _whole(value, 1), "255")),
+    "stim_slope": ("stim_slope", _Kind(_text, '"+"')),
+    "stim_delay_ms": ("stim_delay", _Kind(lambda value: _number(value) / 1e3, "12.5")),
+    "stim_events": ("stim_events", _Kind(_text, '"s01-eve.fif"')),
+    "side_files": ("side_files", _Kind(_texts, '["a.mrk", "a.elp", "a.hsp"]')),
+    "head_frame": ("head_frame", _Kind(_flag, "true")),
 }
-_SIDE_FILES = ("surface", "trans")
+_SIDE_FILES = ("surface", "trans", "stim_events")
 _SHARED = {
     "routes": _Kind(lambda value: [*dict.fromkeys(map(_word, _listed(value)))], '["honest"]'),
     "lag_counts": _COUNTS,
@@ -223,9 +241,9 @@ def _entries(path: Path, item: Any, shared: Mapping[str, Any]) -> Iterator[Entry
     written = _value(path, "a recording's path", own.get("path"), _Kind(_text, '"one_raw.fif"'))
     for key in _SIDE_FILES:
         if options.get(key, "fsaverage") != "fsaverage":
-            options[key] = str((path.parent / _as_path(path, options[key])).absolute())
-            if not Path(options[key]).exists():
-                raise InputError(f"the {key} {options[key]} does not exist; correct its path")
+            options[key] = _existing(path, key, options[key])
+    if "side_files" in options:
+        options["side_files"] = [_existing(path, "side file", x) for x in options["side_files"]]
     file = _as_path(path, written)
     matches = (
         [str(file)] if (path.parent / file).exists() else glob.glob(str(file), root_dir=path.parent)
@@ -235,8 +253,15 @@ def _entries(path: Path, item: Any, shared: Mapping[str, Any]) -> Iterator[Entry
             f"{path} names {written}, but there is no {path.parent / file}; correct it"
         )
     name = _value(path, "name", own["name"], _Kind(_text, '"s01"')) if "name" in own else ""
-    for match in sorted(matches):
-        yield Entry(name, (path.parent / match).absolute(), options)
+    for found in without_later_parts([(path.parent / x).absolute() for x in sorted(matches)]):
+        yield Entry(name, found, options)
+
+
+def _existing(path: Path, key: str, written: str) -> str:
+    file = (path.parent / _as_path(path, written)).absolute()
+    if not file.exists():
+        raise InputError(f"the {key} {file} does not exist; correct its path")
+    return str(file)
 
 
 def _as_path(path: Path, written: str) -> Path:

@@ -1,3 +1,5 @@
+import mne
+import numpy as np
 import pytest
 
 from megjax import InputError
@@ -73,6 +75,30 @@ def test_a_recording_can_have_its_own_settings(read):
         read(2 * tables.format("left", 1))
     with pytest.raises(InputError, match="above the first"):
         read(tables.format("left", 1) + "orders = 4")
+
+
+def test_the_stimuli_and_the_side_files_are_settings(read, tmp_path):
+    for name in "a.eve", "a.mrk":
+        (tmp_path / name).touch()
+    more = "stim_mask = 0xFF\nstim_slope = '-'\nstim_delay_ms = 12.5\nhead_frame = true\n"
+    more += "stim_events = 'a.eve'\nside_files = ['a.mrk']\n"
+    assert read(TEXT + more).recordings[0].options == {
+        "origin": (0, 0, 0.0455),
+        "stim_mask": 255,
+        "stim_slope": "-",
+        "stim_delay": 0.0125,
+        "stim_events": str(tmp_path / "a.eve"),
+        "side_files": [str(tmp_path / "a.mrk")],
+        "head_frame": True,
+    }
+    with pytest.raises(InputError, match="side file .*b.mrk does not exist"):
+        read(TEXT + "side_files = ['b.mrk']")
+
+
+def test_the_parts_of_a_split_file_are_one_recording(read, tmp_path):
+    raw = mne.io.RawArray(np.zeros((4, 170000)), mne.create_info(4, 1000.0, "mag"))
+    assert len(raw.save(tmp_path / "x_raw.fif", split_size="2MB")) == 3
+    assert [entry.name for entry in read('recordings = "x_raw*.fif"').recordings] == ["x_raw.fif"]
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """``megjax sweep``: from a TOML file to the stability of delays over a grid and over recordings."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -37,13 +38,15 @@ def sweep_recordings(
     client: Any = None,
     overwrite: bool = False,
     progress: bool = True,
+    defaults: Mapping[str, str] | None = None,
 ) -> Result:
     """Run the sweep that a TOML file describes, and write its result and report into `out`.
 
     Finished chunks wait in ``out/chunks`` until then, so the same call resumes an interrupted one.
     They stay if a cell ran out of memory, and a call with `overwrite` then computes only the rest.
+    `defaults` are settings from the command line.
     """
-    work, folder = Analysis(read_sweep_file(path), uuid4().hex), Path(out, CHUNKS)
+    work, folder = Analysis(read_sweep_file(path, defaults), uuid4().hex), Path(out, CHUNKS)
     check_cells(work.shape, _BYTES_A_CELL)
     for route in work.file.routes:
         check_route(route, work.route_options(work.file.lag_counts[0]))
@@ -94,7 +97,9 @@ def _content(entry: Entry) -> str:
     """Digest a recording with its further parts, and what its side files say."""
     files, head = {entry.path, *entry.path.glob("**/*")}, None
     side_files = entry.options.get("side_files")
-    files |= {Path(x) for x in [*(side_files or ()), entry.options.get("stim_events")] if x}
+    named = (entry.options.get(key) for key in ("stim_events", "surface", "trans"))
+    for file in (Path(x) for x in [*(side_files or ()), *named] if x not in (None, "fsaverage")):
+        files |= {*file.glob("*.surf")} if file.is_dir() else {file}
     with suppress(InputError):  # Its cells will fail with this reason.
         recording: Any = open_recording(entry.path, side_files=side_files)
         files |= {Path(name) for name in getattr(recording, "filenames", ()) if name}

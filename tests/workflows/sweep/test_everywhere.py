@@ -1,9 +1,14 @@
 """One sweep of 10,000 cells gives the same numbers wherever it runs and however it is stopped."""
 
+import logging
 import os
+import re
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
@@ -77,6 +82,14 @@ def test_enclosed_arrays_stay_in_float64_on_workers(client):
     assert result["value"].item() == 1 / 3
 
 
+def test_workers_do_not_preallocate_a_gpu(client):
+    def preallocates(x):
+        return float(os.getenv("XLA_PYTHON_CLIENT_PREALLOCATE") != "false")
+
+    result = mj.sweep(preallocates, {"x": [0, 1]}, jit=False, client=client, progress=False)
+    assert result["value"].values.tolist() == [0, 0]
+
+
 def test_a_killed_worker(reference, client, tmp_path, monkeypatch):
     victims = list(client.run(os.getpid).values())[:1]
     before, save = set(client.nthreads()), Checkpoint.save
@@ -99,6 +112,21 @@ def test_a_cell_that_kills_its_workers_fails_alone(client, tmp_path):
         result = mj.sweep(fragile, {"x": [0, 1, 2]}, jit=False, client=client, checkpoint=tmp_path)
     np.testing.assert_array_equal(result["value"], [0, 1, np.nan])
     assert len(list(tmp_path.glob("chunk-*"))) == 2
+
+
+@pytest.mark.skipif(not shutil.which("bash"), reason="the example is a bash script")
+def test_the_slurm_example_gives_each_worker_its_tasks_memory():
+    limits = pytest.importorskip("distributed.worker_memory")
+    page = (Path(__file__).parents[3] / "docs/sweeps.md").read_text(encoding="utf-8")
+    cpus, gigabytes = map(int, re.search(r"per-task=(\d+) --mem-per-cpu=(\d+)G", page).groups())
+    job = f"SLURM_CPUS_PER_TASK={cpus}; SLURM_MEM_PER_CPU={1024 * gigabytes}; "
+    command = job + re.search(r"srun (dask worker.*?) &", page, re.DOTALL).expand(r"echo \1")
+    words = subprocess.check_output(["bash", "-c", command], text=True).split()
+    with mock.patch("distributed.system.MEMORY_LIMIT", 2**40):
+        found = limits.parse_memory_limit(
+            words[words.index("--memory-limit") + 1], 1, cpus, logger=logging.getLogger()
+        )
+    assert found == cpus * gigabytes * 2**30
 
 
 def test_a_bad_address_is_explained():

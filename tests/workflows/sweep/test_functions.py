@@ -140,6 +140,23 @@ def test_resuming_is_refused_after_any_change(tmp_path):
         run()
 
 
+@pytest.mark.filterwarnings("ignore:.*cells failed")
+def test_only_a_cell_that_ran_out_of_memory_is_tried_again(tmp_path):
+    def hungry(x, log=str(tmp_path / "log")):
+        with open(log, "a+") as file:
+            first_run = file.tell() < 3
+            file.write(str(x))
+        if x == 1 and first_run:
+            raise MemoryError
+        return 4 // (2 - int(x))
+
+    options = {"jit": False, "chunk_size": 1, "checkpoint": tmp_path / "chunks"}
+    first, second = (sweep(hungry, {"x": [0, 1, 2]}, **options) for _ in range(2))
+    assert first["failed"].values.tolist() == [False, True, True]
+    assert second["failed"].values.tolist() == [False, False, True] and second["value"][1] == 4
+    assert (tmp_path / "log").read_text() == "0121"
+
+
 def test_a_fingerprint_sees_through_wrappers_and_helpers():
     def make(value):
         def helper(x):

@@ -12,6 +12,7 @@ from megjax.workflows.sweep.checkpoint import Checkpoint
 from megjax.workflows.sweep.chunks import Chunk
 from megjax.workflows.sweep.recordings import sweep_recordings
 from megjax.workflows.sweep.stability import match_sources, stability_variables
+from tests.helpers import call_command
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cells failed")
 
@@ -109,6 +110,26 @@ def test_an_interrupted_sweep_resumes_unless_something_changed(folder, finished,
     assert saved == list(range(10))
     with pytest.raises(mj.InputError, match="--overwrite"):
         sweep_recordings(config, out)
+
+
+def test_the_commands_flags_are_settings_and_their_files_count_on_resuming(
+    folder, tmp_path, monkeypatch
+):
+    seen = []
+
+    def stop(self, number):
+        seen.append(self.file.recordings[0].options)
+        raise mj.InputError("stopped")
+
+    monkeypatch.setattr(analysis.Analysis, "__call__", stop)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "bem").mkdir()
+    flags = "--modality", "meg", "--surface", "bem", "--trans", "fsaverage", "--quiet"
+    for text, ending in ("a", "stopped"), ("a", "stopped"), ("b", "cannot be resumed"):
+        (tmp_path / "bem/inner_skull.surf").write_text(text)
+        assert ending in call_command("sweep", folder / "a.toml", "--out", "out", *flags)
+    expected = {"modality": "meg", "surface": str(tmp_path / "bem"), "trans": "fsaverage"}
+    assert seen[0] == expected | {"origin": (0, 0, 0.045)}
 
 
 def test_the_command_runs_on_dask(folder, finished):
