@@ -218,7 +218,14 @@ def _from_recording(
         raise InputError("the recording has no good MEG or EEG channels; name some with --column")
     check_count(len(picks))
     recording = as_recording(instance, picks, find_events=stimulus.given, **stimulus._asdict())
-    recording = dataclasses.replace(recording, projection=projected_rows(instance.info, picks))
+    projection = projected_rows(instance.info, picks)
+    if projection is None or np.linalg.matrix_rank(projection[1], 1e-6) == len(set(picks)):
+        recording = dataclasses.replace(recording, projection=projection)
+    else:
+        progress.caution(
+            "The recording's projectors were not applied, since they would make these channels "
+            "collinear; to have them applied, choose fewer with --column."
+        )
     for caution in *signal_cautions(instance.info), *recording.stimuli.cautions:
         progress.caution(caution)
     rate = _check_rate(sfreq, recording.sfreq)

@@ -23,6 +23,7 @@ from ..dynamics.realisation import add_load, past_covariance
 from ..dynamics.resampling import resample_models, resample_size, segment_sums
 from ..dynamics.significance import Verdict, judge_links, leakage_floor
 from ..numerics import InputError, Status, kernel
+from ..numerics.limits import LIMITS
 from ..numerics.tracing import AnyArray, to_host
 from .intervals import interval, unsmoothed
 from .progress import Progress
@@ -79,7 +80,9 @@ class Couplings(NamedTuple):
 
 def check_options(options: LinkOptions) -> None:
     """Refuse options that no data could make sense of, before any are read."""
-    check_orders(options.orders, 2, options.n_blocks or 256, options.method)
+    n_blocks = options.n_blocks or 256
+    most_series = max(2, min(LIMITS["series"], LIMITS["Hankel rows"] // n_blocks))
+    check_orders(options.orders, most_series, n_blocks, options.method)
     if not 0 < options.alpha < 0.5:
         raise InputError(f"alpha is {options.alpha}; give a level such as 0.05")
     count = options.n_resamples
@@ -282,6 +285,7 @@ def _test(
         )
 
     blocks = np.array_split(np.arange(n), min(n, int(count * transfer.nbytes / _BLOCK_BYTES) + 1))
-    parts = zip(*map(bands, progress.over(blocks, len(blocks))), strict=True)
+    shown = progress.over(blocks, len(blocks)) if len(blocks) > 1 else blocks
+    parts = zip(*map(bands, shown), strict=True)
     impulse, magnitude, phase, delay = (np.concatenate(part, axis=1) for part in parts)
     return Uncertainty(verdict, impulse, magnitude, phase, delay, count)
