@@ -67,6 +67,12 @@ def command(
     montage: options.Montage = None,
     subject: options.Subject = None,
     subjects_dir: options.SubjectsDir = None,
+    stim_mask: links.StimMask = None,
+    stim_slope: links.StimSlope = None,
+    stim_delay_ms: links.StimDelayMs = 0.0,
+    stim_events: links.StimEvents = None,
+    side_file: options.SideFiles = None,
+    head_frame: options.HeadFrame = False,
 ) -> None:
     """Find the sources of a stimulus-locked recording, and the links between them."""
     from ..workflows.analyze import analyze
@@ -102,5 +108,11 @@ def command(
         montage=montage,
         subject=subject,
         subjects_dir=subjects_dir,
+        stim_mask=stim_mask,
+        stim_slope=stim_slope,
+        stim_delay=stim_delay_ms / 1e3,
+        stim_events=stim_events,
+        side_files=side_file,
+        head_frame=head_frame,
     )
     typer.echo(repr(result))

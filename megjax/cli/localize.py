@@ -12,7 +12,7 @@ Span = tuple[float, float]
 
 
 def command(
-    evoked: Annotated[Path, typer.Argument(help="An averaged file (-ave.fif).")],
+    evoked: Annotated[Path, typer.Argument(help="An average: -ave.fif, or FieldTrip's.")],
     time_ms: Annotated[Span, typer.Option(metavar="FROM TO", help="The window to fit.")],
     out: options.Out,
     sources: options.Sources = None,
@@ -37,6 +37,7 @@ def command(
     montage: options.Montage = None,
     subject: options.Subject = None,
     subjects_dir: options.SubjectsDir = None,
+    head_frame: options.HeadFrame = False,
 ) -> None:
     """Fit dipoles to a time window of an average. Also writes dipoles.dip."""
     from ..workflows.localize import localize
@@ -63,6 +64,7 @@ def command(
         montage=montage,
         subject=subject,
         subjects_dir=subjects_dir,
+        head_frame=head_frame,
     )
     typer.echo(f"{result!r}\n\nGoodness of fit: {float(result['gof']):.1%}")
 

@@ -55,6 +55,16 @@ Subject = Annotated[
 SubjectsDir = Annotated[
     Path | None, _of_head("--subjects-dir", "DIR", "Where the subject is; by default SUBJECTS_DIR.")
 ]
+SideFiles = Annotated[
+    list[Path] | None,
+    _of_head("--side-file", "FILE", "KIT's markers, points or head shape, or the like; repeat it."),
+]
+HeadFrame = Annotated[
+    bool,
+    typer.Option(
+        "--head-frame", help="The sensors are given in head coordinates.", rich_help_panel=_HEAD
+    ),
+]
 
 
 def metres(millimetres: tuple[float, ...] | None) -> tuple[float, ...] | None:

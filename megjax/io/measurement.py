@@ -1,6 +1,7 @@
 """What must hold of any recording or average before sources are fitted to it."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import mne
 import numpy as np
@@ -57,6 +58,12 @@ def signal_cautions(info: mne.Info) -> list[str]:
         "until SSS is applied; apply MaxFilter or mne.preprocessing.maxwell_filter first."
     )
     return [*notes_of(info).cautions, *[shielded] * bool(info.get("maxshield"))]
+
+
+def placement_settings(info: mne.Info) -> dict[str, Any]:
+    """Return what a result says about where the head position came from."""
+    notes = notes_of(info)
+    return {"head_frame": notes.in_head_frame, "side_files": ", ".join(notes.side_files) or None}
 
 
 def head_position(info: mne.Info) -> np.ndarray:

@@ -10,6 +10,7 @@ class Notes(NamedTuple):
 
     `codes` are the numbers of those events. `in_head_frame` says that the sensors are given in
     head coordinates, and `unplaced` why the head position is unknown, with the remedy.
+    `side_files` are the names of the files that were given for it.
     """
 
     cautions: tuple[str, ...] = ()
@@ -17,6 +18,7 @@ class Notes(NamedTuple):
     codes: tuple[tuple[str, str], ...] = ()
     in_head_frame: bool = False
     unplaced: str | None = None
+    side_files: tuple[str, ...] = ()
 
 
 def notes_of(info: mne.Info) -> Notes:

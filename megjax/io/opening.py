@@ -16,6 +16,7 @@ from .failures import reading
 from .fieldtrip import read_fieldtrip
 from .fif import AVERAGE, is_fif, read_fif
 from .kit import read_kit
+from .notes import note
 from .side_files import SideFiles, by_role, given_files
 
 Instance = Any  # mne.io.BaseRaw or mne.BaseEpochs, which have no types
@@ -60,6 +61,8 @@ def open_recording(source: Any, *, side_files: SideFiles = None) -> Instance:
         data = vendors.find_4d(path)
         instance = _read(path, given) if data is None else vendors.read_4d(data, given)
         bids.describe(instance, path.absolute().parent if data == path else path)
+    if given:
+        note(instance.info, side_files=tuple(file.name for file in given))
     return instance
 
 

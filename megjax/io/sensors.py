@@ -13,6 +13,7 @@ from ..forward import Coil, Sensors
 from ..forward.sensors import electrode
 from ..numerics import InputError
 from .electrodes import good_electrodes, place_electrodes
+from .measurement import head_position
 
 MODALITIES = ("meg", "eeg", "both")
 _KINDS = {1: "magnetometer", 2: "axial", 3: "planar", 4: "axial"}
@@ -93,12 +94,7 @@ def _transform(info: mne.Info, frame: str) -> np.ndarray:
         return np.eye(4)
     if frame != "head":
         raise InputError(f"frame is {frame!r}; pass 'head' or 'device'")
-    if info["dev_head_t"] is None:
-        raise InputError(
-            "the recording has no device-to-head transform, so the head's place among the sensors "
-            "is unknown; use a recording with a measured head position, or set info['dev_head_t']"
-        )
-    return np.asarray(info["dev_head_t"]["trans"], float)
+    return head_position(info)
 
 
 @functools.cache

@@ -15,6 +15,7 @@ from .anatomy_report import add_positions
 from .images import plot_erd_ers
 from .report import Report, plain
 from .sources import plot_field
+from .stimuli import add_stimuli
 
 _WIDTH = 11.0  # inches
 _MOST_LINKS = 56  # all those of eight sources
@@ -55,6 +56,7 @@ def coupling_report(
     report = Report(f"megjax {result.attrs['kind']}")
     _add_summary(report, result, "")
     add_positions(report, result, sensors, head, anatomy)
+    add_stimuli(report, result)
     _add_details(report, result, sensors, "")
     report.add_settings(result)
     return report

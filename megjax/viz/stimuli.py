@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from .report import Report, plain
 
 
-def add_stimuli(report: Report, result: xr.Dataset, suffix: str = "") -> None:
+def add_stimuli(report: Report, result: xr.Dataset) -> None:
     """Add the count and the intervals of each kind of event, and a stretch of the trigger line."""
     if "event_count" not in result:
         return
@@ -25,10 +25,10 @@ def add_stimuli(report: Report, result: xr.Dataset, suffix: str = "") -> None:
         caption += f" The line is {reading}."
     if delay := result.attrs["stim_delay"]:
         caption += f" Each stimulus is taken to come {1e3 * delay:+.1f} ms from its event."
-    report.add_table("Stimuli" + suffix, pd.DataFrame(table), caption)
+    report.add_table("Stimuli", pd.DataFrame(table), caption)
     if "trigger_line" in result:
         caption = "A stretch from the middle of the recording. Red: what was taken as time zero."
-        report.add_figure("Trigger line" + suffix, _line(result), caption)
+        report.add_figure("Trigger line", _line(result), caption)
 
 
 def _line(result: xr.Dataset) -> Figure:

@@ -9,6 +9,7 @@ from ..forward import Head
 from ..io.events import Event
 from ..io.output import RESULT, PathLike, check_output
 from ..io.result import Result, make_result
+from ..io.side_files import SideFiles
 from ..numerics import in_float64
 from .couplings import LinkOptions, check_options, find_couplings
 from .geometry import GeometryOptions
@@ -19,6 +20,7 @@ from .progress import Progress
 from .routes import ROUTES, RouteOptions, check_route, extract_series
 from .series import Series
 from .source_variables import rhythm_variables, source_variables
+from .stimulus_variables import caution_if_early
 
 
 @in_float64
@@ -53,13 +55,20 @@ def analyze(
     montage: Any = None,
     subject: PathLike | None = None,
     subjects_dir: PathLike | None = None,
+    stim_mask: int | None = None,
+    stim_slope: str | None = None,
+    stim_delay: float = 0.0,
+    stim_events: Any = None,
+    side_files: SideFiles = None,
+    head_frame: bool = False,
 ) -> Result:
     """Find the sources of an evoked response, and the links between their fluctuations.
 
     Parameters
     ----------
-    recording : mne.io.Raw, mne.Epochs or path
-        It is not changed, and need not be loaded. Bad channels and spans are left out.
+    recording : mne.io.Raw, mne.Epochs, path or mne_bids.BIDSPath
+        It is not changed, and need not be loaded. Bad channels and spans are left out, and all
+        its projectors are applied.
     origin : (3,), optional
         The head's centre in metres, head frame. It makes the default head a sphere.
     n_sources : int, optional
@@ -70,9 +79,9 @@ def analyze(
         A model of `megjax.io.head_from_info`, or a finished one. By default it is the best that the
         inputs allow: the given surfaces, else one from the head shape, else the sphere.
     event : int, str or a list of them, optional
-        The trigger code, annotation or condition, where there are several. A list is pooled.
+        The trigger code, annotation, condition or tag, where there are several. A list is pooled.
     stim_channel : str, optional
-        By default, the first trigger channel that has events; failing that, annotations.
+        By default, a BIDS run's events; else the channel that MNE would choose; else annotations.
     rate : float, optional
         Stimuli a second, for a strictly periodic recording without events.
     window : (float, float), optional
@@ -100,6 +109,18 @@ def analyze(
         The electrodes' positions, in place of those in the recording.
     subject, subjects_dir : optional
         A FreeSurfer subject, for its surfaces, MNI coordinates, regions and MRI. It needs `trans`.
+    stim_mask : int, optional
+        The bits of the trigger channel to keep.
+    stim_slope : {"+", "-"}, optional
+        Whether pulses begin by rising or by falling. By default it is worked out.
+    stim_delay : float
+        Seconds from each event to its stimulus.
+    stim_events : (event, 3) array, mne.Annotations or path, optional
+        Events in place of the recording's own. MNE's samples include ``first_samp``.
+    side_files : list of paths, optional
+        The files that hold the head position of a KIT, 4D or Artemis recording.
+    head_frame : bool
+        The sensors are given in head coordinates, so there is no head position to measure.
 
     Returns
     -------
@@ -126,6 +147,12 @@ def analyze(
         rate=rate,
         window=window,
         mains=mains,
+        stim_mask=stim_mask,
+        stim_slope=stim_slope,
+        stim_delay=stim_delay,
+        stim_events=stim_events,
+        side_files=side_files,
+        head_frame=head_frame,
     )
     result = analyze_prepared(prepared, route, route_options, link_options, steps)
     if out is not None:
@@ -152,6 +179,7 @@ def analyze_prepared(
     extraction = ROUTES[route](prepared, route_options, progress)
     series = extract_series(prepared, extraction)
     variables, coords, settings = source_variables(prepared, extraction)
+    caution_if_early(variables["source_average"][1], coords["time"][1], series.names, progress)
     variables |= rhythm_variables(prepared, series)
     if len(series.names) > 1:
         found = find_couplings(series, link_options, progress)

@@ -14,6 +14,7 @@ from ..inverse.problem import Orientation
 from ..inverse.residual_noise import residual_noise
 from ..io.averages import open_average, open_covariance
 from ..io.convert import to_mne_dipoles
+from ..io.measurement import check_units, placement_settings, signal_cautions, working_info
 from ..io.output import REPORT, RESULT, PathLike, check_output, write_files
 from ..io.result import Result, make_result, write_netcdf
 from ..numerics import InputError, Status, in_float64
@@ -24,9 +25,11 @@ DIPOLES = "dipoles.dip"
 _LEVEL = 0.95
 _LEAST_GAIN = 0.05  # in goodness of fit, for which a further dipole is counted
 _POOR_FIT = 0.5
+_BEFORE = -1e-6  # seconds; a FIF file's rounding can put the stimulus's own sample just before it
 _FEWEST_NOISE_SAMPLES = 20
 
 Span = tuple[float, float]
+Baseline = tuple[float | None, float | None] | bool
 
 
 @in_float64
@@ -36,7 +39,7 @@ def localize(
     window: Span,
     n_sources: int | None = None,
     condition: str | int | None = None,
-    baseline: Span | bool = True,
+    baseline: Baseline = True,
     noise_cov: Any = None,
     origin: Any = None,
     head: str | Head = "auto",
@@ -51,12 +54,14 @@ def localize(
     montage: Any = None,
     subject: PathLike | None = None,
     subjects_dir: PathLike | None = None,
+    head_frame: bool = False,
 ) -> Result:
     """Fit dipoles to a time window of an average, with confidence regions.
 
     Parameters
     ----------
     evoked : mne.Evoked, a list of them, or a path
+        FIF, or FieldTrip's timelock structure. All its projectors are applied.
     window : (float, float)
         Seconds. Equal ends mean the nearest sample.
     n_sources : int, optional
@@ -65,11 +70,11 @@ def localize(
         The name of the average, or its number from 1, if there are several.
     baseline : (float, float) or bool
         The span, in seconds, whose mean is subtracted. True means all before the stimulus, unless
-        the average has a baseline already.
+        the average has a baseline already. As in MNE, an end that is None is the average's own.
     noise_cov : mne.Covariance or path, optional
         Channels that it marks bad are left out. Without it, kinds of channel get typical weights,
         and a fit in the template is repeated with `megjax.inverse.residual_noise`.
-    origin, head, surface, trans, modality, montage, subject, subjects_dir
+    origin, head, surface, trans, modality, montage, subject, subjects_dir, head_frame
         As for `analyze`.
     orientation, mirror
         As for `fit_dipoles`.
@@ -89,11 +94,15 @@ def localize(
     average = open_average(evoked, condition)
     covariance = None if noise_cov is None else open_covariance(noise_cov)
     places = GeometryOptions(origin, head, surface, trans, modality, montage, subject, subjects_dir)
-    geometry = _usable(find_geometry(average.info, places, notes), average, covariance, notes)
+    info = working_info(average.info, head_frame=head_frame)
+    geometry = _usable(find_geometry(info, places, notes), average, covariance, notes)
+    for caution in signal_cautions(info):
+        notes.caution(caution)
     assert geometry.head is not None
     sensors, head = geometry.sensors, geometry.head.for_sensors(geometry.sensors)
 
     times, data = average.times, average.get_data(list(sensors.names))
+    check_units(np.ptp(data, axis=1) if len(times) > 1 else np.abs(data[:, 0]), sensors.names, info)
     chosen = _samples(times, window, "the time window", "--time-ms")
     quiet = _baseline(average, baseline, notes)
     if quiet.any():
@@ -102,7 +111,7 @@ def localize(
         data = sensors.projector @ data
     field = data[:, chosen]
     weights = np.asarray(sensor_weights(covariance, sensors).matrix)
-    memory = _noise_memory(weights @ data[:, times < 0], average.info)
+    memory = _noise_memory(weights @ data[:, times < _BEFORE], average.info)
     n_independent = max(field.shape[1] / memory, 1.0)
 
     notes.step(f"Fitting {len(sensors)} channels at {field.shape[1]} of {len(times)} samples")
@@ -153,6 +162,7 @@ def localize(
         "noise_cov": label(noise_cov),
         "weighting": weighting,
         **geometry.settings,
+        **placement_settings(info),
         "orientation": orientation,
         "mirror": mirror,
         "level": _LEVEL,
@@ -204,18 +214,28 @@ def _samples(times: np.ndarray, span: Any, name: str, flag: str) -> np.ndarray:
     return (times >= first) & (times <= last)
 
 
-def _baseline(average: mne.Evoked, baseline: Span | bool, notes: Progress) -> np.ndarray:
+def _baseline(average: mne.Evoked, baseline: Baseline, notes: Progress) -> np.ndarray:
     times = average.times
     if baseline is None or baseline is False or (baseline is True and average.baseline):
         return np.zeros(len(times), bool)
+    if isinstance(baseline, tuple | list) and len(baseline) == 2 and None in baseline:
+        start = times[0] if baseline[0] is None else baseline[0]
+        stop = times[-1] if baseline[1] is None else baseline[1]
+        inside = (times >= start) & (times <= stop)
+        if not inside.any():
+            raise InputError(
+                f"the baseline {baseline} holds no sample of the average, which runs from "
+                f"{times[0]:.3f} to {times[-1]:.3f} s; give one within it, in seconds"
+            )
+        return inside
     if baseline is not True:
         return _samples(times, baseline, "the baseline", "--baseline-ms")
-    if times[0] >= 0:
+    if times[0] >= _BEFORE:
         notes.caution(
             "The average has no samples before the stimulus, so no offset was removed; give "
             "--baseline-ms, or --no-baseline if it needs none."
         )
-    return times < 0
+    return times < _BEFORE
 
 
 def _noise_memory(noise: np.ndarray, info: mne.Info) -> float:

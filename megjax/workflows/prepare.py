@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..forward import Head, Sensors
-from ..io.events import Event
+from ..io.events import StimulusOptions, check_stimulus_options
+from ..io.measurement import check_units, signal_cautions, working_info
 from ..io.recording import Recording, as_recording, open_recording
+from ..io.side_files import SideFiles
 from ..numerics import InputError
 from ..numerics.tracing import to_host
 from ..timeseries import Whitener, remove_mains, whitener
@@ -63,27 +65,32 @@ def prepare(
     *,
     needs_head: bool = True,
     geometry: GeometryOptions = GeometryOptions(),  # noqa: B008
-    event: Event = None,
-    stim_channel: str | None = None,
-    rate: float | None = None,
     window: tuple[float, float] | None = None,
     mains: float | None = None,
+    side_files: SideFiles = None,
+    head_frame: bool = False,
+    **stimulus: Any,
 ) -> Prepared:
     """Open a recording, average it, and measure its fluctuations; see `analyze` for the options."""
-    instance = open_recording(source)
-    placed = find_geometry(instance.info, geometry, progress, needs_head=needs_head)
+    check_stimulus_options(StimulusOptions(**stimulus))
+    instance = open_recording(source, side_files=side_files)
+    info = working_info(instance.info, head_frame=head_frame)
+    placed = find_geometry(info, geometry, progress, needs_head=needs_head)
     picks = np.flatnonzero(np.isin(instance.ch_names, placed.sensors.names))
-    recording = as_recording(instance, picks, event=event, stim_channel=stim_channel, rate=rate)
+    recording = as_recording(instance, picks, **stimulus)
     check_stimuli(recording)
-    if flat := _flat_channels(recording):
+    for caution in *signal_cautions(info), *recording.stimuli.cautions:
+        progress.caution(caution)
+    ranges = _ranges(recording)
+    check_units(ranges, recording.names, info)
+    if flat := [name for name, size in zip(recording.names, ranges, strict=True) if size == 0]:
         progress.caution(f"Left out as flat, though not marked bad: {', '.join(flat)}.")
         placed = placed.without(flat)
         recording = dataclasses.replace(recording, picks=picks[~np.isin(recording.names, flat)])
     sensors = placed.sensors
 
     progress.step(f"Averaging {len(recording.onsets)} stimuli on {len(sensors)} channels")
-    stream = Stream(recording, mains, progress)
-    stream.projector = sensors.projector
+    stream = Stream(recording, mains, progress, sensors.projector)
     evoked = estimate_evoked(stream)
     times = evoked.times(recording.sfreq)
     inside = _window(times, window)
@@ -112,18 +119,18 @@ def prepare(
     )
 
 
-def _flat_channels(recording: Recording) -> list[str]:
-    """Return the channels that do not change in any of five stretches of the good data."""
-    flat = np.ones(len(recording.picks), bool)
+def _ranges(recording: Recording) -> np.ndarray:
+    """Return the most by which each channel changes in any of five stretches of the good data."""
+    ranges = np.zeros(len(recording.picks))
     totals = np.cumsum(np.diff(recording.spans))
     for sample in np.linspace(0, totals[-1] - 1, 7).astype(int)[1:-1]:
         span = np.searchsorted(totals, sample, "right")
         low, high = map(int, recording.spans[span])
         start = max(low, min(high - int(totals[span] - sample), high - 256))
-        flat &= np.ptp(recording.read(start, min(start + 256, high)), axis=1) == 0
-    if flat.all():
+        ranges = np.maximum(ranges, np.ptp(recording.read(start, min(start + 256, high)), axis=1))
+    if not ranges.any():
         raise InputError("every channel is flat; give a recording that holds data")
-    return [name for name, unchanging in zip(recording.names, flat, strict=True) if unchanging]
+    return ranges
 
 
 def _window(times: np.ndarray, window: tuple[float, float] | None) -> np.ndarray:

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from ..io.measurement import placement_settings
 from ..timeseries.rhythms import erd_ers
 from .evoked import about_median, baselined
 from .link_variables import Variables
 from .prepare import Prepared
 from .routes import Extraction
 from .series import Series
+from .stimulus_variables import stimulus_settings, stimulus_variables
 
 _RHYTHM_INTERVAL = 1.0  # seconds between stimuli, below which rhythms have no time to recover
 _RHYTHMS = np.arange(8.0, 41.0, 2.0)  # Hz
@@ -32,6 +34,7 @@ def source_variables(
         ),
         "peak_latency": ("source", times[peaks], {"units": "s", "long_name": "at"}),
     }
+    variables |= stimulus_variables(recording)
     coords: Variables = {
         "source": extraction.names,
         "xyz": ["x", "y", "z"],
@@ -41,12 +44,12 @@ def source_variables(
     }
     settings = {
         "n_sources": len(extraction.names),
-        "events": recording.events,
-        "n_stimuli": len(recording.onsets),
+        **stimulus_settings(recording),
         "window": prepared.times[[0, -1]],
         "mains": prepared.stream.mains,
         "rank": int(prepared.white.rank),
         **prepared.geometry.settings,
+        **placement_settings(prepared.geometry.info),
     }
     if (sources := extraction.sources) is not None:
         variables["position"] = (("source", "xyz"), sources.positions, {"units": "m"})

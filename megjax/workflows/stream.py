@@ -33,9 +33,14 @@ class Stream:
     kept for later passes, and the rest are read again.
     """
 
-    def __init__(self, recording: Recording, mains: float | None, progress: Progress) -> None:
-        self.recording, self.progress = recording, progress
-        self.projector: np.ndarray | None = None
+    def __init__(
+        self,
+        recording: Recording,
+        mains: float | None,
+        progress: Progress,
+        projector: np.ndarray | None = None,
+    ) -> None:
+        self.recording, self.progress, self.projector = recording, progress, projector
         length = min(_BLOCK_SECONDS * recording.sfreq, 2**24 / len(recording.picks))
         self.length = 2 ** max(8, round(np.log2(min(length, recording.n_times))))
         longest = recording.spans[np.diff(recording.spans).argmax()]
@@ -43,7 +48,9 @@ class Stream:
         stop = min(start + self.length, longest[1] if recording.continuous else recording.n_times)
         probe = self._read(start, int(stop))[0]
         self._offset = probe.mean(axis=1, keepdims=True)
-        self.mains = _find_mains(probe, recording, mains)
+        self.mains = _find_mains(
+            probe if projector is None else projector @ probe, recording, mains
+        )
         self._cache: list[tuple[Block, np.ndarray]] = []
 
     def __iter__(self) -> Iterator[Block]:

@@ -6,7 +6,10 @@ import pytest
 from scipy import signal
 
 import megjax as mj
-from megjax.io.recording import as_recording
+from megjax.io.recording import as_recording, open_recording
+from megjax.workflows.evoked import estimate_evoked
+from megjax.workflows.progress import Progress
+from megjax.workflows.stream import Stream
 
 SFREQ, N_TIMES = 1250.0, 125125
 ONSETS = 125 + 250 * np.arange(500)
@@ -185,6 +188,17 @@ def test_tags_choose_as_in_mne():
     assert as_recording(epochs, [0], event=2).events == "epochs: aud/right"
     with pytest.raises(mj.InputError, match="no event au, only aud/left"):
         as_recording(epochs, [0], event="au")
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_the_period_of_decimated_epochs_is_at_their_own_rate(tmp_path, saved):
+    raw = recorded(STI101=pulses(ONSETS[:40]))
+    epochs = mne.Epochs(raw, mne.find_events(raw), None, -0.08, 0.8, None, decim=4, preload=True)
+    if saved:
+        epochs.save(tmp_path / "a-epo.fif")
+        epochs = open_recording(tmp_path / "a-epo.fif")
+    evoked = estimate_evoked(Stream(as_recording(epochs, [0]), None, Progress()))
+    assert evoked.period == 0.2 * epochs.info["sfreq"]
 
 
 def test_a_rate_starts_again_with_each_run():
