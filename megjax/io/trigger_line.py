@@ -92,6 +92,7 @@ def resting_level(high: np.ndarray, slope: str | None = None) -> tuple[bool, boo
 
     A line rests where it spends most time, and where the recording begins and ends. If it waits
     at an end for longer than it ever does between two changes, that is no pulse cut short.
+    Pulses keep their length better than the gaps do, so a rest that is the steadier is in doubt.
     """
     _, lengths, levels = _runs(high)
     share = high.mean()
@@ -107,12 +108,21 @@ def resting_level(high: np.ndarray, slope: str | None = None) -> tuple[bool, boo
         for end in (0, -1)
         if lengths[end] > 1.1 * lengths[1:-1][levels[1:-1] == levels[end]].max() + 1
     }
+    jittered = usual not in waits and _is_steadier(lengths[1:-1], levels[1:-1] == usual)
     if ends == {usual}:
-        return usual, False
+        return usual, jittered
     if len(waits) == 1 and share < 1 - _BRIEF and waits in (ends, {usual}):
         return waits.pop(), False
     plain = share <= _LONG or share >= 1 - _BRIEF
-    return usual, not plain or (not usual) in waits
+    return usual, jittered or not plain or (not usual) in waits
+
+
+def _is_steadier(lengths: np.ndarray, these: np.ndarray) -> bool:
+    """Tell whether `these` stretches vary far less in length than the others."""
+    if len(lengths) < 2 * _KIND:
+        return False
+    own, other = (np.ptp(np.percentile(lengths[x], [25, 75])) for x in (these, ~these))
+    return bool(other > 2 * own + 2)
 
 
 def _digital(shown: np.ndarray, slope: str | None) -> Pulses:

@@ -84,15 +84,17 @@ def test_random_conventions_give_the_same_onsets_or_name_the_ambiguity():
                 line |= pulses(starts, lengths, bit, n_times).astype(int) if count else 0
             line += rng.choice([0, 4096, -32768])
         late = int(rng.choice([0, 140]))
+        line = line[: rng.choice([n_times, truth[-1] + rng.integers(3, 180)])]
         try:
             found = onsets(recorded(rng.integers(10**6), STI101=line[late:]), event=event)
         except mj.InputError as error:
             assert "at which level it rests" in str(error)
+            assert width.min() >= 60 and len(line) < n_times  # long pulses, and no wait at the end
             refused += 1
             slope = "-" if falling else "+"
             found = onsets(recorded(STI101=line[late:]), event=event, stim_slope=slope)
         assert found == (truth - late).tolist()
-    assert refused < 60
+    assert refused
 
 
 def test_a_line_that_does_not_show_its_rest_is_refused_until_told():
