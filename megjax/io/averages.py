@@ -11,7 +11,6 @@ from ..numerics import InputError
 from .failures import cause_of, reading
 from .fieldtrip import read_timelock
 from .fif import check_fif, contents, is_fif
-from .opening import is_recording
 
 _AVERAGE = "an average (-ave.fif), as saved by MNE from epochs.average()"
 
@@ -45,8 +44,7 @@ def _read_averages(path: Path) -> list[mne.Evoked]:
         if averages := mne.read_evokeds(path, proj=False):
             return averages
         raise InputError(f"{path.name} holds {contents(path) or 'no average'}; give {_AVERAGE}")
-    fault = "has not been averaged" if is_recording(path) else "is no FIF or FieldTrip file"
-    raise InputError(f"{path.name} {fault}; give {_AVERAGE}")
+    raise InputError(f"{path.name} is neither a FIF nor a FieldTrip file; give {_AVERAGE}")
 
 
 def open_average(source: Any, condition: str | int | None = None) -> mne.Evoked:

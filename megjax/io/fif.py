@@ -53,6 +53,9 @@ def contents(path: Path) -> str | None:
     """Return in words what a FIF file holds, if MNE can tell."""
     with contextlib.suppress(Exception), mne.use_log_level("error"):
         kind = mne.what(path) if is_fif(path) else None
+        if kind == "evoked" and not mne.read_evokeds(path, allow_maxshield="yes"):
+            mne.io.read_raw_fif(path, allow_maxshield="yes")  # Shielded raw data come to this.
+            kind = "raw"
         # MNE names a damaged measurement by any part of it that is legible, such as a transform.
         if kind in _MEASURED or (kind and _MEASUREMENT not in _start(path)):
             return _CONTENTS.get(kind)

@@ -45,6 +45,8 @@ def read_text(path: PathLike, *, encoding: str | None = None) -> str:
     except LookupError:
         raise InputError(f"{encoding!r} is not an encoding; give one such as 'cp1251'") from None
     except UnicodeError as error:
+        if not known and b"\0" in content:
+            raise InputError(f"{path} holds binary data; give a text file") from error
         raise InputError(
             f"{path} is not {known or 'UTF-8 or Windows-1252'} text; save it as UTF-8"
         ) from error

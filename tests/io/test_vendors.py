@@ -266,6 +266,7 @@ def test_errors_keep_their_cause(tmp_path, raw):
     average.save(tmp_path / "shielded-ave.fif")
     mne.make_ad_hoc_cov(raw.info).save(tmp_path / "a-cov.fif")
     raw.crop(0, 1).save(tmp_path / "a_raw.fif")
+    mne.io.RawArray(average.data, average.info).save(tmp_path / "shielded_raw.fif")
     (tmp_path / "empty_raw.fif").touch()
     (tmp_path / "notes.txt").write_text("1 2\n3 4\n")
     write.write_brainvision(tmp_path / "a.vhdr", 10, []).with_suffix(".eeg").unlink()
@@ -273,12 +274,13 @@ def test_errors_keep_their_cause(tmp_path, raw):
         (open_average, "shielded-ave.fif", "MaxShield.*apply MaxFilter"),
         (open_recording, "shielded-ave.fif", "is an average"),
         (open_average, "a_raw.fif", "holds continuous data"),
+        (open_average, "shielded_raw.fif", "holds continuous data"),
         (open_covariance, "a_raw.fif", "holds continuous data"),
         (open_recording, "a-cov.fif", "holds a noise covariance"),
         (open_recording, "empty_raw.fif", "is empty"),
         (open_recording, "notes.txt", "no format of recordings"),
         (open_recording, "a.vhdr", "a.eeg.*put the missing file"),
-        (open_average, "a.vhdr", "has not been averaged"),
+        (open_average, "a.vhdr", "neither a FIF nor a FieldTrip file"),
     ]:
         with pytest.raises(mj.InputError) as refusal:
             reader(tmp_path / name)
