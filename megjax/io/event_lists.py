@@ -19,6 +19,7 @@ _FORMS = (
     "seconds, and trial_type"
 )
 _NAMES = ("trial_type", "description", "stim_type", "value")
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # A spreadsheet's error value is none.
 _ABSENT = ("", "n/a", "na", "nan")
 
 
@@ -107,10 +108,10 @@ def read_headed(path: Path, heading: str) -> Cells | None:
     delimiter = next((mark for mark in "\t;,|" if mark in lines[first]), " ")
     rows = {}
     for number, line in lines.items():
-        if number >= first and not line.lstrip().startswith("#"):
+        if number >= first and not _COMMENT.match(line):
             spaced = line.strip() if delimiter == " " else line
             row = next(csv.reader([spaced], delimiter=delimiter, skipinitialspace=True))
-            if any(cells := [cell.strip() for cell in row]):
+            if any(cells := [" ".join(cell.split()) for cell in row]):
                 rows[number] = cells
     header = [re.sub(r"[ -]", "_", cell.lower().removesuffix(" (s)")) for cell in rows.pop(first)]
     if heading not in header:

@@ -240,6 +240,11 @@ def test_events_come_from_arrays_annotations_and_files(tmp_path):
     for path in tmp_path.iterdir():
         assert onsets(raw, stim_events=path, event=2) == ONSETS[1::2].tolist(), path
     assert onsets(raw, stim_events=tmp_path / "a.csv", event="tone 1") == ONSETS[::2].tolist()
+    (tmp_path / "a.tsv").write_text(table.replace("tone 1", "tone\xa01", 1), encoding="utf-8")
+    assert onsets(raw, stim_events=tmp_path / "a.tsv", event="tone 1") == ONSETS[::2].tolist()
+    (tmp_path / "a.tsv").write_text(table.replace("0.1\t", "#VALUE!\t", 1))
+    with pytest.raises(mj.InputError, match="row 2, column 1"):
+        onsets(raw, stim_events=tmp_path / "a.tsv", event=1)
 
 
 @pytest.mark.parametrize(
