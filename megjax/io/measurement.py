@@ -1,5 +1,6 @@
 """What must hold of any recording or average before sources are fitted to it."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,10 @@ from ..numerics import InputError
 from .notes import note, notes_of
 
 _SAY_SO = "if its sensors are given in head coordinates, say so with --head-frame (head_frame=True)"
+_UNMEASURED = (
+    "it has only the identity, which MNE puts where no head position was read; read it again with "
+    f"its markers and head shape or, {_SAY_SO}"
+)
 _OPMS = {FIFF.FIFFV_COIL_POINT_MAGNETOMETER, *range(8001, 8300)}
 # For each kind of channel: its SI unit, a range that no recording has, and the usual other units.
 _UNITS = {
@@ -47,7 +52,7 @@ def working_info(info: mne.Info, *, head_frame: bool = False) -> mne.Info:
             )
         else:
             info["dev_head_t"] = None
-            note(info, unplaced=_unmeasured())
+            note(info, unplaced=_UNMEASURED)
     return info
 
 
@@ -69,27 +74,23 @@ def placement_settings(info: mne.Info) -> dict[str, Any]:
 def head_position(info: mne.Info) -> np.ndarray:
     """Return the device-to-head transform, or say why there is none."""
     notes, coils = notes_of(info), {ch["coil_type"] for ch in info["chs"]}
-    planted = info.get("kit_system_id") is not None or FIFF.FIFFV_COIL_MAGNES_MAG in coils
-    if planted and _is_identity(info) and not notes.in_head_frame:
-        reason = _unmeasured()
-    elif info["dev_head_t"] is None:
+    if info["dev_head_t"] is None:
         reason = notes.unplaced or (
             "none was measured or stored; use a recording with a measured head position, or set "
             "info['dev_head_t']"
         )
-    else:
-        return np.asarray(info["dev_head_t"]["trans"], float)
-    raise InputError(
-        "the recording has no device-to-head transform, so the head's place among the sensors is "
-        f"unknown: {reason}"
-    )
-
-
-def _unmeasured() -> str:
-    return (
-        "it has only the identity, which MNE puts where no head position was read; read it again "
-        f"with its markers and head shape or, {_SAY_SO}"
-    )
+        raise InputError(
+            "the recording has no device-to-head transform, so the head's place among the sensors "
+            f"is unknown: {reason}"
+        )
+    planted = info.get("kit_system_id") is not None or FIFF.FIFFV_COIL_MAGNES_MAG in coils
+    if planted and _is_identity(info) and not notes.in_head_frame:
+        warnings.warn(
+            "the device-to-head transform is the identity, which MNE gives KIT and 4D data that "
+            "are read without their side files; read them with those, or ask for frame='device'",
+            stacklevel=4,
+        )
+    return np.asarray(info["dev_head_t"]["trans"], float)
 
 
 def _is_identity(info: mne.Info) -> bool:

@@ -94,8 +94,9 @@ def test_a_ricoh_file_keeps_its_own_coregistration_beside_another_persons(shared
 def test_the_identity_is_no_head_position_unless_it_is_said_to_be(tmp_path, kit_lines):
     mne.io.read_raw_kit(write.write_kit(tmp_path / "a.con", kit_lines)).save(tmp_path / "a_raw.fif")
     info = open_recording(tmp_path / "a_raw.fif").info
+    with pytest.warns(UserWarning, match="transform is the identity"):
+        mj.io.sensors_from_info(info)
     for taken in (
-        info,
         working_info(info),
         working_info(mne.channels.read_meg_canonical_info("ctf151")),
     ):
