@@ -104,7 +104,8 @@ def as_recording(
         return Recording(instance, np.asarray(picks), spans, stimuli.onsets, stimuli, options)
     if not instance.preload:
         with reading("the epochs", _WHOLE):
-            instance = instance.copy().drop_bad()
+            instance = instance.copy()
+            instance.drop_bad()  # MNE 1.12 returns nothing if there was nothing to do.
     if not len(instance):
         raise InputError("every epoch has been dropped; loosen the rejection limits")
     stimuli = epoch_stimuli(instance, options)
