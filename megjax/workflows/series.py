@@ -14,7 +14,7 @@ _LEAST_BLOCKS = 16
 _WIDER = (1.6, 2.5)  # factors by which the block count grows if links reach further
 _SAMPLES_A_ROW = 10  # of the Hankel matrix, for a block count that is chosen here
 _FEWEST_BLOCKS = 4
-_BYTES_A_LINK = 3e5  # at the peak of a run with 150 series and 200 resamples
+_BYTES_A_LINK = 2.2e5  # at the peak of a run with 150 series and 200 resamples
 
 
 class Series(NamedTuple):
