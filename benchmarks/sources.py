@@ -104,7 +104,7 @@ def bem_lead_field(layers, modality):
     return Job(name, "MNE with numba", 10, ours, peer, check)
 
 
-def bem_fits(layers, modality, count=50):
+def bem_fits(layers, modality, count=N_FITS):
     person, sensors, head, bem = real_head(layers, modality)
     rng, noise = np.random.default_rng(0), sensors.typical_noise
     places, moments = head_scenes.cortical_dipoles(rng, person.skull, count, (0.012, 0.035))

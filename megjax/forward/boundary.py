@@ -47,7 +47,7 @@ class BoundaryElements(ShapedHead):
 
     _leaves = (*ShapedHead._leaves, "offsets", "triangles", "currents", "solution", "readers")
     _static = ("counts",)
-    chunk_size = 128
+    chunk_size = 512
 
     def __init__(
         self,
@@ -113,13 +113,13 @@ class BoundaryElements(ShapedHead):
             free_gain,
             lambda places: lambda at: jnp.zeros((len(places), *at.shape), transfer.dtype),
         )
-        vertices = jnp.asarray(self.offsets).T[:, None]
+        vertices = jnp.asarray(self.offsets).T[..., None]
 
         def gain(positions: Array) -> Array:
-            offsets = vertices - (positions - self.origin).T[..., None]
+            offsets = vertices - (positions - self.origin).T[:, None]
             squares = dot(offsets, offsets)
             falloff = 1 / (squares * jnp.sqrt(squares))
-            volume = jnp.stack([transfer @ (part * falloff).T for part in offsets], axis=-1)
+            volume = jnp.stack([transfer @ (part * falloff) for part in offsets], axis=-1)
             return sensors.mix(in_chunks(primary, positions) + volume)
 
         return gain

@@ -102,8 +102,8 @@ def free_gain(sensors: Sensors) -> Gain:
     def gain(positions: Array) -> Array:
         sx, sy, sz = jnp.unstack(positions.T[..., None, None])
         d = x - sx, y - sy, z - sz
-        inverse = lax.rsqrt(d[0] * d[0] + d[1] * d[1] + d[2] * d[2])
-        cubed = inverse * inverse * inverse
+        squared = d[0] * d[0] + d[1] * d[1] + d[2] * d[2]
+        cubed = 1 / (squared * lax.sqrt(squared))
         v = [_sum_points((d[k - 2] * n[k - 1] - d[k - 1] * n[k - 2]) * cubed) for k in range(3)]
         return sensors.combine(jnp.stack(v, axis=-1).swapaxes(0, 1))
 
