@@ -16,7 +16,8 @@ _UNMEASURED = (
     "it has only the identity, which MNE puts where no head position was read; read it again with "
     f"its markers and head shape or, {_SAY_SO}"
 )
-_OPMS = {FIFF.FIFFV_COIL_POINT_MAGNETOMETER, *range(8001, 8300)}
+# The coils of 4D, KIT and Artemis, whose readers put the identity where they find no head position.
+_PLANTED = {4001, 4002, 6001, 7501}
 # For each kind of channel: its SI unit, a range that no recording has, and the usual other units.
 _UNITS = {
     "mag": ("T", 1e-6, {"fT": 1e3, "pT": 1.0, "nT": 1e-3}),
@@ -28,8 +29,8 @@ _UNITS = {
 def working_info(info: mne.Info, *, head_frame: bool = False) -> mne.Info:
     """Return a copy with every projector active, and no head position unless one was measured.
 
-    MNE applies the projectors to epochs and averages unless told not to. Its readers put the
-    identity where they find no head position; `head_frame` says that the identity is meant.
+    MNE applies the projectors to epochs and averages unless told not to. Some of its readers put
+    the identity where they find no head position; `head_frame` says that the identity is meant.
     """
     info = info.copy()
     for projector in info["projs"]:
@@ -44,7 +45,7 @@ def working_info(info: mne.Info, *, head_frame: bool = False) -> mne.Info:
         info["dev_head_t"] = mne.transforms.Transform("meg", "head")
         note(info, in_head_frame=True)
     elif coils and _is_identity(info) and not notes_of(info).in_head_frame:
-        if coils <= _OPMS:
+        if not coils & _PLANTED:
             note(
                 info,
                 "The device-to-head transform is the identity, so positions are in the frame of "
@@ -83,11 +84,10 @@ def head_position(info: mne.Info) -> np.ndarray:
             "the recording has no device-to-head transform, so the head's place among the sensors "
             f"is unknown: {reason}"
         )
-    planted = info.get("kit_system_id") is not None or FIFF.FIFFV_COIL_MAGNES_MAG in coils
-    if planted and _is_identity(info) and not notes.in_head_frame:
+    if coils & _PLANTED and _is_identity(info) and not notes.in_head_frame:
         warnings.warn(
-            "the device-to-head transform is the identity, which MNE gives KIT and 4D data that "
-            "are read without their side files; read them with those, or ask for frame='device'",
+            "the device-to-head transform is the identity, which MNE gives KIT, 4D and Artemis "
+            "data without their side files; read them with those, or ask for frame='device'",
             stacklevel=4,
         )
     return np.asarray(info["dev_head_t"]["trans"], float)

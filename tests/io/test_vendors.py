@@ -96,12 +96,8 @@ def test_the_identity_is_no_head_position_unless_it_is_said_to_be(tmp_path, kit_
     info = open_recording(tmp_path / "a_raw.fif").info
     with pytest.warns(UserWarning, match="transform is the identity"):
         mj.io.sensors_from_info(info)
-    for taken in (
-        working_info(info),
-        working_info(mne.channels.read_meg_canonical_info("ctf151")),
-    ):
-        with pytest.raises(mj.InputError, match="only the identity.*--head-frame"):
-            mj.io.sensors_from_info(taken)
+    with pytest.raises(mj.InputError, match="only the identity.*--head-frame"):
+        mj.io.sensors_from_info(working_info(info))
     assert len(mj.io.sensors_from_info(working_info(info, head_frame=True))) == 4
     for channel in info["chs"][:4]:
         channel["coil_type"] = mne.io.constants.FIFF.FIFFV_COIL_QUSPIN_ZFOPM_MAG2

@@ -172,15 +172,17 @@ def test_data_in_other_units_are_refused(raw, average, quick, factor, unit):
         localize(mne.EvokedArray(factor * average.data, average.info, average.tmin))
 
 
-def test_the_identity_is_a_head_position_only_if_it_is_said_to_be(raw, average, quick, clean):
+def test_a_simulations_identity_is_doubted_unless_it_is_said_to_be_meant(
+    raw, average, quick, clean
+):
     evoked, expected = average.copy(), localize(average)
     for info in raw.info, evoked.info:
         for channel in info["chs"][:40]:
             channel["loc"][:3] += info["dev_head_t"]["trans"][:3, 3]
         info["dev_head_t"] = mne.transforms.Transform("meg", "head")
     for run, recording, known in (quick, raw, clean), (localize, evoked, expected):
-        with pytest.raises(mj.InputError, match="only the identity.*--head-frame"):
-            run(recording)
+        with pytest.warns(UserWarning, match="is the identity.*--head-frame"):
+            assert_same(run(recording), known)
         result = run(recording, head_frame=True)
         assert_same(result, known)
         assert result.attrs["head_frame"]
