@@ -208,11 +208,11 @@ def _refuse_gradient(*_: Any) -> Any:
 @kernel()
 def _transfer(head: BoundaryElements, sensors: Sensors) -> Float[Array, "coil vertex"]:
     """Return what each coil or electrode reads of a dipole's ``q . (v - s) / |v - s|**3``."""
-    vertices, solution = head.offsets + head.origin, head.solution / (4 * np.pi)
+    vertices, solution = head.offsets + head.origin, head.solution
 
     def magnetic(coils: Sensors) -> Any:
         # The volume currents act as dipoles on the surfaces, each in proportion to its potential.
-        fields = jnp.sum(in_chunks(free_gain(coils), vertices) * head.currents, axis=2)
+        fields = dot(jnp.unstack(in_chunks(free_gain(coils), vertices), axis=2), head.currents.T)
         return lambda: fields @ solution
 
     def electric(places: Array) -> Any:
@@ -222,4 +222,4 @@ def _transfer(head: BoundaryElements, sensors: Sensors) -> Float[Array, "coil ve
         weights = foot_weights(places, vertices[nearest])
         return lambda: jnp.einsum("ek,ekv->ev", weights, solution[nearest])
 
-    return sensors.by_modality(magnetic, electric)()
+    return sensors.by_modality(magnetic, electric)() / (4 * np.pi)

@@ -25,7 +25,7 @@ def solve_potentials(
     counts = [len(mesh.vertices) for mesh in meshes]
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         parts: list[Any] = list(meshes)
-        blocks = [[_angles(rows.vertices, *x, rows is x) for x in parts] for rows in parts]
+        blocks = [[_angles(rows[0], x[0], x[1], rows is x) for x in parts] for rows in parts]
         isolate = len(meshes) > 1 and conductivities[1] <= _INSULATING * conductivities[0]
         return np.asarray(_solve(blocks, conductivities, tuple(counts), bool(isolate)))
 
