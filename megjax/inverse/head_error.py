@@ -60,10 +60,11 @@ def head_error(
     error is at most `tolerance` times its source's field; more is left to another source.
     """
     n_channels, n_sources, _ = gain.shape
-    parts, gain = parts / typical[:, None], gain / typical[:, None, None]
+    parts, gain = jnp.asarray(parts) / typical[:, None], jnp.asarray(gain) / typical[:, None, None]
     size, unit = magnitude(parts), magnitude(gain)
     parts, response = parts / size, parts.mean(axis=0) / size
-    white = white * typical / magnitude(white * typical)
+    white = jnp.asarray(white) * typical
+    white /= magnitude(white)
 
     fields, strengths, axes = lapack.svd(gain.swapaxes(0, 1) / unit, full_matrices=False)
     seen = strengths > _NEARLY_SILENT * strengths[:, :1]

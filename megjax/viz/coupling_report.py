@@ -115,12 +115,13 @@ def _add_details(
         )
         report.add_figure("Field maps" + suffix, _maps(result, sensors), caption)
     if "erd_ers" in result:
-        figure, axes = _grid(result.sizes["source"], 2, 3.0)
-        for source, ax in enumerate(axes):
+        n_rows = -(-result.sizes["source"] // 2)
+        figure = Figure((_WIDTH, 3 * n_rows), layout="constrained")
+        for source in range(result.sizes["source"]):
+            ax = figure.add_subplot(n_rows, 2, source + 1)
             plot_erd_ers(result, ax, source=source).set_title(
                 plain(result["source"].values[source])
             )
-        figure.set_layout_engine("tight")
         report.add_figure(
             "ERD/ERS" + suffix, figure, "The evoked response is removed from each trial."
         )

@@ -143,8 +143,10 @@ def find_couplings(series: Series, options: LinkOptions, progress: Progress) -> 
             options,
             progress,
         )
-        leaky = uncertainty.verdict.leaky
+        trusted = ~np.isin(np.arange(len(scale)), series.untrusted)
+        verdict, leaky = uncertainty.verdict, uncertainty.verdict.leaky
         uncertainty = uncertainty._replace(
+            verdict=verdict._replace(significant=verdict.significant & np.outer(trusted, trusted)),
             responses=uncertainty.responses * relative,
             magnitude=uncertainty.magnitude * relative,
             delay=uncertainty.delay / series.sfreq,

@@ -17,7 +17,7 @@ from .components import Components
 from .prepare import Prepared
 from .progress import Progress
 from .series import Series
-from .sources import Sources, check_sources, find_sources, no_response, place_sources
+from .sources import Sources, check_sources, find_sources, no_response, place_sources, too_deep
 
 
 class RouteOptions(NamedTuple):
@@ -211,6 +211,13 @@ def extract_series(prepared: Prepared, extraction: Extraction) -> Series:
             change += difference * np.interp(cycles, prepared.cycles, corners)
         data[:, start:stop] += fft.irfft(change, count)[:, : stop - start]
     lowpass = recording.instance.info["lowpass"]
+    deep = {} if extraction.sources is None else too_deep(prepared, extraction.sources)
     return Series(
-        data, recording.spans, recording.sfreq, extraction.names, extraction.noise, lowpass
+        data,
+        recording.spans,
+        recording.sfreq,
+        extraction.names,
+        extraction.noise,
+        lowpass,
+        (*deep,),
     )

@@ -18,7 +18,10 @@ _BYTES_A_LINK = 2.2e5  # at the peak of a run with 150 series and 200 resamples
 
 
 class Series(NamedTuple):
-    """Stationary series (source, time), good within `spans`, with any known `noise`."""
+    """Stationary series (source, time), good within `spans`, with any known `noise`.
+
+    No link of a series in `untrusted` is significant.
+    """
 
     data: np.ndarray
     spans: np.ndarray
@@ -26,6 +29,7 @@ class Series(NamedTuple):
     names: list[str]
     noise: NoiseShares | None = None
     lowpass: float | None = None
+    untrusted: tuple[int, ...] = ()
 
     @property
     def n_samples(self) -> int:

@@ -67,7 +67,8 @@ def find_sources(prepared: Prepared, count: int | None) -> tuple[Sources, Atoms]
             break
         positions = fit.positions
         error = _head_error(prepared, prepared.parts, detector.support(positions)[1], positions)
-        point, evidence = detector.best(positions, needed, None if error is None else error.error)
+        known: Any = None if error is None else error.error
+        point, evidence = detector.best(positions, needed, known)
         if len(positions) == most or (count is None and evidence < needed):
             break
     # A dipole that stood in for correlated sources has nothing left once they are all found.
@@ -170,6 +171,14 @@ def _fit(
     return to_host(fit)
 
 
+def too_deep(prepared: Prepared, sources: Sources) -> dict[int, float]:
+    """Return the depth of each source that electrodes alone cannot tell from spread activity."""
+    if set(prepared.sensors.kinds) != {"eeg"}:
+        return {}
+    gaps = np.linalg.norm(sources.positions[:, None] - prepared.sensors.positions, axis=-1)
+    return {number: depth for number, depth in enumerate(gaps.min(axis=1)) if depth > _DEEPEST}
+
+
 def check_sources(prepared: Prepared, sources: Sources, progress: Progress) -> None:
     """Caution against sources that are unlikely to be in the brain or to explain the response."""
     assert prepared.head is not None
@@ -181,15 +190,12 @@ def check_sources(prepared: Prepared, sources: Sources, progress: Progress) -> N
             f"Source S{number + 1} lies on the edge of the head and may be an artefact, as of the "
             "eyes or the stimulus; check the head model, or leave that time out with --time-ms."
         )
-    sensors = prepared.sensors
-    if set(sensors.kinds) == {"eeg"}:
-        gaps = np.linalg.norm(sources.positions[:, None] - sensors.positions, axis=-1).min(axis=1)
-        for number in np.flatnonzero(gaps > _DEEPEST):
-            progress.caution(
-                f"Source S{number + 1} lies {1e3 * gaps[number]:.0f} mm from the nearest "
-                "electrode. So deep a dipole usually stands in for widespread activity; trust "
-                "neither its place nor its links."
-            )
+    for source, depth in too_deep(prepared, sources).items():
+        progress.caution(
+            f"Source S{source + 1} lies {1e3 * depth:.0f} mm from the nearest electrode. So deep a "
+            "dipole usually stands in for widespread activity; its place is in doubt, and none of "
+            "its links counts as significant."
+        )
     if not sources.complete:
         progress.caution(
             "The response holds more than these sources, but no further dipole could be placed, so "

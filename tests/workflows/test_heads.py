@@ -10,6 +10,7 @@ import megjax as mj
 from benchmarks import head_scenes as scenes
 from benchmarks.instrument_scenes import make_info
 from benchmarks.scoring import score
+from megjax.forward.mesh import round_mesh
 from megjax.io.surfaces import read_trans
 from megjax.io.template import TEMPLATE_FOLDER, template_layers, template_surface
 from megjax.workflows.geometry import GeometryOptions, find_geometry
@@ -123,6 +124,24 @@ def test_a_subject_gives_surfaces_mni_coordinates_regions_and_slices(subject, tm
     assert "On the MRI" in report and str(subject) not in report
 
 
+def test_fsaverage_names_regions_through_the_template_and_from_its_surfaces(tmp_path):
+    folder = tmp_path / "fsaverage"
+    (folder / "surf").mkdir(parents=True)
+    (folder / "label").mkdir()
+    ball, colours = round_mesh(200), np.array([[9, 0, 0, 0], [0, 9, 0, 0]])
+    for side, sign in ("lh", 1), ("rh", -1):
+        vertices = 1e3 * SOURCE * [sign, 1, 1] + 12 * ball.vertices
+        mne.write_surface(folder / "surf" / f"{side}.white", vertices, ball.triangles)
+        labels, names = (ball.vertices[:, 1] > 0).astype(int), ["postcentral", "precentral"]
+        nibabel.freesurfer.write_annot(
+            folder / "label" / f"{side}.aparc.annot", labels, colours, names
+        )
+    found, _ = geometry(person(), subject=folder)
+    places = apply_trans(TO_HEAD, SOURCE + [[0, 0.01, 0], [0.08, -0.01, 0], [0, 0, -0.04]])
+    expected = ["ctx-lh-precentral", "ctx-rh-postcentral", "none nearby"]
+    assert found.place_variables(places)["region"][1] == expected
+
+
 def moved(info, shift):
     info["dev_head_t"]["trans"][:3, 3] += shift
     return info
@@ -195,9 +214,12 @@ def test_the_measured_median_nerve_response_is_where_mne_puts_it(shared):
 def test_a_measured_eeg_recording_runs_and_says_what_is_in_doubt(shared):
     path = shared / "data" / "eeglab" / "eeglab_data.set"
     with pytest.warns(UserWarning):
-        result = mj.analyze(path, event="square", n_resamples=200, progress=False)
+        # In this window two dipoles are found, and their links pass both tests.
+        result = mj.analyze(
+            path, event="square", window=(0.25, 0.5), n_resamples=200, progress=False
+        )
     assert result.attrs["head_model"] == "layered-sphere" and result.sizes["channel"] == 30
-    assert not result["significant"].any()
+    assert result.sizes["source"] > 1 and not result["significant"].any()
     for words in "EOG1, EOG2", "idealised", "widespread activity":
         assert words in result.attrs["cautions"]
 
