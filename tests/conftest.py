@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -22,6 +23,15 @@ jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 mne.set_log_level("ERROR")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release_compiled_code():
+    """Each compiled kernel holds memory maps, and Linux ends a process that passes 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -167,7 +167,7 @@ def test_bootstrap_spread_matches_that_of_fresh_data():
         ((2, 5000), {"method": "n4sid"}, "choose one of"),
         ((2, 5000), {"orders": [0]}, "allow 1 to 120"),
         ((2, 5000), {"orders": range(1, 2000)}, "GB of memory"),
-        ((65, 5000), {}, "GB of memory"),
+        ((151, 5000), {}, "GB of memory"),
     ],
 )
 def test_bad_calls_name_the_remedy(shape, options, message):

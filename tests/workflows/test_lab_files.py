@@ -181,11 +181,12 @@ def test_a_simulations_identity_is_doubted_unless_it_is_said_to_be_meant(
             channel["loc"][:3] += info["dev_head_t"]["trans"][:3, 3]
         info["dev_head_t"] = mne.transforms.Transform("meg", "head")
     for run, recording, known in (quick, raw, clean), (localize, evoked, expected):
-        with pytest.warns(UserWarning, match="is the identity.*--head-frame"):
-            assert_same(run(recording), known)
+        doubted = run(recording)
+        assert_same(doubted, known)
+        assert "is the identity" in doubted.attrs["cautions"]
         result = run(recording, head_frame=True)
         assert_same(result, known)
-        assert result.attrs["head_frame"]
+        assert result.attrs["head_frame"] and "identity" not in result.attrs["cautions"]
 
 
 @pytest.mark.parametrize("baseline", [(None, 0), (None, -0.0205), (0.1, None), (None, None)])
