@@ -8,8 +8,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..forward.mesh import foot_weights, nearest_triangles
 from ..forward.tree import as_array, as_points, is_concrete
-from ..numerics import InputError, Status, kernel, lapack, safe_divide, safe_norm, safe_sqrt
+from ..numerics import InputError, Status, kernel, lapack, safe_divide, safe_sqrt
 from ..numerics.least_squares import at_minimum, minimize
+from ..numerics.scaling import safe_unit
 from .pose import Pose, fit_pose, rotation_matrix
 
 _HEAD = 0.1  # metres, the unit of the unknown shift
@@ -82,7 +83,7 @@ def locate_markers(
 @kernel()
 def _locate(cameras: Array, rays: Array) -> Markers:
     rays = jnp.where(jnp.isfinite(rays).all(axis=2, keepdims=True), rays, 0)
-    units = _unit(rays)
+    units = safe_unit(rays)
     seen = units.any(axis=2)
     across = seen[..., None, None] * jnp.eye(3) - units[..., None] * units[..., None, :]
     total = across.sum(axis=1)
@@ -182,9 +183,9 @@ class _Scene(NamedTuple):
         weights = foot_weights(moved, corners[nearest])
         gaps = moved - jnp.sum(weights[..., None] * corners[nearest], axis=1)
         # The distance runs along the gap, or where there is none, along the triangle's normal.
-        normal = outward * _unit(normals[nearest])
+        normal = outward * safe_unit(normals[nearest])
         side = jnp.sign(jnp.sum(gaps * normal, axis=1, keepdims=True))
-        return jnp.sum(gaps * _unit(side * gaps / self.noise + 1e-3 * normal), axis=1)
+        return jnp.sum(gaps * safe_unit(side * gaps / self.noise + 1e-3 * normal), axis=1)
 
     def residual(self, x: Array, first: Pose, width: Any, kept: Array) -> Array:
         """Return terms whose squares are the loss of Geman and McClure, and the scales' prior."""
@@ -199,10 +200,6 @@ class _Scene(NamedTuple):
         if len(x) > 6:
             parts += [x[6:].mean(keepdims=True) / _SIZES, (x[6:] - x[6:].mean()) / _SHAPES]
         return jnp.concatenate(parts)
-
-
-def _unit(vectors: Array) -> Array:
-    return safe_divide(vectors, safe_norm(vectors, keepdims=True))
 
 
 @kernel("stretch")

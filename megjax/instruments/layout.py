@@ -15,6 +15,7 @@ from ..forward.harmonics import harmonic_indices, regular_harmonics
 from ..forward.head import check_geometry
 from ..forward.tree import as_points, is_concrete
 from ..numerics import InputError, Status, as_float, kernel, lapack, safe_divide, safe_norm
+from ..numerics.scaling import safe_unit
 from .information import total_information
 
 _SCALP_DEGREE = 6
@@ -103,10 +104,6 @@ def optimize_layout(
     return _optimize(scalp, head, sources, weights, start, separation, noise, moments, *options)
 
 
-def _unit(vectors: Array) -> Array:
-    return safe_divide(vectors, safe_norm(vectors, keepdims=True))
-
-
 def _surface(offsets: Array) -> Callable[[Array], Array]:
     """Return the scalp's distance from the origin, as a smooth function of direction."""
     # A light penalty on curvature keeps the surface tame where no point holds it.
@@ -114,7 +111,7 @@ def _surface(offsets: Array) -> Callable[[Array], Array]:
     penalty = 1e-7 * len(offsets) * np.append(0, (degrees * (degrees + 1)) ** 2)
 
     def terms(vectors: Array) -> Array:
-        return jnp.insert(regular_harmonics(_unit(vectors), _SCALP_DEGREE), 0, 1, axis=-1)
+        return jnp.insert(regular_harmonics(safe_unit(vectors), _SCALP_DEGREE), 0, 1, axis=-1)
 
     design = terms(offsets)
     weights = lapack.solve(design.T @ design + np.diag(penalty), safe_norm(offsets) @ design)
@@ -144,29 +141,29 @@ def _optimize(
     standoff: float,
     n_steps: int,
 ) -> Layout:
-    radius, allowed = _surface(scalp - head.origin), _unit(scalp - head.origin)
+    radius, allowed = _surface(scalp - head.origin), safe_unit(scalp - head.origin)
     sample = allowed[:: len(allowed) // 256 + 1]
     leash = jnp.median(jnp.sort(safe_norm(sample[:, None] - allowed), axis=1)[:, 1])
     others = ~np.eye(n_sensors, dtype=bool)
 
     def information(directions: Array) -> tuple[Array, tuple[Array, Array]]:
-        directions = _unit(directions)
+        directions = safe_unit(directions)
         radii, pull_back = jax.vjp(radius, directions)
         outward = directions * radii[:, None]
-        sites = (head.origin + outward, _unit(outward - pull_back(jnp.ones_like(radii))[0]))
+        sites = (head.origin + outward, safe_unit(outward - pull_back(jnp.ones_like(radii))[0]))
         sensors = opms(*sites, n_axes=n_axes, standoff=standoff)
         gain = lead_field(sensors, head, sources, chunk_size=len(sources))
         return total_information(gain, 1.0, moment=moment / noise, region=region), sites
 
     def constrain(_: int, directions: Array) -> Array:
         """Push crowded sites apart, a little further than needed, and back onto the scalp."""
-        places = _unit(directions) * radius(directions)[:, None]
+        places = safe_unit(directions) * radius(directions)[:, None]
         gaps = places[:, None] - places
         overlap = others * jnp.maximum(1.01 * separation - safe_norm(gaps), 0)
-        directions = _unit(places + jnp.sum(_unit(gaps) * overlap[..., None], axis=1) / 2)
+        directions = safe_unit(places + jnp.sum(safe_unit(gaps) * overlap[..., None], axis=1) / 2)
         nearest = allowed[jnp.argmax(directions @ allowed.T, axis=1)]
         away = safe_norm(directions - nearest, keepdims=True)
-        return _unit(nearest + (directions - nearest) * leash / jnp.maximum(away, leash))
+        return safe_unit(nearest + (directions - nearest) * leash / jnp.maximum(away, leash))
 
     def step(directions: Array, done: Array) -> tuple[Array, tuple]:
         directions = lax.fori_loop(0, _SPREADING_ROUNDS, constrain, directions)
@@ -180,9 +177,9 @@ def _optimize(
         stride = (
             _FIRST_STEP * (1 - done) * safe_divide(pull, pull.max()) ** jnp.minimum(2 * done, 1)
         )
-        return directions + stride * _unit(slope), (places, normals, value, apart)
+        return directions + stride * safe_unit(slope), (places, normals, value, apart)
 
-    first = _spread_evenly(allowed, n_sensors) if start is None else _unit(start - head.origin)
+    first = _spread_evenly(allowed, n_sensors) if start is None else safe_unit(start - head.origin)
     *path, history, apart = lax.scan(step, first, jnp.arange(n_steps) / n_steps)[1]
     best = jnp.argmax(jnp.where(apart & jnp.isfinite(history), history, -1))
     positions, normals = (part[best] for part in path)

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from ..numerics import kernel, lapack, magnitude, safe_divide, safe_norm
 from ..numerics.tracing import AnyArray
+from .problem import NEARLY_SILENT
 
-_NEARLY_SILENT = 0.2  # of the strongest direction's field, as in MNE
 _COLLINEAR = 1e-3  # the ridge on unit time courses, so that synchronous sources share their error
 _MARGIN = 2.0  # times the noise's power, below which the residual counts as noise
 
@@ -67,7 +67,7 @@ def head_error(
     white /= magnitude(white)
 
     fields, strengths, axes = lapack.svd(gain.swapaxes(0, 1) / unit, full_matrices=False)
-    seen = strengths > _NEARLY_SILENT * strengths[:, :1]
+    seen = strengths > NEARLY_SILENT * strengths[:, :1]
     basis = (fields * seen[:, None]).swapaxes(0, 1).reshape(n_channels, -1)
     unmix = lapack.solve(basis.T @ basis + 1e-6 * jnp.eye(3 * n_sources), basis.T)
     moments = (unmix @ response).reshape(n_sources, 3, -1)

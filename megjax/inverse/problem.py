@@ -18,7 +18,7 @@ from .projection import amplitudes, unexplained
 
 Orientation = Literal["rotating", "fixed"]
 _CANCELLING = 1e3  # dipoles whose own powers exceed that of their sum this much have coincided
-_NEARLY_SILENT = 0.2  # of the strongest direction's field, as in MNE
+NEARLY_SILENT = 0.2  # of the strongest direction's field, as in MNE
 
 
 class Ties(NamedTuple):
@@ -118,7 +118,7 @@ class DipoleModel:
         faint = safe_norm((fields @ directions[..., 2:])[..., 0])
         signal = jnp.sum(((moments - weak) * faint[:, None, None]) ** 2, axis=(1, 2))
         kept = safe_divide(signal, signal + left + jnp.finfo(left.dtype).eps * jnp.sum(data**2))
-        dropped = jnp.where(powers[:, 2] < _NEARLY_SILENT**2 * powers[:, 0], 1 - kept, 0)
+        dropped = jnp.where(powers[:, 2] < NEARLY_SILENT**2 * powers[:, 0], 1 - kept, 0)
         return moments - dropped[:, None, None] * weak
 
     def on_edge(self, positions: Array) -> Array:

@@ -92,7 +92,7 @@ def head_from_info(
 
 
 def check_model(model: str, surface: Any, trans: Any) -> None:
-    """Refuse an unknown model, and surfaces that are missing or of no use to it."""
+    """Refuse an unknown model, and surfaces or a coregistration that are missing."""
     if model not in MODELS:
         raise InputError(f"there is no head model {model!r}; choose one of {', '.join(MODELS)}")
     if (surface is None) != (trans is None):
@@ -129,7 +129,7 @@ def fit_head(
     elif model == "layered-sphere":
         head = _layered_sphere(shape, fit_origin(points) if origin is None else origin)
     else:
-        _check_shape(points, model, FEWEST_POINTS)
+        _check_shape(points, model)
         shaped = SingleShell if model == "single-shell" else OverlappingSpheres
         head = shaped(points, origin=fit_origin(points) if origin is None else origin)
     return FittedHead(head, model, template, cautions)
@@ -166,8 +166,8 @@ def _best_model(
     return sphere if modality == "eeg" else "template", template
 
 
-def _check_shape(points: np.ndarray, model: str, fewest: int) -> None:
-    if len(points) < fewest:
+def _check_shape(points: np.ndarray, model: str) -> None:
+    if len(points) < FEWEST_POINTS:
         raise InputError(
             f"the {model} model needs a digitised head shape and the recording has "
             f"{f'only {len(points)} points' if len(points) else 'none'}; use the sphere, with "
@@ -176,7 +176,7 @@ def _check_shape(points: np.ndarray, model: str, fewest: int) -> None:
 
 
 def _sound_template(info: mne.Info) -> TemplateFit:
-    _check_shape(shape := head_shape(info), "template", FEWEST_POINTS)
+    _check_shape(shape := head_shape(info), "template")
     fit_origin(shape)
     if not (fit := fit_template(info)).is_sound:
         raise InputError(

@@ -31,6 +31,11 @@ def safe_divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
 
 
+def safe_unit(vectors: Array) -> Array:
+    """Return order-one vectors with length one along the last axis, and zeros as they are."""
+    return safe_divide(vectors, safe_norm(vectors, keepdims=True))
+
+
 def symmetrize(x: Array) -> Array:
     """Return the symmetric part of the last two axes."""
     return (x + jnp.swapaxes(x, -1, -2)) / 2

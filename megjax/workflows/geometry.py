@@ -53,8 +53,10 @@ class Geometry(NamedTuple):
 
     def without(self, names: list[str]) -> "Geometry":
         """Leave channels out."""
+        if not (names := [name for name in names if name not in self.info["bads"]]):
+            return self
         info = self.info.copy()
-        info["bads"] = [*info["bads"], *(name for name in names if name not in info["bads"])]
+        info["bads"] = [*info["bads"], *names]
         sensors = sensors_from_info(info, frame=self.frame, modality=self.modality)
         return self._replace(info=info, sensors=sensors)
 
@@ -100,7 +102,9 @@ def _head_and_anatomy(
     model, origin = options.head, options.origin
     if options.subject is None and options.subjects_dir is not None:
         raise InputError("a folder of subjects is given, but no subject; add --subject NAME")
-    folder = None if options.subject is None else subject_folder(*options[-2:])
+    folder = (
+        None if options.subject is None else subject_folder(options.subject, options.subjects_dir)
+    )
     if not isinstance(model, str) and origin is not None:
         raise InputError("a head model has its own origin; leave out origin")
     if not isinstance(model, str) and options.surface is not None:

@@ -196,7 +196,7 @@ def _usable(geometry: Geometry, average: mne.Evoked, covariance: Any, notes: Pro
         raise InputError("every channel of the average is flat or not finite; check the data")
     if broken:
         notes.caution(f"Left out channels that are flat or not finite: {', '.join(broken)}.")
-    return geometry.without(broken) if broken else geometry
+    return geometry.without(broken)
 
 
 def _samples(times: np.ndarray, span: Any, name: str, flag: str) -> np.ndarray:

@@ -66,7 +66,9 @@ def find_sources(prepared: Prepared, count: int | None) -> tuple[Sources, Atoms]
         if len(positions) and count is None and not distinct:
             break
         positions = fit.positions
-        error = _head_error(prepared, prepared.parts, detector.support(positions)[1], positions)
+        error = None
+        if _is_approximate(prepared):
+            error = _head_error(prepared, prepared.parts, detector.support(positions)[1], positions)
         known: Any = None if error is None else error.error
         point, evidence = detector.best(positions, needed, known)
         if len(positions) == most or (count is None and evidence < needed):
@@ -104,9 +106,10 @@ def place_sources(
     directions = np.linalg.svd(fit.moments, full_matrices=False)[0][..., 0]
     gain = np.asarray(lead_field(prepared.sensors, prepared.head, fit.positions))
     patterns = np.einsum("cdk,dk->cd", gain, directions)
-    parts = prepared.parts - prepared.response + response
-    if (error := _head_error(prepared, parts, atoms, fit.positions)) is not None:
-        patterns, directions = to_host(corrected(patterns, directions, error))
+    if _is_approximate(prepared):
+        parts = prepared.parts - prepared.response + response
+        if (error := _head_error(prepared, parts, atoms, fit.positions)) is not None:
+            patterns, directions = to_host(corrected(patterns, directions, error))
     filters = np.asarray(source_filters(patterns, prepared.covariance))
     waveforms = about_median(filters @ response)
     peaks = np.abs(waveforms).argmax(axis=1)
@@ -135,11 +138,17 @@ def _compression(prepared: Prepared, response: np.ndarray, atoms: Atoms) -> np.n
     return np.pad(leading, ((0, _N_COLUMNS - len(leading)), (0, 0)))
 
 
+def _is_approximate(prepared: Prepared) -> bool:
+    """A sphere for MEG is taken as exact, and every other head as approximate."""
+    return not isinstance(prepared.head, Sphere)
+
+
 def _head_error(
     prepared: Prepared, parts: np.ndarray, atoms: Atoms, positions: np.ndarray
 ) -> HeadError | None:
-    """Return what the head model gets wrong, over time. A sphere for MEG is taken as exact."""
-    if isinstance(prepared.head, Sphere | None) or not len(atoms.courses):
+    """Return what the head model gets wrong, over time, if any atom shows a source."""
+    assert prepared.head is not None
+    if not len(atoms.courses):
         return None
     mixtures = _compression(prepared, parts.mean(axis=0), atoms)
     found = to_host(
