@@ -16,10 +16,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, kernel
+from ..numerics.tracing import is_concrete
 from .head import tangential_axes
 from .regions import unit_sphere
 from .sensors import Coil, Sensors, point_sensors
-from .tree import as_array, as_point, is_concrete
+from .tree import as_array, as_point
 
 __all__ = [
     "axial_gradiometers",

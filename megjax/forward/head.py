@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..numerics import InputError
+from ..numerics.tracing import is_concrete
+from .fields import check_sensors
 from .regions import Ball, Region
 from .sensors import Sensors
-from .tree import Tree, is_concrete
+from .tree import Tree
 
 MU0_OVER_4PI = 1e-7
 CLEARANCE = 0.95
@@ -99,11 +101,7 @@ class Head(Tree):
 
 def check_geometry(sensors: Sensors, head: Head, positions: Any = None) -> None:
     """Check the arguments' types, and their values too unless they are traced."""
-    if not isinstance(sensors, Sensors):
-        raise InputError(
-            f"sensors is a {type(sensors).__name__}; make it with mj.io.sensors_from_info(info) "
-            "or mj.point_sensors(positions, normals)"
-        )
+    check_sensors(sensors)
     if not isinstance(head, Head):
         raise InputError(f"head is a {type(head).__name__}; pass a model such as mj.Sphere(origin)")
     if sensors.electrodes and not head.has_scalp:

@@ -10,12 +10,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError
+from ..numerics.tracing import is_concrete
 from .head import CLEARANCE, Gain, Head, all_axes
 from .mesh import dot
 from .regions import Ball, Region
 from .sensors import Sensors
 from .sphere import Sphere
-from .tree import as_array, as_point, is_concrete
+from .tree import as_array, as_point
 
 _N_DEGREES = 200
 _N_IMAGES = 4

@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics import InputError, safe_divide
+from ..numerics.tracing import is_concrete
 from .regions import unit_sphere
-from .tree import as_points, is_concrete
+from .tree import as_points
 
 _REMAKE = "mend it, or make it again, as with mne.bem.make_watershed_bem"
 

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, check_limit, highest_precision
-from .tree import Tree, as_array, as_points, is_concrete
+from ..numerics.tracing import is_concrete
+from .tree import Tree, as_array, as_points
 
 # Typical noise of an average, in T, T/m or V. Only the ratios matter.
 TYPICAL_NOISE = {"magnetometer": 2e-14, "axial": 2e-14, "planar": 5e-13, "eeg": 2e-7}

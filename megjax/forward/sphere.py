@@ -10,10 +10,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError
+from ..numerics.tracing import is_concrete
 from .head import MU0_OVER_4PI, Gain, Head
 from .regions import Ball, Region
 from .sensors import Sensors
-from .tree import as_array, as_point, is_concrete
+from .tree import as_array, as_point
 
 _MOST_SLICES = 24
 

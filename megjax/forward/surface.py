@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, in_float64, safe_divide, safe_norm
+from ..numerics.tracing import is_concrete
 from .harmonics import harmonic_indices, regular_gradients, regular_harmonics
 from .head import Head, all_axes
 from .regions import Region, unit_ball, unit_sphere
 from .sensors import Sensors
-from .tree import as_point, as_points, is_concrete
+from .tree import as_point, as_points
 
 FEWEST_POINTS = 10
 _DEGREE = 12

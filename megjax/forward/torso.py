@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..numerics import InputError
+from ..numerics.tracing import is_concrete
 from .head import MU0_OVER_4PI, Gain, Head, tangential_axes
 from .regions import Ball, Region, unit_ball
 from .sensors import Sensors
 from .sphere import free_gain
-from .tree import as_array, as_point, is_concrete
+from .tree import as_array, as_point
 
 _FARTHEST = 2.0  # metres
 

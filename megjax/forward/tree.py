@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..numerics import InputError
+from ..numerics.tracing import is_concrete
 
 
 class Tree:
@@ -50,11 +51,6 @@ def fresh(value: Any) -> Any:
     that copy to later calls in the other precision. A new view has no such history.
     """
     return value.view() if isinstance(value, np.ndarray) else value
-
-
-def is_concrete(*trees: Any) -> bool:
-    """Say whether the values can be read on the host, as they cannot under a JAX transform."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def as_array(value: Any) -> Any:

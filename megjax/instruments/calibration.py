@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..forward import Sensors
-from ..forward.tree import as_points, is_concrete
+from ..forward.tree import as_points
 from ..numerics import InputError, Status, kernel, magnitude, safe_divide, safe_norm
 from ..numerics.least_squares import least_squares
+from ..numerics.tracing import is_concrete
 from .coils import dipole_readings, fit_coils
 from .pose import Pose, fit_pose, rotation_matrix
 

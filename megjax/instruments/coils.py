@@ -10,12 +10,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..forward import Sensors, Sphere
+from ..forward.fields import as_field, check_sensors
 from ..forward.head import MU0_OVER_4PI
 from ..forward.tree import as_point, as_points
 from ..numerics import InputError, Status, as_float, kernel, lapack, magnitude, safe_divide
 from ..numerics.least_squares import least_squares
 from ..timeseries.bands import check_frequencies
-from .inputs import as_data, check_origin, check_sensors
+from .inputs import check_origin
 
 _GRID_POINTS = 400
 _FITS_AT_ONCE = 16
@@ -106,7 +107,7 @@ def coil_patterns(
     mains : float, optional
         The mains' frequency in Hz.
     """
-    data = as_data(data, sensors)
+    data = as_field(data, sensors, "data", keep_shape=True)
     hertz = check_frequencies(frequencies, sfreq, "frequencies")
     length = round(window * sfreq)
     if data.ndim != 2 or not 0 < length <= data.shape[1]:
@@ -173,25 +174,25 @@ def _fit(patterns: Array, sensors: Sensors, origin: Array) -> CoilFit:
     region = lax.stop_gradient(Sphere(origin).region(sensors))
     weights, unit = _weights(sensors), MU0_OVER_4PI / region.size**3
 
-    def gain(seat: Array) -> Array:
-        return weights[:, None] * _gain(sensors, seat * region.size) / unit
+    def gain(scaled: Array) -> Array:
+        return weights[:, None] * _gain(sensors, scaled * region.size) / unit
 
-    def explain(seat: Array, pattern: Array) -> tuple[Array, Array]:
-        columns = gain(seat)
+    def explain(scaled: Array, pattern: Array) -> tuple[Array, Array]:
+        columns = gain(scaled)
         gram = columns.T @ columns
         inverse = jnp.cross(jnp.roll(gram, -1, 0), jnp.roll(gram, -2, 0))
         moment = inverse @ (pattern @ columns) / (inverse[0] @ gram[0])
         return pattern - columns @ moment, moment
 
-    seats = region.spread(_GRID_POINTS) / region.size
-    bases = lapack.qr(lax.stop_gradient(jax.vmap(gain)(seats)))[0]
+    grid = region.spread(_GRID_POINTS) / region.size
+    bases = lapack.qr(lax.stop_gradient(jax.vmap(gain)(grid)))[0]
 
     def fit(pattern: Array) -> CoilFit:
         pattern = weights * (pattern if sensors.projector is None else sensors.projector @ pattern)
         size = magnitude(pattern)
         pattern /= size
-        start = seats[jnp.argmax(jnp.sum((pattern @ bases) ** 2, axis=1))]
-        found = least_squares(lambda seat: explain(seat, pattern)[0], start)
+        start = grid[jnp.argmax(jnp.sum((pattern @ bases) ** 2, axis=1))]
+        found = least_squares(lambda scaled: explain(scaled, pattern)[0], start)
         total = pattern @ pattern
         return CoilFit(
             found.x * region.size,

@@ -7,10 +7,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..forward.mesh import foot_weights, nearest_triangles
-from ..forward.tree import as_array, as_points, is_concrete
+from ..forward.tree import as_array, as_points
 from ..numerics import InputError, Status, kernel, lapack, safe_divide, safe_sqrt
 from ..numerics.least_squares import at_minimum, minimize
 from ..numerics.scaling import safe_unit
+from ..numerics.tracing import is_concrete
 from .pose import Pose, fit_pose, rotation_matrix
 
 _HEAD = 0.1  # metres, the unit of the unknown shift

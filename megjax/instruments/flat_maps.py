@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Sensors
-from ..forward.tree import is_concrete
+from ..forward.fields import as_field
 from ..numerics import InputError, kernel, lapack, magnitude, safe_norm
-from .inputs import as_data
+from ..numerics.tracing import is_concrete
 
 
 class FieldMap(NamedTuple):
@@ -45,7 +45,7 @@ def field_map(
     shape : (int, int)
         The map's points along y and x.
     """
-    field = as_data(field, sensors, "field")
+    field = as_field(field, sensors, keep_shape=True)
     if is_concrete(sensors):
         places = np.asarray(sensors.positions)
         extent = np.ptp(places, axis=0)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..forward.tree import as_array, is_concrete
+from ..forward.tree import as_array
 from ..numerics import (
     InputError,
     as_float,
@@ -22,6 +22,7 @@ from ..numerics import (
     safe_sqrt,
 )
 from ..numerics.linalg import descending_eigh
+from ..numerics.tracing import is_concrete
 from ..timeseries.whitening import whitener
 
 Gain = Float[ArrayLike, "channel source ..."]

@@ -13,9 +13,10 @@ from ..forward import Head, Sensors, lead_field
 from ..forward.arrays import opms
 from ..forward.harmonics import harmonic_indices, regular_harmonics
 from ..forward.head import check_geometry
-from ..forward.tree import as_points, is_concrete
+from ..forward.tree import as_points
 from ..numerics import InputError, Status, as_float, kernel, lapack, safe_divide, safe_norm
 from ..numerics.scaling import safe_unit
+from ..numerics.tracing import is_concrete
 from .information import total_information
 
 _SCALP_DEGREE = 6

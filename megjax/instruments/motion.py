@@ -8,9 +8,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Sensors
+from ..forward.fields import as_field
 from ..forward.harmonics import harmonic_indices
-from ..forward.tree import as_array, as_point, is_concrete
+from ..forward.tree import as_array, as_point
 from ..numerics import InputError, Status, kernel
+from ..numerics.tracing import is_concrete
 from .coils import window_starts
 from .expansion import (
     channel_weights,
@@ -20,7 +22,7 @@ from .expansion import (
     internal_basis,
     least_energy,
 )
-from .inputs import as_data, check_origin
+from .inputs import check_origin
 from .pose import Pose
 from .tracking import HeadTrack
 
@@ -69,7 +71,7 @@ def correct_motion(
     regularize : float
         The ridge, relative to the strongest field pattern's power.
     """
-    data, origin = as_data(data, sensors), as_point(origin, "origin")
+    data, origin = as_field(data, sensors, "data", keep_shape=True), as_point(origin, "origin")
     check_degrees(inner, outer)
     check_ridge(regularize)
     if not 0 < shell[0] < shell[1] < 1:

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Sensors
+from ..forward.fields import as_field, check_sensors
 from ..forward.harmonics import regular_gradients
-from ..forward.tree import is_concrete
 from ..numerics import InputError, kernel, magnitude
+from ..numerics.tracing import is_concrete
 from ..timeseries.whitening import whitener
-from .inputs import as_data, check_sensors
 
 
 class Cancellation(NamedTuple):
@@ -39,7 +39,7 @@ def regress_references(
     references : sequence of str
         The references' names.
     """
-    data = as_data(data, sensors)
+    data = as_field(data, sensors, "data", keep_shape=True)
     kept, used = _rows(sensors, references)
     if data.ndim != 2 or data.shape[1] <= 2 * len(used):
         raise InputError(f"data of shape {data.shape} is too short; pass many samples a reference")

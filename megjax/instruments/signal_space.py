@@ -9,8 +9,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Sensors, Sphere, lead_field
-from ..forward.tree import as_point, is_concrete
+from ..forward.fields import as_field
+from ..forward.tree import as_point
 from ..numerics import InputError, kernel, lapack, magnitude, safe_divide, safe_norm
+from ..numerics.tracing import is_concrete
 from .expansion import (
     channel_weights,
     check_degrees,
@@ -19,7 +21,7 @@ from .expansion import (
     internal_basis,
     least_energy,
 )
-from .inputs import as_data, check_origin
+from .inputs import check_origin
 
 _RIDGE = 1e-4
 _SOURCE_REACH = 0.8
@@ -74,7 +76,7 @@ def sss(
         `regularize`, a warning says so if clean fields change by over a quarter: those of `gain`,
         or else of dipoles at 70% of the distance to the nearest sensor.
     """
-    data, origin = as_data(data, sensors), as_point(origin, "origin")
+    data, origin = as_field(data, sensors, "data", keep_shape=True), as_point(origin, "origin")
     check_origin(sensors, origin)
     check_degrees(inner, outer)
     ridge = _RIDGE if regularize is True else float(regularize or 0)

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..forward import Sensors
-from ..forward.tree import as_points, is_concrete
+from ..forward.tree import as_points
 from ..numerics import InputError, Status, kernel, safe_norm
+from ..numerics.tracing import is_concrete
 from .coils import CoilFit, coil_patterns, fit_coils, window_starts
 from .pose import Pose, fit_pose
 

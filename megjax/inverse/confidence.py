@@ -10,14 +10,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.special import chdtri
 
 from ..forward import Head, Sensors
+from ..forward.fields import as_field
 from ..forward.head import check_geometry
 from ..forward.tree import as_array, as_points
 from ..numerics import InputError, highest_precision, kernel, lapack, magnitude, safe_sqrt
 from ..numerics.least_squares import minimize
 from ..numerics.linalg import descending_eigh
 from ..numerics.tables import position_columns, table_html
-from .dipoles import DipoleFit, count_seats
-from .inputs import Weighting, as_field, independent_share, sensor_weights
+from .dipoles import DipoleFit, count_free_positions
+from .inputs import Weighting, independent_share, sensor_weights
 from .problem import DipoleModel, Orientation, Unknowns, compress, whiten
 
 
@@ -86,7 +87,7 @@ def dipole_confidence(
     n_independent : float, optional
         How many independent samples the field is worth, if its noise is correlated in time.
     """
-    field = as_field(field, len(sensors))
+    field = as_field(field, sensors)
     positions = _fitted_positions(fit, sensors, head, orientation, mirror, level)
     weights = sensor_weights(noise_cov, sensors)
     share = independent_share(n_independent, field.shape[1])
@@ -110,7 +111,7 @@ def _linearised(
 ) -> Confidence:
     model = DipoleModel(sensors, head, weights, mirror)
     data = compress(whiten(field, weights)[0])
-    unknowns = Unknowns(model, model.seats(positions[:: 1 + mirror]), data, orientation)
+    unknowns = Unknowns(model, model.scale(positions[:: 1 + mirror]), data, orientation)
     x = unknowns.start
     left = unknowns.residual(x, data)
     n_series = len(positions) * unknowns.unpack(x)[1].shape[-1]
@@ -186,7 +187,7 @@ def _bootstrap(
     )
     model = DipoleModel(sensors, head, weights, mirror)
     mean = whiten(trials.mean(axis=0), weights)[0]
-    unknowns = Unknowns(model, model.seats(positions[:: 1 + mirror]), mean, orientation)
+    unknowns = Unknowns(model, model.scale(positions[:: 1 + mirror]), mean, orientation)
     count = len(trials)
 
     def refit(key: Array) -> Array:
@@ -212,7 +213,7 @@ def _fitted_positions(
     if not isinstance(fit, DipoleFit) or np.ndim(fit.positions) != 2:
         raise InputError("fit must be one result of fit_dipoles; use jax.vmap for a batch of them")
     check_geometry(sensors, head)
-    count_seats(len(fit.positions), len(sensors), orientation, mirror)
+    count_free_positions(len(fit.positions), len(sensors), orientation, mirror)
     if not 0 < level < 1:
         raise InputError(f"level is {level}; pass a probability such as 0.95")
     return as_points(fit.positions, "fit.positions")

@@ -10,13 +10,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..forward import Head, Sensors
+from ..forward.fields import as_field
 from ..forward.gain import check_grid
 from ..forward.head import check_geometry
-from ..forward.tree import as_array, as_points, is_concrete
+from ..forward.tree import as_array, as_points
 from ..numerics import InputError, Status, kernel
 from ..numerics.least_squares import LeastSquares, at_minimum, least_squares
 from ..numerics.tables import position_columns, status_names, table_html
-from .inputs import Weighting, as_field, check_count, sensor_weights
+from ..numerics.tracing import is_concrete
+from .inputs import Weighting, check_count, sensor_weights
 from .problem import DipoleModel, Orientation, Ties, Unknowns, compress, fit_status, whiten
 from .search import make_grid, search
 
@@ -99,14 +101,14 @@ def fit_dipoles(
         Differentiable in `field`, `noise_cov`, `sensors` and `head`, by implicit differentiation.
     """
     check_geometry(sensors, head)
-    field = as_field(field, len(sensors))
-    n_seats = count_seats(n_dipoles, len(sensors), orientation, mirror)
+    field = as_field(field, sensors)
+    n_free = count_free_positions(n_dipoles, len(sensors), orientation, mirror)
     if start is not None:
         start = as_points(start, "start", "dipole")
         check_geometry(sensors, head, start)
-        if len(start) > n_seats:
-            raise InputError(f"start has {len(start)} rows; pass at most {n_seats}")
-    ties = None if within is None else _as_ties(start, within, n_seats)
+        if len(start) > n_free:
+            raise InputError(f"start has {len(start)} rows; pass at most {n_free}")
+    ties = None if within is None else _as_ties(start, within, n_free)
     if n_grid < 1:
         raise InputError(f"n_grid is {n_grid}; pass a positive number of grid points")
     check_grid(n_grid, len(sensors))
@@ -116,7 +118,7 @@ def fit_dipoles(
     fixed = _frozen({"sensors": sensors, "head": head, "weights": weights})
     grid = make_grid(**fixed, count=n_grid, mirror=mirror)
     fixed |= _frozen({"field": field, "start": start, "ties": ties})
-    found = search(**fixed, grid=grid, n_seats=n_seats, mirror=mirror)
+    found = search(**fixed, grid=grid, n_free=n_free, mirror=mirror)
     return _finish(field, sensors, head, weights, found, ties, orientation, mirror)
 
 
@@ -129,11 +131,11 @@ def fit_moving_dipoles(
     positions are (time, dipole, 3) and moments (time, dipole, 3, 1).
     """
     check_geometry(sensors, head)
-    field = as_field(field, len(sensors))
+    field = as_field(field, sensors)
     return jax.vmap(lambda column: fit_dipoles(column, sensors, head, **options), 1)(field)
 
 
-def count_seats(n_dipoles: int, n_channels: int, orientation: str, mirror: bool) -> int:
+def count_free_positions(n_dipoles: int, n_channels: int, orientation: str, mirror: bool) -> int:
     """Check the options that shape a fit, and return its number of free positions."""
     check_count(n_dipoles, "n_dipoles", 5, n_channels)
     if orientation not in ("rotating", "fixed"):
@@ -143,7 +145,7 @@ def count_seats(n_dipoles: int, n_channels: int, orientation: str, mirror: bool)
     return int(n_dipoles) // (1 + mirror)
 
 
-def _as_ties(start: Any, within: ArrayLike, n_seats: int) -> Ties:
+def _as_ties(start: Any, within: ArrayLike, n_free: int) -> Ties:
     if start is None:
         raise InputError("within needs the points to which dipoles are tied; pass them as start")
     radii = as_array(within)
@@ -151,8 +153,8 @@ def _as_ties(start: Any, within: ArrayLike, n_seats: int) -> Ties:
         raise InputError(f"within has shape {radii.shape}; pass one radius, or one for each start")
     if is_concrete(radii) and not ((radii >= 0) & (radii < 1)).all():
         raise InputError(f"within is {radii} m; pass radii in metres, zero or more")
-    tied = np.arange(n_seats) < len(start)
-    rows = np.where(tied, np.arange(n_seats), 0)
+    tied = np.arange(n_free) < len(start)
+    rows = np.where(tied, np.arange(n_free), 0)
     return Ties(start[rows], jnp.where(tied, (radii * np.ones(len(start)))[rows], 1e3)[:, None])
 
 
@@ -171,7 +173,7 @@ def _finish(
     orientation: Orientation,
     mirror: bool,
 ) -> DipoleFit:
-    """Give the seats their gradients, fix the directions if asked, and find the moments."""
+    """Give the positions their gradients, fix the directions if asked, and find the moments."""
     model = DipoleModel(sensors, head, weights, mirror, ties)
     data, unit = whiten(field, weights)
     rows = compress(data)
@@ -179,14 +181,14 @@ def _finish(
     residual = functools.partial(unknowns.residual, data=rows)
     if orientation == "fixed":
         found = least_squares(residual, unknowns.start, clip=unknowns.clip)
-        seats, axes = unknowns.unpack(found.x)
+        scaled, axes = unknowns.unpack(found.x)
     else:
-        seats, axes = unknowns.unpack(at_minimum(residual, unknowns.start, clip=unknowns.clip))
+        scaled, axes = unknowns.unpack(at_minimum(residual, unknowns.start, clip=unknowns.clip))
 
-    patterns = model.patterns(seats, axes)
+    patterns = model.patterns(scaled, axes)
     series = model.series(patterns, data)
     parts = jnp.einsum("tda,dac->dtc", series, patterns)
-    positions = model.positions(seats)
+    positions = model.positions(scaled)
     gof, status = fit_status(model, positions, parts, data, found.status)
     positions = jnp.where(status == Status.NOT_FINITE, jnp.nan, positions)
-    return DipoleFit(positions, model.moments(seats, axes, series, data) * unit, gof, status)
+    return DipoleFit(positions, model.moments(scaled, axes, series, data) * unit, gof, status)

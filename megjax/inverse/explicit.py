@@ -10,15 +10,17 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..forward import Head, Sensors
+from ..forward.fields import as_field
 from ..forward.head import check_geometry
 from ..forward.quadrupoles import quadrupole_axes
-from ..forward.tree import as_array, is_concrete
+from ..forward.tree import as_array
 from ..numerics import InputError, Status, kernel, safe_divide
 from ..numerics.least_squares import at_minimum, in_turn
 from ..numerics.tables import position_columns, status_names, table_html
+from ..numerics.tracing import is_concrete
 from . import polish as polishing
 from .algebra import Method, chapter_sources
-from .inputs import Weighting, as_field, check_count, sensor_weights
+from .inputs import Weighting, check_count, sensor_weights
 from .moments import Moments, by_harmonics, by_quadrature, icosahedral_frames
 from .problem import DipoleModel, fit_status, whiten
 
@@ -173,7 +175,7 @@ def _inputs(
     pattern: Any, sensors: Sensors, head: Head, method: str, noise_cov: Any, quadrature: Any
 ) -> tuple[Any, Weighting, Any]:
     check_geometry(sensors, head)
-    field = as_field(pattern, len(sensors), "pattern")
+    field = as_field(pattern, sensors, "pattern")
     if method not in get_args(Method):
         raise InputError(f"method is {method!r}; pass one of {', '.join(get_args(Method))}")
     if quadrature is not None:
@@ -219,7 +221,7 @@ def _moment_map(
     frames = icosahedral_frames()[: None if method == "robust" else 1]
     if areas is None:
         return by_harmonics(sensors, weights, model.origin, model.size, frames, count)
-    integrate = by_quadrature(model.seats(sensors.positions), areas, frames, count)
+    integrate = by_quadrature(model.scale(sensors.positions), areas, frames, count)
     return lambda data: integrate(weights.inverse @ data)
 
 
@@ -250,22 +252,22 @@ def _explicit(
             return polishing.polish(problem, moments_of, n, quadrupoles != "all")
         types = jnp.full(n, extended)
         if method == "robust":
-            seats = problem.ranked(problem.solve(moments_of(data), n, extended), types)[0]
+            scaled = problem.ranked(problem.solve(moments_of(data), n, extended), types)[0]
         else:
-            seats = chapter_sources(moments_of(data).values[0], n, method)[0]
+            scaled = chapter_sources(moments_of(data).values[0], n, method)[0]
         if polish:
-            return problem.refine(seats, types)
-        return polishing.Candidate(seats, types, jnp.zeros(()), jnp.asarray(Status.OK.value))
+            return problem.refine(scaled, types)
+        return polishing.Candidate(scaled, types, jnp.zeros(()), jnp.asarray(Status.OK.value))
 
     model = DipoleModel(sensors, head, weights)
 
     def describe(found: polishing.Candidate, data: Array, unit: Array) -> ExplicitSources:
         problem = polishing.Multipoles(model, data, weights.rank, extended)
-        seats, types = found.seats, found.quadrupolar
+        scaled, types = found.scaled, found.quadrupolar
         if polish:
-            seats = at_minimum(lambda x: problem.residual(x, types), seats, clip=model.clip)
-        positions = model.positions(seats)
-        series, parts = problem.parts(seats, types)
+            scaled = at_minimum(lambda x: problem.residual(x, types), scaled, clip=model.clip)
+        positions = model.positions(scaled)
+        series, parts = problem.parts(scaled, types)
         axes = head.moment_axes(positions)
         dipoles, extents = jnp.split(series * unit, [axes.shape[-1]], axis=1)
         tensors = jnp.zeros((n, 3, 3), data.dtype)

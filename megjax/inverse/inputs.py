@@ -1,4 +1,4 @@
-"""Checking a field and its noise covariance, and whitening both sides of a fit."""
+"""Checking a noise covariance and a fit's counts, and whitening both sides of a fit."""
 
 from typing import Any, NamedTuple
 
@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..forward import Sensors
-from ..forward.tree import as_array, is_concrete
+from ..forward.tree import as_array
 from ..numerics import InputError, kernel, magnitude
+from ..numerics.tracing import is_concrete
 from ..timeseries.whitening import whitener
 
 
@@ -22,26 +23,6 @@ class Weighting(NamedTuple):
     inverse: Float[Array, "channel direction"]
     rank: Int[Array, ""]
     diagonal: Float[Array, " channel"] | None = None  # if that is all of `matrix`
-
-
-def as_field(field: Any, n_channels: int, name: str = "field", owner: str = "sensors") -> Any:
-    """Return a field shaped (channel, time); a single pattern becomes one column."""
-    if hasattr(field, "ch_names"):
-        raise InputError(
-            f"{name} is a {type(field).__name__}; pass get_data(picks=list(sensors.names)), or "
-            "give the object to mj.localize"
-        )
-    field = as_array(field)
-    if field.ndim == 1:
-        field = field[:, None]
-    if field.ndim != 2 or not field.shape[1]:
-        raise InputError(f"{name} has shape {field.shape}; pass (channel, time)")
-    if len(field) != n_channels:
-        raise InputError(
-            f"{name} has {len(field)} rows but {owner} has {n_channels} channels; pass "
-            "(channel, time), with the rows in the order of the sensors' names"
-        )
-    return field
 
 
 def as_noise(noise_cov: Any, sensors: Sensors) -> Any:

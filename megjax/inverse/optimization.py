@@ -11,11 +11,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..forward import Head, Sensors
+from ..forward.fields import as_field
 from ..forward.head import check_geometry
 from ..forward.tree import as_points
 from ..numerics import InputError, Status, as_float, kernel, safe_divide
 from ..numerics.tables import status_names, table_html
-from .inputs import Weighting, as_field, sensor_weights
+from .inputs import Weighting, sensor_weights
 from .problem import DipoleModel, whiten
 from .projection import unexplained
 
@@ -139,7 +140,7 @@ def dipole_misfit(
     positions = as_points(positions, "positions", "dipole")
     check_geometry(sensors, head, positions)
     weights = sensor_weights(noise_cov, sensors)
-    return _misfit(as_field(field, len(sensors)), sensors, head, positions, weights)
+    return _misfit(as_field(field, sensors), sensors, head, positions, weights)
 
 
 @kernel()
@@ -148,5 +149,5 @@ def _misfit(
 ) -> Array:
     model = DipoleModel(sensors, head, weights)
     data = whiten(field, weights)[0]
-    left = unexplained(model.patterns(model.seats(positions)).reshape(-1, len(sensors)), data)
+    left = unexplained(model.patterns(model.scale(positions)).reshape(-1, len(sensors)), data)
     return safe_divide(jnp.sum(left**2), jnp.sum(data**2))

@@ -20,9 +20,9 @@ _N_ROUNDS = 2
 
 
 class Candidate(NamedTuple):
-    """Seats, which of them carry a quadrupole, and the fit's information criterion."""
+    """Scaled positions, which of them carry a quadrupole, and the fit's information criterion."""
 
-    seats: Float[Array, "source 3"]
+    scaled: Float[Array, "source 3"]
     quadrupolar: Bool[Array, " source"]
     criterion: Float[Array, ""]
     status: Int[Array, ""]
@@ -35,27 +35,29 @@ class Multipoles:
         self.model, self.data, self.rank, self.quadrupoles = model, data, rank, quadrupoles
         self.coil_patterns = jax.jit(self._coil_patterns)
 
-    def patterns(self, seats: Array, quadrupolar: Array) -> Float[Array, "source term channel"]:
-        return self.model.weigh(self.coil_patterns(seats, quadrupolar))
+    def patterns(self, scaled: Array, quadrupolar: Array) -> Float[Array, "source term channel"]:
+        return self.model.weigh(self.coil_patterns(scaled, quadrupolar))
 
-    def _coil_patterns(self, seats: Array, quadrupolar: Array) -> Float[Array, "source term coil"]:
+    def _coil_patterns(self, scaled: Array, quadrupolar: Array) -> Float[Array, "source term coil"]:
         """Return the fields of each source's dipoles, then of its quadrupoles per region's size."""
         if not self.quadrupoles:
-            return self.model.coil_patterns(seats)
-        head, positions = self.model.head, self.model.positions(seats)
+            return self.model.coil_patterns(scaled)
+        head, positions = self.model.head, self.model.positions(scaled)
         gain, slopes = gain_and_slopes(self.model.coil_gain, positions)
         dipoles = jnp.einsum("csk,ska->sac", gain, head.moment_axes(positions))
         extents = jnp.einsum("csij,sqij->sqc", slopes, quadrupole_axes(head, positions))
         return jnp.concatenate([dipoles, extents * quadrupolar[:, None, None] * self.model.size], 1)
 
-    def residual(self, seats: Array, quadrupolar: Array) -> Array:
-        return unexplained(self.patterns(seats, quadrupolar).reshape(-1, self.data.size), self.data)
+    def residual(self, scaled: Array, quadrupolar: Array) -> Array:
+        return unexplained(
+            self.patterns(scaled, quadrupolar).reshape(-1, self.data.size), self.data
+        )
 
     def parts(
-        self, seats: Array, quadrupolar: Array
+        self, scaled: Array, quadrupolar: Array
     ) -> tuple[Array, Float[Array, "source channel"]]:
         """Return the amplitude of every term, and each source's field."""
-        patterns = self.patterns(seats, quadrupolar)
+        patterns = self.patterns(scaled, quadrupolar)
         series = self.model.series(patterns, self.data[None])[0]
         return series, jnp.einsum("st,stc->sc", series, patterns)
 
@@ -66,14 +68,14 @@ class Multipoles:
         n_unknowns = 5 * jnp.sum(1 + quadrupolar)
         return self.rank * jnp.log(left / self.rank) + n_unknowns * jnp.log(self.rank)
 
-    def refine(self, seats: Array, quadrupolar: Array, final: Array | bool = True) -> Candidate:
+    def refine(self, scaled: Array, quadrupolar: Array, final: Array | bool = True) -> Candidate:
         """Fit the sensor data: fully if `final`, else only as far as a comparison needs."""
-        eps = float(jnp.finfo(seats.dtype).eps)
+        eps = float(jnp.finfo(scaled.dtype).eps)
         found = minimize(
             lambda x: unexplained_near(
                 lambda x: self.coil_patterns(x, quadrupolar), self.model.weigh, x, self.data[None]
             ),
-            seats,
+            scaled,
             clip=self.model.clip,
             tolerance=eps**0.55,
             max_steps=jnp.where(final, 200, 30),
@@ -85,14 +87,14 @@ class Multipoles:
 
     def solve(self, moments: Moments, n: int, quadrupoles: bool) -> Float[Array, "frame source 3"]:
         """Return every frame's explicit solution."""
-        seats = lax.map(
+        scaled = lax.map(
             lambda frame: weighted_positions(frame[0], frame[1], n, quadrupoles), moments
         )
-        return self.model.clip(jnp.nan_to_num(seats @ icosahedral_frames(), nan=0.1))
+        return self.model.clip(jnp.nan_to_num(scaled @ icosahedral_frames(), nan=0.1))
 
     def ranked(self, options: Float[Array, "option source 3"], quadrupolar: Array) -> Array:
         """Return the options in order of how well they explain the sensor data."""
-        costs = lax.map(lambda seats: jnp.sum(self.residual(seats, quadrupolar) ** 2), options)
+        costs = lax.map(lambda scaled: jnp.sum(self.residual(scaled, quadrupolar) ** 2), options)
         return options[jnp.argsort(costs)]
 
 
@@ -125,19 +127,19 @@ def polish(
 ) -> Candidate:
     """Refine the best frames, solve each source again without the others, and choose the types.
 
-    Every step proposes seats and types, refines them, and keeps them if the criterion falls. The
-    steps are rows of a table, so that the refinement is compiled once. The fit with quadrupoles has
-    a track of its own: while it is still poor, it would otherwise lose to plain dipoles.
+    Every step proposes positions and types, refines them, and keeps them if the criterion falls.
+    The steps are rows of a table, so that the refinement is compiled once. The fit with quadrupoles
+    has a track of its own: while it is still poor, it would otherwise lose to plain dipoles.
     """
     moments = moments_of(problem.data)
     tracks = range(1 + problem.quadrupoles)
     starts = jnp.stack([problem.solve(moments, n, bool(track)) for track in tracks])
 
     def solve_alone(own: Candidate, source: Array) -> Array:
-        parts = problem.parts(own.seats, own.quadrupolar)[1]
+        parts = problem.parts(own.scaled, own.quadrupolar)[1]
         alone = moments_of(problem.data - parts.sum(axis=0) + parts[source])
-        seats = problem.solve(alone, 1, problem.quadrupoles)
-        return jnp.where((jnp.arange(n) == source)[:, None], seats, own.seats)
+        scaled = problem.solve(alone, 1, problem.quadrupoles)
+        return jnp.where((jnp.arange(n) == source)[:, None], scaled, own.scaled)
 
     def attempt(kept: Candidate, row: Array) -> Candidate:
         action, track, source, choice = row
@@ -145,7 +147,7 @@ def polish(
         track = jnp.where(final & choose_types, jnp.argmin(kept.criterion), track)
         own = jax.tree.map(lambda leaf: leaf[track], kept)
         types = own.quadrupolar ^ ((action == _SWITCH) & (jnp.arange(n) == source))
-        options = jnp.where(action == _ADOPT, kept.seats[0], own.seats)
+        options = jnp.where(action == _ADOPT, kept.scaled[0], own.scaled)
         options = jnp.where(action == _FRAME, starts[track], options)
         if n > 1:
             options = lax.cond(action == _ALONE, solve_alone, lambda *_: options, own, source)

@@ -24,15 +24,15 @@ NEARLY_SILENT = 0.2  # of the strongest direction's field, as in MNE
 class Ties(NamedTuple):
     """The balls to which positions are tied, in metres."""
 
-    centres: Float[Array, "seat 3"]
-    radii: Float[Array, "seat 1"]
+    centres: Float[Array, "source 3"]
+    radii: Float[Array, "source 1"]
 
 
 class DipoleModel:
-    """The whitened patterns of dipoles, as functions of their seats. It lives within one trace.
+    """The whitened patterns of dipoles, as functions of scaled positions. It lives in one trace.
 
-    A seat is a free position, from the head's origin and in units of the search region's size. It
-    holds one dipole, or with `mirror` a dipole and its image across the origin's sagittal plane.
+    A scaled position is taken from the head's origin, in units of the search region's size. It
+    places one dipole, or with `mirror` a dipole and its image across the origin's sagittal plane.
     """
 
     def __init__(
@@ -56,38 +56,38 @@ class DipoleModel:
     def weigh(self, patterns: Float[Array, "... coil"]) -> Float[Array, "... channel"]:
         return patterns * self._weights if self._weights.ndim == 1 else patterns @ self._weights.T
 
-    def seats(self, positions: Array) -> Array:
+    def scale(self, positions: Array) -> Array:
         return (positions - self.origin) / self.size
 
-    def places(self, seats: Array) -> Array:
-        return self.origin + self.size * seats
+    def unscale(self, scaled: Array) -> Array:
+        return self.origin + self.size * scaled
 
-    def positions(self, seats: Float[Array, "seat 3"]) -> Float[Array, "dipole 3"]:
+    def positions(self, scaled: Float[Array, "source 3"]) -> Float[Array, "dipole 3"]:
         """Return every dipole's position in metres, each image after its dipole."""
-        places = self.places(seats)
+        places = self.unscale(scaled)
         if not self.mirror:
             return places
         images = places - 2 * (places - self.head.origin) * np.array([1, 0, 0])
         return jnp.stack([places, images], axis=1).reshape(-1, 3)
 
-    def clip(self, seats: Array) -> Array:
-        places = self.places(seats)
+    def clip(self, scaled: Array) -> Array:
+        places = self.unscale(scaled)
         if self.ties is not None:
             places = Ball(*self.ties).clip(places)
-        return self.seats(self.region.clip(places))
+        return self.scale(self.region.clip(places))
 
     def coil_patterns(
-        self, seats: Array, axes: Float[Array, "dipole 3 axis"] | None = None
+        self, scaled: Array, axes: Float[Array, "dipole 3 axis"] | None = None
     ) -> Float[Array, "dipole axis coil"]:
         """Return the fields of unit moments along `axes`, by default all that the head allows."""
-        positions = self.positions(seats)
+        positions = self.positions(scaled)
         axes = self.head.moment_axes(positions) if axes is None else axes
         return jnp.einsum("cdk,dka->dac", in_chunks(self.coil_gain, positions), axes)
 
     def patterns(
-        self, seats: Array, axes: Array | None = None
+        self, scaled: Array, axes: Array | None = None
     ) -> Float[Array, "dipole axis channel"]:
-        return self.weigh(self.coil_patterns(seats, axes))
+        return self.weigh(self.coil_patterns(scaled, axes))
 
     @staticmethod
     def series(patterns: Array, data: Array) -> Float[Array, "time dipole axis"]:
@@ -97,7 +97,7 @@ class DipoleModel:
         )
 
     def moments(
-        self, seats: Array, axes: Array, series: Array, data: Array
+        self, scaled: Array, axes: Array, series: Array, data: Array
     ) -> Float[Array, "dipole 3 time"]:
         """Return the moments in the head frame, without the noise of a nearly silent direction.
 
@@ -106,9 +106,9 @@ class DipoleModel:
         typical weights: a covariance that holds the source's own activity mutes its true direction.
         """
         moments = jnp.einsum("dka,tda->dkt", axes, series)
-        if self.head.moment_axes(self.positions(seats)).shape[-1] < 3:
+        if self.head.moment_axes(self.positions(scaled)).shape[-1] < 3:
             return moments
-        coils = self.coil_gain(self.positions(seats))
+        coils = self.coil_gain(self.positions(scaled))
         fields = self.weigh(coils.transpose(1, 2, 0)).mT
         left = jnp.sum((data - jnp.einsum("dck,dkt->tc", fields, moments)) ** 2)
         plain = self.sensors.mix(coils).swapaxes(0, 1) / self.sensors.typical_noise[:, None]
@@ -128,40 +128,40 @@ class DipoleModel:
 
 
 class Unknowns:
-    """The non-linear unknowns of a fit as one vector: the seats, then any fixed directions.
+    """The non-linear unknowns of a fit as one vector: scaled positions, then fixed directions.
 
     A fixed direction is a tilt from the main axis of that dipole's freely rotating moment.
     """
 
     def __init__(
-        self, model: DipoleModel, seats: Array, data: Array, orientation: Orientation
+        self, model: DipoleModel, scaled: Array, data: Array, orientation: Orientation
     ) -> None:
-        self.model, self.n_coordinates = model, seats.size
-        self.start, self.frames = seats.ravel(), None
+        self.model, self.n_coordinates = model, scaled.size
+        self.start, self.frames = scaled.ravel(), None
         if orientation == "fixed":
-            axes = model.head.moment_axes(model.positions(seats))
-            series = model.series(model.patterns(seats, axes), data)
-            moments = lax.stop_gradient(model.moments(seats, axes, series, data))
+            axes = model.head.moment_axes(model.positions(scaled))
+            series = model.series(model.patterns(scaled, axes), data)
+            moments = lax.stop_gradient(model.moments(scaled, axes, series, data))
             along = lax.stop_gradient(axes).mT @ moments / magnitude(moments)
             self.frames = lax.stop_gradient(axes) @ lapack.eigh(along @ along.mT)[1]
-            tilts = jnp.zeros(len(axes) * (axes.shape[-1] - 1), seats.dtype)
+            tilts = jnp.zeros(len(axes) * (axes.shape[-1] - 1), scaled.dtype)
             self.start = jnp.concatenate([self.start, tilts])
 
-    def unpack(self, x: Array) -> tuple[Float[Array, "seat 3"], Float[Array, "dipole 3 axis"]]:
-        """Return the seats, and the directions of the moments that remain to be fitted."""
-        seats = x[: self.n_coordinates].reshape(-1, 3)
-        axes = self.model.head.moment_axes(self.model.positions(seats))
+    def unpack(self, x: Array) -> tuple[Float[Array, "source 3"], Float[Array, "dipole 3 axis"]]:
+        """Return the scaled positions, and the moments' directions that remain to be fitted."""
+        scaled = x[: self.n_coordinates].reshape(-1, 3)
+        axes = self.model.head.moment_axes(self.model.positions(scaled))
         if self.frames is None:
-            return seats, axes
+            return scaled, axes
         tilts = x[self.n_coordinates :].reshape(len(axes), -1, 1)
-        return seats, axes @ axes.mT @ (self.frames[..., -1:] + self.frames[..., :-1] @ tilts)
+        return scaled, axes @ axes.mT @ (self.frames[..., -1:] + self.frames[..., :-1] @ tilts)
 
     def positions(self, x: Array) -> Float[Array, "dipole 3"]:
         return self.model.positions(x[: self.n_coordinates].reshape(-1, 3))
 
     def clip(self, x: Array) -> Array:
-        seats = self.model.clip(x[: self.n_coordinates].reshape(-1, 3))
-        return jnp.concatenate([seats.ravel(), x[self.n_coordinates :]])
+        scaled = self.model.clip(x[: self.n_coordinates].reshape(-1, 3))
+        return jnp.concatenate([scaled.ravel(), x[self.n_coordinates :]])
 
     def residual(self, x: Array, data: Float[Array, "time channel"]) -> Array:
         return unexplained(self.model.patterns(*self.unpack(x)).reshape(-1, data.shape[1]), data)

@@ -40,19 +40,19 @@ def unexplained(
 
 
 def unexplained_near(
-    patterns_of: Callable[[Float[Array, "seat k"]], Float[Array, "seat term coil"]],
+    patterns_of: Callable[[Float[Array, "source k"]], Float[Array, "source term coil"]],
     weigh: Callable[[Float[Array, "... coil"]], Float[Array, "... channel"]],
-    seats: Float[Array, "seat k"],
+    positions: Float[Array, "source k"],
     data: Float[Array, "time channel"],
     basis_of: Callable[[Array], tuple[Array, Array]] = orthonormalize,
 ) -> Float[Array, "time channel"]:
-    """Return `unexplained`, with a cheap stand-in for its Jacobian in the seats, for iterations.
+    """Return `unexplained`, with a cheap stand-in for its Jacobian in the positions.
 
     The stand-in is Kaufman's (1975), which holds the amplitudes still and gives the exact gradient
-    of the cost. A seat moves only its own patterns, so k directions serve for any number of seats.
+    of the cost. A source moves only its own patterns, so k directions serve for any number of them.
     `weigh` is the linear map that takes the patterns to the channels of `data`.
     """
-    here = lax.stop_gradient(seats)
+    here = lax.stop_gradient(positions)
 
     def along(axis: Array) -> tuple[Array, Array]:
         return jax.jvp(patterns_of, (here,), (jnp.broadcast_to(axis, here.shape),))
@@ -65,7 +65,7 @@ def unexplained_near(
     shifts = jnp.einsum("tsa,ksac->sktc", series, slopes)
     moved = jnp.concatenate([data[None], shifts.reshape(-1, *data.shape)])
     moved -= (moved @ basis.T) @ basis
-    return moved[0] - jnp.tensordot((seats - here).ravel(), moved[1:], 1)
+    return moved[0] - jnp.tensordot((positions - here).ravel(), moved[1:], 1)
 
 
 def amplitudes(

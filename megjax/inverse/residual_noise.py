@@ -6,10 +6,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Head, Sensors, lead_field
+from ..forward.fields import as_field
 from ..forward.head import check_geometry
 from ..numerics import kernel, magnitude
 from ..numerics.linalg import descending_eigh
-from .inputs import as_field, sensor_weights
+from .inputs import sensor_weights
 
 _N_DIPOLES = 1000
 
@@ -44,7 +45,7 @@ def residual_noise(
         Of arbitrary scale. The mix is chosen from a grid, so it is constant in the residual.
     """
     check_geometry(sensors, head)
-    residual = as_field(residual, len(sensors), "residual")
+    residual = as_field(residual, sensors, "residual")
     weights = sensor_weights(None, sensors)
     return _residual_noise(residual, sensors, head, weights.matrix, weights.rank, least_loading)
 

@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..forward import Sensors
+from ..forward.fields import as_field
 from ..forward.gain import check_grid
 from ..forward.tree import as_points, fresh
 from ..numerics import InputError, Status, as_float, check_limit, lapack, magnitude, safe_divide
 from .dipoles import DipoleFit
-from .inputs import Weighting, as_covariance, as_field, sensor_weights, weighting
+from .inputs import Weighting, as_covariance, sensor_weights, weighting
 from .problem import whiten
 from .projection import amplitudes, grid_bases
 
@@ -70,9 +71,8 @@ def scan_inputs(
     check_grid(count, shape[0])
     if n_axes not in (1, 2, 3):
         raise InputError(f"n_axes is {n_axes!r}; pass 1, 2 or 3")
-    field = as_field(field, shape[0], owner="gain")
+    field = as_field(field, sensors, gain=gain)
     if sensors is not None:
-        as_field(field, len(sensors))
         weights = sensor_weights(noise_cov, sensors)
     elif hasattr(noise_cov, "ch_names"):
         raise InputError(

@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..forward import Head, Sensors
+from ..forward.fields import as_field
 from ..forward.head import check_geometry
-from ..forward.tree import is_concrete
 from ..numerics import InputError, Status
-from .dipoles import DipoleFit, count_seats, fit_dipoles
-from .inputs import as_field, independent_share, sensor_weights
+from ..numerics.tracing import is_concrete
+from .dipoles import DipoleFit, count_free_positions, fit_dipoles
+from .inputs import independent_share, sensor_weights
 from .problem import Orientation
 
 
@@ -48,9 +49,9 @@ def select_dipoles(
     check_geometry(sensors, head)
     if not is_concrete(field, sensors, head):
         raise InputError("select_dipoles cannot run under jit, vmap or grad; use fit_dipoles there")
-    field = as_field(field, len(sensors))
+    field = as_field(field, sensors)
     step = 1 + mirror
-    count_seats(min(max_dipoles, step), len(sensors), orientation, mirror)
+    count_free_positions(min(max_dipoles, step), len(sensors), orientation, mirror)
     rank = int(sensor_weights(noise_cov, sensors).rank)
     n_samples = field.shape[1] * float(independent_share(n_independent, field.shape[1]))
     n_values = max(rank, 1) * n_samples

@@ -17,20 +17,17 @@ def to_host(tree: Any) -> Any:
     return jax.tree.map(np.asarray, tree)
 
 
-def known_values(value: Any) -> np.ndarray | None:
-    """Return `value` as a NumPy array, or None while it is being traced."""
-    try:
-        return np.asarray(value)
-    except jax.errors.TracerArrayConversionError:
-        return None
+def is_concrete(*trees: Any) -> bool:
+    """Say whether the values can be read on the host, as they cannot under a JAX transform."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def whole_numbers(name: str, value: Any, meaning: str) -> AnyArray:
     """Return a list of integers as one array: NumPy's if they are known, else a traced one."""
-    known = known_values(value)
-    array = jnp.asarray(value) if known is None else known
+    known = is_concrete(value)
+    array = np.asarray(value) if known else jnp.asarray(value)
     whole = jnp.issubdtype(array.dtype, jnp.integer) or (
-        known is not None and known.dtype.kind == "f" and bool(np.all(known == np.round(known)))
+        known and array.dtype.kind == "f" and bool(np.all(array == np.round(array)))
     )
     if array.ndim != 1 or not array.size or not whole:
         raise InputError(f"{name} must be a list of one or more whole numbers; pass {meaning}")

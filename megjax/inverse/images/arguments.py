@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...forward import Sensors
+from ...forward.fields import check_sensors
 from ...forward.gain import check_grid
 from ...forward.tree import as_array
-from ...instruments.inputs import check_sensors
 from ...numerics import InputError, kernel
 from ..inputs import Weighting, as_noise, weighting
 

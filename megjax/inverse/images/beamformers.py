@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike, Float
 from ...forward import Sensors
 from ...forward.gain import in_chunks
 from ...forward.head import tangential_axes
-from ...forward.tree import is_concrete
 from ...numerics import (
     InputError,
     as_float,
@@ -24,6 +23,7 @@ from ...numerics import (
     safe_sqrt,
 )
 from ...numerics.linalg import descending_eigh
+from ...numerics.tracing import is_concrete
 from ...timeseries.bands import analytic_signal, samples_between
 from ..inputs import Weighting
 from .arguments import Noise, as_gain, whitened_noise

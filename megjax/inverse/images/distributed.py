@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ...forward import Sensors
-from ...forward.tree import as_array, is_concrete
+from ...forward.fields import as_field
+from ...forward.tree import as_array
 from ...numerics import InputError, kernel, lapack, magnitude, safe_divide, safe_norm, safe_sqrt
 from ...numerics.linalg import descending_eigh
-from ..inputs import Weighting, as_field
+from ...numerics.tracing import is_concrete
+from ..inputs import Weighting
 from ..problem import whiten
 from .arguments import Noise, as_gain, whitened_noise
 
@@ -87,7 +89,7 @@ def minimum_norm(
         Each variance is divided by its source's whitened field power, raised to this exponent.
         0.8 offsets the bias towards the surface.
     """
-    gain, field = as_gain(gain, sensors), as_field(field, len(sensors))
+    gain, field = as_gain(gain, sensors), as_field(field, sensors)
     prior = np.ones(gain.shape[1]) if prior is None else as_array(prior)
     if prior.shape != gain.shape[1:2]:
         raise InputError(f"prior has shape {prior.shape}; pass ({gain.shape[1]},), one a source")
@@ -124,7 +126,7 @@ def regional_sources(
     share : float
         The least amplitude of a real source, relative to the strongest.
     """
-    gain, field = as_gain(gain, sensors), as_field(field, len(sensors))
+    gain, field = as_gain(gain, sensors), as_field(field, sensors)
     if gain.shape[1] * gain.shape[2] >= len(sensors):
         raise InputError(
             f"{len(sensors)} channels cannot determine {gain.shape[1]} regional sources; pass the "
