@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..numerics import InputError, as_float, kernel, safe_sqrt
-from ..numerics.tables import status_names, table_html
+from ..numerics.display import notebook_html
 from ..numerics.tracing import AnyArray
 
 
@@ -44,13 +43,7 @@ class Identification(NamedTuple):
     candidates: Model
 
     def _repr_html_(self) -> str:
-        columns = {
-            "order": self.order,
-            "valid orders": np.sum(np.asarray(self.valid), axis=-1),
-            "orders tried": self.orders.shape[-1],
-            "status": status_names(self.status),
-        }
-        return table_html({name: np.asarray(x)[..., None] for name, x in columns.items()}, "model")
+        return notebook_html(self)
 
 
 AnyModel = Model | Identification

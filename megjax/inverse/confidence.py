@@ -14,9 +14,9 @@ from ..forward.fields import as_field
 from ..forward.head import check_geometry
 from ..forward.tree import as_array, as_points
 from ..numerics import InputError, highest_precision, kernel, lapack, magnitude, safe_sqrt
+from ..numerics.display import notebook_html
 from ..numerics.least_squares import minimize
 from ..numerics.linalg import descending_eigh
-from ..numerics.tables import position_columns, table_html
 from .dipoles import DipoleFit, count_free_positions
 from .inputs import Weighting, independent_share, sensor_weights
 from .problem import DipoleModel, Orientation, Unknowns, compress, whiten
@@ -52,13 +52,7 @@ class Confidence(NamedTuple):
         return jnp.sum(lapack.solve(self.semi_axes, offsets[..., None]) ** 2, axis=(-2, -1)) <= 1
 
     def _repr_html_(self) -> str:
-        lengths = 1e3 * np.linalg.norm(self.semi_axes, axis=-2)
-        columns = {
-            "longest semi-axis (mm)": lengths[..., 0],
-            "shortest semi-axis (mm)": lengths[..., 2],
-            "volume (mm³)": 1e9 * np.asarray(self.volume),
-        }
-        return table_html(position_columns(self.positions) | columns, "dipole")
+        return notebook_html(self)
 
 
 def dipole_confidence(

@@ -15,8 +15,8 @@ from ..forward.gain import check_grid
 from ..forward.head import check_geometry
 from ..forward.tree import as_array, as_points
 from ..numerics import InputError, Status, kernel
+from ..numerics.display import notebook_html
 from ..numerics.least_squares import LeastSquares, at_minimum, least_squares
-from ..numerics.tables import position_columns, status_names, table_html
 from ..numerics.tracing import is_concrete
 from .inputs import Weighting, check_count, sensor_weights
 from .problem import DipoleModel, Orientation, Ties, Unknowns, compress, fit_status, whiten
@@ -45,13 +45,7 @@ class DipoleFit(NamedTuple):
     status: Int[Array, ""]
 
     def _repr_html_(self) -> str:
-        peaks = np.linalg.norm(np.asarray(self.moments, float), axis=-2).max(axis=-1)
-        columns = {
-            "peak moment (nAm)": 1e9 * peaks,
-            "fit (%)": 100 * np.asarray(self.gof)[..., None],
-            "status": status_names(self.status)[..., None],
-        }
-        return table_html(position_columns(self.positions) | columns, "dipole")
+        return notebook_html(self)
 
 
 def fit_dipoles(

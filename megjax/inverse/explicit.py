@@ -15,8 +15,8 @@ from ..forward.head import check_geometry
 from ..forward.quadrupoles import quadrupole_axes
 from ..forward.tree import as_array
 from ..numerics import InputError, Status, kernel, safe_divide
+from ..numerics.display import notebook_html
 from ..numerics.least_squares import at_minimum, in_turn
-from ..numerics.tables import position_columns, status_names, table_html
 from ..numerics.tracing import is_concrete
 from . import polish as polishing
 from .algebra import Method, chapter_sources
@@ -56,14 +56,7 @@ class ExplicitSources(NamedTuple):
     bic: Float[Array, ""]
 
     def _repr_html_(self) -> str:
-        sizes = np.linalg.norm(np.asarray(self.quadrupoles, float), axis=(-2, -1))
-        columns = {
-            "dipole (nAm)": 1e9 * np.linalg.norm(np.asarray(self.moments, float), axis=-1),
-            "quadrupole (nAm mm)": 1e12 * sizes,
-            "fit (%)": 100 * np.asarray(self.gof)[..., None],
-            "status": status_names(self.status)[..., None],
-        }
-        return table_html(position_columns(self.positions) | columns)
+        return notebook_html(self)
 
 
 class MomentRatios(NamedTuple):

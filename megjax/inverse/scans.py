@@ -11,7 +11,7 @@ from ..forward.fields import as_field
 from ..forward.gain import check_grid
 from ..forward.tree import as_points, fresh
 from ..numerics import InputError, Status, as_float, check_limit, lapack, magnitude, safe_divide
-from .dipoles import DipoleFit
+from ..numerics.display import notebook_html
 from .inputs import Weighting, as_covariance, sensor_weights, weighting
 from .problem import whiten
 from .projection import amplitudes, grid_bases
@@ -42,7 +42,7 @@ class Scan(NamedTuple):
     cost: Float[Array, "... point"]
 
     def _repr_html_(self) -> str:
-        return DipoleFit(*self[:4])._repr_html_()
+        return notebook_html(self)
 
 
 def seen_axes(sensors: Sensors | None) -> int:
