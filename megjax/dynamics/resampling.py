@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Key
 
-from ..numerics import InputError, kernel, lapack
+from ..numerics import InputError, kernel, lapack, on_cpu
 from ..numerics.linalg import descending_eigh
 from ..numerics.tracing import AnyArray
 from ..timeseries.correlation import centre, check_series, sums_and_pairs
@@ -158,8 +158,7 @@ def resample_models(
     counts = jax.vmap(lambda drawn: jnp.bincount(drawn, length=len(sums)))(draws)
     # A CPU is fastest with one resample in its cache, and an accelerator with a full batch.
     batch = _divisor(n_resamples, max(1, 2**26 // (len(deviation) * len(correlations)) ** 2))
-    on_cpu = jax.default_backend() == "cpu"
-    return lax.map(resample, counts.astype(sums.dtype), batch_size=None if on_cpu else batch)
+    return lax.map(resample, counts.astype(sums.dtype), batch_size=None if on_cpu() else batch)
 
 
 def _divisor(count: int, most: int) -> int:

@@ -7,7 +7,6 @@ of a square pick-up loop, integrated at four points; zero makes it a point. Chan
 
 import math
 from collections.abc import Sequence
-from contextlib import ExitStack
 from typing import Any
 
 import jax
@@ -16,11 +15,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, kernel
-from ..numerics.tracing import is_concrete
+from ..numerics.verdicts import on_device
 from .head import tangential_axes
 from .regions import unit_sphere
 from .sensors import Coil, Sensors, point_sensors
-from .tree import as_array, as_point
+from .tree import as_point
 
 __all__ = [
     "axial_gradiometers",
@@ -199,11 +198,12 @@ def _frames(normals: Array) -> Float[Array, "site 3 axis"]:
 def _build(positions: Points, normals: Points, coils: dict[str, Coil], prefix: str) -> Sensors:
     """Put a copy of the `coils`, which are equally large, at every site."""
     sites = point_sensors(positions, normals)
-    with ExitStack() as stack:
-        if is_concrete(sites):  # They get float64 frames, whatever precision JAX is set to.
-            stack.enter_context(jax.ensure_compile_time_eval())
-            stack.enter_context(jax.enable_x64(True))
-        frames = as_array(_frames(sites.orientations))
+    frames: Any
+    if on_device(sites):
+        frames = _frames(sites.orientations)
+    else:  # They get float64 frames, whatever precision JAX is set to.
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+            frames = np.asarray(_frames(sites.orientations))
 
     def turned(vectors: Sequence[np.ndarray]) -> Any:
         """Return each coil's vectors at each site, (site, coil, vector, 3)."""

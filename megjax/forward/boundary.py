@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, kernel
+from ..numerics.tracing import AnyArray, to_host
+from ..numerics.verdicts import verdict
 from .collocation import solve_potentials
 from .gain import in_chunks
 from .head import Gain
-from .mesh import Mesh, as_mesh, check_nested, dot, foot_weights, nearest_triangles
+from .mesh import Mesh, as_mesh, check_nested, dot, first_stray, foot_weights, nearest_triangles
 from .sensors import Sensors
 from .sphere import free_gain
 from .surface import ShapedHead
@@ -88,18 +90,14 @@ class BoundaryElements(ShapedHead):
     @property
     def surfaces(self) -> list[Mesh]:
         """The vertices and triangles of each surface, from the inside out."""
-        vertices, triangles = (
-            np.split(values, np.cumsum(counts)[:-1])
-            for values, counts in zip(
-                (
-                    np.asarray(self.offsets, float) + np.asarray(self.origin),
-                    np.asarray(self.triangles, int),
-                ),
-                zip(*self.counts, strict=True),
-                strict=True,
-            )
-        )
-        return list(map(Mesh, vertices, triangles))
+        return [to_host(self._surface(layer)) for layer in range(len(self.counts))]
+
+    def _surface(self, layer: int) -> Mesh:
+        """Return one surface, on the device if the head is there."""
+        starts = np.cumsum([(0, 0), *self.counts[:-1]], axis=0)[layer]
+        vertices, triangles = map(slice, starts, starts + self.counts[layer])
+        offsets = as_array(self.offsets[vertices])
+        return Mesh(offsets + as_array(self.origin), self.triangles[triangles].astype(int))
 
     def for_sensors(self, sensors: Sensors) -> Self:
         if self.readers is not None:
@@ -132,20 +130,18 @@ class BoundaryElements(ShapedHead):
         moved = jnp.abs(jnp.stack(now) - jnp.stack(self.readers)).max() > 1e-6
         return jnp.where(moved, jnp.nan, self.solution)
 
-    def check(self, sensors: Sensors, positions: np.ndarray | None = None) -> None:
+    def check(self, sensors: Sensors, positions: AnyArray | None = None) -> None:
         self.check_units(sensors)
         if self.readers is not None:
-            points = np.asarray(sensors.points) - np.asarray(self.origin)
-            if (
-                points.shape != self.readers[0].shape
-                or np.abs(points - np.asarray(self.readers[0])).max() > 1e-6
-            ):
+            points, served = sensors.points, self.readers[0]
+            if points.shape != served.shape or _shift(points, self.origin, served) > 1e-6:
                 raise _other_sensors()
         else:
-            check_sensors(self.surfaces, sensors)
-        if positions is not None and len(outside := self.surfaces[0].strays(positions)):
+            _check_clearance(self._surface(-1), LAYERS[len(self.counts) - 1], sensors)
+        outside = None if positions is None else first_stray(self._surface(0), positions)
+        if outside is not None:
             raise InputError(
-                f"source {outside[0]} lies outside the inner skull; pass positions inside it, in "
+                f"source {outside} lies outside the inner skull; pass positions inside it, in "
                 "metres in the head frame"
             )
 
@@ -168,24 +164,34 @@ def as_layers(surfaces: Any) -> list[Mesh]:
     return list(meshes.values())
 
 
-def check_sensors(surfaces: Sequence[Mesh], sensors: Sensors) -> None:
+def _check_clearance(outer: Mesh, name: str, sensors: Sensors) -> None:
     """Refuse coils inside the outermost surface, and electrodes far from it."""
-    places, outer = np.asarray(sensors.positions, float), surfaces[-1]
     electric = np.equal(sensors.kinds, "eeg")
-    remedy = "check the head position and the coregistration"
-    if len(inside := outer.strays(places[~electric], inward=True)):
+    coils, electrodes = np.flatnonzero(~electric), np.flatnonzero(electric)
+    inside = first_stray(outer, sensors.positions[coils], inward=True) if len(coils) else None
+    if inside is not None:
         raise InputError(
-            f"channel {sensors.names[np.flatnonzero(~electric)[inside[0]]]} lies inside the "
-            f"{LAYERS[len(surfaces) - 1]}; {remedy}"
+            f"channel {sensors.names[coils[inside]]} lies inside the {name}; check the head "
+            "position and the coregistration"
         )
-    if electric.any():
-        gaps = np.linalg.norm(places[electric, None] - outer.vertices, axis=2).min(axis=1)
-        if gaps.max() > _FARTHEST_ELECTRODE:
+    if len(electrodes):
+        gap, farthest = _largest_gap(sensors.positions[electrodes], outer.vertices)
+        if gap > _FARTHEST_ELECTRODE:
             raise InputError(
-                f"electrode {sensors.names[np.flatnonzero(electric)[gaps.argmax()]]} is "
-                f"{1e3 * gaps.max():.0f} mm from the scalp; check the coregistration, or mark "
-                "it bad"
+                f"electrode {sensors.names[electrodes[farthest]]} is {1e3 * gap:.0f} mm from the "
+                "scalp; check the coregistration, or mark it bad"
             )
+
+
+@verdict
+def _largest_gap(xp: Any, places: Any, vertices: Any) -> tuple[Any, Any]:
+    gaps = xp.linalg.norm(places[:, None] - vertices, axis=2).min(axis=1)
+    return gaps.max(), gaps.argmax()
+
+
+@verdict
+def _shift(xp: Any, points: Any, origin: Any, offsets: Any) -> Any:
+    return xp.abs(points - origin - offsets).max()
 
 
 def _other_sensors() -> InputError:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..numerics import InputError
@@ -35,7 +34,7 @@ def as_field(
             f"{name} is a {type(field).__name__}; pass get_data(picks=list(sensors.names))"
             + ("" if keep_shape else ", or give the object to mj.localize")
         )
-    field = field if keep_shape and isinstance(field, jax.Array) else as_array(field)
+    field = as_array(field)
     if field.ndim not in (1, 2) or not (keep_shape or field.shape[-1]):
         raise InputError(f"{name} has shape {field.shape}; pass (channel, time)")
     for owner, count in counts.items():

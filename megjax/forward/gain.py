@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..numerics import InputError, check_limit, kernel
+from ..numerics import InputError, check_limit, kernel, on_cpu
 from .head import Gain, Head, check_geometry
 from .sensors import Sensors
 from .tree import as_points
@@ -52,14 +52,14 @@ def _lead_field(sensors: Sensors, head: Head, positions: Array, chunk_size: int 
 
 
 def in_chunks(
-    gain: Gain, positions: Array, chunk_size: int | None = None, on_cpu: int = 16
+    gain: Gain, positions: Array, chunk_size: int | None = None, cpu_size: int = 16
 ) -> Array:
     """Evaluate a function of sources chunk by chunk, writing along axis 1 of the result.
 
     The last chunk overlaps its neighbour, so one shape is compiled and nothing is padded.
     """
     count = len(positions)
-    chunk_size = chunk_size or (on_cpu if jax.default_backend() == "cpu" else 2048)
+    chunk_size = chunk_size or (cpu_size if on_cpu() else 2048)
     if count <= chunk_size:
         return gain(positions)
     starts = np.minimum(np.arange(0, count, chunk_size), count - chunk_size)

@@ -3,17 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..numerics import InputError
-from ..numerics.tracing import is_concrete
+from ..numerics.tracing import AnyArray, is_concrete
+from ..numerics.verdicts import distance_range, on_device, verdict, width
 from .fields import check_sensors
 from .regions import Ball, Region
 from .sensors import Sensors
 from .tree import Tree
 
+_AT_ONCE = 4096  # sources checked
 MU0_OVER_4PI = 1e-7
 CLEARANCE = 0.95
 """Sources are sought within this share of the distance from the origin to the nearest sensor."""
@@ -65,38 +69,51 @@ class Head(Tree):
         return tangential_axes(positions - self.origin)
 
     def check_units(self, sensors: Sensors) -> None:
-        """Refuse, on the host, an origin that is not in metres."""
-        places = np.asarray(sensors.positions) - np.asarray(self.origin)
-        radii = np.linalg.norm(places, axis=1)
-        if radii.min() > max(0.5, np.ptp(places, axis=0).max()):
+        """Refuse an origin that is not in metres."""
+        nearest = distance_range(sensors.positions, self.origin)[0]
+        if nearest > 0.5 and nearest > width(sensors.positions):
             raise InputError(
-                f"the head's origin is {radii.min():.3g} m from the nearest sensor, which looks "
+                f"the head's origin is {nearest:.3g} m from the nearest sensor, which looks "
                 "like millimetres; pass it in metres, in the sensors' frame"
             )
 
-    def check(self, sensors: Sensors, positions: np.ndarray | None = None) -> None:
-        """Refuse, on the host, a head or sources that do not lie inside the sensors."""
+    def check(self, sensors: Sensors, positions: AnyArray | None = None) -> None:
+        """Refuse a head or sources that do not lie inside the sensors. No value is traced."""
         self.check_units(sensors)
         if positions is None:
             return
-        places = np.asarray(sensors.positions) - np.asarray(self.origin)
-        radii = np.linalg.norm(places, axis=1)
-        offsets = positions - np.asarray(self.origin)
-        reach = np.sqrt(np.einsum("sk,sk->s", offsets, offsets))
-        far = np.flatnonzero(reach >= radii.min())
-        for part in np.array_split(far, len(far) // 4096 + 1):
-            facing = np.argmax(offsets[part] @ (places.T / np.maximum(radii, 1e-300)), axis=1)
-            if len(outside := part[reach[part] >= radii[facing]]):
-                index = outside[0]
-                remedy = (
-                    "this looks like millimetres, so pass positions in metres"
-                    if reach[index] > 10 * radii.min()
-                    else "keep sources inside the head, in the sensors' frame"
-                )
-                raise InputError(
-                    f"source {index} is {reach[index]:.3g} m from the head's origin, outside the "
-                    f"sensors; {remedy}"
-                )
+        outside, index, reach, nearest = _first_outside(sensors.positions, self.origin, positions)
+        if outside:
+            remedy = (
+                "this looks like millimetres, so pass positions in metres"
+                if reach > 10 * nearest
+                else "keep sources inside the head, in the sensors' frame"
+            )
+            raise InputError(
+                f"source {index} is {reach:.3g} m from the head's origin, outside the "
+                f"sensors; {remedy}"
+            )
+
+
+@verdict
+def _first_outside(xp: Any, places: Any, origin: Any, positions: Any) -> tuple:
+    """Find a source beyond the sensor that faces it: whether, which, how far, and the nearest."""
+    places, offsets = places - origin, positions - origin
+    radii = xp.linalg.norm(places, axis=1)
+    bearings = places.T / xp.maximum(radii, xp.finfo(radii.dtype).tiny)
+    reach = xp.sqrt(xp.einsum("sk,sk->s", offsets, offsets))
+
+    def facing(offsets: Any) -> Any:
+        return radii[xp.argmax(offsets @ bearings, axis=-1)]
+
+    if xp is np:
+        outside = reach >= radii.min()
+        far = np.flatnonzero(outside)
+        for part in np.array_split(far, len(far) // _AT_ONCE + 1):
+            outside[part] = reach[part] >= facing(offsets[part])
+    else:
+        outside = reach >= lax.map(facing, offsets, batch_size=_AT_ONCE)
+    return outside.any(), outside.argmax(), reach[outside.argmax()], radii.min()
 
 
 def check_geometry(sensors: Sensors, head: Head, positions: Any = None) -> None:
@@ -111,7 +128,10 @@ def check_geometry(sensors: Sensors, head: Head, positions: Any = None) -> None:
         )
     if is_concrete(sensors, head):
         known = positions is not None and is_concrete(positions)
-        head.check(sensors, np.asarray(positions) if known else None)
+        if known and not on_device(positions):
+            positions = np.asarray(positions)
+        with jax.core.eval_context():
+            head.check(sensors, positions if known else None)
 
 
 def tangential_axes(offsets: Float[Array, "... 3"]) -> Float[Array, "... 3 2"]:

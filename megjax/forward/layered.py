@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError
-from ..numerics.tracing import is_concrete
+from ..numerics.tracing import AnyArray, is_concrete
+from ..numerics.verdicts import distance_range, verdict
 from .head import CLEARANCE, Gain, Head, all_axes
 from .mesh import dot
 from .regions import Ball, Region
@@ -106,25 +107,32 @@ class LayeredSphere(Head):
     def moment_axes(self, positions: Float[Array, "source 3"]) -> Float[Array, "source 3 3"]:
         return all_axes(positions - self.origin)
 
-    def check(self, sensors: Sensors, positions: np.ndarray | None = None) -> None:
+    def check(self, sensors: Sensors, positions: AnyArray | None = None) -> None:
         self.check_units(sensors)
-        origin, brain = np.asarray(self.origin), float(self.radius * self.relative_radii[0])
-        distances = np.linalg.norm(np.asarray(sensors.positions) - origin, axis=1)
-        shares = distances / float(self.radius)
-        wrong = np.where(np.equal(sensors.kinds, "eeg"), abs(shares - 1) > 0.5, distances < brain)
-        if wrong.any():
+        radius, electric = float(self.radius), np.equal(sensors.kinds, "eeg")
+        brain = radius * float(np.asarray(self.relative_radii)[0])
+        wrong, row, distance = _misplaced(sensors.positions, electric, self.origin, radius, brain)
+        if wrong:
             raise InputError(
-                f"channel {sensors.names[wrong.argmax()]} is {1e3 * distances[wrong][0]:.0f} mm "
-                f"from the centre of a head of radius {1e3 * float(self.radius):.0f} mm; check the "
+                f"channel {sensors.names[row]} is {1e3 * distance:.0f} mm "
+                f"from the centre of a head of radius {1e3 * radius:.0f} mm; check the "
                 "origin, the radius and that channel's position"
             )
         if positions is not None:
-            reach = np.linalg.norm(positions - origin, axis=1)
-            if reach.max() > brain * (1 + 1e-5):
+            _, reach, farthest = distance_range(positions, self.origin)
+            if reach > brain * (1 + 1e-5):
                 raise InputError(
-                    f"source {reach.argmax()} is {reach.max():.3g} m from the origin, outside the "
+                    f"source {farthest} is {reach:.3g} m from the origin, outside the "
                     f"innermost layer of {brain:.3g} m; pass positions inside it, in metres"
                 )
+
+
+@verdict
+def _misplaced(xp: Any, places: Any, electric: Any, origin: Any, scalp: Any, brain: Any) -> tuple:
+    """Find an electrode far from the scalp or a coil in the brain: whether, which and how far."""
+    distances = xp.linalg.norm(places - origin, axis=1)
+    wrong = xp.where(electric, abs(distances / scalp - 1) > 0.5, distances < brain)
+    return wrong.any(), wrong.argmax(), distances[wrong.argmax()]
 
 
 def layer_factors(radii: Sequence[float], sigmas: Sequence[float], count: int) -> np.ndarray:

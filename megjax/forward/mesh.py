@@ -8,10 +8,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics import InputError, safe_divide
-from ..numerics.tracing import is_concrete
+from ..numerics.tracing import is_concrete, to_host
+from ..numerics.verdicts import device_verdict, on_device
 from .regions import unit_sphere
 from .tree import as_points
 
+_MOST_DOUBTFUL = 64
 _REMAKE = "mend it, or make it again, as with mne.bem.make_watershed_bem"
 
 
@@ -59,7 +61,7 @@ class Mesh(NamedTuple):
         heights = np.sum((points - self.vertices[nearest]) * self.vector_areas[nearest], axis=1)
         heights *= -1 if inward else 1
         doubtful = np.flatnonzero(heights > 0)
-        doubtful = doubtful[np.argsort(-heights[doubtful])[:64]]
+        doubtful = doubtful[np.argsort(-heights[doubtful])[:_MOST_DOUBTFUL]]
         return np.sort(doubtful[self.holds(points[doubtful]) == inward])
 
     def reach(
@@ -74,6 +76,34 @@ class Mesh(NamedTuple):
             hit = (shares > -1e-15).all(axis=0) & (volumes > 0)
             lengths.append(np.where(hit, volumes / np.where(hit, shares.sum(0), 1), np.inf).min(1))
         return np.concatenate(lengths)
+
+
+def first_stray(mesh: Mesh, points: Any, inward: bool = False) -> int | None:
+    """Return the first of `Mesh.strays`, if any, and leave arrays that are on a device there."""
+    if on_device(mesh, points):
+        index = int(_first_stray(mesh, points, inward))
+        return index if index < len(points) else None
+    strays = to_host(mesh).strays(np.asarray(points, float), inward)
+    return int(strays[0]) if len(strays) else None
+
+
+@device_verdict
+def _first_stray(mesh: Mesh, points: Array, inward: Array) -> Array:
+    """Search as `Mesh.strays` does; the number of points stands for none."""
+    vertices, corners = jnp.asarray(mesh.vertices), mesh.corners
+    a, b, c = corners.swapaxes(0, 1)
+    areas = jnp.zeros_like(vertices).at[mesh.triangles].add(jnp.cross(b - a, c - a)[:, None])
+
+    def height(point: Array) -> Array:
+        offsets = point[:, None] - vertices.T
+        nearest = jnp.argmin(dot(offsets, offsets))
+        return dot(offsets[:, nearest], areas[nearest])
+
+    heights = jnp.where(inward, -1, 1) * lax.map(height, points, batch_size=256)
+    heights, doubtful = lax.top_k(heights, min(_MOST_DOUBTFUL, len(points)))
+    seen = corners.transpose(1, 2, 0)[:, :, None] - points[doubtful].T[..., None]
+    held = solid_angles(seen).sum(axis=1) > 2 * np.pi
+    return jnp.where((heights > 0) & (held == inward), doubtful, len(points)).min()
 
 
 def round_mesh(count: int) -> Mesh:
@@ -93,6 +123,7 @@ def as_mesh(surface: Any, name: str) -> Mesh:
     if not is_concrete(surface):
         raise InputError("a head is fitted to its surface on the host; build it outside jit")
     vertices, triangles = as_points(surface[0], f"the {name}", "vertex"), np.asarray(surface[1])
+    vertices = np.asarray(vertices, float)
     if triangles.ndim != 2 or triangles.shape[1] != 3 or triangles.dtype.kind not in "iu":
         raise InputError(f"the {name}'s triangles are not integers shaped (triangle, 3); pass such")
     if not triangles.size or triangles.min() < 0 or triangles.max() >= len(vertices):

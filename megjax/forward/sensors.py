@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, check_limit, highest_precision
 from ..numerics.tracing import is_concrete
+from ..numerics.verdicts import on_device, verdict, width
 from .tree import Tree, as_array, as_points
 
 # Typical noise of an average, in T, T/m or V. Only the ratios matter.
@@ -240,12 +241,13 @@ def point_sensors(
     axes = as_points(normals, "normals", "channel")
     if places.shape != axes.shape:
         raise InputError(f"{len(places)} positions have {len(axes)} normals; pass one for each")
-    lengths = (axes**2).sum(axis=1, keepdims=True) ** 0.5
-    if is_concrete(lengths) and not lengths.all():
-        raise InputError(f"normal {int(np.argmin(lengths))} is zero; give each sensor a direction")
+    if is_concrete(axes):
+        length, shortest = _shortest(axes)
+        if not length:
+            raise InputError(f"normal {shortest} is zero; give each sensor a direction")
     _check_size(places)
     blank = Coil(np.zeros((1, 3)), np.zeros((1, 3)), np.ones(1), np.zeros(3), np.zeros(3))
-    axes = axes / lengths
+    axes = axes / (axes**2).sum(axis=1, keepdims=True) ** 0.5
     return Sensors([blank] * len(places), names=names).replace(
         positions=places, orientations=axes, points=places[:, None], normals=axes[:, None]
     )
@@ -266,7 +268,7 @@ def _tile(coils: Sequence[Coil]) -> tuple[Any, Any, Any, tuple[int, ...]]:
     within = (np.arange(len(owners)) - first)[:, None] * size + np.arange(size)
     last = counts[owners, None] - 1
     index = (np.cumsum(counts) - counts)[owners, None] + np.minimum(within, last)
-    join: Any = np.concatenate if is_concrete([coil[:3] for coil in coils]) else jnp.concatenate
+    join: Any = jnp.concatenate if on_device([coil[:3] for coil in coils]) else np.concatenate
     points, normals, weights = (
         as_array(join([coil[part] for coil in coils]))[index] for part in range(3)
     )
@@ -288,8 +290,14 @@ def _as_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
+@verdict
+def _shortest(xp: Any, vectors: Any) -> tuple[Any, Any]:
+    squares = (vectors**2).sum(axis=1)
+    return squares.min(), squares.argmin()
+
+
 def _check_size(positions: Any) -> None:
-    if is_concrete(positions) and (size := np.ptp(positions, axis=0).max()) > _LARGEST_ARRAY:
+    if is_concrete(positions) and (size := width(positions)) > _LARGEST_ARRAY:
         raise InputError(
             f"the sensors span {size:.0f} m, which looks like millimetres or centimetres; "
             "pass positions in metres"

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError
-from ..numerics.tracing import is_concrete
+from ..numerics.tracing import AnyArray, is_concrete
+from ..numerics.verdicts import distance_range
 from .head import MU0_OVER_4PI, Gain, Head
 from .regions import Ball, Region
 from .sensors import Sensors
@@ -49,10 +49,10 @@ class Sphere(Head):
             return super().region(sensors)
         return Ball(jnp.asarray(self.origin), jnp.asarray(self.radius))
 
-    def check(self, sensors: Sensors, positions: np.ndarray | None = None) -> None:
+    def check(self, sensors: Sensors, positions: AnyArray | None = None) -> None:
         super().check(sensors, positions)
         if self.radius is not None and is_concrete(self.radius):
-            farthest = np.linalg.norm(np.asarray(sensors.positions) - self.origin, axis=1).max()
+            farthest = distance_range(sensors.positions, self.origin)[1]
             if not 0 < self.radius < farthest:
                 raise InputError(
                     f"the sphere's radius is {self.radius:.3g} m; pass a positive one in metres "

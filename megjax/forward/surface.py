@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, in_float64, safe_divide, safe_norm
-from ..numerics.tracing import is_concrete
+from ..numerics.tracing import AnyArray, is_concrete
+from ..numerics.verdicts import device_verdict
 from .harmonics import harmonic_indices, regular_gradients, regular_harmonics
 from .head import Head, all_axes
 from .regions import Region, unit_ball, unit_sphere
@@ -69,6 +70,7 @@ class ShapedHead(Head):
         points = as_points(surface, "surface", "point")
         if not is_concrete(points, origin):
             raise InputError("a head is fitted to its surface on the host; build it outside jit")
+        points = np.asarray(points, float)
         if len(points) < FEWEST_POINTS:
             raise InputError(f"surface has {len(points)} points; pass at least {FEWEST_POINTS}")
         if (width := np.ptp(points, axis=0).max()) > 5:
@@ -90,17 +92,21 @@ class ShapedHead(Head):
         """Return all three directions: no dipole is quite silent in a head that is no sphere."""
         return all_axes(positions - self.origin)
 
-    def check(self, sensors: Sensors, positions: np.ndarray | None = None) -> None:
+    def check(self, sensors: Sensors, positions: AnyArray | None = None) -> None:
         super().check(sensors, positions)
-        offsets = np.asarray(sensors.positions) - np.asarray(self.origin)
-        distances = np.linalg.norm(offsets, axis=1, keepdims=True)
-        with jax.ensure_compile_time_eval():
-            inside = np.flatnonzero(distances < self.outline.reach(offsets / distances))
-        if len(inside):
+        inside, first = _first_inside(self.origin, self.radius, self.relief, sensors.positions)
+        if inside:
             raise InputError(
-                f"channel {sensors.names[inside[0]]} lies inside the head's surface; check the "
+                f"channel {sensors.names[first]} lies inside the head's surface; check the "
                 "head position and the surface's frame, or use a sphere"
             )
+
+
+@device_verdict
+def _first_inside(origin: Array, radius: Array, relief: Array, places: Array) -> tuple:
+    distances = jnp.linalg.norm(places - origin, axis=1, keepdims=True)
+    inside = distances < Outline(origin, radius, relief).reach((places - origin) / distances)
+    return inside.any(), inside.argmax()
 
 
 def fit_sphere(points: Float[np.ndarray, "point 3"]) -> Float[np.ndarray, "3"]:

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..numerics import InputError
-from ..numerics.tracing import is_concrete
+from ..numerics.tracing import AnyArray, is_concrete
+from ..numerics.verdicts import verdict
 from .head import MU0_OVER_4PI, Gain, Head, tangential_axes
 from .regions import Ball, Region, unit_ball
 from .sensors import Sensors
@@ -42,7 +43,7 @@ class FreeSpace(Head):
     def moment_axes(self, positions: Array) -> Array:
         return jnp.broadcast_to(jnp.eye(3, dtype=positions.dtype), (len(positions), 3, 3))
 
-    def check(self, sensors: Sensors, positions: np.ndarray | None = None) -> None:
+    def check(self, sensors: Sensors, positions: AnyArray | None = None) -> None:
         super().check(sensors)
         _check_metres(positions, self.origin)
 
@@ -83,15 +84,15 @@ class HalfSpace(Head):
     def moment_axes(self, positions: Array) -> Array:
         return tangential_axes(jnp.broadcast_to(self.normal, positions.shape))
 
-    def check(self, sensors: Sensors, positions: np.ndarray | None = None) -> None:
+    def check(self, sensors: Sensors, positions: AnyArray | None = None) -> None:
         super().check(sensors)
-        if ((np.asarray(sensors.positions) - self.origin) @ self.normal).min() <= 0:
+        if _height_range(sensors.positions, self.origin, self.normal)[0] <= 0:
             raise InputError(
                 "a sensor lies on or under the half-space's surface; put origin on the chest, "
                 "below the sensors, and point normal towards them"
             )
         _check_metres(positions, self.origin)
-        if positions is not None and ((positions - self.origin) @ self.normal).max() > 1e-6:
+        if positions is not None and _height_range(positions, self.origin, self.normal)[1] > 1e-6:
             raise InputError("a source lies above the half-space's surface; keep sources under it")
 
 
@@ -116,8 +117,19 @@ class _HalfBall(NamedTuple):
         return Ball(self.centre, self.radius).clip(lowered)
 
 
-def _check_metres(positions: np.ndarray | None, origin: Any) -> None:
-    if positions is not None and np.abs(positions - origin).max() > _FARTHEST:
+@verdict
+def _height_range(xp: Any, points: Any, origin: Any, normal: Any) -> tuple[Any, Any]:
+    heights = (points - origin) @ normal
+    return heights.min(), heights.max()
+
+
+@verdict
+def _largest_offset(xp: Any, points: Any, origin: Any) -> Any:
+    return xp.abs(points - origin).max()
+
+
+def _check_metres(positions: AnyArray | None, origin: Any) -> None:
+    if positions is not None and _largest_offset(positions, origin) > _FARTHEST:
         raise InputError("a source is metres away, which looks like millimetres; pass metres")
 
 

@@ -4,10 +4,12 @@ import copy
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..numerics import InputError
 from ..numerics.tracing import is_concrete
+from ..numerics.verdicts import all_finite, on_device
 
 
 class Tree:
@@ -54,8 +56,16 @@ def fresh(value: Any) -> Any:
 
 
 def as_array(value: Any) -> Any:
-    """Return NumPy float64, which serves either precision later, unless the value is traced."""
-    return fresh(np.asarray(value, float)) if is_concrete(value) else jax.numpy.asarray(value)
+    """Return NumPy float64, which serves either precision later, unless the value is `on_device`.
+
+    There it stays, in the precision that JAX is set to.
+    """
+    if not on_device(value):
+        return fresh(np.asarray(value, float))
+    if not is_concrete(value):
+        return jnp.asarray(value)
+    with jax.core.eval_context():
+        return jnp.asarray(value, float)
 
 
 def as_points(value: Any, name: str, axis: str = "source") -> Any:
@@ -66,7 +76,7 @@ def as_points(value: Any, name: str, axis: str = "source") -> Any:
     if points.ndim != 2 or points.shape[1] != 3 or not len(points):
         hint = ", its transpose" if points.ndim == 2 and points.shape[0] == 3 else ""
         raise InputError(f"{name} has shape {points.shape}; pass ({axis}, 3){hint}")
-    if is_concrete(points) and not np.isfinite(points).all():
+    if is_concrete(points) and not all_finite(points):
         raise InputError(f"{name} holds NaN or infinity; pass finite coordinates in metres")
     return points
 

@@ -12,6 +12,7 @@ from ..numerics import InputError, Status, kernel, lapack, safe_divide, safe_sqr
 from ..numerics.least_squares import at_minimum, minimize
 from ..numerics.scaling import safe_unit
 from ..numerics.tracing import is_concrete
+from ..numerics.verdicts import extremes, on_device, width
 from .pose import Pose, fit_pose, rotation_matrix
 
 _HEAD = 0.1  # metres, the unit of the unknown shift
@@ -141,7 +142,7 @@ def coregister(
         )
     if is_concrete(points, scalp, markers, landmarks, noise, marker_noise):
         _check(points, vertices, as_array(triangles), markers, landmarks, min(noise, marker_noise))
-    corners = vertices[triangles] if is_concrete(scalp) else jnp.asarray(vertices)[triangles]
+    corners = jnp.asarray(vertices)[triangles] if on_device(scalp) else vertices[triangles]
     return _coregister(_Scene(points, corners, markers, landmarks, noise, marker_noise), stretch)
 
 
@@ -150,9 +151,10 @@ def _check(
 ) -> None:
     named = {"points": points, "scalp": vertices, "markers": markers, "landmarks": landmarks}
     for name, values in named.items():
-        if (width := (values.max(axis=0) - values.min(axis=0)).max()) > 2:
-            raise InputError(f"the width of the {name} is {width:.0f} m; pass metres")
-    if triangles.shape[1:] != (3,) or triangles.min() < 0 or triangles.max() >= len(vertices):
+        if (size := width(values)) > 2:
+            raise InputError(f"the width of the {name} is {size:.0f} m; pass metres")
+    first, last = extremes(triangles) if triangles.shape[1:] == (3,) else (-1, -1)
+    if first < 0 or last >= len(vertices):
         raise InputError(
             "the scalp's triangles do not name its vertices; pass (triangle, 3) from 0"
         )

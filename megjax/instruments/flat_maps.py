@@ -1,15 +1,15 @@
 """Field maps and current-arrow maps over a flat array, as in magnetocardiography."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Sensors
 from ..forward.fields import as_field
 from ..numerics import InputError, kernel, lapack, magnitude, safe_norm
 from ..numerics.tracing import is_concrete
+from ..numerics.verdicts import verdict
 
 
 class FieldMap(NamedTuple):
@@ -47,19 +47,26 @@ def field_map(
     """
     field = as_field(field, sensors, keep_shape=True)
     if is_concrete(sensors):
-        places = np.asarray(sensors.positions)
-        extent = np.ptp(places, axis=0)
-        level = extent[2] < 0.05 * extent.max() and np.abs(sensors.orientations[:, 2]).min() > 0.98
+        level, spread = _flatness(sensors.positions, sensors.orientations)
         if not level or "planar" in sensors.kinds:
             raise InputError(
                 "the sensors do not all read B_z in one level plane; keep those that read the "
                 "normal field, and turn the array level with Sensors.moved"
             )
-        flat = places[:, :2] - places[:, :2].mean(axis=0)
-        repeated = len(np.unique(flat.round(5), axis=0)) < len(flat)
-        if repeated or np.linalg.matrix_rank(flat, tol=1e-4) < 2:
+        if not spread:
             raise InputError("the sensors share a place or lie on a line; a map needs an area")
     return _map(field, sensors.positions[:, :2], sensors.orientations[:, 2], tuple(shape))
+
+
+@verdict
+def _flatness(xp: Any, places: Any, normals: Any) -> tuple[Any, Any]:
+    """Say whether the sensors read B_z in a level plane, and whether they cover an area of it."""
+    extent = xp.ptp(places, axis=0)
+    level = (extent[2] < 0.05 * extent.max()) & (xp.abs(normals[:, 2]).min() > 0.98)
+    flat = places[:, :2] - places[:, :2].mean(axis=0)
+    rounded = flat.round(5)
+    distinct = xp.diff(rounded[xp.lexsort(rounded.T)], axis=0).any(axis=1).all()
+    return level, distinct & (xp.sum(xp.linalg.svdvals(flat) > 1e-4) == 2)
 
 
 @kernel("shape")

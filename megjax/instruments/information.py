@@ -23,6 +23,7 @@ from ..numerics import (
 )
 from ..numerics.linalg import descending_eigh
 from ..numerics.tracing import is_concrete
+from ..numerics.verdicts import extremes, verdict
 from ..timeseries.whitening import whitener
 
 Gain = Float[ArrayLike, "channel source ..."]
@@ -108,8 +109,10 @@ def _columns(gain: Gain, moment: ArrayLike) -> Array:
 
 def _rest(gain: Gain, region: ArrayLike) -> Array:
     """Return each column's amplitude when the region is silent."""
-    if is_concrete(region) and not (0 <= np.min(region) <= np.max(region) <= 1 and np.any(region)):
-        raise InputError("region must weigh each source from 0 to 1, and some above 0")
+    if is_concrete(region):
+        least, most = extremes(as_array(region))
+        if not (least >= 0 and 0 < most <= 1):
+            raise InputError("region must weigh each source from 0 to 1, and some above 0")
     return 1 - _per_column(gain, region, "region")
 
 
@@ -120,9 +123,14 @@ def _as_noise(noise_cov: Any, n_channels: int) -> Any:
             f"noise_cov does not match the gain's {n_channels} rows; pass an array in their order: "
             "(channel, channel), (channel,) or one variance"
         )
-    if is_concrete(noise) and not np.all((np.diag(noise) if noise.ndim == 2 else noise) > 0):
+    if is_concrete(noise) and not _least_variance(noise) > 0:
         raise InputError("noise_cov has a variance that is not positive; leave that channel out")
     return noise
+
+
+@verdict
+def _least_variance(xp: Any, noise: Any) -> Any:
+    return (xp.diag(noise) if noise.ndim == 2 else noise).min()
 
 
 def _noise_whitener(noise: Array, n_channels: int) -> Array:

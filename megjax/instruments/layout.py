@@ -97,8 +97,9 @@ def optimize_layout(
     if min(n_sensors, n_steps) < 1 or not (0 < separation < 0.2 and noise > 0):
         raise InputError("pass positive n_sensors, n_steps and noise, and a separation in metres")
     if is_concrete(scalp, head, sources, region, moment):
-        some = scalp[:: len(scalp) // 1000 + 1]
-        check_geometry(opms(some, some - np.asarray(head.origin)), head, sources)
+        with jax.core.eval_context():
+            some = scalp[:: len(scalp) // 1000 + 1]
+            check_geometry(opms(some, some - np.asarray(head.origin)), head, sources)
         total_information(np.zeros((1, len(sources))), 1.0, moment=moment, region=region)
     options = (n_sensors, n_axes, standoff, n_steps)
     weights, moments = as_float(region), as_float(moment)

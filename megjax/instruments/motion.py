@@ -13,6 +13,7 @@ from ..forward.harmonics import harmonic_indices
 from ..forward.tree import as_array, as_point
 from ..numerics import InputError, Status, kernel
 from ..numerics.tracing import is_concrete
+from ..numerics.verdicts import verdict
 from .coils import window_starts
 from .expansion import (
     channel_weights,
@@ -92,22 +93,33 @@ def correct_motion(
 
 def _as_poses(poses: HeadTrack | Pose) -> Pose:
     if isinstance(poses, HeadTrack):
-        lost = poses.status != Status.OK
-        if is_concrete(lost) and lost.any():
+        n_lost, first = _lost(poses.status) if is_concrete(poses.status) else (0, 0)
+        if n_lost:
             raise InputError(
-                f"the head was lost in {lost.sum()} of {len(lost)} windows, first in window "
-                f"{lost.argmax()}; cut those out, track with longer windows, or pass the track's "
+                f"the head was lost in {n_lost} of {len(poses.status)} windows, first in window "
+                f"{first}; cut those out, track with longer windows, or pass the track's "
                 "pose to use it as it is"
             )
+        lost = poses.status != Status.OK
         poses = Pose(poses.pose.rotation, jnp.where(lost[:, None], jnp.nan, poses.pose.translation))
     rotation, translation = map(as_array, poses)
     if rotation.shape[-2:] != (3, 3) or rotation.shape[:-1] != translation.shape:
         raise InputError("pass rotations shaped (window, 3, 3) and translations shaped (window, 3)")
-    if is_concrete(rotation, translation) and not (
-        np.allclose(rotation @ rotation.mT, np.eye(3), atol=1e-3) and np.abs(translation).max() < 1
-    ):
+    if is_concrete(rotation, translation) and not _is_rigid(rotation, translation):
         raise InputError("a pose is no rigid motion; pass rotation matrices, and shifts in metres")
     return Pose(rotation.reshape(-1, 3, 3), translation.reshape(-1, 3))
+
+
+@verdict
+def _lost(xp: Any, status: Any) -> tuple[Any, Any]:
+    lost = status != Status.OK
+    return lost.sum(), lost.argmax()
+
+
+@verdict
+def _is_rigid(xp: Any, rotation: Any, translation: Any) -> Any:
+    turns = xp.allclose(rotation @ rotation.mT, xp.eye(3), atol=1e-3)
+    return turns & (xp.abs(translation).max() < 1)
 
 
 @kernel("inner", "outer", "shell")

@@ -12,6 +12,7 @@ from ..forward import Sensors
 from ..forward.tree import as_points
 from ..numerics import InputError, Status, kernel, safe_norm
 from ..numerics.tracing import is_concrete
+from ..numerics.verdicts import verdict
 from .coils import CoilFit, coil_patterns, fit_coils, window_starts
 from .pose import Pose, fit_pose
 
@@ -78,7 +79,7 @@ def track_head(
             "one of each for three or more coils"
         )
     if is_concrete(digitized):
-        spreads = np.linalg.svd(digitized - digitized.mean(axis=0), compute_uv=False)
+        spreads = _spreads(digitized)
         if spreads[0] > 1 or spreads[1] < 1e-3:
             raise InputError("the digitised coils lie on a line or metres apart; pass metres")
     patterns = coil_patterns(data, sensors, sfreq, frequencies, window=window, mains=mains)
@@ -86,6 +87,11 @@ def track_head(
     pose, misfit, status = _poses(coils, digitized, min_gof, max_misfit)
     edges = window_starts(np.shape(data)[1], len(patterns))
     return HeadTrack((edges[:-1] + edges[1:] - 1) / (2 * sfreq), pose, coils, misfit, status)
+
+
+@verdict
+def _spreads(xp: Any, points: Any) -> Any:
+    return xp.linalg.svdvals(points - points.mean(axis=0))
 
 
 @kernel()

@@ -18,6 +18,7 @@ from ..numerics import InputError, Status, kernel
 from ..numerics.display import notebook_html
 from ..numerics.least_squares import LeastSquares, at_minimum, least_squares
 from ..numerics.tracing import is_concrete
+from ..numerics.verdicts import extremes
 from .inputs import Weighting, check_count, sensor_weights
 from .problem import DipoleModel, Orientation, Ties, Unknowns, compress, fit_status, whiten
 from .search import make_grid, search
@@ -145,8 +146,10 @@ def _as_ties(start: Any, within: ArrayLike, n_free: int) -> Ties:
     radii = as_array(within)
     if radii.shape not in ((), (len(start),)):
         raise InputError(f"within has shape {radii.shape}; pass one radius, or one for each start")
-    if is_concrete(radii) and not ((radii >= 0) & (radii < 1)).all():
-        raise InputError(f"within is {radii} m; pass radii in metres, zero or more")
+    if is_concrete(radii):
+        least, most = extremes(radii)
+        if not 0 <= least <= most < 1:
+            raise InputError(f"within is {radii} m; pass radii in metres, zero or more")
     tied = np.arange(n_free) < len(start)
     rows = np.where(tied, np.arange(n_free), 0)
     return Ties(start[rows], jnp.where(tied, (radii * np.ones(len(start)))[rows], 1e3)[:, None])

@@ -18,6 +18,7 @@ from ..numerics import InputError, Status, kernel, safe_divide
 from ..numerics.display import notebook_html
 from ..numerics.least_squares import at_minimum, in_turn
 from ..numerics.tracing import is_concrete
+from ..numerics.verdicts import verdict
 from . import polish as polishing
 from .algebra import Method, chapter_sources
 from .inputs import Weighting, check_count, sensor_weights
@@ -185,12 +186,16 @@ def _inputs(
     return field, sensor_weights(noise_cov, sensors), quadrature
 
 
-def _is_radial_sphere(sensors: Sensors, head: Head, areas: np.ndarray) -> bool:
-    offsets = np.asarray(sensors.positions) - np.asarray(head.origin)
-    offsets /= np.linalg.norm(offsets, axis=1).mean()
+def _is_radial_sphere(sensors: Sensors, head: Head, areas: Any) -> bool:
     plain = sensors.mixing is None and sensors.weights.size == len(sensors)
-    radial = np.abs(offsets - np.asarray(sensors.orientations)).max() < 1e-3
-    return bool(plain and radial and np.linalg.norm(areas @ offsets) < 0.02 * areas.sum())
+    return bool(plain and _covers(sensors.positions, sensors.orientations, head.origin, areas))
+
+
+@verdict
+def _covers(xp: Any, places: Any, normals: Any, origin: Any, areas: Any) -> Any:
+    offsets = (places - origin) / xp.linalg.norm(places - origin, axis=1).mean()
+    radial = xp.abs(offsets - normals).max() < 1e-3
+    return radial & (xp.linalg.norm(areas @ offsets) < 0.02 * areas.sum())
 
 
 def _check_sources(count: int, quadrupoles: bool, n_channels: int) -> None:

@@ -10,6 +10,7 @@ from ..forward import Sensors
 from ..forward.tree import as_array
 from ..numerics import InputError, kernel, magnitude
 from ..numerics.tracing import is_concrete
+from ..numerics.verdicts import on_device, verdict
 from ..timeseries.whitening import whitener
 
 
@@ -49,18 +50,34 @@ def as_covariance(noise_cov: Any, n_channels: int) -> Any:
             f"noise_cov has shape {values.shape} but there are {n_channels} channels; pass "
             "(channel, channel) in the sensors' order, or an mne.Covariance"
         )
-    if not is_concrete(values):
-        return (jnp.diag(values) if values.ndim == 1 else values) / magnitude(values)
-    values = np.diag(values) if values.ndim == 1 else values
-    largest = np.abs(values).max()
-    if not 0 < largest < np.inf or np.diag(values).min() < -1e-6 * largest:
-        raise InputError(
-            "noise_cov is zero, not finite or has a negative variance; pass a covariance of the "
-            "good channels"
-        )
-    if np.abs(values - values.T).max() > 1e-3 * largest:
-        raise InputError("noise_cov is not symmetric; pass a covariance, not a whitener or data")
-    return values / largest
+    if is_concrete(values):
+        usable, symmetric = _soundness(values)
+        if not usable:
+            raise InputError(
+                "noise_cov is zero, not finite or has a negative variance; pass a covariance of "
+                "the good channels"
+            )
+        if not symmetric:
+            raise InputError(
+                "noise_cov is not symmetric; pass a covariance, not a whitener or data"
+            )
+    if on_device(values):
+        return _unit_covariance(values)
+    return (np.diag(values) if values.ndim == 1 else values) / np.abs(values).max()
+
+
+@verdict
+def _soundness(xp: Any, values: Any) -> tuple[Any, Any]:
+    """Say whether variances or a covariance are of use, and whether they are symmetric."""
+    largest, variances = xp.abs(values).max(), values if values.ndim == 1 else xp.diag(values)
+    usable = (largest > 0) & (largest < np.inf) & (variances.min() >= -1e-6 * largest)
+    finite = xp.where(usable, values, 0)
+    return usable, xp.abs(finite - finite.T).max() <= 1e-3 * largest
+
+
+@kernel()
+def _unit_covariance(values: Array) -> Array:
+    return (jnp.diag(values) if values.ndim == 1 else values) / magnitude(values)
 
 
 @kernel()
@@ -78,13 +95,17 @@ def weighting(covariance: Array, projector: Array | None) -> Weighting:
 def sensor_weights(noise_cov: Any, sensors: Sensors) -> Weighting:
     """Return the weighting for a fit. Independent channels need no matrix product in its loop."""
     covariance = as_noise(noise_cov, sensors)
-    if sensors.projector is None and is_concrete(covariance):
-        variances = np.diag(covariance)
-        if variances.min() > 0 and np.count_nonzero(covariance) == len(variances):
-            weights: Any = np.sqrt(variances.min() / variances)
-            parts: Any = np.diag(weights), np.diag(1 / weights), np.asarray(len(weights)), weights
-            return Weighting(*parts)
+    if sensors.projector is None and is_concrete(covariance) and _is_diagonal(covariance):
+        xp: Any = jnp if on_device(covariance) else np
+        variances = xp.diag(covariance)
+        weights = xp.sqrt(variances.min() / variances)
+        return Weighting(xp.diag(weights), xp.diag(1 / weights), xp.asarray(len(weights)), weights)
     return weighting(covariance, sensors.projector)
+
+
+@verdict
+def _is_diagonal(xp: Any, covariance: Any) -> Any:
+    return (xp.diag(covariance).min() > 0) & (xp.count_nonzero(covariance) == len(covariance))
 
 
 def check_count(count: Any, name: str, n_unknowns: int, n_channels: int) -> None:

@@ -66,7 +66,7 @@ def to_mne_forward(gain: Any, positions: Any, sensors: Sensors, info: mne.Info) 
     info : mne.Info
         The recording from which `sensors` came.
     """
-    positions, gain = as_points(positions, "positions"), np.asarray(gain, float)
+    positions, gain = np.asarray(as_points(positions, "positions")), np.asarray(gain, float)
     if gain.shape != (len(sensors), len(positions), 3):
         raise InputError(f"gain has shape {gain.shape}; pass {(len(sensors), len(positions), 3)}")
     _rows(sensors, info["ch_names"], "info")

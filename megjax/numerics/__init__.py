@@ -1,5 +1,6 @@
 """What every kernel shares: status values, errors, precision, scaling and limits."""
 
+from .backend import on_cpu
 from .errors import InputError
 from .limits import check_limit
 from .precision import as_float, highest_precision, in_float64, kernel
@@ -15,6 +16,7 @@ __all__ = [
     "in_float64",
     "kernel",
     "magnitude",
+    "on_cpu",
     "safe_divide",
     "safe_norm",
     "safe_sqrt",

@@ -17,13 +17,17 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array
 
+from .backend import on_cpu
 from .precision import highest_precision
 
 
 @functools.cache
+def _jaxlib_release() -> tuple[int, ...]:
+    return tuple(int(part) for part in version("jaxlib").split(".")[:2])
+
+
 def _can_deadlock() -> bool:
-    release = tuple(int(part) for part in version("jaxlib").split(".")[:2])
-    return release == (0, 10) and jax.default_backend() == "cpu"
+    return _jaxlib_release() == (0, 10) and on_cpu()
 
 
 def _over_batch(function: Callable, *matrices: Array) -> Any:

@@ -17,6 +17,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from . import lapack
+from .backend import on_cpu
 from .precision import as_float, highest_precision
 from .scaling import magnitude, safe_divide
 from .status import Status
@@ -181,7 +182,7 @@ def in_turn(iteration: Callable[[Array], T], start: Array) -> T:
     A batched loop runs every member for as long as the slowest, and falls out of the cache. Other
     devices have the width to gain from a batch all the same.
     """
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return iteration(start)
     closed, result = jax.make_jaxpr(iteration, return_shape=True)(start)
     run = sequential_vmap(lambda *inputs: jax.core.eval_jaxpr(closed.jaxpr, *inputs))

@@ -1,6 +1,5 @@
 """One row of the transform test, and the checks that every row goes through."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax.test_util import check_grads
 
 from tests.helpers import relative_error
+from tests.kernels.sides import lower_for_cuda
 
 
 @dataclass(frozen=True)
@@ -28,29 +28,39 @@ class Case:
 
 def check_transforms(case):
     f, x = case.build()
-    traced = jax.jit(f).trace(x)
-    expected = np.asarray(traced.lower().compile()(x))
+    lower_for_cuda(jax.jit(f), x)
+
+    expected = check_gradient(f, x, case.step) if case.differentiable else jax.jit(f)(x)
     assert np.isfinite(expected).all() and np.abs(expected).max() > 0
 
-    cuda = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "callback" not in cuda
-    assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", cuda))
-
-    batch = jax.jit(jax.vmap(f))(np.stack([x * 1.001, x]))
+    batch = np.asarray(jax.jit(jax.vmap(f))(np.stack([x * 1.001, x])))
     assert relative_error(batch[1], expected) < 1e-6
-
-    if case.differentiable:
-        rng = np.random.default_rng(0)
-        direction = rng.standard_normal(x.shape) * np.abs(x).mean()
-        weights = rng.standard_normal(expected.shape) / np.abs(expected).max()
-        # One compiled function gives both sides of the comparison.
-        both = jax.jit(jax.value_and_grad(lambda t: jnp.sum(weights * f(x + t * direction))))
-        along = jax.custom_vjp(lambda t: both(t)[0])
-        along.defvjp(both, lambda slope, cotangent: (slope * cotangent,))
-        check_grads(along, (np.float64(0),), 1, modes=["rev"], eps=case.step, rtol=1e-2, atol=1e-5)
 
     with jax.enable_x64(False):
         f, x = case.build()
         single = jax.jit(f)(x.copy())  # JAX remembers the precision of an array that it captured
     assert single.dtype == np.float32
     assert relative_error(single, expected) < case.float32
+
+
+def check_gradient(f, x, step):
+    """Compare the gradient with differences, and return ``f(x)``: one compilation gives all."""
+    rng = np.random.default_rng(0)
+    direction = rng.standard_normal(x.shape) * np.abs(x).mean()
+
+    def score(t, scale):
+        value = f(x + t * direction)
+        return jnp.sum(rng.standard_normal(value.shape) / scale * value), value
+
+    zero = np.float64(0)
+    both = jax.jit(jax.value_and_grad(score, has_aux=True)).lower(zero, zero).compile()
+    value = np.asarray(both(zero, zero + 1)[0][1])
+
+    def score_and_slope(t):
+        (total, _), slope = both(np.float64(t), np.abs(value).max())
+        return total, slope
+
+    along = jax.custom_vjp(lambda t: score_and_slope(t)[0])
+    along.defvjp(score_and_slope, lambda slope, cotangent: (slope * cotangent,))
+    check_grads(along, (zero,), 1, modes=["rev"], eps=step, rtol=1e-2, atol=1e-5)
+    return value

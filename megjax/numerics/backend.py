@@ -1,0 +1,11 @@
+"""The one question that kernels ask about the device they are compiled for."""
+
+import jax
+
+
+def on_cpu() -> bool:
+    """Say whether to take the code that suits a CPU, or else that for an accelerator.
+
+    Both give the same numbers, up to rounding. They differ in how they walk a batch.
+    """
+    return jax.default_backend() == "cpu"
