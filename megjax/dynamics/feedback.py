@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ..numerics import InputError, as_float, kernel, lapack, safe_divide
+from ..numerics import InputError, Status, as_float, kernel, lapack, safe_divide
 from ..numerics.linalg import observability, spectral_radius
+from ..numerics.reporting import finite_status, reports_status
 from .model import AnyModel, Model, predictor, standardize
 
 
@@ -21,6 +22,13 @@ class Links(NamedTuple):
     input: Float[Array, "target source state"]
     output: Float[Array, "target source state"]
     stable: Bool[Array, "target source"]
+
+    @property
+    def status(self) -> Array:
+        """A `Status`: ``NO_VALID_MODEL`` for the links of a model that is NaN."""
+        return finite_status(
+            (self.transition, 4), (self.input, 3), (self.output, 3), failure=Status.NO_VALID_MODEL
+        )
 
 
 def _open_loops(model: Model) -> Array:
@@ -47,7 +55,8 @@ def feedback_links(model: AnyModel) -> Links:
     )
 
 
-@kernel("n_lags")
+@kernel("n_lags", "return_status")
+@reports_status
 def impulse_responses(model: AnyModel, n_lags: int) -> Float[Array, "target source lag"]:
     """Return each link's response at lags 0 to ``n_lags - 1``; lag 0 and the diagonal are zero.
 
@@ -90,7 +99,8 @@ def _links_from_inverse(inverse: Array, scale: Array, targets: Array) -> Array:
     return jnp.moveaxis(responses * units[targets], 0, -1)
 
 
-@kernel()
+@kernel("return_status")
+@reports_status
 def frequency_responses(
     model: AnyModel, frequencies: Float[ArrayLike, " frequency"], *, sfreq: float = 1.0
 ) -> Complex[Array, "target source frequency"]:

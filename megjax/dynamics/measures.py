@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, kernel, lapack, safe_sqrt
+from ..numerics.reporting import finite_status, reports_status
 from .feedback import off_diagonal, to_cycles, transfer
 from .model import AnyModel, Model, predictor, standardize
 from .riccati import recursion, stabilising_solution
@@ -26,6 +27,11 @@ class SpectralMeasures(NamedTuple):
     pdc: Float[Array, "target source frequency"]
     coherence: Float[Array, "target source frequency"]
 
+    @property
+    def status(self) -> Array:
+        """A `Status`: ``NOT_FINITE`` if a measure holds NaN or infinity."""
+        return finite_status(*((measure, 3) for measure in self))
+
 
 def _others(n: int) -> np.ndarray:
     """Return, for each series, the indices of all the others."""
@@ -43,7 +49,8 @@ def _observing(model: Model, rows: Array) -> Model:
     return Model(model.transition, gain, output, innovation_cov)
 
 
-@kernel()
+@kernel("return_status")
+@reports_status
 def granger_causality(model: AnyModel) -> Float[Array, "target source"]:
     """Return the conditional Granger causality of every link, in nats.
 

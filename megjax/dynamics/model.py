@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..numerics import InputError, as_float, kernel, safe_sqrt
+from ..numerics import InputError, Status, as_float, kernel, safe_sqrt
 from ..numerics.display import notebook_html
+from ..numerics.reporting import finite_status
 from ..numerics.tracing import AnyArray
 
 
@@ -20,6 +21,11 @@ class Model(NamedTuple):
     gain: Float[Array, "state source"]
     output: Float[Array, "source state"]
     innovation_cov: Float[Array, "source source"]
+
+    @property
+    def status(self) -> Array:
+        """A `Status`, for each of a batch: ``NO_VALID_MODEL`` where the model is NaN."""
+        return finite_status(*((matrix, 2) for matrix in self), failure=Status.NO_VALID_MODEL)
 
 
 class Identification(NamedTuple):

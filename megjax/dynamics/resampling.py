@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Key
 
 from ..numerics import InputError, kernel, lapack, on_cpu
 from ..numerics.linalg import descending_eigh
+from ..numerics.options import Default
 from ..numerics.tracing import AnyArray
 from ..timeseries.correlation import centre, check_series, sums_and_pairs
 from .identification import (
@@ -27,13 +28,14 @@ from .realisation import (
     whitened_hankel,
 )
 
+_ZERO = Default(0)
 _MOST_SEGMENTS = 100
 _SPARE_STATES = 6  # followed beside the model's own, so that weak states can change places
 
 
 def bootstrap(
     series: Float[ArrayLike, "*epoch source time"],
-    key: Key[Array, ""],
+    key: Key[Array, ""] | None = None,
     *,
     order: int,
     n_blocks: int = 60,
@@ -41,6 +43,7 @@ def bootstrap(
     method: str = "canonical",
     loading: float = LOADING,
     good: Bool[ArrayLike, "*epoch time"] | None = None,
+    seed: ArrayLike = _ZERO,
 ) -> Model:
     """Identify a model of one `order` from each of many block resamples, in one call.
 
@@ -48,7 +51,13 @@ def bootstrap(
     The result has a leading resample axis, so ``jax.vmap`` gives the spread of whatever is computed
     from a model. A resample without a valid model is NaN. The spread leaves out the bias of the
     order, which rounds off sharp peaks; the bands of `connect` and `analyze` allow for it.
+
+    The draws follow the integer `seed`, or in its place a JAX `key`: ``jax.random.key(seed)``.
     """
+    if key is None:
+        key = jax.random.key(int(seed) if isinstance(seed, Default) else seed)
+    elif not isinstance(seed, Default):
+        raise InputError("key and seed both decide the draws; pass only one of them")
     series = check_series(series, "series")
     if not 1 <= n_blocks <= series.shape[-1] // 2 or n_resamples < 1:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Checking that a measured field belongs to the sensors that it comes with."""
+"""Checking that a measured field, or its noise, belongs to the sensors that it comes with."""
 
 from typing import Any
 
@@ -44,3 +44,28 @@ def as_field(
                 "(channel, time), with the rows in the order of the sensors' names"
             )
     return field if keep_shape or field.ndim == 2 else field[:, None]
+
+
+def noise_values(noise_cov: Any, sensors: Sensors | None, n_channels: int) -> Any:
+    """Return a covariance or variances as an array, with an ``mne.Covariance`` put in order.
+
+    `sensors` match its channels by name. Without them, it must have `n_channels`, in that order.
+    """
+    if not hasattr(noise_cov, "ch_names"):
+        return as_array(noise_cov)
+    values = as_array(noise_cov.data)
+    if sensors is None:
+        if len(values) != n_channels:
+            raise InputError(
+                f"noise_cov has {len(values)} channels but the gain has {n_channels} rows; pass "
+                "sensors too, so that the channels are matched by name"
+            )
+        return values
+    rows = {name: row for row, name in enumerate(noise_cov.ch_names)}
+    if missing := [name for name in sensors.names if name not in rows]:
+        raise InputError(
+            f"noise_cov lacks {len(missing)} of the sensors' channels, such as {missing[0]}; "
+            "pass the covariance of this recording, or mark those channels bad"
+        )
+    order = [rows[name] for name in sensors.names]
+    return values[order] if values.ndim == 1 else values[np.ix_(order, order)]

@@ -7,11 +7,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, check_limit, kernel, on_cpu
+from ..numerics.reporting import reports_status
 from .head import Gain, Head, check_geometry
 from .sensors import Sensors
 from .tree import as_points
 
 
+@reports_status
 def lead_field(
     sensors: Sensors,
     head: Head,

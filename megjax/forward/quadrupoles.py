@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import kernel
+from ..numerics.reporting import reports_status
 from .gain import check_grid, in_chunks
 from .head import Gain, Head, all_axes, check_geometry
 from .sensors import Sensors
@@ -45,6 +46,7 @@ def _axes(offsets: Array) -> Array:
     return jnp.einsum("sia,qab,sjb->sqij", frame[..., :2], fresh(_OBSERVABLE), frame)
 
 
+@reports_status
 def quadrupole_lead_field(
     sensors: Sensors,
     head: Head,

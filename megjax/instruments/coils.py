@@ -15,6 +15,7 @@ from ..forward.head import MU0_OVER_4PI
 from ..forward.tree import as_point, as_points
 from ..numerics import InputError, Status, as_float, kernel, lapack, magnitude, safe_divide
 from ..numerics.least_squares import least_squares
+from ..numerics.reporting import reports_status
 from ..timeseries.bands import check_frequencies
 from .inputs import check_origin
 
@@ -58,6 +59,7 @@ def _gain(sensors: Sensors, position: Array) -> Float[Array, "channel 3"]:
     return sensors.combine(dipole_readings(sensors.points, elements, position))
 
 
+@reports_status
 def coil_fields(
     sensors: Sensors, positions: Float[ArrayLike, "coil 3"], moments: Float[ArrayLike, "coil 3"]
 ) -> Float[Array, "coil channel"]:
@@ -80,6 +82,7 @@ def window_starts(n_times: int, n_windows: int) -> np.ndarray:
     return np.arange(n_windows + 1) * n_times // n_windows
 
 
+@reports_status
 def coil_patterns(
     data: Float[ArrayLike, "channel time"],
     sensors: Sensors,

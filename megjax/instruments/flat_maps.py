@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..forward import Sensors
 from ..forward.fields import as_field
 from ..numerics import InputError, kernel, lapack, magnitude, safe_norm
+from ..numerics.reporting import finite_status
 from ..numerics.tracing import is_concrete
 from ..numerics.verdicts import verdict
 
@@ -29,6 +30,11 @@ class FieldMap(NamedTuple):
     y: Float[Array, " y"]
     field: Float[Array, "y x ..."]
     arrows: Float[Array, "y x 2 ..."]
+
+    @property
+    def status(self) -> Array:
+        """A `Status`: ``NOT_FINITE`` if the map holds NaN, as for sensors that share a place."""
+        return finite_status((self.field, self.field.ndim - self.x.ndim + 1))
 
 
 def field_map(

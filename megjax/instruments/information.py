@@ -1,6 +1,7 @@
 """How much an array can tell about sources. Any gain will do, such as MEG and EEG stacked.
 
-`noise_cov` is a (channel, channel) covariance, or the channels' variances, or one variance for all.
+`noise_cov` is a (channel, channel) covariance, the channels' variances, one variance for all, or an
+``mne.Covariance``.
 """
 
 import math
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..forward import Sensors
+from ..forward.fields import check_sensors, noise_values
 from ..forward.tree import as_array
 from ..numerics import (
     InputError,
@@ -22,6 +25,7 @@ from ..numerics import (
     safe_sqrt,
 )
 from ..numerics.linalg import descending_eigh
+from ..numerics.reporting import finite_status, reports_status
 from ..numerics.tracing import is_concrete
 from ..numerics.verdicts import extremes, verdict
 from ..timeseries.whitening import whitener
@@ -48,9 +52,20 @@ class RegionalPower(NamedTuple):
     estimator: Float[Array, "direction channel"]
     roc_area: Float[Array, ""]
 
+    @property
+    def status(self) -> Array:
+        """A `Status`: ``NOT_FINITE`` if the divergence or the estimator is not finite."""
+        return finite_status((self.divergence, 0), (self.estimator, 2))
 
+
+@reports_status
 def total_information(
-    gain: Gain, noise_cov: Any, *, moment: ArrayLike, region: ArrayLike | None = None
+    gain: Gain,
+    noise_cov: Any,
+    *,
+    moment: ArrayLike,
+    region: ArrayLike | None = None,
+    sensors: Sensors | None = None,
 ) -> Float[Array, ""]:
     """Return the bits that one sample carries about independent Gaussian sources.
 
@@ -59,30 +74,43 @@ def total_information(
     Parameters
     ----------
     gain : (channel, source, 3) or (channel, source)
-    noise_cov : (channel, channel), (channel,) or float
+    noise_cov : (channel, channel), (channel,), float or mne.Covariance
     moment : float or (source,)
         The deviation of each component of a source, in A m.
     region : (source,), optional
         Weights from 0 to 1. The information is then about the region, and the rest is noise.
+    sensors : Sensors, optional
+        Those of the gain's rows. They match an ``mne.Covariance`` by name, and their projector is
+        applied to the noise. Without them, its channels must be the gain's rows, in that order.
     """
-    columns, noise = _columns(gain, moment), _as_noise(noise_cov, np.shape(gain)[0])
+    columns, noise = _columns(gain, moment), _as_noise(noise_cov, np.shape(gain)[0], sensors)
     return _information(columns, noise, None if region is None else _rest(gain, region))
 
 
 def resolving_power(
-    gain: Gain, noise_cov: Any, *, moment: ArrayLike, region: ArrayLike
+    gain: Gain,
+    noise_cov: Any,
+    *,
+    moment: ArrayLike,
+    region: ArrayLike,
+    sensors: Sensors | None = None,
 ) -> RegionalPower:
     """Return a region's REGAE estimator and divergence. Arguments are as in `total_information`."""
-    columns, noise = _columns(gain, moment), _as_noise(noise_cov, np.shape(gain)[0])
+    columns, noise = _columns(gain, moment), _as_noise(noise_cov, np.shape(gain)[0], sensors)
     return _resolve(columns, noise, _rest(gain, region))
 
 
+@reports_status
 def lead_field_angles(
-    patterns: Float[ArrayLike, "channel source"], *, noise_cov: Any = None
+    patterns: Float[ArrayLike, "channel source"],
+    *,
+    noise_cov: Any = None,
+    sensors: Sensors | None = None,
 ) -> Float[Array, "source source"]:
     """Return the angles between whitened field patterns, from 0 to pi / 2 whatever their signs.
 
     Sources about 50 degrees or more apart are easily told apart. A silent one gets right angles.
+    `noise_cov` and `sensors` are as in `total_information`.
     """
     patterns = as_float(patterns)
     if patterns.ndim != 2:
@@ -90,7 +118,9 @@ def lead_field_angles(
             f"patterns has shape {patterns.shape}; pass (channel, source), the gain times each "
             "source's direction"
         )
-    return _angles(patterns, _as_noise(1.0 if noise_cov is None else noise_cov, len(patterns)))
+    return _angles(
+        patterns, _as_noise(1.0 if noise_cov is None else noise_cov, len(patterns), sensors)
+    )
 
 
 def _per_column(gain: Gain, values: Any, name: str) -> Array:
@@ -116,8 +146,15 @@ def _rest(gain: Gain, region: ArrayLike) -> Array:
     return 1 - _per_column(gain, region, "region")
 
 
-def _as_noise(noise_cov: Any, n_channels: int) -> Any:
-    noise = as_array([] if hasattr(noise_cov, "ch_names") else noise_cov)
+def _as_noise(noise_cov: Any, n_channels: int, sensors: Sensors | None) -> Any:
+    if sensors is not None:
+        check_sensors(sensors)
+        if len(sensors) != n_channels:
+            raise InputError(
+                f"the gain has {n_channels} rows but sensors has {len(sensors)} channels; pass the "
+                "sensors that the gain was made for"
+            )
+    noise = noise_values(noise_cov, sensors, n_channels)
     if noise.shape not in ((), (n_channels,), (n_channels,) * 2):
         raise InputError(
             f"noise_cov does not match the gain's {n_channels} rows; pass an array in their order: "
@@ -125,7 +162,14 @@ def _as_noise(noise_cov: Any, n_channels: int) -> Any:
         )
     if is_concrete(noise) and not _least_variance(noise) > 0:
         raise InputError("noise_cov has a variance that is not positive; leave that channel out")
-    return noise
+    if sensors is None or sensors.projector is None:
+        return noise
+    return _projected(noise, sensors.projector)
+
+
+@kernel()
+def _projected(noise: Array, projector: Array) -> Array:
+    return (projector @ noise if noise.ndim == 2 else projector * noise) @ projector.T
 
 
 @verdict

@@ -12,6 +12,7 @@ from ..forward.fields import as_field
 from ..forward.harmonics import harmonic_indices
 from ..forward.tree import as_array, as_point
 from ..numerics import InputError, Status, kernel
+from ..numerics.reporting import finite_status
 from ..numerics.tracing import is_concrete
 from ..numerics.verdicts import verdict
 from .coils import window_starts
@@ -33,6 +34,11 @@ class Corrected(NamedTuple):
 
     data: Float[Array, "channel time"]
     sensors: Sensors
+
+    @property
+    def status(self) -> Array:
+        """A `Status`: ``NOT_FINITE`` if the data hold NaN, as they do where the head was lost."""
+        return finite_status((self.data, 2))
 
 
 def correct_motion(

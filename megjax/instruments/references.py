@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 from ..forward import Sensors
 from ..forward.fields import as_field, check_sensors
 from ..forward.harmonics import regular_gradients
-from ..numerics import InputError, kernel, magnitude
+from ..numerics import InputError, Status, kernel, magnitude
+from ..numerics.reporting import finite_status
 from ..numerics.tracing import is_concrete
 from ..timeseries.whitening import whitener
 
@@ -23,6 +24,11 @@ class Cancellation(NamedTuple):
 
     matrix: Float[Array, "kept channel"]
     sensors: Sensors
+
+    @property
+    def status(self) -> Array:
+        """A `Status`: ``DEGENERATE`` if the references or the data determine no weights."""
+        return finite_status((self.matrix, 2), failure=Status.DEGENERATE)
 
 
 def regress_references(

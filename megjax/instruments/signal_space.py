@@ -12,6 +12,7 @@ from ..forward import Sensors, Sphere, lead_field
 from ..forward.fields import as_field
 from ..forward.tree import as_point
 from ..numerics import InputError, kernel, lapack, magnitude, safe_divide, safe_norm
+from ..numerics.reporting import reports_status
 from ..numerics.tracing import is_concrete
 from .expansion import (
     channel_weights,
@@ -38,6 +39,7 @@ class _Filter(NamedTuple):
     solvable: Array
 
 
+@reports_status
 def sss(
     data: Float[ArrayLike, "channel time"],
     sensors: Sensors,
@@ -99,7 +101,7 @@ def sss(
         if found.noise_gain > _LOUD:
             warnings.warn(
                 f"SSS multiplies this array's sensor noise by {found.noise_gain:.0f}; {remedy}",
-                stacklevel=2,
+                stacklevel=3,
             )
         if ridge and (change := float(_distortion(found, sensors, origin, gain))) > _DISTORTED:
             warnings.warn(
@@ -107,7 +109,7 @@ def sss(
                 "it takes much of it for interference; give the lead field the same change, by "
                 "fitting the result with sensors.mapped(matrix), where matrix is this call's "
                 "result for data=np.eye(len(sensors))",
-                stacklevel=2,
+                stacklevel=3,
             )
     return _apply(found, data)
 

@@ -13,10 +13,11 @@ from ..forward import Head, Sensors
 from ..forward.fields import as_field
 from ..forward.head import check_geometry
 from ..forward.tree import as_array, as_points
-from ..numerics import InputError, highest_precision, kernel, lapack, magnitude, safe_sqrt
+from ..numerics import InputError, Status, highest_precision, kernel, lapack, magnitude, safe_sqrt
 from ..numerics.display import notebook_html
 from ..numerics.least_squares import minimize
 from ..numerics.linalg import descending_eigh
+from ..numerics.reporting import finite_status
 from .dipoles import DipoleFit, count_free_positions
 from .inputs import Weighting, independent_share, sensor_weights
 from .problem import DipoleModel, Orientation, Unknowns, compress, whiten
@@ -44,6 +45,11 @@ class Confidence(NamedTuple):
     semi_axes: Float[Array, "dipole 3 3"]
     volume: Float[Array, " dipole"]
     samples: Float[Array, "resample dipole 3"] | None = None
+
+    @property
+    def status(self) -> Array:
+        """A `Status`: ``DEGENERATE`` if the data do not bound some dipole's region."""
+        return finite_status((self.covariance, 3), (self.semi_axes, 3), failure=Status.DEGENERATE)
 
     @highest_precision
     def contains(self, positions: Float[ArrayLike, "dipole 3"]) -> Bool[Array, " dipole"]:

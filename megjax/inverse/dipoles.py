@@ -17,11 +17,14 @@ from ..forward.tree import as_array, as_points
 from ..numerics import InputError, Status, kernel
 from ..numerics.display import notebook_html
 from ..numerics.least_squares import LeastSquares, at_minimum, least_squares
+from ..numerics.options import Default, either
 from ..numerics.tracing import is_concrete
 from ..numerics.verdicts import extremes
 from .inputs import Weighting, check_count, sensor_weights
 from .problem import DipoleModel, Orientation, Ties, Unknowns, compress, fit_status, whiten
 from .search import make_grid, search
+
+_ONE = Default(1)
 
 
 class DipoleFit(NamedTuple):
@@ -54,13 +57,14 @@ def fit_dipoles(
     sensors: Sensors,
     head: Head,
     *,
-    n_dipoles: int = 1,
+    n_dipoles: int = _ONE,
     noise_cov: Any = None,
     orientation: Orientation = "rotating",
     mirror: bool = False,
     start: Float[ArrayLike, "given 3"] | None = None,
     within: ArrayLike | None = None,
     n_grid: int = 1500,
+    n_sources: int = _ONE,
 ) -> DipoleFit:
     """Fit dipoles that keep their positions over time, jointly and with no starting guess.
 
@@ -74,7 +78,8 @@ def fit_dipoles(
     sensors : Sensors
         Their projector is applied to `field` and `noise_cov`.
     head : Head
-    n_dipoles : int
+    n_sources, n_dipoles : int
+        Two names for the number of dipoles; a mirrored pair is two. `select_dipoles` counts them.
     noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
         Of any rank and scale. By default, channels are weighted by the typical noise of their kind.
     orientation : "rotating" or "fixed"
@@ -97,7 +102,8 @@ def fit_dipoles(
     """
     check_geometry(sensors, head)
     field = as_field(field, sensors)
-    n_free = count_free_positions(n_dipoles, len(sensors), orientation, mirror)
+    name, count = either(n_dipoles=n_dipoles, n_sources=n_sources)
+    n_free = count_free_positions(count, len(sensors), orientation, mirror, name)
     if start is not None:
         start = as_points(start, "start", "dipole")
         check_geometry(sensors, head, start)
@@ -130,9 +136,11 @@ def fit_moving_dipoles(
     return jax.vmap(lambda column: fit_dipoles(column, sensors, head, **options), 1)(field)
 
 
-def count_free_positions(n_dipoles: int, n_channels: int, orientation: str, mirror: bool) -> int:
+def count_free_positions(
+    n_dipoles: int, n_channels: int, orientation: str, mirror: bool, name: str = "n_dipoles"
+) -> int:
     """Check the options that shape a fit, and return its number of free positions."""
-    check_count(n_dipoles, "n_dipoles", 5, n_channels)
+    check_count(n_dipoles, name, 5, n_channels)
     if orientation not in ("rotating", "fixed"):
         raise InputError(f"orientation is {orientation!r}; pass 'rotating' or 'fixed'")
     if mirror and n_dipoles % 2:

@@ -17,6 +17,7 @@ from ..forward.tree import as_array
 from ..numerics import InputError, Status, kernel, safe_divide
 from ..numerics.display import notebook_html
 from ..numerics.least_squares import at_minimum, in_turn
+from ..numerics.reporting import finite_status
 from ..numerics.tracing import is_concrete
 from ..numerics.verdicts import verdict
 from . import polish as polishing
@@ -68,6 +69,11 @@ class MomentRatios(NamedTuple):
 
     mu: Float[Array, " ratio"]
     nu: Float[Array, " ratio"] | None
+
+    @property
+    def status(self) -> Array:
+        """A `Status`: ``NOT_FINITE`` if a ratio is NaN or infinite."""
+        return finite_status(*((ratios, 1) for ratios in self if ratios is not None))
 
 
 def explicit_sources(

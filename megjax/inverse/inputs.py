@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..forward import Sensors
+from ..forward.fields import noise_values
 from ..forward.tree import as_array
 from ..numerics import InputError, kernel, magnitude
 from ..numerics.tracing import is_concrete
@@ -30,16 +31,7 @@ def as_noise(noise_cov: Any, sensors: Sensors) -> Any:
     """Return the covariance in the sensors' order; by default, each kind's typical noise."""
     if noise_cov is None:
         return as_covariance(sensors.typical_noise**2, len(sensors))
-    if hasattr(noise_cov, "ch_names"):
-        rows = {name: row for row, name in enumerate(noise_cov.ch_names)}
-        if missing := [name for name in sensors.names if name not in rows]:
-            raise InputError(
-                f"noise_cov lacks {len(missing)} of the sensors' channels, such as {missing[0]}; "
-                "pass the covariance of this recording, or mark those channels bad"
-            )
-        order, values = [rows[name] for name in sensors.names], np.asarray(noise_cov.data)
-        noise_cov = values[order] if values.ndim == 1 else values[np.ix_(order, order)]
-    return as_covariance(noise_cov, len(sensors))
+    return as_covariance(noise_values(noise_cov, sensors, len(sensors)), len(sensors))
 
 
 def as_covariance(noise_cov: Any, n_channels: int) -> Any:

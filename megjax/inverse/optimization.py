@@ -16,6 +16,7 @@ from ..forward.head import check_geometry
 from ..forward.tree import as_points
 from ..numerics import InputError, Status, as_float, kernel, safe_divide
 from ..numerics.display import notebook_html
+from ..numerics.reporting import reports_status
 from .inputs import Weighting, sensor_weights
 from .problem import DipoleModel, whiten
 from .projection import unexplained
@@ -121,6 +122,7 @@ def _optimize(
     return Optimum(params, losses[winner], candidates, history, status)
 
 
+@reports_status
 def dipole_misfit(
     field: Float[ArrayLike, "channel time"],
     sensors: Sensors,

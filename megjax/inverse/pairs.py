@@ -36,7 +36,8 @@ def scan_pairs(
     positions : (point, 3)
     sensors : Sensors, optional
         They supply the projector, the names for an ``mne.Covariance`` and, without `noise_cov`, the
-        weights of the kinds of channel. With neither, all rows weigh alike.
+        weights of the kinds of channel. With neither, all rows weigh alike. Without them, the
+        channels of an ``mne.Covariance`` must be the gain's rows, in that order.
     noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
     criterion : "least-squares" or "determinant"
         The share of the field left unexplained; or Kishida's (2012) determinant divided by that of

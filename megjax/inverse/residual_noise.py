@@ -10,11 +10,13 @@ from ..forward.fields import as_field
 from ..forward.head import check_geometry
 from ..numerics import kernel, magnitude
 from ..numerics.linalg import descending_eigh
+from ..numerics.reporting import reports_status
 from .inputs import sensor_weights
 
 _N_DIPOLES = 1000
 
 
+@reports_status
 def residual_noise(
     residual: Float[ArrayLike, "channel time"],
     sensors: Sensors,

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..forward import Sensors
-from ..forward.fields import as_field
+from ..forward.fields import as_field, noise_values
 from ..forward.gain import check_grid
 from ..forward.tree import as_points, fresh
 from ..numerics import InputError, Status, as_float, check_limit, lapack, magnitude, safe_divide
@@ -74,12 +74,9 @@ def scan_inputs(
     field = as_field(field, sensors, gain=gain)
     if sensors is not None:
         weights = sensor_weights(noise_cov, sensors)
-    elif hasattr(noise_cov, "ch_names"):
-        raise InputError(
-            "an mne.Covariance is matched to the gain's rows by name; pass sensors too"
-        )
     else:
-        variances = np.ones(shape[0]) if noise_cov is None else noise_cov
+        given = np.ones(shape[0]) if noise_cov is None else noise_cov
+        variances = noise_values(given, None, shape[0])
         weights = weighting(as_covariance(variances, shape[0]), None)
     return field, as_float(fresh(gain)).reshape(shape[0], count, -1), positions, weights
 

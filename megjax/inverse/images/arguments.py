@@ -8,11 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...forward import Sensors
-from ...forward.fields import check_sensors
+from ...forward.fields import check_sensors, noise_values
 from ...forward.gain import check_grid
-from ...forward.tree import as_array
 from ...numerics import InputError, kernel
-from ..inputs import Weighting, as_noise, weighting
+from ..inputs import Weighting, as_covariance, weighting
 
 
 class Noise(NamedTuple):
@@ -24,14 +23,9 @@ class Noise(NamedTuple):
 
 def whitened_noise(noise_cov: Any, sensors: Sensors) -> Noise:
     """Whiten as fits do, and keep the noise's scale, which fits have no use for."""
-    shape = as_noise(noise_cov, sensors)
-    if noise_cov is None:
-        given = sensors.typical_noise**2
-    elif hasattr(noise_cov, "ch_names"):
-        variances = noise_cov.data if noise_cov.data.ndim == 1 else np.diag(noise_cov.data)
-        given = variances[[noise_cov.ch_names.index(name) for name in sensors.names]]
-    else:
-        given = as_array(noise_cov)
+    given = sensors.typical_noise**2 if noise_cov is None else noise_cov
+    given = noise_values(given, sensors, len(sensors))
+    shape = as_covariance(given, len(sensors))
     return _noise(shape, abs(given).max() ** 0.5, sensors.projector)
 
 

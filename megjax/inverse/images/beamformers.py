@@ -23,6 +23,7 @@ from ...numerics import (
     safe_sqrt,
 )
 from ...numerics.linalg import descending_eigh
+from ...numerics.reporting import finite_status
 from ...numerics.tracing import is_concrete
 from ...timeseries.bands import analytic_signal, samples_between
 from ..inputs import Weighting
@@ -47,6 +48,11 @@ class SamImage(NamedTuple):
     pseudo_t: Float[Array, " source"]
     orientations: Float[Array, "source axis"]
 
+    @property
+    def status(self) -> Array:
+        """A `Status`: ``NOT_FINITE`` if the image holds NaN or infinity."""
+        return finite_status((self.pseudo_t, 1), (self.orientations, 2))
+
 
 class BeamformerImage(NamedTuple):
     """The average response at each source.
@@ -64,6 +70,11 @@ class BeamformerImage(NamedTuple):
     pseudo_z: Float[Array, "source time"]
     moments: Float[Array, "source time"]
     orientations: Float[Array, "source axis"]
+
+    @property
+    def status(self) -> Array:
+        """A `Status`: ``NOT_FINITE`` if the image holds NaN or infinity."""
+        return finite_status(*((part, 2) for part in self))
 
 
 class _Spectrum(NamedTuple):

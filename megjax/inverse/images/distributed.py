@@ -11,6 +11,7 @@ from ...forward.fields import as_field
 from ...forward.tree import as_array
 from ...numerics import InputError, kernel, lapack, magnitude, safe_divide, safe_norm, safe_sqrt
 from ...numerics.linalg import descending_eigh
+from ...numerics.reporting import finite_status
 from ...numerics.tracing import is_concrete
 from ...numerics.verdicts import extremes
 from ..inputs import Weighting
@@ -38,6 +39,11 @@ class MinimumNorm(NamedTuple):
     dspm: Float[Array, "source time"]
     gof: Float[Array, ""]
 
+    @property
+    def status(self) -> Array:
+        """A `Status`: ``NOT_FINITE`` if the image holds NaN or infinity."""
+        return finite_status((self.moments, 3), (self.dspm, 2))
+
 
 class RegionalSources(NamedTuple):
     """Rotating dipoles at a few given places.
@@ -59,6 +65,11 @@ class RegionalSources(NamedTuple):
     amplitude: Float[Array, "source time"]
     noise: Float[Array, " source"]
     present: Bool[Array, " source"]
+
+    @property
+    def status(self) -> Array:
+        """A `Status`: ``NOT_FINITE`` if the moments or their noise hold NaN or infinity."""
+        return finite_status((self.moments, 3), (self.noise, 1))
 
 
 def minimum_norm(

@@ -1,0 +1,65 @@
+"""A `Status` for results that hold none: as a property of a named tuple, or beside an array."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, Protocol, TypeVar, cast, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .status import Status
+
+P = ParamSpec("P")
+R = TypeVar("R", covariant=True)
+_NUMBERS = jax.Array, np.ndarray, np.floating, float
+
+
+def finite_status(*parts: tuple[ArrayLike, int], failure: Status = Status.NOT_FINITE) -> Array:
+    """Return ``OK`` where all parts are finite, and else `failure`.
+
+    Each part is an array and the number of its own axes. Axes before those, as ``vmap`` adds them,
+    are the axes of the status.
+    """
+    finite = [jnp.isfinite(array).all(axis=tuple(range(-n, 0))) for array, n in parts]
+    return jnp.where(functools.reduce(jnp.logical_and, finite), Status.OK, failure).astype(int)
+
+
+class Reporting(Protocol[P, R]):
+    """A function that takes ``return_status`` besides its own arguments."""
+
+    @overload
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R: ...
+    @overload
+    def __call__(self, *args: Any, return_status: bool, **kwargs: Any) -> Any: ...
+
+
+def reports_status(function: Callable[P, R]) -> Reporting[P, R]:
+    """Give a function that returns one array, and fails with NaN, the option ``return_status``.
+
+    Under `kernel`, name that option as static.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, return_status: bool = False, **kwargs: Any) -> Any:
+        result: Any = function(*args, **kwargs)
+        if not return_status:
+            return result
+        given = [x for x in jax.tree.leaves((args, kwargs)) if isinstance(x, _NUMBERS)]
+        sound = jnp.array([jnp.isfinite(x).all() for x in given]).all()
+        failure = jnp.where(sound, Status.DEGENERATE, Status.NOT_FINITE)
+        return result, jnp.where(jnp.isfinite(result).all(), Status.OK, failure).astype(int)
+
+    own = inspect.signature(function)
+    option = inspect.Parameter(
+        "return_status", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=bool
+    )
+    vars(wrapped)["__signature__"] = own.replace(parameters=[*own.parameters.values(), option])
+    wrapped.__doc__ = f"{inspect.getdoc(function)}\n\n{_NOTE}"
+    return cast(Reporting[P, R], wrapped)
+
+
+_NOTE = """With ``return_status=True`` it returns the result and a `Status`. A result that is not
+finite has ``NOT_FINITE`` if the input is not finite either, and else ``DEGENERATE``."""
