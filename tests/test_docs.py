@@ -7,7 +7,7 @@ import jax
 import pytest
 
 import megjax as mj
-from tests.helpers import call_command
+from tests.workflows.released_commands import run_released
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -33,7 +33,8 @@ def test_links_lead_somewhere(name):
 
 def test_the_demo_shows_both_routes_beside_the_truth(tmp_path, capsys):
     """It is here because it shares its compiled kernels with the README's example."""
-    assert call_command("demo", "--out", tmp_path) == 0
+    tmp_path /= "demo"
+    run_released("demo", tmp_path)
     assert "Simulated" in capsys.readouterr().out
     truth = mj.io.load_result(tmp_path / "truth.nc")
     for name, millimetres in ("result.nc", 3), ("honest.nc", 8):

@@ -1,5 +1,6 @@
 """One row of the transform test, and the checks that every row goes through."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax.test_util import check_grads
 
 from tests.helpers import relative_error
-from tests.kernels.sides import lower_for_cuda
+from tests.kernels.sides import lower_calls, lower_for_cuda
 
 
 @dataclass(frozen=True)
@@ -26,10 +27,16 @@ class Case:
     step: float = 1e-6
 
 
-def check_transforms(case):
-    f, x = case.build()
+@functools.cache
+def lowered(case):
+    """Build a row, and lower for CUDA its accelerator side and the kernels that built it."""
+    f, x = lower_calls(case.build)
     lower_for_cuda(jax.jit(f), x)
+    return f, x
 
+
+def check_transforms(case):
+    f, x = lowered(case)
     expected = check_gradient(f, x, case.step) if case.differentiable else jax.jit(f)(x)
     assert np.isfinite(expected).all() and np.abs(expected).max() > 0
 

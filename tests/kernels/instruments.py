@@ -111,12 +111,14 @@ def references():
 
 def information():
     options = {"moment": 1e-8, "region": np.array([1, 0.5, 0, 0])}
+    projected = mj.point_sensors(*arrays.helmet_sites(6)).projected(np.eye(6) - 1 / 6)
 
     def f(gain):
         power = instruments.resolving_power(gain, 1e-26 * np.eye(6), **options)
         return flat(
             (instruments.total_information(gain, 1e-26, **options), 1),
-            (instruments.lead_field_angles(gain[..., 0]), 1),
+            (instruments.lead_field_angles(gain[..., 0], sensors=projected), 1),
+            (instruments.lead_field_angles(gain[..., 1]), 1),
             (power.divergence, 1),
             (jnp.sum(jnp.sum(power.estimator * noise(6), axis=1) ** 2), 1),
         )

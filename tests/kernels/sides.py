@@ -89,3 +89,14 @@ def lower_for_cuda(function, *args, **kwargs):
     assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", cuda))
     LOWERED.update(calls)
     return cuda
+
+
+def lower_calls(run):
+    """Call `run` on the CPU, lower the kernels that it calls for CUDA, and return its result."""
+    with recorded_calls() as calls:
+        result = run()
+    for name, (args, kwargs) in calls.items():
+        if name not in LOWERED:
+            lower_for_cuda(all_kernels()[name], *args, **kwargs)
+            LOWERED.add(name)
+    return result

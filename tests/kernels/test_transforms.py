@@ -1,9 +1,11 @@
-"""Every public kernel under jit, vmap, differentiation, float32 and lowering for CUDA."""
+"""Every public kernel under jit, vmap, differentiation and float32; every kernel for CUDA."""
 
 import pytest
 
 from tests.kernels import forward, instruments, inverse, series
-from tests.kernels.case import check_transforms
+from tests.kernels.case import check_transforms, lowered
+from tests.kernels.programs import PROGRAMS
+from tests.kernels.sides import LOWERED, all_kernels, lower_calls
 
 TABLES = forward, instruments, inverse, series
 CASES = {
@@ -16,3 +18,14 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_transforms(name):
     check_transforms(CASES[name])
+
+
+def test_every_kernel_lowers_for_cuda():
+    """Private kernels too. Those that no row reaches are caught as the programs call them."""
+    for case in CASES.values():
+        lowered(case)
+    for program in PROGRAMS:
+        if set(all_kernels()) - LOWERED:
+            lower_calls(program)
+    missed = sorted(set(all_kernels()) - LOWERED)
+    assert not missed, "call these from a row, or from tests/kernels/programs.py"

@@ -11,6 +11,28 @@ SETUP = {"n_channels": 40, "sfreq": 500.0, "rate": 4.0, "n_stimuli": 300, "mains
 LINKS = [mj.simulate.Link(0, 1, 0.024, 0.004)]
 
 
+def planar_recording():
+    """The experiment on 40 planar gradiometers: the ten pairs nearest to each source in turn."""
+    setup = SETUP | {"system": "neuromag", "n_channels": None}
+    raw, truth = mj.simulate.recording(links=LINKS, **setup)
+    sensors = mj.io.sensors_from_info(raw.pick(["grad", "stim"]).info)
+    distances = np.linalg.norm(sensors.positions - truth["position"].values[:, None], axis=2)
+    rows = np.argsort(distances.round(3), kind="stable")[:, :20].ravel()
+    return raw.reorder_channels([*(sensors.names[row] for row in rows), "STI"])
+
+
+def only_cautions(workflow, *args, **options):
+    """Run a workflow, and raise any warning that is not among its result's own cautions."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = workflow(*args, **options)
+    cautions = result.attrs["cautions"].splitlines()
+    for warning in caught:
+        # The garbage collector reports, at any moment, what earlier tests have left open.
+        if str(warning.message) not in cautions and warning.category is not ResourceWarning:
+            raise warning.message
+    return result
+
+
 @pytest.fixture(scope="session")
 def experiment():
     return mj.simulate.recording(links=LINKS, **SETUP)
@@ -24,8 +46,8 @@ def raw(experiment):
 @pytest.fixture(scope="session")
 def analyze():
     def run(recording, **options):
-        with warnings.catch_warnings(action="ignore"):
-            return mj.analyze(recording, **{"n_resamples": 100, "progress": False} | options)
+        options = {"n_resamples": 100, "progress": False} | options
+        return only_cautions(mj.analyze, recording, **options)
 
     return run
 

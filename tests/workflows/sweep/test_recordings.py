@@ -13,6 +13,7 @@ from megjax.workflows.sweep.chunks import Chunk
 from megjax.workflows.sweep.recordings import sweep_recordings
 from megjax.workflows.sweep.stability import match_sources, stability_variables
 from tests.helpers import call_command
+from tests.workflows.released_commands import assert_released_parts, run_released
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cells failed")
 
@@ -140,11 +141,11 @@ def test_the_command_runs_on_dask(folder, finished):
     with distributed.LocalCluster(
         n_workers=2, threads_per_worker=1, processes=False, **options
     ) as cluster:
-        arguments = [folder / "a.toml", "--out", folder / "dask", "--scheduler"]
-        arguments = ["sweep", *map(str, arguments), cluster.scheduler_address]
-        CliRunner().invoke(make_app(), arguments, catch_exceptions=False)
+        given = {"config": folder / "a.toml", "address": cluster.scheduler_address}
+        result = run_released("sweep", folder / "dask", **given)
         assert sum(worker.state.executed_count for worker in cluster.workers.values()) > 10
-    np.testing.assert_allclose(mj.io.load_result(folder / "dask")["delay"], finished[0]["delay"])
+    np.testing.assert_allclose(result["delay"], finished[0]["delay"])
+    assert_released_parts(result)
 
 
 @pytest.mark.parametrize(

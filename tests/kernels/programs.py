@@ -1,0 +1,74 @@
+"""Calls that reach the kernels which no row of the transform test does.
+
+They have the shapes of the workflows' own tests, so that nothing is compiled for them alone.
+"""
+
+import functools
+import tempfile
+import warnings
+from pathlib import Path
+
+import mne
+import numpy as np
+
+import megjax as mj
+from benchmarks import instrument_scenes, source_scenes
+from megjax.workflows.sweep.recordings import sweep_recordings
+from tests.workflows.conftest import LINKS, SETUP, only_cautions, planar_recording
+
+SWEEP = """
+recordings = ["1_raw.fif"]
+block_counts = [25]
+orders = [12, 16]
+sources = 2
+origin_mm = [0, 0, 45]
+resamples = 40
+"""
+
+
+def instruments():
+    sensors = mj.forward.arrays.opms(*mj.forward.arrays.helmet_sites(64, radius=0.09))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "SSS on this array")
+        mj.instruments.sss(np.eye(64), sensors, instrument_scenes.ORIGIN, regularize=True)
+
+
+def analyze(route):
+    planar = route == "sensor-pairs"
+    raw = planar_recording() if planar else mj.simulate.recording(links=LINKS, **SETUP)[0]
+    only_cautions(mj.analyze, raw, route=route, n_resamples=100, progress=False)
+
+
+def sweep():
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        raw = mj.simulate.recording(n_channels=32, sfreq=500.0, n_stimuli=300, seed=1)[0]
+        raw.save(folder / "1_raw.fif")
+        (folder / "a.toml").write_text(SWEEP)
+        sweep_recordings(folder / "a.toml", folder / "out", progress=False)
+
+
+def connect():
+    link = mj.simulate.Link(0, 1, 0.03, 0.008)
+    series = mj.simulate.coupled_series([link], n_times=12000, sfreq=250.0)
+    for data in series, series.reshape(2, 100, 120).transpose(1, 0, 2):
+        only_cautions(mj.connect, data, sfreq=250.0, n_resamples=200, progress=False)
+
+
+def localize():
+    origin, info = instrument_scenes.ORIGIN, source_scenes.centred_info("neuromag", 4)
+    sensors = source_scenes.helmet("neuromag", 4)
+    field = source_scenes.dipole_field(sensors, origin + [[0.05, 0, 0.04]], np.eye(3)[1:2] / 1e8)
+    evoked = mne.EvokedArray(field[:, None], info)
+    only_cautions(mj.localize, evoked, window=(0, 0), origin=origin, baseline=False, progress=False)
+
+
+# A program is run only while some kernel is still missing, so those with most of their own lead.
+PROGRAMS = [
+    instruments,
+    functools.partial(analyze, "honest"),
+    connect,
+    sweep,
+    *(functools.partial(analyze, x) for x in ("beamformer", "separate-first", "sensor-pairs")),
+    localize,
+]
