@@ -1,22 +1,33 @@
 """State-space models of time series, and the directed links that follow from them."""
 
+from .assessment import Assessment, assess_links
 from .diagnostics import Prediction, innovation_correlations, predict_waveforms
 from .feedback import Links, delays, feedback_links, frequency_responses, impulse_responses
 from .identification import identify, identify_correlations
+from .intervals import Intervals
+from .measurement import MeasureOptions, measure_correlations, measure_series
 from .measures import SpectralMeasures, granger_causality, spectral_measures
-from .model import Identification, Model, var_model
+from .model import Identification, Measurement, Model, var_model
+from .noise import remove_noise
 from .reduction import Reduction, reduce_link
 from .resampling import bootstrap
 from .riccati import RiccatiSolution, solve_riccati
+from .significance import AssessOptions
 
 __all__ = [
+    "AssessOptions",
+    "Assessment",
     "Identification",
+    "Intervals",
     "Links",
+    "MeasureOptions",
+    "Measurement",
     "Model",
     "Prediction",
     "Reduction",
     "RiccatiSolution",
     "SpectralMeasures",
+    "assess_links",
     "bootstrap",
     "delays",
     "feedback_links",
@@ -26,8 +37,11 @@ __all__ = [
     "identify_correlations",
     "impulse_responses",
     "innovation_correlations",
+    "measure_correlations",
+    "measure_series",
     "predict_waveforms",
     "reduce_link",
+    "remove_noise",
     "solve_riccati",
     "spectral_measures",
     "var_model",

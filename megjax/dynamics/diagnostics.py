@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.scipy.special import gammaincc
 from jaxtyping import Array, ArrayLike, Float
 
-from ..numerics import InputError, as_float, kernel, magnitude, safe_divide
+from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
 from .feedback import impulse_responses, off_diagonal
-from .identification import whitening_filter
-from .model import AnyModel, standardize
+from .identification import standardise_and_load, whitening_filter
+from .model import AnyModel, Measurement, Model, standardize
+from .realisation import add_load
 
 
 @kernel("n_lags")
@@ -35,6 +37,32 @@ def innovation_correlations(
     tensor = jnp.fft.irfft(taps @ (half + half.conj().mT) @ taps.conj().mT, axis=0)[:n_lags]
     deviation = jnp.sqrt(jnp.diag(tensor[0]))
     return tensor / deviation / deviation[:, None]
+
+
+@kernel()
+def whiteness(
+    model: Model, measured: Measurement, n_parameters: int
+) -> tuple[Float[Array, "lag source source"], Float[Array, ""]]:
+    """Return the innovations' correlations over the blocks, and Hosking's portmanteau p-value."""
+    _, deviation, load = standardise_and_load(measured.fitted, measured.loading)
+    loaded = add_load(measured.correlations, load * deviation**2)
+    tensor = innovation_correlations(model, loaded, measured.n_blocks + 1)
+    inverse = lapack.inv(tensor[0])
+    statistic = measured.n_samples * jnp.sum((inverse @ tensor[1:] @ inverse) * tensor[1:])
+    freedom = jnp.maximum(tensor[1:].size - n_parameters, inverse.size)
+    return tensor, gammaincc(freedom / 2, statistic / 2)
+
+
+@kernel()
+def disagreement(
+    responses: Float[ArrayLike, "*link lag"], others: Float[ArrayLike, "other *link lag"]
+) -> Float[Array, "*link"]:
+    """Return the median relative difference of `others` from each response; NaN without any."""
+    responses, others = as_float(responses), as_float(others)
+    if not len(others):
+        return jnp.full(responses.shape[:-1], jnp.nan)
+    sizes = jnp.linalg.norm(others - responses, axis=-1)
+    return jnp.median(sizes, axis=0) / jnp.linalg.norm(responses, axis=-1)
 
 
 class Prediction(NamedTuple):

@@ -74,6 +74,14 @@ def impulse_responses(model: AnyModel, n_lags: int) -> Float[Array, "target sour
     return jnp.pad(responses, ((0, 0), (0, 0), (1, 0)))
 
 
+@kernel()
+def some_links(model: Model, targets: ArrayLike, sources: ArrayLike) -> tuple[Array, ...]:
+    """Return which links are stable, and the systems of a few: all would take gigabytes."""
+    links = feedback_links(model)
+    transitions = links.transition[:, 0][targets]  # The links into a target share theirs.
+    return links.stable, transitions, links.input[targets, sources], links.output[targets, sources]
+
+
 def transfer(transition: Array, gain: Array, output: Array, cycles: Array) -> Array:
     """Return ``I + C inv(z - A) K`` as (frequency, i, j), at frequencies in cycles a sample."""
 

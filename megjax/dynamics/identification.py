@@ -1,6 +1,7 @@
 """Identification of an innovation model, at every order at once."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +21,8 @@ from ..numerics import (
 )
 from ..numerics.linalg import observability
 from ..numerics.tracing import AnyArray, whole_numbers
-from ..timeseries.correlation import centre, check_series, sums_and_pairs
-from .model import Identification, Model, predictor, rescale
+from ..timeseries.correlation import as_series, centre, sums_and_pairs
+from .model import Identification, Measurement, Model, predictor, rescale
 from .realisation import (
     METHODS,
     add_load,
@@ -70,7 +71,7 @@ def identify(
         Chosen by prediction error with Akaike's penalty. Gradients pass through the
         chosen model, with its order held fixed, and not through `candidates`.
     """
-    series = check_series(series, "series")
+    series = as_series(series, "series")
     check_limit("series", series.shape[-2], 32 * (n_blocks * series.shape[-2]) ** 2, "pick fewer")
     if not 1 <= n_blocks <= series.shape[-1] // 2:
         raise InputError(
@@ -82,18 +83,24 @@ def identify(
 
 
 def identify_correlations(
-    correlations: Float[ArrayLike, "lag source source"],
+    correlations: Float[ArrayLike, "lag source source"] | Measurement,
     *,
-    n_samples: float = np.inf,
+    n_samples: float | None = None,
     orders: Orders | None = None,
     method: str = "canonical",
-    loading: float = LOADING,
+    loading: float | None = None,
 ) -> Identification:
     """Do as `identify`, from the correlations at lags 0 to ``2 * n_blocks - 1``.
 
-    `n_samples` sets the penalty on the order. Leave it infinite for exact correlations, which also
-    need no `loading`; the lowest order that predicts best, to rounding, is then chosen.
+    `n_samples` sets the penalty on the order. By default it is infinite, as suits exact
+    correlations, which also need no `loading`; the lowest order that predicts best, to rounding, is
+    then chosen. A `Measurement` brings its own blocks, samples and loading.
     """
+    usual: Any = np.inf, LOADING
+    if isinstance(correlations, Measurement):
+        usual, correlations = (correlations.n_samples, correlations.loading), correlations.fitted
+    count = usual[0] if n_samples is None else 1.0 * n_samples
+    load = usual[1] if loading is None else loading
     correlations = as_float(correlations)
     shape = correlations.shape
     if len(shape) != 3 or shape[1] != shape[2] or shape[0] < 2 or shape[0] % 2:
@@ -102,17 +109,27 @@ def identify_correlations(
             "lags from 0 up"
         )
     orders, size = check_orders(orders, shape[1], shape[0] // 2, method)
-    return _sweep(correlations, 1.0 * n_samples, orders, loading, size, method)
+    return sweep_orders(correlations, count, orders, load, size, method)
+
+
+def check_method(method: str) -> None:
+    if method not in METHODS:
+        raise InputError(f"method is {method!r}; choose one of {', '.join(METHODS)}")
+
+
+def check_rows(n_series: int, n_blocks: int) -> int:
+    """Return the rows of the Hankel matrix, if they are within the limit."""
+    rows = n_series * n_blocks
+    check_limit("Hankel rows", rows, 8 * 16 * rows**2, "use fewer blocks or fewer series")
+    return rows
 
 
 def check_orders(
     orders: Orders | None, n_series: int, n_blocks: int, method: str
 ) -> tuple[np.ndarray | Array, int]:
     """Return the orders as an array, and the number of states to which all models are padded."""
-    if method not in METHODS:
-        raise InputError(f"method is {method!r}; choose one of {', '.join(METHODS)}")
-    rows = n_series * n_blocks
-    check_limit("Hankel rows", rows, 8 * 16 * rows**2, "use fewer blocks or fewer series")
+    check_method(method)
+    rows = check_rows(n_series, n_blocks)
     states_an_order = n_series if method == "var" else 1
     most = rows // states_an_order
     if orders is None:
@@ -144,7 +161,7 @@ def _identify(
 ) -> Identification:
     centred, scale, count = centre(series, good)
     tensor = pooled_correlations(centred, sample_weights(centred, good), 2 * n_blocks)
-    return _sweep(tensor, count, orders, loading, size, method, scale)
+    return sweep_orders(tensor, count, orders, loading, size, method, scale)
 
 
 def sample_weights(centred: Array, good: ArrayLike | None) -> Array:
@@ -186,11 +203,11 @@ def whitening_filter(model: Model, n_lags: int) -> Array:
 
 
 @kernel("size", "method")
-def _sweep(
+def sweep_orders(
     correlations: AnyArray,
     n_samples: ArrayLike,
     orders: AnyArray,
-    loading: float,
+    loading: ArrayLike,
     size: int,
     method: str,
     scale: ArrayLike = 1.0,

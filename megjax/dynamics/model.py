@@ -1,7 +1,9 @@
 """The innovation model, and what identification returns."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -9,6 +11,7 @@ from ..numerics import InputError, Status, as_float, kernel, safe_sqrt
 from ..numerics.display import notebook_html
 from ..numerics.reporting import finite_status
 from ..numerics.tracing import AnyArray
+from ..timeseries.timing import static
 
 
 class Model(NamedTuple):
@@ -50,6 +53,40 @@ class Identification(NamedTuple):
 
     def _repr_html_(self) -> str:
         return notebook_html(self)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Measurement:
+    """What a model is fitted to and tested on, as a pytree. `measure_series` makes it.
+
+    Attributes
+    ----------
+    correlations : (lag, source, source)
+        Of the prefiltered series, over three times `n_blocks`. The last third checks the model.
+    n_samples, loading : ()
+        As for `identify_correlations`.
+    series, weights : (source, time), (time,), or None
+        The prefiltered spans with gaps between them, and 1 for each good sample.
+    sfreq : float
+    n_blocks : int
+    """
+
+    correlations: Float[Array, "lag source source"]
+    n_samples: Float[Array, ""]
+    loading: Float[Array, ""]
+    series: Float[Array, "source time"] | None
+    weights: Float[Array, " time"] | None
+    sfreq: float = static()
+
+    @property
+    def n_blocks(self) -> int:
+        return self.correlations.shape[-3] // 3
+
+    @property
+    def fitted(self) -> Float[Array, "lag source source"]:
+        """The correlations that the model is fitted to."""
+        return self.correlations[: 2 * self.n_blocks]
 
 
 AnyModel = Model | Identification

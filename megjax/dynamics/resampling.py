@@ -10,7 +10,7 @@ from ..numerics import InputError, kernel, lapack, on_cpu
 from ..numerics.linalg import descending_eigh
 from ..numerics.options import Default
 from ..numerics.tracing import AnyArray
-from ..timeseries.correlation import centre, check_series, sums_and_pairs
+from ..timeseries.correlation import as_series, centre, sums_and_pairs
 from .identification import (
     LOADING,
     check_orders,
@@ -58,7 +58,7 @@ def bootstrap(
         key = jax.random.key(int(seed) if isinstance(seed, Default) else seed)
     elif not isinstance(seed, Default):
         raise InputError("key and seed both decide the draws; pass only one of them")
-    series = check_series(series, "series")
+    series = as_series(series, "series")
     if not 1 <= n_blocks <= series.shape[-1] // 2 or n_resamples < 1:
         raise InputError(
             f"n_blocks is {n_blocks}, n_resamples {n_resamples} and series has "

@@ -6,14 +6,48 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..numerics import kernel, safe_divide
+from ..numerics import safe_divide
 from ..numerics.tracing import AnyArray
 from .feedback import off_diagonal
 
 Responses = Float[AnyArray, "target source lag"]
-_SHARED = 1.25  # times the response that survives time reversal, at the same lag and sign
-_OPPOSITE = 0.1  # times the peak of the time-reversed response
-_ECHO = 1.0  # times the response that the other series explain away
+
+
+class AssessOptions(NamedTuple):
+    """The constants of `assess_links`.
+
+    At each lag, leakage could produce ``shared * max(0, sign(h) b) + opposite * max|b| + echo *
+    |p - h|``. Here h is the response, b that of the series reversed in time, and p that of the two
+    series modelled alone. The three factors are margins chosen on simulations, with no error rate.
+
+    Attributes
+    ----------
+    shared : float
+        Instantaneous mixing gives the same response backwards, so 1 is the least that holds it.
+    opposite : float
+        A true link measured in noise leaves a trace in the opposite direction, which is where the
+        true link appears backwards.
+    echo : float
+        A noisy third series removes only part of a path through it. At 1, a link must exceed the
+        part that was removed.
+    pair_order : int
+        The most states of the model of two series alone; `identify` tries up to 30 for two.
+    pooling : float
+        The share of a link's mean bootstrap variance that is added at every lag. A response dies
+        away, and its scatter with it, so the tail would otherwise decide the test.
+    clear, fade : float
+        The intervals also hold a long autoregression, up to the highest frequency at which a link's
+        gain exceeds `clear` standard errors, and fading out by `fade` times that. They are set so
+        that the 95% band covers a simulated link's peak about that often.
+    """
+
+    shared: float = 1.25
+    opposite: float = 0.1
+    echo: float = 1.0
+    pair_order: int = 24
+    pooling: float = 0.1
+    clear: float = 1.0
+    fade: float = 2.0
 
 
 class Verdict(NamedTuple):
@@ -30,33 +64,28 @@ class Verdict(NamedTuple):
     leaky: Bool[Array, "target source lag"]
 
 
-@kernel()
-def leakage_floor(responses: Responses, backward: Responses, paired: Responses) -> Responses:
+def leakage_floor(
+    responses: Responses, backward: Responses, paired: Responses, options: AssessOptions
+) -> Responses:
     """Return, lag by lag, the largest response that imperfect measurement could produce.
 
     `backward` are the responses of the series reversed in time, and `paired` those of each two
-    series modelled alone. Three things make links that are not there, and each has its control:
-
-    - Instantaneous mixing gives the same response when time runs backwards.
-    - A true link measured in noise leaves a trace in the opposite direction, which is where the
-      true link appears when time runs backwards.
-    - A noisy third series removes only part of the path, or the common drive, that passes through
-      it. The whole path is what the pair shows when modelled alone.
+    series modelled alone.
     """
     shared = jnp.maximum(0, jnp.sign(responses) * backward)
     opposite = jnp.abs(backward).max(axis=-1, keepdims=True)
     # Noise is strongest at high frequencies, so the part left over is sharper and has side lobes.
     window = (1, 1, 2 * (responses.shape[-1] // 32) + 1)
     echo = lax.reduce_window(jnp.abs(paired - responses), 0.0, lax.max, window, (1, 1, 1), "SAME")
-    return _SHARED * shared + _OPPOSITE * opposite + _ECHO * echo
+    return options.shared * shared + options.opposite * opposite + options.echo * echo
 
 
-@kernel()
 def judge_links(
     responses: Responses,
     resampled: Float[AnyArray, "resample target source lag"],
     floor: Responses,
     alpha: float,
+    pooling: float,
 ) -> Verdict:
     """Test every link by the largest of its standardised responses over the lags.
 
@@ -67,8 +96,7 @@ def judge_links(
     usable = jnp.isfinite(resampled).all(axis=(1, 2, 3))
     deviations = jnp.where(usable[:, None, None, None], jnp.abs(resampled - responses), 0)
     variance = jnp.sum(deviations**2, axis=0) / usable.sum()
-    # A model's response dies away, and its scatter with it; pooling keeps the tail from deciding.
-    spread = jnp.sqrt(variance + 0.1 * variance.mean(axis=-1, keepdims=True))
+    spread = jnp.sqrt(variance + pooling * variance.mean(axis=-1, keepdims=True))
     extremes = jnp.where(usable, safe_divide(deviations, spread).max(axis=(1, 2, 3)), jnp.nan)
     statistic = safe_divide(jnp.abs(responses), spread).max(axis=-1)
     p_value = (1 + jnp.sum(extremes[:, None, None] >= statistic, axis=0)) / (1 + usable.sum())

@@ -1,6 +1,7 @@
 """From fields to sources."""
 
 from . import images
+from .bands import BandFilters, FilterOptions, band_filters
 from .confidence import Confidence, bootstrap_dipoles, dipole_confidence
 from .dipoles import DipoleFit, fit_dipoles, fit_moving_dipoles
 from .explicit import ExplicitSources, explicit_sources, moment_ratios
@@ -11,17 +12,26 @@ from .pairs import scan_pairs
 from .residual_noise import residual_noise
 from .scans import Scan
 from .selection import select_dipoles
+from .series import source_correlations, source_series
+from .source_options import SourceOptions
+from .sources import Sources, find_sources
 
 __all__ = [
+    "BandFilters",
     "Confidence",
     "DipoleFit",
     "ExplicitSources",
+    "FilterOptions",
     "Optimum",
     "Scan",
+    "SourceOptions",
+    "Sources",
+    "band_filters",
     "bootstrap_dipoles",
     "dipole_confidence",
     "dipole_misfit",
     "explicit_sources",
+    "find_sources",
     "fit_dipoles",
     "fit_moving_dipoles",
     "images",
@@ -31,5 +41,7 @@ __all__ = [
     "residual_noise",
     "scan_pairs",
     "select_dipoles",
+    "source_correlations",
     "source_filters",
+    "source_series",
 ]

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..forward import Head, Sensors
@@ -18,7 +17,7 @@ from ..numerics import InputError, Status, kernel
 from ..numerics.display import notebook_html
 from ..numerics.least_squares import LeastSquares, at_minimum, least_squares
 from ..numerics.options import Default, either
-from ..numerics.tracing import is_concrete
+from ..numerics.tracing import frozen, is_concrete
 from ..numerics.verdicts import extremes
 from .inputs import Weighting, check_count, sensor_weights
 from .problem import DipoleModel, Orientation, Ties, Unknowns, compress, fit_status, whiten
@@ -116,9 +115,9 @@ def fit_dipoles(
 
     weights = sensor_weights(noise_cov, sensors)
     # The search needs no derivatives: the solution gets them from the cost's stationarity.
-    fixed = _frozen({"sensors": sensors, "head": head, "weights": weights})
+    fixed = frozen({"sensors": sensors, "head": head, "weights": weights})
     grid = make_grid(**fixed, count=n_grid, mirror=mirror)
-    fixed |= _frozen({"field": field, "start": start, "ties": ties})
+    fixed |= frozen({"field": field, "start": start, "ties": ties})
     found = search(**fixed, grid=grid, n_free=n_free, mirror=mirror)
     return _finish(field, sensors, head, weights, found, ties, orientation, mirror)
 
@@ -161,10 +160,6 @@ def _as_ties(start: Any, within: ArrayLike, n_free: int) -> Ties:
     tied = np.arange(n_free) < len(start)
     rows = np.where(tied, np.arange(n_free), 0)
     return Ties(start[rows], jnp.where(tied, (radii * np.ones(len(start)))[rows], 1e3)[:, None])
-
-
-def _frozen(tree: Any) -> Any:
-    return tree if is_concrete(tree) else lax.stop_gradient(tree)
 
 
 @kernel("orientation", "mirror")

@@ -10,9 +10,12 @@ from ..forward.fields import as_field
 from ..forward.head import check_geometry
 from ..numerics import InputError, Status
 from ..numerics.tracing import is_concrete
+from .counting import count_dipoles
 from .dipoles import DipoleFit, count_free_positions, fit_dipoles
 from .inputs import independent_share, sensor_weights
+from .optimization import dipole_misfit
 from .problem import Orientation
+from .source_options import SourceOptions
 
 
 def select_dipoles(
@@ -26,13 +29,15 @@ def select_dipoles(
     mirror: bool = False,
     n_independent: float | None = None,
     min_gain: float = 0.0,
+    options: SourceOptions = SourceOptions(),
 ) -> DipoleFit:
-    """Fit more and more dipoles, and return the fit that an information criterion favours.
+    """Count the dipoles of a field as `find_sources` does, with an information criterion as judge.
 
-    It is Schwarz's, n ln(RSS) + k ln n for n independent values, where each dipole counts its
-    position, its direction and one amplitude a sample. Each also pays twice the logarithm of the
-    number of channels, for being the best of about so many places. A larger fit is taken only if
-    its status is ``OK``. The result's size depends on the data, so this cannot run under ``jit``.
+    A field has no trials to show its noise. So the criterion is Schwarz's, n ln(RSS) + k ln n for n
+    independent values, where each dipole counts its position, its direction and one amplitude a
+    sample. Each also pays twice the logarithm of the number of channels, for being the best of
+    about so many places. A larger fit is taken only if its status is ``OK``. The result's size
+    depends on the data, so this cannot run under ``jit``.
 
     Parameters
     ----------
@@ -45,31 +50,74 @@ def select_dipoles(
     min_gain : float
         The least rise in goodness of fit for which a dipole, or a mirrored pair, is added. Real
         fields are never exactly dipolar, so at high signal-to-noise ratios about 0.05 is needed.
+    options : SourceOptions
+        Only `closest` applies.
     """
     check_geometry(sensors, head)
     if not is_concrete(field, sensors, head):
         raise InputError("select_dipoles cannot run under jit, vmap or grad; use fit_dipoles there")
     field = as_field(field, sensors)
-    step = 1 + mirror
-    count_free_positions(min(max_dipoles, step), len(sensors), orientation, mirror)
-    rank = int(sensor_weights(noise_cov, sensors).rank)
-    n_samples = field.shape[1] * float(independent_share(n_independent, field.shape[1]))
-    n_values = max(rank, 1) * n_samples
+    count_free_positions(min(max_dipoles, 1 + mirror), len(sensors), orientation, mirror)
+    model = {"noise_cov": noise_cov, "orientation": orientation, "mirror": mirror}
+    evidence = FieldFit((field, sensors, head), model, max_dipoles, n_independent)
+    return count_dipoles(evidence, min_gain, max_dipoles, options.closest).fit
 
-    def criterion(fit: DipoleFit) -> float:
+
+class FieldFit:
+    """The `counting.Evidence` of a field without its trials: what a dipole adds to the fit.
+
+    A dipole that Schwarz's criterion does not favour has none. Mirrored ones come in pairs.
+    """
+
+    def __init__(
+        self, scene: tuple[Any, Sensors, Head], model: dict[str, Any], most: int, n_independent: Any
+    ) -> None:
+        self.scene, self.model, self.step = scene, model, 1 + model["mirror"]
+        self.rank = max(int(sensor_weights(model["noise_cov"], scene[1]).rank), 1)
+        self.most, n_times = min(most, (self.rank - 1) // 5), scene[0].shape[1]
+        self.n_samples = n_times * float(independent_share(n_independent, n_times))
+        self._larger = self._fit(self.step, None)
+
+    def for_another(self, fit: DipoleFit | None, enough: Any) -> float:
+        assert fit is not None
+        last = fit
+        # Correlated sources can leave every smaller fit unsound, so the count looks past those.
+        while len(last.positions) + self.step <= self.most and 1 - last.gof > enough:
+            self._larger = self._fit(len(last.positions) + self.step, last.positions[:: self.step])
+            gain = float(self._larger.gof - last.gof)
+            if not (self._criterion(self._larger) < self._criterion(last) and gain >= enough):
+                break
+            if self._larger.status == Status.OK:
+                return gain
+            last = self._larger
+        return -np.inf
+
+    def with_another(self, fit: DipoleFit | None) -> DipoleFit:
+        return self._larger
+
+    def for_each(self, fit: DipoleFit) -> np.ndarray:
+        count = len(fit.positions)
+        # One rotating dipole can stand for two fixed ones, so the misfit cannot weigh those.
+        if count == self.step or self.model["orientation"] == "fixed":
+            return np.full(count, np.inf)
+        places: list[Any] = [fit.positions, *(self._others(fit, x) for x in range(count))]
+        noise_cov = self.model["noise_cov"]
+        misfits = np.array([dipole_misfit(*self.scene, x, noise_cov=noise_cov) for x in places])
+        return misfits[1:] - misfits[0]
+
+    def without(self, fit: DipoleFit, number: int) -> DipoleFit:
+        others = self._others(fit, number)
+        return self._fit(len(others), others[:: self.step])
+
+    def _others(self, fit: DipoleFit, number: int) -> np.ndarray:
+        positions = np.asarray(fit.positions)
+        return positions[np.arange(len(positions)) // self.step != number // self.step]
+
+    def _fit(self, count: int, start: Any) -> DipoleFit:
+        return fit_dipoles(*self.scene, n_sources=count, start=start, **self.model)
+
+    def _criterion(self, fit: DipoleFit) -> float:
+        n_values = self.rank * self.n_samples
         left = max(1 - float(fit.gof), 1e3 * float(np.finfo(fit.gof.dtype).eps))
-        price = (4 + n_samples) * np.log(n_values) + 2 * np.log(max(rank, 1))
+        price = (4 + self.n_samples) * np.log(n_values) + 2 * np.log(self.rank)
         return n_values * np.log(left) + len(fit.positions) * price
-
-    options: dict[str, Any] = {"noise_cov": noise_cov, "orientation": orientation, "mirror": mirror}
-    best = fit = fit_dipoles(field, sensors, head, n_dipoles=step, **options)
-    for count in range(2 * step, min(max_dipoles, (rank - 1) // 5) + 1, step):
-        if fit.status == Status.NOT_FINITE or 1 - best.gof <= min_gain:
-            break
-        last, start = fit, fit.positions[::step]
-        fit = fit_dipoles(field, sensors, head, n_dipoles=count, start=start, **options)
-        if not (criterion(fit) < criterion(last) and fit.gof - last.gof >= min_gain):
-            break
-        if fit.status == Status.OK:
-            best = fit
-    return best

@@ -9,6 +9,7 @@ from mne.io.constants import FIFF
 
 from ..forward.surface import fit_sphere
 from ..numerics import InputError
+from ..numerics.errors import listed
 
 PLAUSIBLE_RADII = (0.03, 0.15)  # metres, from a newborn's head to beyond any adult's
 _ELSEWHERE = re.compile(r"EOG|ECG|EKG|EMG|^(EEG)?\W*[LR]OC\b", re.IGNORECASE)
@@ -39,8 +40,7 @@ def place_electrodes(info: mne.Info, montage: Any = None) -> tuple[mne.Info, lis
     def leave_out(reason: str, is_meant: Any) -> None:
         if names := [ch["ch_name"] for ch in good_electrodes(info) if is_meant(ch)]:
             info["bads"] = [*info["bads"], *names]
-            more = f" and {len(names) - 8} more" * (len(names) > 8)
-            cautions.append(f"Left out {reason}: {', '.join(names[:8])}{more}.")
+            cautions.append(f"Left out {reason}: {listed(names, 8)}.")
 
     leave_out("as not over the brain, by their names", lambda ch: _ELSEWHERE.search(ch["ch_name"]))
     derived = FIFF.FIFFV_COIL_EEG_BIPOLAR, FIFF.FIFFV_COIL_EEG_CSD

@@ -125,3 +125,8 @@ def projected_rows(info: mne.Info, picks: np.ndarray) -> tuple[np.ndarray, np.nd
         return None
     needed = np.flatnonzero(rows.any(axis=0))
     return needed, rows[:, needed]
+
+
+def keeps_rank(rows: np.ndarray, picks: np.ndarray) -> bool:
+    """Say whether the matrix of `projected_rows` leaves the channels `picks` independent."""
+    return bool(np.linalg.matrix_rank(rows, 1e-6) == len(set(picks)))

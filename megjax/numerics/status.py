@@ -17,3 +17,5 @@ class Status(IntEnum):
     """A source ended on the edge of the region that was searched."""
     NO_VALID_MODEL = 5
     """No stable, minimum-phase model was found."""
+    NO_RESPONSE = 6
+    """The average shows no evoked response above its noise."""

@@ -22,6 +22,11 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def frozen(tree: Any) -> Any:
+    """Stop gradients. Known values stay as they are, so that NumPy arrays stay on the host."""
+    return tree if is_concrete(tree) else jax.lax.stop_gradient(tree)
+
+
 def whole_numbers(name: str, value: Any, meaning: str) -> AnyArray:
     """Return a list of integers as one array: NumPy's if they are known, else a traced one."""
     known = is_concrete(value)

@@ -2,10 +2,12 @@
 
 from .diagonalization import Diagonalization, joint_diagonalize
 from .lags import fractional_lags
+from .remixing import ComponentOptions
 from .selection import Selection, evoked_components
 from .sobi import Separation, distribution_matrix, sobi
 
 __all__ = [
+    "ComponentOptions",
     "Diagonalization",
     "Selection",
     "Separation",

@@ -8,9 +8,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..numerics import InputError, as_float, kernel, safe_divide, safe_sqrt
 from .sobi import Separation
 
-_DEVIATIONS = 6  # by which a score must exceed that of noise
-_LEAST_SHARE = 0.02  # of the strongest component's evoked power
-
 
 class Selection(NamedTuple):
     """Each component's evoked power over its noise level, about 1 for noise, and the choice."""
@@ -21,13 +18,18 @@ class Selection(NamedTuple):
 
 @kernel()
 def evoked_components(
-    separation: Separation, trials: Float[ArrayLike, "trial channel time"]
+    separation: Separation,
+    trials: Float[ArrayLike, "trial channel time"],
+    *,
+    deviations: float = 6.0,
+    least_share: float = 0.02,
 ) -> Selection:
     """Choose the components whose average stands out from the scatter of `trials`.
 
     `trials` are single trials or averages of equal groups of them, with the mains removed. A
-    component must exceed noise by six deviations, which takes more for a rhythm than for broadband
-    activity, and carry a fiftieth of the strongest one's evoked power.
+    component must exceed noise by so many standard `deviations`, which takes more for a rhythm than
+    for broadband activity, and carry `least_share` of the strongest one's evoked power. Six leave a
+    margin for hundreds of components whose scores have long tails.
     """
     trials = as_float(trials)
     if trials.ndim != 3 or trials.shape[1] != len(separation.mixing) or len(trials) < 2:
@@ -46,5 +48,5 @@ def evoked_components(
     apart = (gram + variance[:, None, None] / count) * (1 - jnp.eye(count))
     scatter = safe_sqrt(2 * jnp.sum(apart**2, axis=(1, 2)) / (count * (count - 1)))
     excess = power - variance / count
-    stands_out = score > 1 + _DEVIATIONS * safe_divide(scatter, variance)
-    return Selection(score, stands_out & (excess > _LEAST_SHARE * excess.max()))
+    stands_out = score > 1 + deviations * safe_divide(scatter, variance)
+    return Selection(score, stands_out & (excess > least_share * excess.max()))

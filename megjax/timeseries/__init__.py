@@ -1,8 +1,31 @@
-"""Correlations, averages, mains removal, whitening and rhythms. Time is the last axis."""
+"""Cleaning, averages, correlations, whitening and rhythms. Time is the last axis."""
 
 from . import rhythms
+from .cleaning import Cleaned, clean
 from .correlation import correlations
-from .mains import remove_mains
+from .covariances import NoiseShares
+from .evoked import EvokedSums, evoked_sums, fluctuations
+from .mains import find_mains, remove_mains
+from .statistics import EvokedStatistics, evoked_statistics
+from .timing import Timing, TimingOptions, stimulus_timing
 from .whitening import Whitener, whitener
 
-__all__ = ["Whitener", "correlations", "remove_mains", "rhythms", "whitener"]
+__all__ = [
+    "Cleaned",
+    "EvokedStatistics",
+    "EvokedSums",
+    "NoiseShares",
+    "Timing",
+    "TimingOptions",
+    "Whitener",
+    "clean",
+    "correlations",
+    "evoked_statistics",
+    "evoked_sums",
+    "find_mains",
+    "fluctuations",
+    "remove_mains",
+    "rhythms",
+    "stimulus_timing",
+    "whitener",
+]

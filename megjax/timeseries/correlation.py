@@ -35,7 +35,7 @@ def correlations(
     -------
     (lag, channel, channel), in the square of the data's unit.
     """
-    data = check_series(data, "data")
+    data = as_series(data, "data")
     lags = whole_numbers("lags", lags, "lags in samples, such as range(1, 101)")
     if good is not None and np.shape(good) not in (
         data.shape[-1:],
@@ -52,7 +52,7 @@ def correlations(
     return _correlations(data, lags, good, block_length(lags, data.shape[-2]))
 
 
-def check_series(data: ArrayLike, name: str) -> Array:
+def as_series(data: ArrayLike, name: str) -> Array:
     """Return `data` as (channel, time) or (epoch, channel, time), or say what is wrong with it."""
     data = as_float(data)
     if data.ndim not in (2, 3):
@@ -136,26 +136,6 @@ def sums_and_pairs(data: AnyArray, weights: AnyArray, n_lags: int) -> tuple[Arra
     lags, mask = np.arange(n_lags), jnp.asarray(weights, data.dtype)[:, None]
     sums = lagged_sums(mask * data, jnp.asarray(lags), block_length(lags, data.shape[1]))
     return sums, lagged_sums(mask, jnp.asarray(lags), block_length(lags, 1))
-
-
-@kernel()
-def block_sums(
-    data: AnyArray, spans: AnyArray, before: AnyArray, spans_before: AnyArray, lags: AnyArray
-) -> tuple[Array, Array]:
-    """Return the sums of ``y(n) y(n - lag)^T`` over one block of a stream, and their counts.
-
-    `before` holds the samples that lead up to `data`, as many as the longest lag. `spans` number
-    the unbroken stretch to which each sample belongs, from 1; bad samples have 0.
-    """
-    joined, labels = jnp.concatenate([before, data], axis=1), jnp.append(spans_before, spans)
-
-    def product(lag: Array) -> tuple[Array, Array]:
-        start = len(spans_before) - lag
-        paired = (spans > 0) & (spans == lax.dynamic_slice_in_dim(labels, start, len(spans)))
-        earlier = lax.dynamic_slice_in_dim(joined, start, len(spans), axis=1)
-        return jnp.inner(data, jnp.where(paired, earlier, 0)), paired.sum()
-
-    return lax.map(product, lags)
 
 
 def _angles(samples: Array, block: int, dtype: np.dtype) -> Array:

@@ -1,15 +1,25 @@
 """Covariances of frequency bands."""
 
 import itertools
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..numerics import kernel
 from ..numerics.tracing import AnyArray
 
 
-@kernel("edges")
+class NoiseShares(NamedTuple):
+    """The noise's cross-spectrum over ``sqrt(S_ii S_jj)`` of the series, at a few frequencies.
+
+    `cycles` are the frequencies in cycles a sample. The noise reaches all series at once, so its
+    cross-spectrum is real.
+    """
+
+    cycles: Float[ArrayLike, " band"]
+    shares: Float[ArrayLike, "band source source"]
+
+
 def band_sums(
     data: Float[AnyArray, "channel time"],
     follows: Bool[AnyArray, " time"],

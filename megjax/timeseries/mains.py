@@ -1,5 +1,6 @@
 """Measuring and removing the mains line."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -10,12 +11,44 @@ _SEARCH = np.linspace(-0.5, 0.5, 101)  # Hz from the nominal frequency
 _FLANKS = np.concatenate([np.linspace(-2.4, -1.2, 7), np.linspace(1.2, 2.4, 7)])
 
 
-@kernel()
-def measure_mains(
-    data: Float[ArrayLike, "channel time"], sfreq: float, nominal: float
-) -> tuple[Array, Array]:
-    """Return the frequency of the line near `nominal`, and its power over that of its flanks."""
+@kernel("sfreq", "nominal", "prominence")
+def find_mains(
+    data: Float[ArrayLike, "channel time"],
+    *,
+    sfreq: float,
+    nominal: tuple[float, ...] = (50.0, 60.0),
+    projector: Float[ArrayLike, "channel channel"] | None = None,
+    prominence: tuple[float, float] = (1.5, 8.0),
+) -> Float[Array, ""]:
+    """Return the mains' frequency in Hz, to 0.01, or zero if no line stands out.
+
+    Parameters
+    ----------
+    data : (channel, time)
+        Some ten seconds without a break. `analyze` takes one block of the longest span.
+    sfreq : float
+    nominal : tuple of float
+        The line is sought within 0.5 Hz of each.
+    projector : (channel, channel), optional
+        As for `clean`.
+    prominence : (a, b)
+        The line's power over that of its flanks, as a mean over n channels, must exceed
+        ``a + b / sqrt(n)``. In noise that mean is about 1, and scatters by ``1 / sqrt(n)``.
+    """
     data = as_float(data)
+    if data.ndim != 2:
+        raise InputError(f"data has shape {data.shape}; pass (channel, time)")
+    rows = data if projector is None else jnp.matmul(projector, data)
+    carried = jnp.array([line for line in nominal if 0 < line < sfreq / 2 - 3], data.dtype)
+    if not len(carried):
+        return jnp.zeros((), data.dtype)
+    lines, powers = jax.lax.map(lambda line: _measure_line(rows, sfreq, line), carried)
+    clear = powers.max() > prominence[0] + prominence[1] / np.sqrt(len(data))
+    return jnp.where(clear, lines[powers.argmax()], 0)
+
+
+def _measure_line(data: Array, sfreq: float, nominal: Array) -> tuple[Array, Array]:
+    """Return the frequency of the line near `nominal`, and its power over that of its flanks."""
     steps = jnp.diff(data / magnitude(data, axis=1, keepdims=True), axis=1)
     times = jnp.arange(steps.shape[1]) / sfreq
     frequencies = nominal + np.concatenate([_SEARCH, _FLANKS])

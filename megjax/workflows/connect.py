@@ -10,9 +10,10 @@ import mne
 import numpy as np
 import pandas as pd
 
+from ..dynamics.inputs import check_count
 from ..io.bids import file_of
 from ..io.events import Event, Stimuli, StimulusOptions, check_stimulus_options, choose
-from ..io.measurement import projected_rows, signal_cautions
+from ..io.measurement import keeps_rank, projected_rows, signal_cautions
 from ..io.opening import is_recording
 from ..io.output import RESULT, PathLike, check_output
 from ..io.recording import as_recording, open_recording
@@ -20,15 +21,17 @@ from ..io.result import Result, make_result
 from ..io.tables import Table, agreed_rate, frame_table, read_series
 from ..io.trials import Trials, as_trials
 from ..numerics import InputError, in_float64
+from ..timeseries import TimingOptions, fluctuations
+from ..timeseries.averages import baselined
 from ..timeseries.trials import remove_trial_mean
-from .couplings import LinkOptions, check_options, find_couplings
-from .evoked import baselined, estimate_evoked
-from .link_variables import Variables, link_variables, prediction_variables
-from .outputs import write_outputs
-from .progress import Progress
-from .series import Series, check_count
-from .stimulus_variables import caution_if_early, stimulus_settings, stimulus_variables
-from .stream import Stream
+from .common.constants import gather_constants
+from .common.couplings import LinkOptions, Series, check_options, find_couplings
+from .common.evoked import check_stimuli, sum_responses
+from .common.link_variables import Variables, link_variables, prediction_variables
+from .common.outputs import write_outputs
+from .common.progress import Progress
+from .common.stimulus_variables import caution_if_early, stimulus_settings, stimulus_variables
+from .common.stream import Stream, recording_timing
 
 _LEAST_TRIALS = 8  # whose mean is taken for an evoked response
 _Average = tuple[np.ndarray, np.ndarray] | None  # waveforms (source, time), and their times
@@ -56,6 +59,7 @@ def connect(
     stim_slope: str | None = None,
     stim_delay: float = 0.0,
     stim_events: Any = None,
+    options: Any = (),
 ) -> Result:
     """Find and test the directed links between time series, in the series' own units.
 
@@ -89,9 +93,10 @@ def connect(
         The accepted chance of any false link.
     seed : int
         Of the resampling.
-    out, overwrite, progress
+    out, overwrite, progress, options
         As in `analyze`.
     """
+    constants = gather_constants(options, ("timing", "measure", "assess"))
     options = LinkOptions(n_blocks, orders, method, n_resamples, alpha, seed)
     stimulus = StimulusOptions(
         event, stim_channel, None, stim_mask, stim_slope, stim_delay, stim_events
@@ -112,7 +117,7 @@ def connect(
         data, columns = frame_table(data, sfreq, columns), None
     if is_recording(data):
         series, average, variables, settings = _from_recording(
-            data, sfreq, columns, stimulus, steps
+            data, sfreq, columns, stimulus, constants.timing, steps
         )
     else:
         variables, settings = {}, {}
@@ -127,7 +132,7 @@ def connect(
     if count > 1:
         raise InputError(f"{count} series are named {name}; give each its own name")
 
-    found = find_couplings(series, options, steps)
+    found = find_couplings(series, options, constants, steps)
     links, coords, link_settings = link_variables(series, found, options, steps)
     variables |= links
     if average is not None:
@@ -135,7 +140,7 @@ def connect(
         variables["source_average"] = (("source", "time"), average[0])
         variables |= prediction_variables(found, average[0])
         coords["time"] = ("time", average[1], {"units": "s"})
-    settings |= link_settings | {"cautions": "\n".join(steps.cautions)}
+    settings |= link_settings | constants.settings | {"cautions": "\n".join(steps.cautions)}
     result = make_result("connect", variables, coords, settings)
     if out is not None:
         from ..viz.coupling_report import coupling_report  # Matplotlib loads only for a report
@@ -208,6 +213,7 @@ def _from_recording(
     sfreq: float | None,
     columns: Sequence[str] | None,
     stimulus: StimulusOptions,
+    options: TimingOptions,
     progress: Progress,
 ) -> tuple[Series, _Average, Variables, Variables]:
     instance = open_recording(source)
@@ -219,7 +225,7 @@ def _from_recording(
     check_count(len(picks))
     recording = as_recording(instance, picks, find_events=stimulus.given, **stimulus._asdict())
     projection = projected_rows(instance.info, picks)
-    if projection is None or np.linalg.matrix_rank(projection[1], 1e-6) == len(set(picks)):
+    if projection is None or keeps_rank(projection[1], picks):
         recording = dataclasses.replace(recording, projection=projection)
     else:
         progress.caution(
@@ -229,13 +235,16 @@ def _from_recording(
     for caution in *signal_cautions(instance.info), *recording.stimuli.cautions:
         progress.caution(caution)
     rate = _check_rate(sfreq, recording.sfreq)
-    stream, average = Stream(recording, None, progress), None
-    if stimulus.given or len(recording.onsets) >= _LEAST_TRIALS:
-        evoked = estimate_evoked(stream)
-        pieces = [evoked.subtract(block) for block in stream]
-        average = baselined(evoked.average, evoked.times(rate)), evoked.times(rate)
+    if evoked := stimulus.given or len(recording.onsets) >= _LEAST_TRIALS:
+        check_stimuli(recording)
+    timing = recording_timing(recording, options, stimuli=evoked)
+    stream, average = Stream(recording, timing, None, progress), None
+    if evoked:
+        response, times = sum_responses(stream).average, timing.plan.times
+        pieces = [fluctuations(data, timing, response, start=start) for start, data in stream]
+        average = np.asarray(baselined(response, times < 0)), times
     else:
-        pieces = [block.data for block in stream]
+        pieces = [data for _, data in stream]
     series = Series(
         np.concatenate(pieces, axis=1),
         recording.spans,

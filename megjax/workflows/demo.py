@@ -1,6 +1,7 @@
 """The experiment of Kishida (2009), simulated and then analysed by two routes."""
 
-import numpy as np
+import math
+
 import pandas as pd
 import xarray as xr
 
@@ -9,11 +10,11 @@ from ..numerics import in_float64
 from ..viz.coupling_report import demo_report
 from . import simulate
 from .analyze import analyze_prepared
-from .couplings import LinkOptions
-from .outputs import write_outputs
-from .prepare import prepare
-from .progress import Progress
-from .routes import RouteOptions
+from .analyze.prepare import prepare
+from .analyze.routes import RouteOptions
+from .common.couplings import LinkOptions
+from .common.outputs import write_outputs
+from .common.progress import Progress
 
 _FILES = {"beamformer": RESULT, "honest": "honest.nc", "truth": "truth.nc"}
 
@@ -60,5 +61,5 @@ def _figures(result: xr.Dataset, truth: xr.Dataset) -> dict[str, str]:
             f"{1e3 * link['delay'].item():.1f} ms" if link["significant"] else "none"
         )
     known = truth["impulse_response"].values[1, 0]
-    error = result["impulse_response"].values[1, 0, : len(known)] - known
-    return row | {"response error": f"{np.linalg.norm(error) / np.linalg.norm(known):.2f}"}
+    found = result["impulse_response"].values[1, 0, : len(known)]
+    return row | {"response error": f"{math.dist(found, known) / math.hypot(*known):.2f}"}

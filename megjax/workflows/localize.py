@@ -7,8 +7,9 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..forward import Head, Sensors, lead_field
+from ..forward import Head
 from ..inverse import Confidence, DipoleFit, dipole_confidence, fit_dipoles, select_dipoles
+from ..inverse.fit_summary import FitSummary, longest_axes, summarize_fit
 from ..inverse.inputs import sensor_weights
 from ..inverse.problem import Orientation
 from ..inverse.residual_noise import residual_noise
@@ -18,15 +19,16 @@ from ..io.measurement import check_units, placement_settings, signal_cautions, w
 from ..io.output import REPORT, RESULT, PathLike, check_output, write_files
 from ..io.result import Result, make_result, write_netcdf
 from ..numerics import InputError, Status, in_float64
-from .geometry import Geometry, GeometryOptions, find_geometry, label
-from .progress import Progress
+from ..numerics.tracing import to_host
+from ..timeseries.averages import noise_memory, projected_average
+from .common.geometry import Geometry, GeometryOptions, find_geometry, label
+from .common.progress import Progress
 
 DIPOLES = "dipoles.dip"
 _LEVEL = 0.95
 _LEAST_GAIN = 0.05  # in goodness of fit, for which a further dipole is counted
 _POOR_FIT = 0.5
 _BEFORE = -1e-6  # seconds; a FIF file's rounding can put the stimulus's own sample just before it
-_FEWEST_NOISE_SAMPLES = 20
 
 Span = tuple[float, float]
 Baseline = tuple[float | None, float | None] | bool
@@ -105,13 +107,10 @@ def localize(
     check_units(np.ptp(data, axis=1) if len(times) > 1 else np.abs(data[:, 0]), sensors.names, info)
     chosen = _samples(times, window, "the time window", "--time-ms")
     quiet = _baseline(average, baseline, notes)
-    if quiet.any():
-        data = data - data[:, quiet].mean(axis=1, keepdims=True)
-    if sensors.projector is not None:
-        data = sensors.projector @ data
-    field = data[:, chosen]
-    weights = np.asarray(sensor_weights(covariance, sensors).matrix)
-    memory = _noise_memory(weights @ data[:, times < _BEFORE], average.info)
+    data = np.asarray(projected_average(data, quiet, sensors.projector))
+    field, weights = data[:, chosen], sensor_weights(covariance, sensors).matrix
+    filtered = max(info["sfreq"] / (2 * info["lowpass"]), 1.0) if info["lowpass"] else 1.0
+    memory = float(noise_memory(data[:, times < _BEFORE], weights, filtered))
     n_independent = max(field.shape[1] / memory, 1.0)
 
     notes.step(f"Fitting {len(sensors)} channels at {field.shape[1]} of {len(times)} samples")
@@ -129,7 +128,8 @@ def localize(
     weighting = "typical" if covariance is None else "noise_cov"
     if covariance is None and geometry.settings["head_model"] == "template" and _is_usable(fit):
         weighting = "residual"
-        options["noise_cov"] = residual_noise(field - _fitted(fit, sensors, head), sensors, head)
+        fitted = summarize_fit(fit, field, sensors, head, weights).fitted
+        options["noise_cov"] = residual_noise(field - np.asarray(fitted), sensors, head)
         start = fit.positions[:: 1 + mirror]
         fit = fit_dipoles(
             field, sensors, head, n_dipoles=len(fit.positions), start=start, **options
@@ -139,8 +139,9 @@ def localize(
         fit, field, sensors, head, level=_LEVEL, n_independent=n_independent, **options
     )
 
-    variables = _source_variables(fit, confidence, times[chosen])
-    variables |= _field_variables(field, _fitted(fit, sensors, head), weights)
+    summary = to_host(summarize_fit(fit, field, sensors, head, weights))
+    variables = _source_variables(fit, confidence, summary.sizes, times[chosen])
+    variables |= _field_variables(field, summary)
     variables |= geometry.place_variables(variables["position"][1])
     if (gof := variables["gof"][1]) < _POOR_FIT:
         notes.caution(
@@ -238,22 +239,6 @@ def _baseline(average: mne.Evoked, baseline: Baseline, notes: Progress) -> np.nd
     return times < _BEFORE
 
 
-def _noise_memory(noise: np.ndarray, info: mne.Info) -> float:
-    """Return how many successive samples are worth one independent sample."""
-    filtered = max(info["sfreq"] / (2 * info["lowpass"]), 1.0) if info["lowpass"] else 1.0
-    count = noise.shape[1]
-    if count < _FEWEST_NOISE_SAMPLES or not np.ptp(noise, axis=1).any():
-        return filtered
-    spectra = np.abs(np.fft.rfft(noise - noise.mean(axis=1, keepdims=True), 2 * count)) ** 2
-    correlation = np.fft.irfft(spectra.sum(axis=0))[:count]
-    positive = correlation[: np.argmax(correlation <= 0)]
-    return max(2 * positive.sum() / positive[0] - 1, filtered)
-
-
-def _fitted(fit: DipoleFit, sensors: Sensors, head: Head) -> np.ndarray:
-    return np.einsum("cdk,dkt->ct", lead_field(sensors, head, fit.positions), fit.moments)
-
-
 def _is_usable(fit: DipoleFit) -> bool:
     return fit.status not in (Status.DEGENERATE, Status.NOT_FINITE)
 
@@ -273,8 +258,9 @@ def _check_fit(fit: DipoleFit, notes: Progress) -> None:
         notes.caution("The fit did not converge; the window may hold fewer sources.")
 
 
-def _source_variables(fit: DipoleFit, confidence: Confidence, times: np.ndarray) -> dict[str, Any]:
-    sizes = np.linalg.norm(fit.moments, axis=1)
+def _source_variables(
+    fit: DipoleFit, confidence: Confidence, sizes: np.ndarray, times: np.ndarray
+) -> dict[str, Any]:
     order = np.argsort(-sizes.max(axis=1), kind="stable")
     percent = f"{_LEVEL:.0%}"
     table = {
@@ -282,12 +268,7 @@ def _source_variables(fit: DipoleFit, confidence: Confidence, times: np.ndarray)
         "moment": (("xyz", "time"), fit.moments, "A m", "moment"),
         "peak_moment": ((), sizes.max(axis=1), "A m", "peak"),
         "peak_time": ((), times[sizes.argmax(axis=1)], "s", "at"),
-        "confidence_radius": (
-            (),
-            np.linalg.norm(confidence.semi_axes[..., 0], axis=1),
-            "m",
-            f"{percent} radius",
-        ),
+        "confidence_radius": ((), longest_axes(confidence), "m", f"{percent} radius"),
         "confidence_volume": ((), confidence.volume, "m3", f"{percent} volume"),
         "confidence_axes": (("xyz", "axis"), confidence.semi_axes, "m", f"{percent} semi-axes"),
     }
@@ -297,14 +278,13 @@ def _source_variables(fit: DipoleFit, confidence: Confidence, times: np.ndarray)
     }
 
 
-def _field_variables(field: np.ndarray, fitted: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
-    total, left = (np.sum((weights @ part) ** 2, axis=0) for part in (field, field - fitted))
+def _field_variables(field: np.ndarray, summary: FitSummary) -> dict[str, Any]:
     units = {"units": "T, or T/m for planar gradiometers, or V for EEG"}
     return {
-        "gof": ((), 1 - left.sum() / total.sum(), {"long_name": "goodness of fit"}),
-        "sample_gof": ("time", (total - left) / np.where(total > 0, total, 1)),
+        "gof": ((), summary.gof, {"long_name": "goodness of fit"}),
+        "sample_gof": ("time", summary.sample_gof),
         "field": (("channel", "time"), field, units),
-        "fitted_field": (("channel", "time"), fitted, units),
+        "fitted_field": (("channel", "time"), summary.fitted, units),
     }
 
 

@@ -7,9 +7,7 @@ from scipy import signal
 
 import megjax as mj
 from megjax.io.recording import as_recording, open_recording
-from megjax.workflows.evoked import estimate_evoked
-from megjax.workflows.progress import Progress
-from megjax.workflows.stream import Stream
+from megjax.workflows.common.evoked import stimulus_period
 
 SFREQ, N_TIMES = 1250.0, 125125
 ONSETS = 125 + 250 * np.arange(500)
@@ -199,8 +197,7 @@ def test_the_period_of_decimated_epochs_is_at_their_own_rate(tmp_path, saved):
     if saved:
         epochs.save(tmp_path / "a-epo.fif")
         epochs = open_recording(tmp_path / "a-epo.fif")
-    evoked = estimate_evoked(Stream(as_recording(epochs, [0]), None, Progress()))
-    assert evoked.period == 0.2 * epochs.info["sfreq"]
+    assert stimulus_period(as_recording(epochs, [0])) == 0.2 * epochs.info["sfreq"]
 
 
 def test_a_rate_starts_again_with_each_run():

@@ -1,10 +1,9 @@
 import numpy as np
 from scipy import signal
 
-from megjax.timeseries import remove_mains, whitener
+from megjax.timeseries import find_mains, remove_mains, whitener
 from megjax.timeseries.averages import evoked_rank
 from megjax.timeseries.covariances import band_sums
-from megjax.timeseries.mains import measure_mains
 from tests.helpers import relative_error
 
 
@@ -18,9 +17,9 @@ def test_a_drifting_line_is_measured_and_removed():
         * (1 + times / 20)
         * (np.sin(phases) + np.cos(3 * phases))
     )
-    frequency, prominence = measure_mains(clean + hum, 1000.0, 50.0)
-    assert abs(frequency - 50.13) < 0.006 and prominence > 100
-    assert measure_mains(clean, 1000.0, 50.0)[1] < 4
+    frequency = find_mains(clean + hum, sfreq=1000.0, prominence=(100, 0))
+    assert abs(frequency - 50.13) < 0.006
+    assert find_mains(clean, sfreq=1000.0, prominence=(4, 0)) == 0
     left = remove_mains(clean + hum, frequency, sfreq=1000.0) - clean
     assert np.std(left) < 0.07 * 1e-13
 
@@ -52,5 +51,5 @@ def test_the_rank_of_a_response_is_counted_against_noise():
     rng = np.random.default_rng(0)
     noise = rng.standard_normal((20, 30, 100))
     response = 0.1 * rng.standard_normal((30, 2)) @ rng.standard_normal((2, 100))
-    assert evoked_rank(noise) == 0
-    assert evoked_rank(noise + 2 * response) == 2
+    assert evoked_rank(noise, np.eye(30)) == 0
+    assert evoked_rank(noise + 2 * response, np.eye(30)) == 2

@@ -9,11 +9,9 @@ from scipy import signal
 
 import megjax as mj
 from benchmarks.scoring import score
-from megjax.numerics import in_float64
-from megjax.workflows import stream
-from megjax.workflows.prepare import prepare
-from megjax.workflows.progress import Progress
-from megjax.workflows.sources import find_sources
+from megjax.workflows.analyze.prepare import prepare
+from megjax.workflows.common import stream
+from megjax.workflows.common.progress import Progress
 from tests.helpers import call_command, relative_error
 from tests.workflows.conftest import LINKS, SETUP
 
@@ -248,10 +246,10 @@ def test_a_recording_from_mnes_forward_model(reference, analyze):
     assert found["mm"] < 3 and found["peak ms"] <= 2 and found["error"] < 0.4 and found["verdicts"]
 
 
-@in_float64
 def test_a_source_between_grid_points_is_counted_in_clean_data():
     links = [mj.simulate.Link(0, 1, 0.030), mj.simulate.Link(1, 0, 0.008, 0.002, -0.3)]
     raw, truth = mj.simulate.recording(links=links, n_stimuli=200)
     raw.info["bads"] = [raw.ch_names[10]]
-    sources, _ = find_sources(prepare(raw, Progress()), None)
+    prepared = prepare(raw, Progress())
+    sources = mj.inverse.find_sources(prepared.summary, prepared.sensors, prepared.head)
     assert np.linalg.norm(sources.positions - truth["position"].values, axis=1).max() < 0.002

@@ -13,8 +13,8 @@ from benchmarks.scoring import score
 from megjax.forward.mesh import round_mesh
 from megjax.io.surfaces import read_trans
 from megjax.io.template import TEMPLATE_FOLDER, template_layers, template_surface
-from megjax.workflows.geometry import GeometryOptions, find_geometry
-from megjax.workflows.progress import Progress
+from megjax.workflows.common.geometry import GeometryOptions, find_geometry
+from megjax.workflows.common.progress import Progress
 from tests.helpers import call_command
 
 TRANS = mne.read_trans(TEMPLATE_FOLDER / "fsaverage-trans.fif")

@@ -8,19 +8,17 @@ import threading
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from ...dynamics import Model, delays, impulse_responses
+from ...dynamics.assessment import candidate_delays
 from ...io.sweep_file import SweepFile
-from ...numerics import InputError, kernel
-from ..couplings import LinkOptions, find_couplings
-from ..geometry import GeometryOptions
-from ..prepare import Prepared, prepare
-from ..progress import Progress
-from ..routes import ROUTES, RouteOptions, extract_series
-from ..series import Series
+from ...numerics import InputError
+from ..analyze.prepare import Prepared, prepare
+from ..analyze.routes import ROUTES, RouteOptions, extract_series
+from ..common.constants import Constants
+from ..common.couplings import LinkOptions, Series, find_couplings
+from ..common.geometry import GeometryOptions
+from ..common.progress import Progress
 from .chunks import Chunk, describe, join_cells
 
 AUTOMATIC = 0
@@ -133,31 +131,20 @@ def forget_recording() -> None:
 def _orders(series: Series, options: LinkOptions, shared: dict[str, Any]) -> list[Any]:
     """Return each order's cell. Links are tested once, on the best of the orders."""
     notes = Progress(warns=False)
-    found = find_couplings(series, options, notes)
-    leaky: Any
-    fitted, leaky = found.fitted, np.zeros(found.responses.shape, bool)
+    found = find_couplings(series, options, Constants(), notes)
+    fitted, links, n_blocks = found.fitted, found.links, found.measured.n_blocks
     cautions = "\n".join(filter(None, [shared["cautions"], *notes.cautions]))
-    shared = shared | {"cautions": cautions, "blocks_used": found.n_blocks}
-    if found.uncertainty is not None:
-        verdict = found.uncertainty.verdict
-        shared |= {"p_value": verdict.p_value, "significant": verdict.significant}
-        shared["resamples_used"] = found.uncertainty.n_resamples
-        leaky = verdict.leaky
+    shared = shared | {"cautions": cautions, "blocks_used": n_blocks}
+    if found.tested:
+        shared |= {"p_value": links.p_value, "significant": links.significant}
+        shared["resamples_used"] = int(links.n_resamples)
     shared["best_order"] = fitted.order
     if options.orders is None:
-        return [shared | {"delay": found.delay}]
-    lags = np.asarray(_delays(Model(*fitted.candidates[:4]), leaky))
+        return [shared | {"delay": links.delay}]
+    lags = np.asarray(candidate_delays(fitted.candidates, links.leaky, series.sfreq))
     return [
-        shared | {"delay": lag / series.sfreq}
+        shared | {"delay": lag}
         if valid
-        else f"order {order} gives no valid model with {found.n_blocks} blocks"
+        else f"order {order} gives no valid model with {n_blocks} blocks"
         for order, valid, lag in zip(fitted.orders, fitted.valid, lags, strict=True)
     ]
-
-
-@kernel()
-def _delays(models: Model, leaky: np.ndarray) -> Array:
-    def one(model: Model) -> Array:
-        return delays(impulse_responses(model, leaky.shape[-1]) * ~leaky)
-
-    return jax.lax.map(one, models)

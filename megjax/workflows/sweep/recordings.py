@@ -14,10 +14,10 @@ from ...io.recording import open_recording
 from ...io.result import Result, make_result
 from ...io.sweep_file import Entry, read_sweep_file
 from ...numerics import InputError, in_float64
-from ..couplings import check_options
-from ..outputs import write_outputs
-from ..progress import Progress
-from ..routes import check_route
+from ..analyze.routes import check_route
+from ..common.couplings import check_options
+from ..common.outputs import write_outputs
+from ..common.progress import Progress
 from .analysis import Analysis, forget_recording
 from .checkpoint import Checkpoint, discard_checkpoint
 from .chunks import Chunk, assemble, check_cells, outcome_variables

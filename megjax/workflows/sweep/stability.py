@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
+from ...inverse.matching import source_numbers
 from .chunks import Chunk
 
 _SENSOR_DEPTH = 0.05  # metres by which a pair of sensors may lie further from its source
@@ -16,22 +16,16 @@ _LINKS = ("delay", "p_value", "significant")
 def match_sources(chunks: Sequence[Chunk], on_sensors: Sequence[bool], reach: float) -> list[Chunk]:
     """Renumber each chunk's sources so that one number means one place throughout.
 
-    Sources are paired with those already seen at the least total distance. One that has no partner
-    within `reach` metres gets a new number. Chunks `on_sensors` give the places of sensors.
+    A source with no partner within `reach` metres gets a new number. Chunks `on_sensors` give the
+    places of sensors.
     """
     seen, numbers = np.empty((0, 3)), {}
     for index in np.argsort(on_sensors, kind="stable"):
         if "position" not in chunks[index].outputs:
             continue
         places = np.fmax.reduce(chunks[index].outputs["position"])
-        limit = reach + _SENSOR_DEPTH * on_sensors[index]
-        distances = np.linalg.norm(places[:, None] - seen, axis=-1)
-        # Beside each source stands a dummy partner at the limit, which means a new number.
-        costs = np.hstack([distances, np.full((len(places),) * 2, limit)])
-        partners = linear_sum_assignment(costs)[1]
-        new = partners >= len(seen)
-        partners[new] = len(seen) + np.arange(new.sum())
-        seen, numbers[index] = np.vstack([seen, places[new]]), partners
+        numbers[index] = source_numbers(places, seen, reach + _SENSOR_DEPTH * on_sensors[index])
+        seen = np.vstack([seen, places[numbers[index] >= len(seen)]])
     return [
         _renumbered(chunk, numbers[index], len(seen)) if index in numbers else chunk
         for index, chunk in enumerate(chunks)

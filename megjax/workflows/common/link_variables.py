@@ -2,30 +2,24 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
-from scipy import special
 
-from ..dynamics import (
+from ...dynamics import (
     Model,
-    feedback_links,
     granger_causality,
     impulse_responses,
-    innovation_correlations,
     predict_waveforms,
     reduce_link,
     spectral_measures,
 )
-from ..dynamics.identification import standardise_and_load
-from ..dynamics.model import rescale
-from ..dynamics.realisation import add_load
-from ..io.lti import poles_and_zeros
-from ..numerics import kernel
-from ..numerics.tracing import AnyArray, to_host
-from .couplings import Couplings, LinkOptions
-from .progress import Progress, listed
-from .series import Series
+from ...dynamics.diagnostics import disagreement, whiteness
+from ...dynamics.feedback import some_links
+from ...dynamics.model import rescale
+from ...io.lti import poles_and_zeros
+from ...numerics.errors import listed
+from ...numerics.tracing import AnyArray, to_host
+from .couplings import Couplings, LinkOptions, Series
+from .progress import Progress
 
 LINK = ("target", "source")
 Variables = dict[str, Any]
@@ -38,19 +32,23 @@ def link_variables(
     series: Series, found: Couplings, options: LinkOptions, progress: Progress
 ) -> tuple[Variables, Variables, Variables]:
     """Return the variables, the coordinates and the settings of the links."""
-    frequencies = np.linspace(0, series.sfreq / 2, found.transfer.shape[-1])
+    frequencies = np.linspace(0, series.sfreq / 2, found.links.transfer.shape[-1])
     coords = {
         "source": series.names,
         "target": series.names,
-        "lag": ("lag", np.arange(found.responses.shape[-1]) / series.sfreq, {"units": "s"}),
+        "lag": ("lag", np.arange(found.links.responses.shape[-1]) / series.sfreq, {"units": "s"}),
         "frequency": ("frequency", frequencies, {"units": "Hz"}),
         "order": found.fitted.orders,
     }
     variables: Variables = {
-        "impulse_response": ((*LINK, "lag"), found.responses),
-        "delay": (LINK, found.delay, {"units": "s"}),
-        "magnitude": ((*LINK, "frequency"), np.abs(found.transfer)),
-        "phase": ((*LINK, "frequency"), np.unwrap(np.angle(found.transfer)), {"units": "rad"}),
+        "impulse_response": ((*LINK, "lag"), found.links.responses),
+        "delay": (LINK, found.links.delay, {"units": "s"}),
+        "magnitude": ((*LINK, "frequency"), np.abs(found.links.transfer)),
+        "phase": (
+            (*LINK, "frequency"),
+            np.unwrap(np.angle(found.links.transfer)),
+            {"units": "rad"},
+        ),
     }
     variables |= (
         _tests(found) | _measures(found, frequencies / series.sfreq) | _model(found, options)
@@ -60,12 +58,12 @@ def link_variables(
     _caution(series, found, variables, progress)
     settings = options._asdict() | {
         "sfreq": series.sfreq,
-        "n_samples": series.n_samples,
-        "n_blocks": found.n_blocks,
+        "n_samples": int(found.measured.n_samples),
+        "n_blocks": found.measured.n_blocks,
         "orders": found.fitted.orders,
-        "loading": found.loading,
+        "loading": float(found.measured.loading),
         "lowpass": series.lowpass or series.sfreq / 2,
-        "n_resamples": found.uncertainty.n_resamples if found.uncertainty else 0,
+        "n_resamples": int(found.links.n_resamples),
     }
     return variables, coords, settings
 
@@ -77,9 +75,9 @@ def prediction_variables(found: Couplings, waveforms: np.ndarray) -> Variables:
 
 
 def _tests(found: Couplings) -> Variables:
-    if found.uncertainty is None:
+    verdict, spread = found.links, found.links.intervals
+    if spread is None:
         return {}
-    verdict, spread = found.uncertainty.verdict, found.uncertainty
     variables = {
         name: (LINK, getattr(verdict, name)) for name in ("p_value", "leakage_ratio", "significant")
     }
@@ -96,7 +94,7 @@ def _tests(found: Couplings) -> Variables:
 
 def _measures(found: Couplings, cycles: np.ndarray) -> Variables:
     """DTF and PDC depend on units, so they are those of series of unit variance."""
-    model = rescale(found.fitted, np.diag(found.correlations[0]) ** -0.5)
+    model = rescale(found.fitted, np.diag(found.measured.correlations[0]) ** -0.5)
     spectra = spectral_measures(model, cycles)
     names = ("granger_spectrum", "dtf", "pdc", "coherence")
     variables = {
@@ -106,7 +104,7 @@ def _measures(found: Couplings, cycles: np.ndarray) -> Variables:
 
 
 def _n_states(found: Couplings, options: LinkOptions) -> int:
-    return int(found.fitted.order) * (len(found.scale) if options.method == "var" else 1)
+    return int(found.fitted.order) * (len(found.fitted.output) if options.method == "var" else 1)
 
 
 def _model(found: Couplings, options: LinkOptions) -> Variables:
@@ -122,18 +120,14 @@ def _model(found: Couplings, options: LinkOptions) -> Variables:
 
 def _orders(found: Couplings) -> Variables:
     """The sweep, and the responses of the valid orders nearest to the chosen one."""
-    fitted, n_lags = found.fitted, found.responses.shape[-1]
+    fitted, n_lags = found.fitted, found.links.responses.shape[-1]
     distance = np.where(fitted.valid, np.abs(fitted.orders - fitted.order), np.inf)
     nearest = np.argsort(distance, kind="stable")[: min(_N_NEIGHBOURS, fitted.valid.sum())]
     nearest = nearest[np.argsort(fitted.orders[nearest])]
-    models = [rescale(Model(*(x[k] for x in fitted.candidates)), found.scale) for k in nearest]
+    models = [Model(*(x[k] for x in fitted.candidates)) for k in nearest]
     responses = np.array([impulse_responses(model, n_lags) for model in models])
     others = responses[fitted.orders[nearest] != fitted.order]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        change = np.linalg.norm(others - found.responses, axis=-1) / np.linalg.norm(
-            found.responses, axis=-1
-        )
-    spread = np.median(change, axis=0) if len(others) else np.full(change.shape[1:], np.nan)
+    spread = np.asarray(disagreement(found.links.responses, others))
     return {
         "order_valid": ("order", fitted.valid),
         "order_criterion": ("order", np.where(fitted.valid, fitted.criterion, np.nan)),
@@ -143,40 +137,18 @@ def _orders(found: Couplings) -> Variables:
     }
 
 
-@kernel("n_lags")
-def _residual_correlations(
-    model: Model, correlations: AnyArray, loading: float, n_lags: int
-) -> Array:
-    _, deviation, load = standardise_and_load(correlations[: 2 * (n_lags - 1)], loading)
-    loaded = add_load(jnp.asarray(correlations), load * deviation**2)
-    return innovation_correlations(model, loaded, n_lags)
-
-
 def _innovations(found: Couplings, series: Series, options: LinkOptions) -> Variables:
     """The innovations' correlations, and Hosking's portmanteau test of their whiteness."""
-    n, count = len(found.scale), found.n_blocks
-    tensor = np.asarray(
-        _residual_correlations(
-            Model(*found.fitted[:4]), found.correlations, found.loading, count + 1
-        )
+    per_state = len(series.names) * (1 if options.method == "var" else 2)
+    tensor, p_value = to_host(
+        whiteness(found.model, found.measured, per_state * _n_states(found, options))
     )
-    inverse = np.linalg.inv(tensor[0])
-    statistic = series.n_samples * np.sum((inverse @ tensor[1:] @ inverse) * tensor[1:])
-    fitted = _n_states(found, options) * n * (1 if options.method == "var" else 2)
-    freedom = max(n * n * count - fitted, n * n)
+    lags = np.arange(len(tensor)) / series.sfreq
     return {
         "innovation_correlation": ((*LINK, "innovation_lag"), np.moveaxis(tensor, 0, -1)),
-        "innovation_lag": ("innovation_lag", np.arange(count + 1) / series.sfreq, {"units": "s"}),
-        "whiteness_p_value": ((), special.chdtrc(freedom, statistic)),
+        "innovation_lag": ("innovation_lag", lags, {"units": "s"}),
+        "whiteness_p_value": ((), p_value),
     }
-
-
-@kernel()
-def _some_links(model: Model, targets: AnyArray, sources: AnyArray) -> tuple[Array, ...]:
-    """Return which links are stable, and the systems of a few: all would take gigabytes."""
-    links = feedback_links(model)
-    transitions = links.transition[:, 0][targets]  # The links into a target share theirs.
-    return links.stable, transitions, links.input[targets, sources], links.output[targets, sources]
 
 
 def _reductions(found: Couplings, strength: np.ndarray) -> Variables:
@@ -185,7 +157,7 @@ def _reductions(found: Couplings, strength: np.ndarray) -> Variables:
     ranked = sorted(
         map(tuple, np.argwhere(~np.eye(n, dtype=bool))), key=lambda link: -strength[link]
     )[:_MOST_REDUCED]
-    stable, *systems = to_host(_some_links(found.model, *np.transpose(ranked)))
+    stable, *systems = to_host(some_links(found.model, *np.transpose(ranked)))
     reduced = {
         link: to_host(reduce_link(*system))
         for link, *system in zip(ranked, *systems, strict=True)
@@ -223,8 +195,8 @@ def _reductions(found: Couplings, strength: np.ndarray) -> Variables:
 
 def _caution(series: Series, found: Couplings, variables: Variables, progress: Progress) -> None:
     links = ~np.eye(len(series.names), dtype=bool)
-    real = found.uncertainty.verdict.significant if found.uncertainty else links
-    reach = found.n_blocks / series.sfreq
+    real = found.links.significant if found.tested else links
+    reach = found.measured.n_blocks / series.sfreq
     tensor = variables["innovation_correlation"][1]
 
     def about(which: AnyArray, text: str, joint: str = "to") -> None:
@@ -238,7 +210,7 @@ def _caution(series: Series, found: Couplings, variables: Variables, progress: P
         "delay means nothing: {}.",
     )
     about(
-        real & (found.delay > 0.8 * reach),
+        real & (found.links.delay > 0.8 * reach),
         f"The delay lies near the longest lag that the model can see, {1e3 * reach:.0f} ms, for "
         "{}; raise --blocks (n_blocks= in Python).",
     )
@@ -247,7 +219,7 @@ def _caution(series: Series, found: Couplings, variables: Variables, progress: P
         "Neighbouring orders disagree about {}; do not rely on the shape of the response.",
     )
     about(
-        np.tril(np.abs(tensor[..., 0]) > max(0.2, 4 / np.sqrt(series.n_samples)), -1),
+        np.tril(np.abs(tensor[..., 0]) > max(0.2, 4 / np.sqrt(found.measured.n_samples)), -1),
         "The innovations are correlated for {}: a common input or mixing may distort these links.",
         "and",
     )

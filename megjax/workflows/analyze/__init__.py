@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from ..forward import Head
-from ..io.events import Event
-from ..io.output import RESULT, PathLike, check_output
-from ..io.result import Result, make_result
-from ..io.side_files import SideFiles
-from ..numerics import in_float64
-from .couplings import LinkOptions, check_options, find_couplings
-from .geometry import GeometryOptions
-from .link_variables import LINK, link_variables, prediction_variables
-from .outputs import write_outputs
+from ...forward import Head
+from ...io.events import Event
+from ...io.output import RESULT, PathLike, check_output
+from ...io.result import Result, make_result
+from ...io.side_files import SideFiles
+from ...numerics import in_float64
+from ..common.constants import gather_constants
+from ..common.couplings import LinkOptions, Series, check_options, find_couplings
+from ..common.geometry import GeometryOptions
+from ..common.link_variables import LINK, link_variables, prediction_variables
+from ..common.outputs import write_outputs
+from ..common.progress import Progress
+from ..common.stimulus_variables import caution_if_early
 from .prepare import Prepared, prepare
-from .progress import Progress
 from .routes import ROUTES, RouteOptions, check_route, extract_series
-from .series import Series
 from .source_variables import rhythm_variables, source_variables
-from .stimulus_variables import caution_if_early
 
 
 @in_float64
@@ -61,6 +61,7 @@ def analyze(
     stim_events: Any = None,
     side_files: SideFiles = None,
     head_frame: bool = False,
+    options: Any = (),
 ) -> Result:
     """Find the sources of an evoked response, and the links between their fluctuations.
 
@@ -121,6 +122,8 @@ def analyze(
         The files that hold the head position of a KIT, 4D or Artemis recording.
     head_frame : bool
         The sensors are given in head coordinates, so there is no head position to measure.
+    options : an options tuple, or a list of them
+        The constants of the steps, such as ``mj.inverse.SourceOptions(weakest=0.05)``.
 
     Returns
     -------
@@ -132,6 +135,7 @@ def analyze(
     link_options = LinkOptions(n_blocks, orders, method, n_resamples, alpha, seed)
     check_route(route, route_options)
     check_options(link_options)
+    constants = gather_constants(options)
     if out is not None:
         check_output(out, overwrite)
     steps = Progress(progress)
@@ -142,6 +146,7 @@ def analyze(
         geometry=GeometryOptions(
             origin, head, surface, trans, modality, montage, subject, subjects_dir
         ),
+        constants=constants,
         event=event,
         stim_channel=stim_channel,
         rate=rate,
@@ -156,7 +161,7 @@ def analyze(
     )
     result = analyze_prepared(prepared, route, route_options, link_options, steps)
     if out is not None:
-        from ..viz.coupling_report import coupling_report  # Matplotlib loads only for a report
+        from ...viz.coupling_report import coupling_report  # Matplotlib loads only for a report
 
         write_outputs(
             out,
@@ -182,7 +187,7 @@ def analyze_prepared(
     caution_if_early(variables["source_average"][1], coords["time"][1], series.names, progress)
     variables |= rhythm_variables(prepared, series)
     if len(series.names) > 1:
-        found = find_couplings(series, link_options, progress)
+        found = find_couplings(series, link_options, prepared.constants, progress)
         links, link_coords, link_settings = link_variables(series, found, link_options, progress)
         variables |= links | prediction_variables(found, variables["source_average"][1])
     else:
@@ -190,7 +195,7 @@ def analyze_prepared(
         links, link_coords, link_settings = _no_links(series, link_options)
         variables |= links
     settings = {"route": route, **route_options._asdict(), **settings, **link_settings}
-    settings["cautions"] = "\n".join(progress.cautions)
+    settings |= prepared.constants.settings | {"cautions": "\n".join(progress.cautions)}
     return make_result("analyze", variables, coords | link_coords, settings)
 
 

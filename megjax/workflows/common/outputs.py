@@ -6,8 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from ..io.output import REPORT, PathLike, write_files
-from ..io.result import write_netcdf
+from ...io.output import REPORT, PathLike, write_files
+from ...io.result import write_netcdf
 from .progress import Progress
 
 

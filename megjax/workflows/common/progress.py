@@ -10,12 +10,6 @@ from tqdm import tqdm
 T = TypeVar("T")
 
 
-def listed(items: Iterable[object], most: int = 6) -> str:
-    """Return the first few items as text, and how many more there are."""
-    names = [str(item) for item in items]
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
-
-
 class Progress:
     """One line a step on standard error, and a bar for the passes over a recording."""
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..io.events import StimulusOptions
-from ..io.recording import Recording
+from ...io.events import StimulusOptions
+from ...io.recording import Recording
+from ...numerics.errors import listed
 from .link_variables import Variables
-from .progress import Progress, listed
+from .progress import Progress
 
 _MOST_KINDS = 40
 _CLEAR = 6  # robust standard deviations of a waveform, which its noise does not reach

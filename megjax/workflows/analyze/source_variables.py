@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from ..io.measurement import placement_settings
-from ..timeseries.rhythms import erd_ers
-from .evoked import about_median, baselined
-from .link_variables import Variables
+from ...io.measurement import placement_settings
+from ...numerics.tracing import to_host
+from ...timeseries.averages import baselined, waveforms
+from ...timeseries.rhythms import erd_ers
+from ..common.couplings import Series
+from ..common.evoked import stimulus_period
+from ..common.link_variables import Variables
+from ..common.stimulus_variables import stimulus_settings, stimulus_variables
 from .prepare import Prepared
 from .routes import Extraction
-from .series import Series
-from .stimulus_variables import stimulus_settings, stimulus_variables
 
 _RHYTHM_INTERVAL = 1.0  # seconds between stimuli, below which rhythms have no time to recover
 _RHYTHMS = np.arange(8.0, 41.0, 2.0)  # Hz
@@ -19,17 +21,15 @@ def source_variables(
     prepared: Prepared, extraction: Extraction
 ) -> tuple[Variables, Variables, Variables]:
     """Return the variables, the coordinates and the settings of the average and its sources."""
-    recording, times = prepared.stream.recording, prepared.evoked.times(prepared.sfreq)
-    average = baselined(prepared.evoked.average, times)
-    sought = np.isin(times, prepared.times)
-    waveforms = about_median(extraction.broadband @ average, sought)
-    peaks = np.abs(waveforms * sought).argmax(axis=1)
+    recording, plan = prepared.stream.recording, prepared.summary.plan
+    times, average = plan.times, baselined(prepared.average, plan.times < 0)
+    rows, peaks = to_host(waveforms(extraction.filters.broadband, average, plan.window))
     variables: Variables = {
-        "average": (("channel", "time"), average),
-        "source_average": (("source", "time"), waveforms, {"units": extraction.unit}),
+        "average": (("channel", "time"), np.asarray(average)),
+        "source_average": (("source", "time"), rows, {"units": extraction.unit}),
         "peak_amplitude": (
             "source",
-            waveforms[np.arange(len(peaks)), peaks],
+            rows[np.arange(len(peaks)), peaks],
             {"units": extraction.unit, "long_name": "evoked peak"},
         ),
         "peak_latency": ("source", times[peaks], {"units": "s", "long_name": "at"}),
@@ -45,9 +45,9 @@ def source_variables(
     settings = {
         "n_sources": len(extraction.names),
         **stimulus_settings(recording),
-        "window": prepared.times[[0, -1]],
+        "window": times[slice(*plan.window)][[0, -1]],
         "mains": prepared.stream.mains,
-        "rank": int(prepared.white.rank),
+        "rank": int(prepared.summary.white.rank),
         **prepared.geometry.settings,
         **placement_settings(prepared.geometry.info),
     }
@@ -56,7 +56,7 @@ def source_variables(
         variables["orientation"] = (("source", "xyz"), sources.directions)
         variables["source_pattern"] = (("source", "channel"), sources.patterns.T)
         variables["gof"] = ((), sources.gof)
-        variables |= prepared.geometry.place_variables(sources.positions)
+        variables |= prepared.geometry.place_variables(np.asarray(sources.positions))
     if extraction.places is not None:
         variables["sensor_position"] = (("source", "xyz"), extraction.places, {"units": "m"})
         settings["pairs"] = extraction.names
@@ -71,11 +71,11 @@ def source_variables(
 
 def rhythm_variables(prepared: Prepared, series: Series) -> Variables:
     """Return each source's ERD/ERS, where the stimuli are far enough apart and leave a baseline."""
-    recording, evoked = prepared.stream.recording, prepared.evoked
-    first, length = evoked.first, evoked.average.shape[1]
+    recording, plan = prepared.stream.recording, prepared.summary.plan
+    first, length = plan.first, plan.length
     interval = length
     if recording.continuous:
-        interval, first = int(evoked.period), -round(0.6 * series.sfreq)
+        interval, first = int(stimulus_period(recording)), -round(0.6 * series.sfreq)
         length = min(interval, round(3 * series.sfreq)) - first
     frequencies = _RHYTHMS[0.4 * series.sfreq > _RHYTHMS]
     starts = recording.onsets + first

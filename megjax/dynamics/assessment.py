@@ -1,0 +1,264 @@
+"""A model's links with their delays, their tests and their intervals."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+
+from ..numerics import InputError, Status, kernel
+from ..numerics.tracing import frozen, is_concrete
+from .feedback import delays, impulse_responses, off_diagonal, uniform_frequency_responses
+from .identification import check_method, sweep_orders
+from .intervals import Intervals, intervals
+from .model import Identification, Measurement, Model
+from .resampling import resample_models, resample_size, segment_sums
+from .significance import AssessOptions, Verdict, judge_links, leakage_floor
+
+_BLOCK_BYTES = 2e8  # of resampled transfer functions at a time; their intervals take ten times that
+_SHOWN = 0.1  # seconds of every response, at least
+
+
+class Assessment(NamedTuple):
+    """Every link, indexed ``[target, source]`` and in the series' own units.
+
+    Attributes
+    ----------
+    responses : (target, source, lag)
+        At lags from 0, over twice the model's blocks and at least 0.1 s.
+    transfer : (target, source, frequency)
+        At even steps from 0 Hz to half the sampling rate.
+    delay : (target, source)
+        Seconds: the lag of the largest response that leakage does not explain.
+    p_value, leakage_ratio, significant, leaky
+        The test against chance, corrected across lags and links; the most by which the response's
+        lower bound exceeds what leakage could produce, as a factor; whether the link passes both;
+        and the lags of such a link at which leakage could explain it all. Without resamples the
+        first two are NaN, and the others False.
+    intervals : Intervals or None
+    n_resamples, n_valid : ()
+        The resamples, and those that gave a valid model.
+    status : ()
+        The model's, or ``NO_VALID_MODEL`` if the valid resamples are too few to test with.
+    """
+
+    responses: Float[Array, "target source lag"]
+    transfer: Complex[Array, "target source frequency"]
+    delay: Float[Array, "target source"]
+    p_value: Float[Array, "target source"]
+    leakage_ratio: Float[Array, "target source"]
+    significant: Bool[Array, "target source"]
+    leaky: Bool[Array, "target source lag"]
+    intervals: Intervals | None
+    n_resamples: Int[Array, ""]
+    n_valid: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+def check_test(n_resamples: int | None, alpha: float) -> None:
+    if not 0 < alpha < 0.5:
+        raise InputError(f"alpha is {alpha}; give a level such as 0.05")
+    if n_resamples and not 1 / alpha <= n_resamples <= 100_000:
+        raise InputError(
+            f"{n_resamples} resamples cannot test at the level {alpha:g}; ask for "
+            f"{int(np.ceil(1 / alpha))} to 100,000, or 0 for no tests"
+        )
+
+
+def resample_count(n_resamples: int | None, n_series: int, alpha: float) -> int:
+    if n_resamples is not None:
+        return n_resamples
+    return max(1000 if n_series <= 8 else 200, int(np.ceil(2 / alpha)))
+
+
+def assess_links(
+    measured: Measurement,
+    model: Identification,
+    *,
+    method: str = "canonical",
+    n_resamples: int | None = None,
+    alpha: float = 0.05,
+    seed: ArrayLike = 0,
+    trusted: Bool[ArrayLike, " source"] | None = None,
+    options: AssessOptions = AssessOptions(),
+) -> Assessment:
+    """Describe a model's links, and test each against chance and against leakage.
+
+    Parameters
+    ----------
+    measured : Measurement
+        From `measure_series`, and `remove_noise` if that was used.
+    model : Identification
+        What `identify_correlations` made of it, by `method`.
+    n_resamples : int, optional
+        Of the block bootstrap: by default 1000, or 200 for more than eight series. With 0 there
+        are no tests and no intervals.
+    alpha : float
+        The accepted chance of any false link.
+    seed : int
+    trusted : (source,) booleans, optional
+        No link of a series that is False here is significant.
+    options : AssessOptions
+
+    Notes
+    -----
+    Under ``jit`` the order is not known, so the resamples keep as many states as the highest order
+    has. That is slower, and moves the tests and intervals slightly.
+    """
+    check_test(n_resamples, alpha)
+    check_method(method)
+    if not isinstance(measured, Measurement) or not isinstance(model, Identification):
+        raise InputError("pass the result of measure_series, then that of identify_correlations")
+    n = measured.correlations.shape[-1]
+    if np.shape(model.innovation_cov) != (n, n) or (
+        trusted is not None and np.shape(trusted) != (n,)
+    ):
+        raise InputError(
+            f"the model or trusted is not of the {n} series; pass those of this measurement"
+        )
+    n_lags = max(2 * measured.n_blocks, int(np.ceil(_SHOWN * measured.sfreq)) + 1)
+    untested = _describe(Model(*model[:4]), model.status, measured.sfreq, n_lags)
+    if not (count := resample_count(n_resamples, n, alpha)):
+        return untested
+    if measured.series is None or measured.weights is None:
+        raise InputError(
+            "correlations alone cannot be resampled; use measure_series, or n_resamples=0"
+        )
+
+    size = model.transition.shape[0]
+    if is_concrete(model.order):
+        size = resample_size(int(model.order), n, measured.n_blocks, method)
+    # Tests and intervals have no gradients.
+    measured, model, fixed = frozen((measured, model, untested))
+    models, taps, resampled = _resample(measured, model.order, seed, size, count, method, n_lags)
+    controls = _controls(measured, model, fixed.responses, method, options)
+    trust = np.ones(n, bool) if trusted is None else trusted
+    found = _judge(untested, resampled, *controls, trust, measured.sfreq, alpha, options)
+    n_parts = min(n, int(count * fixed.transfer.size * 16 / _BLOCK_BYTES) + 1)
+    scene, rest = (
+        (models, taps, resampled, fixed.transfer, found.leaky),
+        (options.clear, options.fade),
+    )
+    parts = [
+        intervals(*scene, targets, measured.sfreq, *rest)
+        for targets in np.array_split(np.arange(n), n_parts)
+    ]
+    whole = parts[0] if n_parts == 1 else jax.tree.map(lambda *x: jnp.concatenate(x, 1), *parts)
+    return found._replace(intervals=whole)
+
+
+@kernel("n_lags")
+def _describe(model: Model, status: Array, sfreq: float, n_lags: int) -> Assessment:
+    responses = impulse_responses(model, n_lags)
+    transfer = uniform_frequency_responses(model, 2 ** max(8, int(np.ceil(np.log2(2 * n_lags)))))
+    transfer = jnp.where(off_diagonal(len(transfer))[..., None], transfer, 0)  # -0 has a phase
+    unknown, no = jnp.full_like(responses[..., 0], jnp.nan), jnp.zeros(responses.shape, bool)
+    delay, zero = delays(responses, sfreq=sfreq), jnp.zeros((), int)
+    return Assessment(
+        responses, transfer, delay, unknown, unknown, no[..., 0], no, None, zero, zero, status
+    )
+
+
+@kernel("size", "count", "method", "n_lags")
+def _resample(
+    measured: Any, order: Array, seed: Any, size: int, count: int, method: str, n_lags: int
+) -> tuple[Model, Array, Array]:
+    tensor, key = measured.fitted, jax.random.key(seed)
+    segments = segment_sums(measured.series[None], measured.weights[None], len(tensor))
+    models, taps = resample_models(
+        tensor, segments, key, order, measured.loading, size, count, method
+    )
+    return models, taps, lax.map(lambda model: impulse_responses(model, n_lags), models)
+
+
+def _controls(
+    measured: Measurement,
+    model: Identification,
+    responses: Array,
+    method: str,
+    options: AssessOptions,
+) -> tuple[Model, Array]:
+    """Return the model of the series reversed in time, and the responses of each two alone."""
+    reverse = _reversed(measured.correlations, model.orders, model.order, method)
+    # The sweep keeps the shapes that it had forwards, which saves a compilation.
+    backward = sweep_orders(*reverse, measured.loading, model.transition.shape[0], method)
+    if len(responses) > 2:
+        scene = measured.correlations, measured.loading, model.order, responses
+        responses = _paired(*scene, method, options.pair_order)
+    return Model(*backward[:4]), responses
+
+
+@kernel("method")
+def _reversed(
+    tensor: Array, orders: Array, order: Array, method: str
+) -> tuple[Array, Array, Array]:
+    """Both directions get one order, so that they differ by time alone.
+
+    A Hankel model that is not valid backwards falls to a lower one.
+    """
+    same = jnp.minimum(orders, order) if method == "hankel" else jnp.full_like(orders, order)
+    return tensor[: 2 * len(tensor) // 3].mT, jnp.asarray(jnp.inf, tensor.dtype), same
+
+
+@kernel("method", "most")
+def _paired(
+    tensor: Array, loading: Array, order: Array, responses: Array, method: str, most: int
+) -> Array:
+    tensor = tensor[: 2 * len(tensor) // 3]
+    most = min(most, len(tensor))
+    orders = jnp.minimum(most, most if method == "var" else order)[None]
+
+    def alone(pair: Array) -> Array:
+        model = sweep_orders(
+            tensor[:, pair[:, None], pair], np.inf, orders, loading, most, "canonical"
+        )
+        return impulse_responses(Model(*model[:4]), responses.shape[-1])
+
+    pairs = np.array([*itertools.combinations(range(len(responses)), 2)])
+    return responses.at[pairs[:, :, None], pairs[:, None]].set(lax.map(alone, pairs))
+
+
+@kernel("options")
+def _judge(
+    untested: Assessment,
+    resampled: Array,
+    backward: Model,
+    paired: Array,
+    trusted: Any,
+    sfreq: float,
+    alpha: float,
+    options: AssessOptions,
+) -> Assessment:
+    responses = lax.stop_gradient(untested.responses)
+    floor = leakage_floor(
+        responses, impulse_responses(backward, responses.shape[-1]), paired, options
+    )
+    verdict: Verdict = judge_links(responses, resampled, floor, alpha, options.pooling)
+    n_valid = jnp.isfinite(resampled).all(axis=(1, 2, 3)).sum()
+    too_few = (untested.status == Status.OK) & (n_valid < 1 / alpha)
+    status = jnp.where(too_few, Status.NO_VALID_MODEL, untested.status)
+    return untested._replace(
+        delay=delays(untested.responses * ~verdict.leaky, sfreq=sfreq),
+        p_value=jnp.where(status == Status.OK, verdict.p_value, jnp.nan),
+        leakage_ratio=verdict.leakage_ratio,
+        significant=verdict.significant & trusted & trusted[:, None] & (status == Status.OK),
+        leaky=verdict.leaky,
+        n_resamples=jnp.asarray(len(resampled)),
+        n_valid=n_valid,
+        status=status,
+    )
+
+
+@kernel()
+def candidate_delays(
+    models: Model, leaky: Any, sfreq: float
+) -> Float[Array, "order target source"]:
+    """Return the delays of every order's model, passing over the `leaky` lags of the best."""
+
+    def one(model: Model) -> Array:
+        return delays(impulse_responses(model, leaky.shape[-1]) * ~leaky, sfreq=sfreq)
+
+    return lax.map(one, models)

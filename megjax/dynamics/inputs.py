@@ -1,0 +1,58 @@
+"""Checks of series that are to be identified."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..numerics import InputError, check_limit
+from ..numerics.errors import listed
+
+_FEWEST_BLOCKS = 4
+_BYTES_A_LINK = 2.2e5  # at the peak of a run with 150 series and 200 resamples
+
+
+def check_count(n: int) -> None:
+    """Refuse too many series, before they are read."""
+    check_limit(
+        "series", n, _BYTES_A_LINK * n**2, "choose fewer with --column (columns= in Python)"
+    )
+
+
+def check_length(names: Sequence[str], spans: np.ndarray, samples_a_row: int) -> None:
+    """Refuse series that are too few, too many or too short."""
+    n, lengths = len(names), np.diff(spans)
+    if n < 2:
+        raise InputError(f"there is only one series, {names[0]}; give two or more")
+    check_count(n)
+    least = samples_a_row * _FEWEST_BLOCKS * n
+    if lengths.sum() < least or lengths.max() < 3 * _FEWEST_BLOCKS:
+        raise InputError(
+            f"the {n} series ({listed(names)}) are too short, with {lengths.sum()} samples and at "
+            f"most {lengths.max()} in a row; give at least {least}, and {3 * _FEWEST_BLOCKS} in a "
+            "row"
+        )
+
+
+def check_values(series: np.ndarray, names: Sequence[str], spans: np.ndarray) -> None:
+    """Refuse series on the host that are not finite, constant or collinear, naming the column."""
+    data = np.concatenate([series[:, start:stop] for start, stop in spans], axis=1, dtype=float)
+    for name, row in zip(names, data, strict=True):
+        if not np.isfinite(row).all():
+            raise InputError(
+                f"column {name} holds NaN or infinity, first at sample "
+                f"{np.isfinite(row).argmin() + 1}; fill the gap or leave the column out"
+            )
+        if np.ptp(row) <= 1e-14 * np.abs(row).max():
+            raise InputError(f"column {name} is constant; leave it out")
+    data -= data.mean(axis=1, keepdims=True)
+    data /= np.abs(data).max(axis=1, keepdims=True)
+    gram = data @ data.T
+    gram /= np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
+    for column in range(1, len(names)):
+        weights = np.linalg.solve(gram[:column, :column], gram[:column, column])
+        if 1 - weights @ gram[:column, column] < 1e-8:
+            others = [names[int(other)] for other in np.flatnonzero(np.abs(weights) > 1e-3)]
+            raise InputError(
+                f"column {names[column]} is collinear with {listed(others)}, so it adds nothing "
+                "of its own; leave one of them out"
+            )

@@ -1,0 +1,246 @@
+"""From series to the correlations that a model is fitted to: prefilter, blocks and loading."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
+from ..numerics.tracing import AnyArray, is_concrete
+from ..timeseries.spans import NEVER, as_spans, spaced
+from .identification import LOADING, check_rows, pooled_correlations, standardise_and_load
+from .inputs import check_length, check_values
+from .model import Measurement
+from .realisation import add_load, past_covariance
+
+
+class MeasureOptions(NamedTuple):
+    """The constants of `measure_series` and `measure_correlations`.
+
+    Attributes
+    ----------
+    span, least_blocks : float, int
+        The model sees so many seconds of the past at first, and at least so many samples. Direct
+        links between cortical areas take up to a few tens of milliseconds.
+    wider : tuple of float
+        Factors by which that grows if a long autoregression shows links beyond four fifths of it.
+    late_deviations, late_share : float
+        To count, the Wald statistic of those late lags must exceed its expectation by so many
+        standard deviations, a margin for the best of all links, and reach this share of the
+        strongest link's.
+    samples_a_row : int
+        Of the Hankel matrix, for a block count that is chosen here. With fewer, chance alone gives
+        large canonical correlations.
+    smooth : float
+        If every series' correlation at one sample exceeds this, all pass one filter ``1 - a / z``,
+        which keeps drift and the edges of epochs from swamping the fast activity. It cancels in
+        every link and measure.
+    forgotten : float
+        The filter's inverse must fall to this within the model's memory, which bounds a.
+    loading : float
+        As for `identify`.
+    stop_band : float
+        Where the low-pass is under a third of the sampling rate, the loading fills the stop band to
+        this share of the pass band's level, or the model would spend its states on the edge.
+    """
+
+    span: float = 0.05
+    least_blocks: int = 16
+    wider: tuple[float, ...] = (1.6, 2.5)
+    late_deviations: float = 8.0
+    late_share: float = 0.1
+    samples_a_row: int = 10
+    smooth: float = 0.8
+    forgotten: float = 0.01
+    loading: float = LOADING
+    stop_band: float = 0.01
+
+
+def measure_series(
+    series: Float[ArrayLike, "source time"],
+    *,
+    sfreq: float,
+    lowpass: float | None = None,
+    spans: Int[ArrayLike, "span 2"] | None = None,
+    n_blocks: int | None = None,
+    prefilter: bool = True,
+    names: Sequence[str] | None = None,
+    options: MeasureOptions = MeasureOptions(),
+) -> Measurement:
+    """Prefilter series, choose how far back the model must see, and return their correlations.
+
+    Parameters
+    ----------
+    series : (source, time)
+        Stationary, each in any unit.
+    sfreq, lowpass : float
+        The sampling rate and the recording's low-pass, in Hz.
+    spans : (span, 2) integers, optional
+        The first sample and the end of each unbroken good stretch; by default, the whole.
+    n_blocks : int, optional
+        Samples of the past that the model sees. Chosen from the data if not given, which cannot be
+        done under ``jit``, ``vmap`` or ``grad``.
+    prefilter : bool
+        Turn it off for the method ``"var"``, whose few lags cannot undo the filter.
+    names : list of str, optional
+        For the messages about NumPy series that are not finite, constant or collinear.
+    options : MeasureOptions
+    """
+    floor = _stop_band(sfreq, lowpass, options)
+    shape = np.shape(series)
+    if len(shape) != 2 or not shape[0] or (names is not None and len(names) != shape[0]):
+        raise InputError(f"series has shape {shape}; pass (source, time), and any names one a row")
+    n, n_times = shape
+    bounds, names = as_spans(spans, n_times), names or [str(row) for row in range(n)]
+    check_length(names, bounds, options.samples_a_row)
+    if isinstance(series, np.ndarray):
+        check_values(series, names, bounds)
+    counts = block_counts(n, bounds, sfreq, n_blocks, options)
+    gap = 3 * counts[-1]
+    samples = spaced(bounds, gap)[:-gap]
+    measured, choice = _measure(series, samples, float(sfreq), floor, counts, prefilter, options)
+    if len(counts) == 1:
+        return measured
+    if not is_concrete(choice):
+        raise InputError("blocks cannot be chosen under jit, vmap or grad; pass n_blocks")
+    return replace(measured, correlations=measured.correlations[: 3 * counts[int(choice)]])
+
+
+def block_counts(
+    n: int, spans: np.ndarray, sfreq: float, n_blocks: int | None, options: MeasureOptions
+) -> tuple[int, ...]:
+    """Return the block counts to choose from, which is `n_blocks` alone if it is given."""
+    longest, n_samples = int(np.diff(spans).max()), int(np.diff(spans).sum())
+    if n_blocks is not None:
+        most = min(longest // 2 - 1, n_samples // (2 * n))
+        if not 2 <= n_blocks <= most:
+            raise InputError(
+                f"{n_blocks} blocks do not suit {n_samples} samples, at most {longest} in a "
+                f"row, of {n} series; ask for 2 to {most} with --blocks (n_blocks= in Python)"
+            )
+        check_rows(n, n_blocks)
+        return (int(n_blocks),)
+    most = min(longest // 3, n_samples // (options.samples_a_row * n))
+    first = min(most, max(options.least_blocks, round(options.span * sfreq)), 2048 // n)
+    wider = {min(most, round(factor * first)) for factor in options.wider}
+    return first, *sorted(count for count in wider if count > first and n * count <= 1024)
+
+
+def _stop_band(sfreq: float, lowpass: float | None, options: MeasureOptions) -> float:
+    """Return the white noise, as a share of a series' variance, that fills the stop band."""
+    if not 0 < sfreq < np.inf or not (lowpass is None or lowpass >= 0):
+        raise InputError(f"sfreq is {sfreq} and lowpass {lowpass}; pass both in Hz")
+    return options.stop_band * sfreq / (2 * lowpass) if lowpass and lowpass <= sfreq / 3 else 0.0
+
+
+def _pole(smoothness: Array, n_blocks: int, prefilter: bool, options: MeasureOptions) -> Array:
+    pole = jnp.minimum(smoothness.min(), options.forgotten ** (1 / n_blocks))
+    return jnp.where(prefilter & (smoothness.min() > options.smooth), pole, 0)
+
+
+def _loading(correlations: Array, floor: float, options: MeasureOptions) -> Array:
+    unexplained = jnp.max(
+        1 - safe_divide(jnp.diag(correlations[1]), jnp.diag(correlations[0])) ** 2
+    )
+    return jnp.maximum(options.loading, safe_divide(floor, unexplained))
+
+
+@kernel("sfreq", "counts", "prefilter", "options")
+def _measure(
+    series: Any,
+    samples: AnyArray,
+    sfreq: float,
+    floor: float,
+    counts: tuple[int, ...],
+    prefilter: bool,
+    options: MeasureOptions,
+) -> tuple[Measurement, Array]:
+    rows, good = jnp.take(as_float(series), samples, axis=1, fill_value=0), samples < NEVER
+    n_samples = good.sum().astype(rows.dtype)
+    rows = jnp.where(good, rows - rows.sum(axis=1, keepdims=True) / n_samples, 0)
+    follows = good & jnp.append(False, good[:-1])
+    scaled = rows / magnitude(rows, axis=1, keepdims=True)
+    lagged = jnp.sum(scaled[:, 1:] * scaled[:, :-1], axis=1)
+    pole = _pole(
+        safe_divide(lagged, jnp.sum(scaled**2 * follows, 1)), counts[0], prefilter, options
+    )
+    weights = jnp.where(pole > 0, follows, good).astype(rows.dtype)
+    rows = (rows - pole * jnp.roll(rows, 1, axis=1)) * weights
+    tensor = pooled_correlations(rows[None], weights[None], 3 * counts[-1])
+    loading, choice = _loading(tensor, floor, options), jnp.asarray(0)
+    if len(counts) > 1:
+        choice = _spanning(tensor[: 2 * counts[-1]], loading, n_samples, counts, options)
+    return Measurement(tensor, n_samples, loading, rows, weights, sfreq), choice
+
+
+def _spanning(
+    tensor: Array,
+    loading: Array,
+    n_samples: Array,
+    counts: tuple[int, ...],
+    options: MeasureOptions,
+) -> Array:
+    """Return which of `counts` is the first whose last fifth and beyond holds no link to model."""
+    n, longest = tensor.shape[1], counts[-1]
+    standard, _, load = standardise_and_load(tensor, loading)
+    covariance = past_covariance(add_load(standard, load), longest + 1)
+    precision = lapack.inv(covariance[n:, n:])
+    coefficients = covariance[:n, n:] @ precision
+    errors = jnp.diag(covariance[:n, :n] - coefficients @ covariance[n:, :n])
+    # With the latest lags first, the statistic of any last few is a partial sum of squares.
+    own = jnp.einsum("asbs->sab", precision.reshape(longest, n, longest, n))[:, ::-1, ::-1]
+    taps = coefficients.reshape(n, longest, n).transpose(2, 1, 0)[:, ::-1]
+    squares = lapack.solve_triangular(lapack.cholesky(own), taps, lower=True) ** 2
+    n_late = longest - np.array([0, *(int(0.8 * count) for count in counts[:-1])])
+    late = jnp.asarray(np.arange(longest) < n_late[:, None], squares.dtype)
+    wald = n_samples * jnp.einsum("kl,slt->kst", late, squares) / errors
+    excess = jnp.where(jnp.eye(n, dtype=bool), 0, wald).max(axis=(1, 2)) - n_late
+    chance = options.late_deviations * np.sqrt(2 * n_late[1:])
+    enough = excess[1:] < jnp.maximum(chance, options.late_share * excess[0])
+    return jnp.append(enough, True).argmax()
+
+
+def measure_correlations(
+    correlations: Float[ArrayLike, "lag source source"],
+    *,
+    sfreq: float,
+    n_samples: ArrayLike,
+    n_blocks: int,
+    lowpass: float | None = None,
+    prefilter: bool = True,
+    options: MeasureOptions = MeasureOptions(),
+) -> Measurement:
+    """Do as `measure_series`, from the series' correlations at lags 0 to ``3 * n_blocks`` or more.
+
+    They come from `n_samples`. Without the series there is nothing to resample, so the links of
+    the result cannot be tested.
+    """
+    shape = np.shape(correlations)
+    if len(shape) != 3 or shape[1] != shape[2] or not 2 <= n_blocks < shape[0] / 3:
+        raise InputError(
+            f"correlations has shape {shape}; pass (lag, source, source), with more than three "
+            f"times as many lags as the {n_blocks} blocks"
+        )
+    floor = _stop_band(sfreq, lowpass, options)
+    return _filtered(correlations, n_samples, float(sfreq), floor, n_blocks, prefilter, options)
+
+
+@kernel("sfreq", "n_blocks", "prefilter", "options")
+def _filtered(
+    correlations: Any,
+    n_samples: Any,
+    sfreq: float,
+    floor: float,
+    n_blocks: int,
+    prefilter: bool,
+    options: MeasureOptions,
+) -> Measurement:
+    raw = as_float(correlations)[: 3 * n_blocks + 1]
+    pole = _pole(safe_divide(jnp.diag(raw[1]), jnp.diag(raw[0])), n_blocks, prefilter, options)
+    earlier = jnp.concatenate([raw[1:2].mT, raw[:-2]])
+    tensor = (1 + pole**2) * raw[:-1] - pole * (earlier + raw[1:])
+    count = jnp.asarray(n_samples, raw.dtype)
+    return Measurement(tensor, count, _loading(tensor, floor, options), None, None, sfreq)

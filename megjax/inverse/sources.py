@@ -1,0 +1,224 @@
+"""The sources of an evoked response: how many, where, and in which direction."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..forward import Head, Sensors
+from ..forward.head import check_geometry
+from ..numerics import InputError, Status, kernel, lapack, magnitude, safe_divide
+from ..numerics.linalg import descending_eigh
+from ..numerics.tracing import is_concrete
+from ..timeseries import EvokedStatistics, Whitener
+from ..timeseries.averages import waveforms
+from ..timeseries.statistics import Summary, summarize
+from .counting import count_dipoles
+from .detection import Active, Known
+from .dipoles import DipoleFit
+from .filters import unit_gain
+from .head_error import HeadError, corrected
+from .inputs import check_count
+from .response_fit import ResponseFit
+from .source_options import SourceOptions
+
+
+class Sources(NamedTuple):
+    """Dipoles of fixed direction, in order of the latency of their evoked peaks.
+
+    Attributes
+    ----------
+    positions, directions : (source, 3)
+        Metres, head frame; and unit vectors, along which each evoked peak is positive.
+    patterns : (channel, source)
+        Their fields per A m, less what the head model was measured to get wrong.
+    gof : ()
+        The share of the response's whitened power above noise that they explain.
+    on_edge : (source,)
+        It lies on the edge of the head, and may be an artefact.
+    depth, too_deep : (source,)
+        Metres to the nearest sensor, and whether that is too far for electrodes alone.
+    complete : ()
+        False if the count ended with evidence of another source that could not be placed.
+    status : ()
+        ``NO_RESPONSE``, or that of the fit, as in `DipoleFit`. With ``NO_RESPONSE`` the numbers are
+        NaN, and a count is zero.
+    """
+
+    positions: Float[Array, "source 3"]
+    directions: Float[Array, "source 3"]
+    patterns: Float[Array, "channel source"]
+    gof: Float[Array, ""]
+    on_edge: Bool[Array, " source"]
+    depth: Float[Array, " source"]
+    too_deep: Bool[Array, " source"]
+    complete: Bool[Array, ""]
+    status: Int[Array, ""]
+
+
+def find_sources(
+    statistics: EvokedStatistics | Summary,
+    sensors: Sensors,
+    head: Head,
+    *,
+    n_sources: int | None = None,
+    options: SourceOptions = SourceOptions(),
+) -> Sources:
+    """Count and fit the sources of an evoked response, with no starting guess.
+
+    A dipole scan of the response proposes a source, all sources are refined together, and the scan
+    is repeated on what they leave.
+
+    Parameters
+    ----------
+    statistics : EvokedStatistics
+        Of a whole recording, with its rows in the order of ``sensors.names``.
+    sensors : Sensors
+    head : Head
+    n_sources : int, optional
+        Counted if not given, which cannot be done under ``jit``, ``vmap`` or ``grad``.
+    options : SourceOptions
+
+    Returns
+    -------
+    Sources
+        Differentiable in `statistics`, `sensors` and `head`.
+    """
+    return search_sources(statistics, sensors, head, n_sources, options)[0]
+
+
+def search_sources(
+    statistics: EvokedStatistics | Summary,
+    sensors: Sensors,
+    head: Head,
+    n_sources: int | None,
+    options: SourceOptions,
+) -> tuple[Sources, ResponseFit, Any]:
+    """Return `find_sources`, and what `place_sources` needs to fit another response like it."""
+    check_geometry(sensors, head)
+    if n_sources is not None:
+        check_count(n_sources, "n_sources", 5, len(sensors))
+    elif not is_concrete(statistics, sensors, head):
+        raise InputError("sources cannot be counted under jit, vmap or grad; pass n_sources")
+    summary = summarize(statistics, len(sensors))
+    sensors = within_range(sensors, summary.white)
+    response = ResponseFit(summary, sensors, head, n_sources or 1, options)
+    threshold = response.threshold()
+    first = response.for_another(None, threshold)
+    if is_concrete(first) and not float(first) >= threshold:
+        status = Status.NO_RESPONSE if np.isfinite(first) else Status.NOT_FINITE
+        return _none(n_sources or 0, len(sensors), status), response, None
+    needed: Any = jnp.maximum(threshold, options.weakest * first)
+    if is_concrete(needed):
+        needed = float(needed)
+    if n_sources is None:
+        most = min(options.most, max(1, int(summary.white.rank) // 6))
+        fit, complete = count_dipoles(response, needed, most, options.closest)
+    else:
+        fit, complete = response.with_another(None), True
+        for _ in range(1, n_sources):
+            response.for_another(fit, needed)
+            fit = response.with_another(fit)
+    active = response.active(fit.positions)
+    sources = place_sources(response, active, len(fit.positions), fit.positions, None, first)
+    if n_sources is None and sources.status == Status.NO_RESPONSE:
+        return _none(0, len(sensors), Status.NO_RESPONSE), response, None
+    return sources._replace(complete=jnp.asarray(complete)), response, active
+
+
+def place_sources(
+    response: ResponseFit, active: Active, count: int, start: Any, other: Any, first: Any = np.inf
+) -> Sources:
+    """Fit `count` dipoles to the active atoms of the response, or of an `other` (channel, time).
+
+    `first` is the evidence that the scan showed for the first source.
+    """
+    fit = response.fit(active, count, start, other)
+    known = response.known(fit.positions)
+    error = response.head_error(known, count, active, other) if response.is_approximate else None
+    scene = response.summary, response.sensors, response.head, response.atoms.courses
+    limits = first, response.threshold(), response.options.deepest
+    return _describe(*scene, active, fit, known, error, other, *limits)
+
+
+def _none(count: int, n_channels: int, status: Status) -> Sources:
+    shapes = (count, 3), (count, 3), (n_channels, count), (), (count,)
+    positions, directions, patterns, gof, depth = (jnp.full(shape, jnp.nan) for shape in shapes)
+    no, complete = jnp.zeros(count, bool), jnp.asarray(True)
+    return Sources(positions, directions, patterns, gof, no, depth, no, complete, jnp.int_(status))
+
+
+@kernel()
+def _describe(
+    summary: Summary,
+    sensors: Sensors,
+    head: Head,
+    courses: Array,
+    active: Active,
+    fit: DipoleFit,
+    known: Known,
+    error: HeadError | None,
+    other: Array | None,
+    first: Any,
+    threshold: float,
+    deepest: float,
+) -> Sources:
+    """Fix each dipole's direction and sign, order them, and say what is doubtful about them."""
+    count, moments = len(fit.positions), fit.moments / magnitude(fit.moments, (1, 2), keepdims=True)
+    directions = lax.map(descending_eigh, moments @ moments.mT)[1][..., 0]
+    patterns = jnp.einsum("cdk,dk->cd", known.gain[:, :count], directions)
+    if error is not None:
+        patterns, directions = corrected(patterns, directions, error)
+    filters = unit_gain(patterns, summary.white.matrix)
+    response = summary.parts.mean(axis=0) if other is None else other
+    rows, peaks = waveforms(*lax.stop_gradient((filters, response)), (0, response.shape[1]))
+    signs, order = jnp.sign(rows[jnp.arange(count), peaks]), jnp.argsort(peaks)
+
+    seen = summary.white.matrix @ summary.parts @ (courses.T * active.weights)
+    left = seen - summary.white.matrix @ patterns @ (filters @ summary.white.inverse @ seen)
+    gof = jnp.clip(1 - safe_divide(_above_noise(left), _above_noise(seen)), 0, 1)
+
+    positions = fit.positions[order]
+    beyond = head.origin + 1.01 * (positions - head.origin)
+    on_edge = jnp.abs(head.region(sensors).clip(beyond) - beyond).max(axis=1) > 1e-6
+    depth = jnp.linalg.norm(positions[:, None] - sensors.positions, axis=-1).min(axis=1)
+    silent = (first < threshold) | ~active.weights.any()
+    silent |= (count == 1) & (active.evidence[0] < threshold)
+    numbers = positions, (directions * signs[:, None])[order], (patterns * signs)[:, order], gof
+    positions, directions, patterns, gof = (jnp.where(silent, jnp.nan, x) for x in numbers)
+    return Sources(
+        positions,
+        directions,
+        patterns,
+        gof,
+        on_edge,
+        depth,
+        (depth > deepest) & (set(sensors.kinds) == {"eeg"}),
+        jnp.asarray(True),
+        jnp.where(silent, Status.NO_RESPONSE, fit.status).astype(int),
+    )
+
+
+def _above_noise(parts: Float[Array, "group direction atom"]) -> Array:
+    return jnp.sum(parts.mean(axis=0) ** 2) - parts.var(axis=0, ddof=1).sum() / len(parts)
+
+
+def within_range(sensors: Sensors, white: Whitener) -> Sensors:
+    """Project lead fields on the directions that the data have, after SSS or ICA."""
+    if is_concrete(white.rank, sensors.projector):
+        projector = sensors.projector
+        if int(white.rank) >= (len(sensors) if projector is None else round(np.trace(projector))):
+            return sensors
+    projector = _range_projector(white, sensors.typical_noise, sensors.projector)
+    return sensors.projected(np.asarray(projector) if is_concrete(projector) else projector)
+
+
+@kernel()
+def _range_projector(white: Whitener, typical: Any, projector: Any) -> Array:
+    scale, eye = typical[:, None] / typical.max(), jnp.eye(len(typical), dtype=typical.dtype)
+    columns = lax.stop_gradient(white.inverse) / scale
+    basis = lapack.qr(columns / magnitude(columns))[0] * (jnp.arange(len(eye)) < white.rank)
+    expected = len(eye) if projector is None else jnp.round(jnp.trace(projector))
+    return jnp.where(white.rank < expected, scale * basis @ (basis / scale).T, eye)

@@ -1,0 +1,53 @@
+"""The errors and the cautions that the sources of a recording call for."""
+
+import numpy as np
+
+from ...inverse import Sources
+from ...numerics import InputError, Status
+from ..common.progress import Progress
+from .prepare import Prepared
+
+_POOR_FIT = 0.7
+
+
+def no_response(prepared: Prepared) -> InputError:
+    return InputError(
+        f"the average of the {len(prepared.stream.recording.onsets)} stimuli shows no evoked "
+        "response above the noise; check that the events are the right ones, or record more stimuli"
+    )
+
+
+def check_found(prepared: Prepared, sources: Sources) -> None:
+    """Refuse a fit that gave no distinct sources."""
+    if sources.status == Status.NO_RESPONSE:
+        raise no_response(prepared)
+    if sources.status in (Status.DEGENERATE, Status.NOT_FINITE):
+        raise InputError(
+            f"the response does not hold {len(sources.positions) or 'any'} distinct sources; ask "
+            "for fewer with --sources"
+        )
+
+
+def caution_about(sources: Sources, progress: Progress) -> None:
+    """Caution against sources that are unlikely to be in the brain or to explain the response."""
+    for number in np.flatnonzero(sources.on_edge):
+        progress.caution(
+            f"Source S{number + 1} lies on the edge of the head and may be an artefact, as of the "
+            "eyes or the stimulus; check the head model, or leave that time out with --time-ms."
+        )
+    for number in np.flatnonzero(sources.too_deep):
+        progress.caution(
+            f"Source S{number + 1} lies {1e3 * sources.depth[number]:.0f} mm from the nearest "
+            "electrode. So deep a dipole usually stands in for widespread activity; its place is "
+            "in doubt, and none of its links counts as significant."
+        )
+    if not sources.complete:
+        progress.caution(
+            "The response holds more than these sources, but no further dipole could be placed, so "
+            "their places and links are in doubt; try a shorter window, with --time-ms."
+        )
+    if sources.gof < _POOR_FIT:
+        progress.caution(
+            f"The sources explain only {sources.gof:.0%} of the response; check the origin and "
+            "the number of sources."
+        )

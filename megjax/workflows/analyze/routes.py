@@ -1,0 +1,178 @@
+"""The routes from a prepared recording to the series of its sources."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...inverse import BandFilters, Sources, band_filters, find_sources
+from ...inverse.bands import remixed_filters, sensor_filters
+from ...inverse.sensor_pairs import pair_weights, planar_pairs, strongest_pairs
+from ...inverse.series import blend_bands
+from ...inverse.sources import place_sources, search_sources
+from ...numerics import InputError
+from ...numerics.tracing import to_host
+from ...timeseries.averages import evoked_rank
+from ...timeseries.evoked import filtered_fluctuations
+from ..common.couplings import Series
+from ..common.progress import Progress
+from . import components
+from .cautions import caution_about, check_found, no_response
+from .components import Components
+from .pairs import named_pairs
+from .prepare import Prepared
+
+_MOVED = 0.01  # metres by which a separation may move a source without a caution
+
+
+class RouteOptions(NamedTuple):
+    """The options of `analyze` that shape a route."""
+
+    n_sources: int | None = None
+    lags: str | Sequence[int] = "fractional"
+    n_lags: int = 7
+    components: Sequence[int] | None = None
+    pairs: Sequence[str | Sequence[str]] | None = None
+
+
+class Extraction(NamedTuple):
+    """The filters that give each series, and what is known of its origin."""
+
+    names: list[str]
+    unit: str
+    filters: BandFilters
+    sources: Sources | None = None
+    components: Components | None = None
+    places: np.ndarray | None = None
+
+
+def beamformer(prepared: Prepared, options: RouteOptions, progress: Progress) -> Extraction:
+    """Fit dipoles to the average, and filter each band for them."""
+    assert prepared.head is not None
+    progress.step("Fitting the sources")
+    sources = find_sources(
+        prepared.summary,
+        prepared.sensors,
+        prepared.head,
+        n_sources=options.n_sources,
+        options=prepared.constants.sources,
+    )
+    return _from_sources(prepared, to_host(sources), None, progress)
+
+
+def separate_first(prepared: Prepared, options: RouteOptions, progress: Progress) -> Extraction:
+    """Kishida (2009): separate the recording, remix its evoked components, fit dipoles."""
+    return _remixed(prepared, options, progress, components.separate_first)
+
+
+def honest(prepared: Prepared, options: RouteOptions, progress: Progress) -> Extraction:
+    """Kishida (2012): the same, with components separated from the fluctuations alone."""
+    return _remixed(prepared, options, progress, components.honest)
+
+
+def sensor_pairs(prepared: Prepared, options: RouteOptions, progress: Progress) -> Extraction:
+    """Kishida (2004): separate, remix, and take the principal component of chosen sensor pairs."""
+    sensors, summary = prepared.sensors, prepared.summary
+    pairs = planar_pairs(sensors)
+    chosen = named_pairs(sensors, options.pairs) if options.pairs else None
+    if not (rank := int(evoked_rank(summary.parts, summary.white.matrix))):
+        raise no_response(prepared)
+    parts = _separate(prepared, options, progress, components.separate_first)
+    if chosen is None:
+        chosen = np.asarray(strongest_pairs(pairs, parts.remix.response, options.n_sources or rank))
+    weights = pair_weights(chosen, parts.remix.response, parts.remix.matrix)
+    return Extraction(
+        ["+".join(sensors.names[row] for row in pair) for pair in chosen],
+        "T/m",
+        sensor_filters(summary, weights, sensors.typical_noise),
+        components=parts,
+        places=np.asarray(sensors.positions)[chosen[:, 0]],
+    )
+
+
+ROUTES: dict[str, Callable[[Prepared, RouteOptions, Progress], Extraction]] = {
+    "beamformer": beamformer,
+    "honest": honest,
+    "separate-first": separate_first,
+    "sensor-pairs": sensor_pairs,
+}
+
+
+def check_route(route: str, options: RouteOptions) -> None:
+    """Refuse an unknown route, and options that the route would silently ignore."""
+    if route not in ROUTES:
+        raise InputError(f"there is no route {route!r}; choose one of {', '.join(ROUTES)}")
+    if options.pairs and route != "sensor-pairs":
+        raise InputError("pairs are named, but the route uses none; choose --route sensor-pairs")
+    if options.components is not None and route == "beamformer":
+        raise InputError("components are named, but the route has none; choose --route honest")
+    if options.n_sources is not None and options.n_sources < 1:
+        raise InputError(f"n_sources is {options.n_sources}; ask for one or more")
+
+
+def _separate(
+    prepared: Prepared, options: RouteOptions, progress: Progress, step: Any
+) -> Components:
+    progress.step("Separating the components")
+    count = options.n_lags if isinstance(options.lags, str) else len(options.lags)
+    return step(prepared, options.lags, count, options.components, progress)
+
+
+def _remixed(
+    prepared: Prepared, options: RouteOptions, progress: Progress, step: Any
+) -> Extraction:
+    assert prepared.head is not None
+    progress.step("Counting the sources")
+    scene = prepared.summary, prepared.sensors, prepared.head
+    counted, response, active = search_sources(
+        *scene, options.n_sources, prepared.constants.sources
+    )
+    check_found(prepared, counted)
+    parts, count = _separate(prepared, options, progress, step), len(counted.positions)
+    if int(parts.remix.rank) < count:
+        raise InputError(
+            f"the evoked components are too few to tell {count} sources apart; use the beamformer "
+            "route, other lags, or name more components with --component"
+        )
+    sources = to_host(place_sources(response, active, count, None, parts.remix.response))
+    before = np.asarray(counted.positions)
+    moved = max(min(math.dist(new, old) for old in before) for new in sources.positions)
+    if moved > _MOVED:
+        progress.caution(
+            f"The separation has moved a source {1e3 * moved:.0f} mm from where the whole average "
+            "puts it; prefer the beamformer route for this recording."
+        )
+    return _from_sources(prepared, sources, parts, progress)
+
+
+def _from_sources(
+    prepared: Prepared, sources: Sources, parts: Components | None, progress: Progress
+) -> Extraction:
+    assert prepared.head is not None
+    check_found(prepared, sources)
+    caution_about(sources, progress)
+    summary, options = prepared.summary, prepared.constants.filters
+    filters = band_filters(summary, sources, prepared.sensors, prepared.head, options=options)
+    if parts is not None:
+        filters = remixed_filters(summary, filters, sources.patterns, parts.remix.matrix)
+    names = [f"S{number + 1}" for number in range(len(sources.positions))]
+    return Extraction(names, "A m", filters, sources, parts)
+
+
+def extract_series(prepared: Prepared, extraction: Extraction) -> Series:
+    """Do as `source_series`, in one more pass that keeps only what the filters give."""
+    stream, filters, recording = prepared.stream, extraction.filters, prepared.stream.recording
+    pieces = [
+        filtered_fluctuations(filters.filters, data, stream.timing, prepared.average, start)
+        for start, data in stream
+    ]
+    return Series(
+        np.asarray(blend_bands(pieces, filters, recording.spans)),
+        recording.spans,
+        recording.sfreq,
+        extraction.names,
+        filters.noise,
+        recording.instance.info["lowpass"],
+        None if extraction.sources is None else ~np.asarray(extraction.sources.too_deep),
+    )

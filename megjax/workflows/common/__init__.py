@@ -1,0 +1,1 @@
+"""What several commands share: reading a recording in blocks, the links, labels and outputs."""

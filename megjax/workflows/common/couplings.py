@@ -1,0 +1,127 @@
+"""From series to links: the steps that `analyze` and `connect` share."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...dynamics import (
+    Assessment,
+    Identification,
+    Measurement,
+    Model,
+    assess_links,
+    identify_correlations,
+    measure_series,
+    remove_noise,
+)
+from ...dynamics.assessment import check_test, resample_count
+from ...dynamics.identification import check_orders
+from ...numerics import InputError, Status
+from ...numerics.limits import LIMITS
+from ...numerics.tracing import to_host
+from ...timeseries import NoiseShares
+from .constants import Constants
+from .progress import Progress
+
+
+class Series(NamedTuple):
+    """Stationary series (source, time), good within `spans`, with any known `noise`.
+
+    No link of a series that is not `trusted` is significant.
+    """
+
+    data: np.ndarray
+    spans: np.ndarray
+    sfreq: float
+    names: list[str]
+    noise: NoiseShares | None = None
+    lowpass: float | None = None
+    trusted: np.ndarray | None = None
+
+
+class LinkOptions(NamedTuple):
+    """The options of `analyze` and `connect` that shape the links."""
+
+    n_blocks: int | None = None
+    orders: Sequence[int] | None = None
+    method: str = "canonical"
+    n_resamples: int | None = None
+    alpha: float = 0.05
+    seed: int = 0
+
+
+class Couplings(NamedTuple):
+    """The series' correlations, the models that were `fitted` to them, and the best one's links."""
+
+    measured: Measurement
+    fitted: Identification
+    links: Assessment
+
+    @property
+    def model(self) -> Model:
+        return Model(*self.fitted[:4])
+
+    @property
+    def tested(self) -> bool:
+        return self.links.intervals is not None
+
+
+def check_options(options: LinkOptions) -> None:
+    """Refuse options that no data could make sense of, before any are read."""
+    n_blocks = options.n_blocks or 256
+    most_series = max(2, min(LIMITS["series"], LIMITS["Hankel rows"] // n_blocks))
+    check_orders(options.orders, most_series, n_blocks, options.method)
+    check_test(options.n_resamples, options.alpha)
+
+
+def find_couplings(
+    series: Series, options: LinkOptions, constants: Constants, progress: Progress
+) -> Couplings:
+    """Identify the links between series and, unless `n_resamples` is 0, test them."""
+    progress.step(f"Identifying the links between {len(series.names)} series")
+    measured = measure_series(
+        series.data,
+        sfreq=series.sfreq,
+        lowpass=series.lowpass,
+        spans=series.spans,
+        n_blocks=options.n_blocks,
+        prefilter=options.method != "var",
+        names=series.names,
+        options=constants.measure,
+    )
+    if series.noise is not None:
+        measured = remove_noise(measured, series.noise)
+    fitted = to_host(identify_correlations(measured, orders=options.orders, method=options.method))
+    if fitted.status != Status.OK:
+        raise InputError(
+            f"none of the {len(fitted.orders)} orders gives a valid model with {measured.n_blocks} "
+            "blocks; "
+            + ("use --method canonical, or " if options.method != "canonical" else "")
+            + "try other --blocks and --orders"
+        )
+    if count := resample_count(options.n_resamples, len(series.names), options.alpha):
+        progress.step(f"Testing the links with {count} resamples")
+    links = assess_links(
+        measured,
+        fitted,
+        method=options.method,
+        n_resamples=count,
+        alpha=options.alpha,
+        seed=options.seed,
+        trusted=series.trusted,
+        options=constants.assess,
+    )
+    links = to_host(links)
+    if links.status != Status.OK:
+        raise InputError(
+            f"only {links.n_valid} of {count} resamples give a valid model; use --method "
+            "canonical, fewer --blocks, or --resamples 0 to go without tests"
+        )
+    if links.n_valid < 0.9 * count:
+        progress.caution(
+            f"Only {links.n_valid / count:.0%} of the resamples gave a valid model, so the bands "
+            "and p-values may be too optimistic."
+        )
+    return Couplings(to_host(replace(measured, series=None, weights=None)), fitted, links)

@@ -1,0 +1,101 @@
+"""A recording as cleaned blocks of one size, so that memory does not grow with its length."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from ...io.recording import Recording
+from ...numerics import InputError
+from ...timeseries import Cleaned, Timing, TimingOptions, clean, find_mains, stimulus_timing
+from .progress import Progress
+
+_CACHE_BYTES = 0.6e9
+
+
+def recording_timing(
+    recording: Recording,
+    options: TimingOptions,
+    window: tuple[float, float] | None = None,
+    *,
+    stimuli: bool = True,
+) -> Timing:
+    return stimulus_timing(
+        recording.onsets if stimuli else np.zeros(0, int),
+        (len(recording.picks), recording.n_times),
+        sfreq=recording.sfreq,
+        lowpass=recording.instance.info["lowpass"],
+        spans=recording.spans,
+        epochs=not recording.continuous,
+        window=window,
+        options=options,
+    )
+
+
+class Stream:
+    """Each block's first sample, and what `clean` makes of it. Each pass gives the same ones.
+
+    As many blocks as fit 0.6 GB stay on the device for later passes, and the rest are read again.
+    No pass reads a value back, so the device works on one block while the next is read.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        timing: Timing,
+        mains: float | None,
+        progress: Progress,
+        projector: np.ndarray | None = None,
+    ) -> None:
+        self.recording, self.timing = recording, timing
+        self.progress, self.projector = progress, projector
+        longest = recording.spans[np.diff(recording.spans).argmax()]
+        start = int(longest[0]) if recording.continuous else int(recording.spans[0, 0])
+        stop = min(start + timing.block, longest[1] if recording.continuous else recording.n_times)
+        probe = self._read(start, int(stop))
+        self._level = probe.mean(axis=1)
+        self.mains = _mains(probe, projector, recording, mains)
+        self._cache: list[Cleaned] = []
+
+    def __iter__(self) -> Iterator[tuple[int, Array]]:
+        starts, level = range(0, self.recording.n_times, self.timing.block), self._level
+        for number, start in self.progress.over(enumerate(starts), len(starts)):
+            block = self._cache[number] if number < len(self._cache) else self._clean(start, level)
+            if number == len(self._cache) and (number + 1) * block.data.nbytes < _CACHE_BYTES:
+                self._cache.append(block)
+            level = block.level
+            yield start, block.data
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        data = self.recording.read(start, stop)
+        data[:, ~self.recording.good(start, stop)] = 0
+        if not np.isfinite(data.sum()):
+            row, column = np.argwhere(~np.isfinite(data))[0]
+            raise InputError(
+                f"channel {self.recording.names[row]} holds NaN or infinity at "
+                f"{(start + column) / self.recording.sfreq:.3f} s; mark the channel or the span bad"
+            )
+        return data
+
+    def _clean(self, start: int, level: Any) -> Cleaned:
+        data = self._read(start, min(start + self.timing.block, self.recording.n_times))
+        if missing := self.timing.block - data.shape[1]:
+            data = np.pad(data, ((0, 0), (0, missing)))
+        return clean(
+            data, self.timing, mains=self.mains, projector=self.projector, start=start, level=level
+        )
+
+
+def _mains(probe: np.ndarray, projector: Any, recording: Recording, stated: float | None) -> float:
+    """Return the measured frequency of the line, else the known one, or 0 if there is none."""
+    if stated is not None and not 0 <= stated < recording.sfreq / 2:
+        raise InputError(f"a mains frequency of {stated} Hz is not in the data; give 50, 60 or 0")
+    noted = recording.instance.info["line_freq"]
+    if not recording.continuous:
+        return float(stated if stated is not None else noted or 0)
+    nominals = {stated} if stated is not None else {noted or 50.0, 50.0, 60.0}
+    nominals = {float(nominal) for nominal in nominals if 0 < nominal < recording.sfreq / 2 - 3}
+    lines = tuple(sorted(nominals))
+    found = find_mains(probe, sfreq=recording.sfreq, nominal=lines, projector=projector)
+    return float(found) or float(stated or (noted if noted in nominals else 0))
