@@ -7,13 +7,15 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
+from ..numerics.reporting import reports_status
 from .feedback import impulse_responses, off_diagonal
 from .identification import standardise_and_load, whitening_filter
 from .model import AnyModel, Measurement, Model, standardize
 from .realisation import add_load
 
 
-@kernel("n_lags")
+@kernel("n_lags", "return_status")
+@reports_status
 def innovation_correlations(
     model: AnyModel, correlations: Float[ArrayLike, "lag source source"], n_lags: int
 ) -> Float[Array, "lag source source"]:

@@ -190,7 +190,7 @@ def standardise_and_load(correlations: AnyArray, loading: ArrayLike) -> tuple[Ar
     deviation = safe_sqrt(jnp.diag(correlations[0]))
     weight = safe_divide(1, deviation)
     standard = weight[:, None] * correlations * weight
-    covariance = past_covariance(lax.stop_gradient(standard), len(standard) // 2 + 1)
+    covariance = past_covariance(standard, len(standard) // 2 + 1)
     deficit = jnp.maximum(0, -lapack.eigvalsh(covariance)[0])
     return standard, deviation, loading * (1 - jnp.diag(standard[1]) ** 2) + 2 * deficit
 

@@ -64,7 +64,8 @@ def _central(samples: Float[Array, "sample resample ..."], usable: Array) -> Flo
         order = lax.top_k(jnp.where(usable, sign * keys, -jnp.inf), int(_TAIL * len(usable)) + 1)[1]
         return jnp.take_along_axis(values, order[..., rank, None], axis=-1)[..., 0]
 
-    return jnp.stack([end(-1).min(axis=0), end(1).max(axis=0)])
+    unknown = (usable & jnp.isnan(values)).any(axis=(0, -1))
+    return jnp.where(unknown, jnp.nan, jnp.stack([end(-1).min(axis=0), end(1).max(axis=0)]))
 
 
 def _smoothing(

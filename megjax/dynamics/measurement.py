@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
+from ..numerics.scaling import greatest, least
 from ..numerics.tracing import AnyArray, is_concrete
 from ..timeseries.spans import NEVER, as_spans, spaced
 from .identification import LOADING, check_rows, pooled_correlations, standardise_and_load
@@ -137,15 +138,14 @@ def _stop_band(sfreq: float, lowpass: float | None, options: MeasureOptions) -> 
 
 
 def _pole(smoothness: Array, n_blocks: int, prefilter: bool, options: MeasureOptions) -> Array:
-    pole = jnp.minimum(smoothness.min(), options.forgotten ** (1 / n_blocks))
-    return jnp.where(prefilter & (smoothness.min() > options.smooth), pole, 0)
+    roughest = least(smoothness)
+    pole = jnp.minimum(roughest, options.forgotten ** (1 / n_blocks))
+    return jnp.where(prefilter & (roughest > options.smooth), pole, 0)
 
 
 def _loading(correlations: Array, floor: float, options: MeasureOptions) -> Array:
-    unexplained = jnp.max(
-        1 - safe_divide(jnp.diag(correlations[1]), jnp.diag(correlations[0])) ** 2
-    )
-    return jnp.maximum(options.loading, safe_divide(floor, unexplained))
+    smoothness = safe_divide(jnp.diag(correlations[1]), jnp.diag(correlations[0]))
+    return jnp.maximum(options.loading, safe_divide(floor, greatest(1 - smoothness**2)))
 
 
 @kernel("sfreq", "counts", "prefilter", "options")

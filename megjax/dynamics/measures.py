@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, kernel, lapack, safe_sqrt
 from ..numerics.reporting import finite_status, reports_status
+from ..numerics.scaling import greatest
 from .feedback import off_diagonal, to_cycles, transfer
 from .model import AnyModel, Model, predictor, standardize
 from .riccati import recursion, stabilising_solution
@@ -89,7 +90,7 @@ def spectral_measures(
     granger = lax.map(without, _others(n)).transpose(1, 0, 2) * off_diagonal(n)[..., None]
     spectrum = closed @ noise @ closed.conj().mT
     own = jnp.diagonal(spectrum, axis1=1, axis2=2).real
-    relative = scale / scale.max()
+    relative = scale / greatest(scale)
     forward = _power(closed / relative)
     backward = _power(lapack.inv(closed) * relative[:, None])
     squares = (

@@ -80,6 +80,11 @@ class Measurement:
     sfreq: float = static()
 
     @property
+    def status(self) -> Array:
+        """A `Status`, for each of a batch: ``NOT_FINITE`` where the correlations are not."""
+        return finite_status((self.correlations, 3))
+
+    @property
     def n_blocks(self) -> int:
         return self.correlations.shape[-3] // 3
 

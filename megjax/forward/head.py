@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..numerics import InputError
+from ..numerics.scaling import least
 from ..numerics.tracing import AnyArray, is_concrete
 from ..numerics.verdicts import distance_range, on_device, verdict, width
 from .fields import check_sensors
@@ -59,7 +60,7 @@ class Head(Tree):
     def region(self, sensors: Sensors) -> Region:
         """Return the volume that fits search: the ball about `origin` that clears the sensors."""
         distances = jnp.linalg.norm(sensors.positions - self.origin, axis=1)
-        return Ball(jnp.asarray(self.origin), CLEARANCE * distances.min())
+        return Ball(jnp.asarray(self.origin), CLEARANCE * least(distances))
 
     def moment_axes(self, positions: Float[Array, "source 3"]) -> Float[Array, "source 3 axis"]:
         """Return orthonormal directions of the moments that fits estimate at each position.

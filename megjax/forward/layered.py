@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError
+from ..numerics.scaling import least
 from ..numerics.tracing import AnyArray, is_concrete
 from ..numerics.verdicts import distance_range, verdict
 from .head import CLEARANCE, Gain, Head, all_axes
@@ -100,7 +101,7 @@ class LayeredSphere(Head):
         return gain
 
     def region(self, sensors: Sensors) -> Region:
-        nearest = jnp.linalg.norm(sensors.positions - self.origin, axis=1).min()
+        nearest = least(jnp.linalg.norm(sensors.positions - self.origin, axis=1))
         brain = self.radius * self.relative_radii[0]
         return Ball(jnp.asarray(self.origin), jnp.minimum(brain, CLEARANCE * nearest))
 

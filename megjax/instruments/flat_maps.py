@@ -9,6 +9,7 @@ from ..forward import Sensors
 from ..forward.fields import as_field
 from ..numerics import InputError, kernel, lapack, magnitude, safe_norm
 from ..numerics.reporting import finite_status
+from ..numerics.scaling import greatest, least
 from ..numerics.tracing import is_concrete
 from ..numerics.verdicts import verdict
 
@@ -81,7 +82,7 @@ def _map(field: Array, places: Array, upward: Array, shape: tuple[int, ...]) -> 
     size = magnitude(places - centre)
     nodes = (places - centre) / size
     x, y = (
-        jnp.linspace(places[:, axis].min(), places[:, axis].max(), count)
+        jnp.linspace(least(places[:, axis]), greatest(places[:, axis]), count)
         for axis, count in enumerate(shape[::-1])
     )
     pixels = (jnp.stack(jnp.meshgrid(x, y), axis=-1) - centre) / size

@@ -13,6 +13,7 @@ from ..forward.fields import as_field
 from ..forward.tree import as_point
 from ..numerics import InputError, kernel, lapack, magnitude, safe_divide, safe_norm
 from ..numerics.reporting import reports_status
+from ..numerics.scaling import least
 from ..numerics.tracing import is_concrete
 from .expansion import (
     channel_weights,
@@ -121,7 +122,7 @@ def _distortion(found: _Filter, sensors: Sensors, origin: Array, gain: Any) -> A
         offsets = sensors.positions - origin
         distances = jnp.linalg.norm(offsets, axis=1, keepdims=True)
         under = (offsets / distances)[:: max(1, len(sensors) // 32)]
-        gain = lead_field(sensors, Sphere(origin), origin + 0.7 * distances.min() * under)
+        gain = lead_field(sensors, Sphere(origin), origin + 0.7 * least(distances) * under)
     fields = gain.reshape(len(sensors), gain.shape[1], -1) / magnitude(gain)
     weights = channel_weights(sensors)[..., None]
     kept = jnp.tensordot(found.basis @ found.reader, fields, 1)
@@ -138,7 +139,7 @@ def _apply(found: _Filter, data: Array) -> Array:
 def _filter(
     sensors: Sensors, origin: Array, inner: int, outer: int, ridge: float | None, gain: Any
 ) -> _Filter:
-    radius = _SOURCE_REACH * jnp.linalg.norm(sensors.positions - origin, axis=1).min()
+    radius = _SOURCE_REACH * least(jnp.linalg.norm(sensors.positions - origin, axis=1))
     weights = channel_weights(sensors)
     if gain is None:
         inside = internal_basis(sensors, origin, radius, inner)

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..forward import Sensors
 from ..forward.tree import as_points
 from ..numerics import InputError, Status, kernel, safe_norm
+from ..numerics.scaling import greatest
 from ..numerics.tracing import is_concrete
 from ..numerics.verdicts import verdict
 from .coils import CoilFit, coil_patterns, fit_coils, window_starts
@@ -104,7 +105,7 @@ def _poses(
         used = good | ~enough
         places = jnp.where(used[:, None], coils.positions, 0)
         pose = fit_pose(places, digitized, used.astype(places.dtype))
-        misfit = jnp.max(used * safe_norm(places @ pose.rotation.T + pose.translation - digitized))
+        misfit = greatest(used * safe_norm(places @ pose.rotation.T + pose.translation - digitized))
         status = jnp.where(enough & (misfit <= max_misfit), Status.OK, Status.DEGENERATE)
         return pose, misfit, jnp.where(jnp.isfinite(coils.gof).any(), status, Status.NOT_FINITE)
 

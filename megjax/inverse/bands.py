@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from ..forward import Head, Sensors, lead_field
 from ..forward.head import check_geometry
-from ..numerics import InputError, kernel, lapack, magnitude, safe_divide, safe_sqrt
+from ..numerics import InputError, Status, kernel, lapack, magnitude, safe_divide, safe_sqrt
+from ..numerics.reporting import finite_status
 from ..numerics.scaling import safe_unit
 from ..numerics.tracing import AnyArray
 from ..timeseries import EvokedStatistics, NoiseShares
@@ -59,6 +60,11 @@ class BandFilters(NamedTuple):
     broadband: Float[Array, "source channel"]
     output: Float[Array, "band source source"]
     noise: NoiseShares
+
+    @property
+    def status(self) -> Array:
+        """A `Status`, for each of a batch: ``DEGENERATE`` if the sources cannot be told apart."""
+        return finite_status((self.filters, 3), (self.noise.shares, 3), failure=Status.DEGENERATE)
 
 
 def band_filters(

@@ -3,10 +3,12 @@
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, as_float, kernel, lapack, magnitude
+from ..numerics.reporting import reports_status
 from ..timeseries import whitener
 
 
-@kernel()
+@kernel("return_status")
+@reports_status
 def source_filters(
     patterns: Float[ArrayLike, "channel source"], covariance: Float[ArrayLike, "channel channel"]
 ) -> Float[Array, "source channel"]:

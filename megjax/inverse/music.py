@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Sensors
 from ..numerics import InputError, kernel, lapack
+from ..numerics.scaling import greatest
 from .inputs import Weighting, check_count
 from .problem import whiten
 from .projection import amplitudes, conditional_loadings, orthonormalize
@@ -83,7 +84,7 @@ def _rap_music(
         patterns = (frozen_weights.matrix @ frozen_gain[:, index] @ axes[index]).T
         nearest = lapack.svd(loadings[:, index])[2][:1] @ subspace
         direction = amplitudes(patterns - (patterns @ others.T) @ others, nearest)[0]
-        direction /= jnp.abs(direction).max() + jnp.finfo(direction.dtype).tiny
+        direction /= greatest(jnp.abs(direction)) + jnp.finfo(direction.dtype).tiny
         step = (index, axes[index] @ direction[:, None], jnp.clip(1 - squared, 0, 1))
         return found.at[number].set(direction @ patterns), step
 

@@ -57,7 +57,7 @@ class ResponseFit:
         return self._refined(np.delete(np.asarray(fit.positions), number, axis=0))
 
     def _refined(self, start: Any) -> DipoleFit:
-        return frozen(self.fit(self.active(start), len(start), start, None))
+        return self.fit(self.active(start), len(start), start, None)
 
     @property
     def is_approximate(self) -> bool:

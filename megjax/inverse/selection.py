@@ -9,6 +9,7 @@ from ..forward import Head, Sensors
 from ..forward.fields import as_field
 from ..forward.head import check_geometry
 from ..numerics import InputError, Status
+from ..numerics.options import Default, either
 from ..numerics.tracing import is_concrete
 from .counting import count_dipoles
 from .dipoles import DipoleFit, count_free_positions, fit_dipoles
@@ -17,18 +18,21 @@ from .optimization import dipole_misfit
 from .problem import Orientation
 from .source_options import SourceOptions
 
+_FOUR = Default(4)
+
 
 def select_dipoles(
     field: Float[ArrayLike, "channel time"],
     sensors: Sensors,
     head: Head,
     *,
-    max_dipoles: int = 4,
+    max_dipoles: int = _FOUR,
     noise_cov: Any = None,
     orientation: Orientation = "rotating",
     mirror: bool = False,
     n_independent: float | None = None,
     min_gain: float = 0.0,
+    max_sources: int = _FOUR,
     options: SourceOptions = SourceOptions(),
 ) -> DipoleFit:
     """Count the dipoles of a field as `find_sources` does, with an information criterion as judge.
@@ -43,8 +47,8 @@ def select_dipoles(
     ----------
     field, sensors, head, noise_cov, orientation, mirror
         As for `fit_dipoles`. The noise's level is taken from the residual.
-    max_dipoles : int
-        Fewer are tried if the channels cannot determine so many.
+    max_dipoles, max_sources : int
+        Two names for the most to try. Fewer are tried if the channels cannot determine so many.
     n_independent : float, optional
         How many independent samples the field is worth, if its noise is correlated in time.
     min_gain : float
@@ -57,10 +61,11 @@ def select_dipoles(
     if not is_concrete(field, sensors, head):
         raise InputError("select_dipoles cannot run under jit, vmap or grad; use fit_dipoles there")
     field = as_field(field, sensors)
-    count_free_positions(min(max_dipoles, 1 + mirror), len(sensors), orientation, mirror)
+    name, most = either(max_dipoles=max_dipoles, max_sources=max_sources)
+    count_free_positions(min(most, 1 + mirror), len(sensors), orientation, mirror, name)
     model = {"noise_cov": noise_cov, "orientation": orientation, "mirror": mirror}
-    evidence = FieldFit((field, sensors, head), model, max_dipoles, n_independent)
-    return count_dipoles(evidence, min_gain, max_dipoles, options.closest).fit
+    evidence = FieldFit((field, sensors, head), model, most, n_independent)
+    return count_dipoles(evidence, min_gain, most, options.closest).fit
 
 
 class FieldFit:

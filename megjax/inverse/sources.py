@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,6 +12,7 @@ from ..forward import Head, Sensors
 from ..forward.head import check_geometry
 from ..numerics import InputError, Status, kernel, lapack, magnitude, safe_divide
 from ..numerics.linalg import descending_eigh
+from ..numerics.scaling import least
 from ..numerics.tracing import is_concrete
 from ..timeseries import EvokedStatistics, Whitener
 from ..timeseries.averages import waveforms
@@ -183,7 +185,7 @@ def _describe(
     positions = fit.positions[order]
     beyond = head.origin + 1.01 * (positions - head.origin)
     on_edge = jnp.abs(head.region(sensors).clip(beyond) - beyond).max(axis=1) > 1e-6
-    depth = jnp.linalg.norm(positions[:, None] - sensors.positions, axis=-1).min(axis=1)
+    depth = jax.vmap(least)(jnp.linalg.norm(positions[:, None] - sensors.positions, axis=-1))
     silent = (first < threshold) | ~active.weights.any()
     silent |= (count == 1) & (active.evidence[0] < threshold)
     numbers = positions, (directions * signs[:, None])[order], (patterns * signs)[:, order], gof

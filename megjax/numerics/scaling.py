@@ -14,6 +14,16 @@ def magnitude(x: Array, axis: int | tuple[int, ...] | None = None, keepdims: boo
     return jnp.where(largest > 0, largest, 1)
 
 
+def greatest(x: Array) -> Array:
+    """Do as ``x.max()``, whose gradient is NaN where the compiler rounds `x` in two ways."""
+    return x.ravel()[x.argmax()]
+
+
+def least(x: Array) -> Array:
+    """Do as ``x.min()``, with the gradient of `greatest`."""
+    return x.ravel()[x.argmin()]
+
+
 def safe_sqrt(x: Array) -> Array:
     """Return the square root, with value and gradient zero where `x` is not positive."""
     empty = x <= 0
