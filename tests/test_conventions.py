@@ -15,7 +15,7 @@ import pytest
 
 import megjax as mj
 from benchmarks.instrument_scenes import HEAD, ORIGIN
-from megjax import dynamics, instruments, inverse
+from megjax import dynamics, instruments, inverse, timeseries
 from megjax.inverse import images
 from tests.dynamics.systems import CHAIN, CHAIN_NOISE
 from tests.helpers import relative_error
@@ -167,6 +167,8 @@ CANNOT_FAIL = {
     # Sums, products and filters, or solutions with a ridge: finite input gives a finite answer.
     *("distribution_matrix", "quadrupole_axes", "remove_evoked", "remove_mains", "spectral_power"),
     *("synchronization_index", "phase_latency", "predict_waveforms", "evoked_components"),
+    *("clean", "correlations", "evoked_statistics", "evoked_sums", "find_mains", "fluctuations"),
+    *("point_sensors", "remove_noise", "source_correlations", "source_series"),
     # These mark what they leave out, by NaN for an absent link, `valid`, or `rank`.
     *("delays", "erd_ers", "whitener"),
 }
@@ -198,6 +200,12 @@ def test_a_status_beside_an_array_tells_bad_input_from_an_undetermined_answer():
     [
         (dynamics.Model, [(4, 4), (4, 2), (2, 4), (2, 2)], "NO_VALID_MODEL"),
         (dynamics.Links, [(2, 2, 4, 4), (2, 2, 4), (2, 2, 4), (2, 2)], "NO_VALID_MODEL"),
+        (lambda x: dynamics.Measurement(x, 9, 0, None, None, 1.0), [(6, 2, 2)], "NOT_FINITE"),
+        (
+            lambda x, y: inverse.BandFilters(x, None, None, timeseries.NoiseShares(None, y)),
+            [(3, 2, 5), (3, 2, 2)],
+            "DEGENERATE",
+        ),
         (dynamics.SpectralMeasures, [(2, 2, 4)] * 4, "NOT_FINITE"),
         (inverse.Confidence, [(2, 3), (2, 3, 3), (2, 3, 3), (2,)], "DEGENERATE"),
         (inverse.explicit.MomentRatios, [(2,), (2,)], "NOT_FINITE"),

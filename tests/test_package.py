@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import megjax as mj
+from tests.kernels.test_route import COVERS
 from tests.kernels.test_transforms import TABLES
 
 ROOT = Path(__file__).parents[1]
@@ -22,7 +23,7 @@ KERNEL_MODULES = [
     "timeseries.rhythms",
 ]
 # These run on the host: their values decide the shapes of what they return.
-HOST = {"calibration_coils", "fractional_lags", "select_dipoles", "source_grid"}
+HOST = {"calibration_coils", "fractional_lags", "select_dipoles", "source_grid", "stimulus_timing"}
 
 
 def test_importing_changes_nothing_and_loads_no_host_library():
@@ -57,7 +58,7 @@ def test_every_public_kernel_is_in_the_transform_test():
         for name, value in public(importlib.import_module(f"megjax.{module}")).items()
         if callable(value) and not inspect.isclass(value)
     }
-    assert kernels - covered == HOST
+    assert kernels - covered - COVERS == HOST
 
 
 def test_the_api_page_names_everything_public():
@@ -78,6 +79,12 @@ def test_kernels_call_lapack_through_the_guard():
     assert files and not [
         path.name for path in files if direct.search(path.read_text(encoding="utf-8"))
     ]
+
+
+def test_workflows_use_no_scipy_and_no_linear_algebra():
+    algebra = re.compile(r"scipy|linalg|lapack|einsum|matmul|tensordot|\.dot\(|\bfft\b| @=? ")
+    files = [x for x in (ROOT / "megjax/workflows").rglob("*.py") if x.parent.name != "simulate"]
+    assert files and not [x.name for x in files if algebra.search(x.read_text(encoding="utf-8"))]
 
 
 @pytest.mark.parametrize("command", ["demo", "analyze", "connect", "localize", "sweep"])

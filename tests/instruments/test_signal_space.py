@@ -45,8 +45,9 @@ def test_the_brains_field_stays_and_interference_goes(regularize):
 def test_a_small_array_weakens_interference_tenfold():
     figures = accuracy.sss_small_array()
     assert min(value for name, value in figures.items() if "weaker" in name) > 10
-    inside = {name: figures[f"{name}: error of inside fields"] for name in ("places", "harmonics")}
-    assert inside["places"] < inside["harmonics"] < 1
+    # The manual states these changes of the brain's field. Erasing everything would give 1.
+    for name, stated in ("places", 0.46), ("harmonics", 0.79):
+        assert figures[f"{name}: error of inside fields"] == pytest.approx(stated, abs=0.01)
 
 
 def test_an_array_that_cannot_support_the_request_says_so():

@@ -217,7 +217,10 @@ def test_the_bootstrap_agrees_with_the_linearised_region():
     resampled = bootstrap_dipoles(fit, trials, SENSORS, HEAD, n_resamples=400)
     linearised = dipole_confidence(fit, trials.mean(axis=0), SENSORS, HEAD)
     assert relative_error(resampled.covariance, linearised.covariance) < 0.35
-    assert np.mean(resampled.contains(resampled.samples)) == pytest.approx(0.95, abs=0.01)
+    # The region must hold the errors of new experiments, which it has not seen.
+    fresh = [mj.fit_dipoles(noisy(field, 0.5, seed), SENSORS, HEAD) for seed in range(1, 301)]
+    errors = np.array([other.positions for other in fresh]) - PAIR[:1]
+    assert 0.88 <= np.mean(resampled.contains(fit.positions + errors)) <= 0.99
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import megjax as mj
-from megjax import dynamics, separation, timeseries
+from megjax import dynamics, inverse, separation, timeseries
 from megjax.inverse.filters import source_filters
 from tests.dynamics.systems import CHAIN, CHAIN_NOISE, var_correlations, var_series
 from tests.kernels.case import Case
@@ -36,7 +36,8 @@ def whitening(x):
 def separated(x):
     parts = mj.sobi(x, [1, 2, 3])
     score = separation.evoked_components(parts, x.reshape(3, 10, 200).transpose(1, 0, 2)).score
-    return flat(1e13 * parts.mixing, score, separation.distribution_matrix(parts, parts))
+    spread = separation.distribution_matrix(parts._replace(mixing=x[:, :3]), parts)
+    return flat(1e13 * parts.mixing, score, spread)
 
 
 def riccati(x):
@@ -80,6 +81,26 @@ def resampled(x):
     return models.innovation_cov.mean(axis=0) * 1e13
 
 
+def recorded(x):
+    timing = timeseries.stimulus_timing(np.arange(20, 2000, 50), x.shape, sfreq=500.0)
+    mains = timeseries.find_mains(x, sfreq=500.0, nominal=(50.0,))
+    cleaned = timeseries.clean(x, timing, mains=mains).data
+    statistics = timeseries.evoked_statistics(cleaned, timing)
+    rest = timeseries.fluctuations(cleaned, timing, timeseries.evoked_sums(cleaned, timing).average)
+    return flat(1e13 * statistics.average, 1e13 * rest, 1e26 * statistics.covariance, mains / 50)
+
+
+def assessed(x):
+    noise = timeseries.NoiseShares(np.array([0.1, 0.3]), np.stack([0.1 * np.eye(2)] * 2))
+    filters = inverse.BandFilters(np.stack([np.eye(2, 3), np.eye(2, 3) + 0.1]), None, None, noise)
+    measured = dynamics.measure_series(inverse.source_series(x, filters), sfreq=100.0, n_blocks=5)
+    measured = dynamics.remove_noise(measured, noise)
+    model = dynamics.identify_correlations(measured, orders=[4])
+    links = dynamics.assess_links(measured, model, n_resamples=40)
+    # The resamples differ between precisions, but not the verdict on so clear a link.
+    return flat(links.responses, links.significant[1, 0])
+
+
 def case(covers, f, x, **options):
     return Case(tuple(covers.split()), lambda: (f, x), **options)
 
@@ -89,6 +110,12 @@ CASES = {
     "remove_mains": case(
         "remove_mains", lambda x: timeseries.remove_mains(x, 50.0, sfreq=500.0), SERIES
     ),
+    "statistics": case(
+        "find_mains clean evoked_sums evoked_statistics fluctuations",
+        recorded,
+        SERIES + 1e-12 * np.sin(2 * np.pi * 50.1 * np.arange(2000) / 500),
+    ),
+    "assessment": case("source_series measure_series remove_noise assess_links", assessed, SERIES),
     "whitener": case("whitener source_filters", whitening, MIXED),
     "sobi": case(
         "sobi joint_diagonalize evoked_components distribution_matrix",

@@ -84,6 +84,18 @@ def test_sobi_separates_rank_deficient_data(mixture):
     assert spread.max(axis=0).min() > 0.98
 
 
+def test_the_distribution_matrix_is_the_correlation_of_the_components(mixture):
+    """The second separation is turned at random, so the matrix is no permutation."""
+    data, turn = mixture[1], np.eye(8)
+    turn[:4, :4] = np.linalg.qr(np.random.default_rng(0).standard_normal((4, 4)))[0]
+    old, new = mj.sobi(data, range(1, 8)), mj.sobi(data, range(2, 9))
+    new = new._replace(mixing=new.mixing @ turn.T, unmixing=turn @ new.unmixing)
+    rows = [np.asarray(parts.unmixing @ data)[:4] for parts in (new, old)]
+    expected = np.corrcoef(*rows)[:4, 4:]
+    assert relative_error(expected.T, expected) > 0.5
+    assert relative_error(distribution_matrix(old, new)[:4, :4], expected) < 1e-6
+
+
 def test_the_evoked_component_is_chosen(mixture):
     sources, data = mixture
     parts = mj.sobi(data, range(1, 8))

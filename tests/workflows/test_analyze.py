@@ -29,6 +29,7 @@ def test_sources_links_and_waveforms_are_recovered(clean, check, experiment):
     assert np.abs(clean["peak_amplitude"] / [30e-9, 20e-9] - 1).max() < 0.2
     link = clean.sel(source="S1", target="S2")
     assert link["delay_low"] < link["delay"] < link["delay_high"]
+    assert np.isnan([np.diag(clean[name]) for name in ("delay", "delay_low", "delay_high")]).all()
     assert clean["lag"][0] == 0 and clean["lag"][-1] >= 0.1
     assert clean["gof"] > 0.95 and not clean.attrs["cautions"]
 

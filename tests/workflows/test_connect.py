@@ -48,27 +48,28 @@ def test_uncoupled_pairs_are_rarely_linked_and_bands_cover_the_truth():
     "mixing", [[[1, 0.6], [0.4, 1]], [[1, 0.5], [-0.5, 1]], [[1, 0], [0.9, 1]]]
 )
 def test_an_instantaneous_mixture_is_no_link(mixing):
-    sources = series([], seed=3)
-    sources[0] = np.diff(sources[0], prepend=0)
-    result = connect(mixing @ sources)
-    assert result["p_value"].min() < 0.01 and not result["significant"].any()
+    for seed in range(4):
+        sources = series([], seed)
+        sources[0] = np.diff(sources[0], prepend=0)
+        result = connect(mixing @ sources)
+        assert result["p_value"].min() < 0.01 and not result["significant"].any()
 
 
 @pytest.mark.parametrize(
-    ("second", "seed"),
-    [(Link(1, 2, 0.02, 0.005, 0.9), 0), (Link(0, 2, 0.04, 0.005, 0.9), 1)],
-    ids=["chain", "fork"],
+    "second", [Link(1, 2, 0.02, 0.005, 0.9), Link(0, 2, 0.04, 0.005, 0.9)], ids=["chain", "fork"]
 )
-def test_a_path_through_a_noisy_series_is_no_link(second, seed):
-    """In these draws the indirect path passes the test against chance, so the control decides."""
+def test_a_path_through_a_noisy_series_is_rarely_a_link(second):
     links = [Link(0, 1, 0.012, 0.004, 0.9), second]
-    data = series(links, seed, n_series=3) + 0.5 * np.random.default_rng(0).standard_normal(
-        (3, 12000)
-    )
-    result = connect(data, n_blocks=16)
     expected = mj.simulate.link_responses(links, n_series=3, n_lags=32, sfreq=SFREQ).any(axis=-1)
-    assert (result["significant"].values == expected).all()
-    assert result["p_value"].values[2, 1 - second.source] < 0.05
+    false, by_chance = 0, 0
+    for seed in range(10):
+        noise = np.random.default_rng(100 + seed).standard_normal((3, 12000))
+        result = connect(series(links, seed, n_series=3) + 0.5 * noise, n_blocks=16)
+        assert result["significant"].values[expected].all()
+        false += result["significant"].values[~expected].any()
+        by_chance += result["p_value"].values[2, 1 - second.source] < 0.05
+    # The indirect path often passes the test against chance, so the control must decide.
+    assert false <= 1 and by_chance >= 3
 
 
 def test_responses_are_in_the_columns_own_units(coupled, clean):
