@@ -41,7 +41,8 @@ def test_a_released_result_opens_whole_and_unchanged(name, tmp_path):
     xr.testing.assert_identical(xr.Dataset(result.data_vars, result.coords, result.attrs), stored)
     mj.io.save_result(result, tmp_path)
     xr.testing.assert_identical(mj.io.load_result(tmp_path), result)
-    assert str(result["source"].values[0]) in repr(result) and "<table" in result._repr_html_()
+    row = result["recording" if name == "sweep" else "source"].values[0]
+    assert str(row) in repr(result) and "<table" in result._repr_html_()
 
 
 @pytest.mark.parametrize("name", ["analyze-honest", "connect"])

@@ -8,12 +8,15 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import jax
 import mne
 import numpy as np
 
 import megjax as mj
 from benchmarks import instrument_scenes, source_scenes
+from megjax import dynamics, inverse, timeseries
 from megjax.workflows.sweep.recordings import sweep_recordings
+from tests.kernels.sides import lower_for_cuda
 from tests.workflows.conftest import LINKS, SETUP, only_cautions, planar_recording
 
 SWEEP = """
@@ -31,6 +34,29 @@ def instruments():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "SSS on this array")
         mj.instruments.sss(np.eye(64), sensors, instrument_scenes.ORIGIN, regularize=True)
+
+
+def three_sources_in_an_approximate_head():
+    """It is only traced, so its shapes cost nothing."""
+    sensors, rates = source_scenes.helmet("neuromag", 4), {"sfreq": 500.0}
+    head = mj.OverlappingSpheres(0.8 * sensors.positions + 0.2 * instrument_scenes.ORIGIN)
+    shape = len(sensors), 20_000
+    timing = timeseries.stimulus_timing(np.arange(50, 19_900, 100), shape, **rates)
+
+    def route(data):
+        statistics = timeseries.evoked_statistics(data, timing, n_lags=40)
+        sources = inverse.find_sources(statistics, sensors, head, n_sources=3)
+        filters = inverse.band_filters(statistics, sources, sensors, head)
+        tensor = inverse.source_correlations(statistics, filters)
+        measured = dynamics.measure_series(
+            inverse.source_series(data, filters), n_blocks=8, **rates
+        )
+        return (
+            dynamics.measure_correlations(tensor, n_samples=shape[1], n_blocks=8, **rates),
+            dynamics.assess_links(measured, dynamics.identify_correlations(measured)),
+        )
+
+    lower_for_cuda(jax.jit(route), jax.ShapeDtypeStruct(shape, float))
 
 
 def analyze(route):
@@ -66,6 +92,7 @@ def localize():
 # A program is run only while some kernel is still missing, so those with most of their own lead.
 PROGRAMS = [
     instruments,
+    three_sources_in_an_approximate_head,
     functools.partial(analyze, "honest"),
     connect,
     sweep,

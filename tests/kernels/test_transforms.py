@@ -28,4 +28,4 @@ def test_every_kernel_lowers_for_cuda():
         if set(all_kernels()) - LOWERED:
             lower_calls(program)
     missed = sorted(set(all_kernels()) - LOWERED)
-    assert not missed, "call these from a row, or from tests/kernels/programs.py"
+    assert not missed, f"call {missed} from a row, or from tests/kernels/programs.py"
