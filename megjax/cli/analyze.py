@@ -73,8 +73,15 @@ def command(
     stim_events: links.StimEvents = None,
     side_file: options.SideFiles = None,
     head_frame: options.HeadFrame = False,
+    keep: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="Interference to leave in: channels, overwhelming, stimulus or outside; repeat it."
+        ),
+    ] = None,
 ) -> None:
     """Find the sources of a stimulus-locked recording, and the links between them."""
+    from ..inverse import InterferenceOptions
     from ..workflows.analyze import analyze
 
     listed = lags.replace(",", " ").split()
@@ -114,5 +121,6 @@ def command(
         stim_events=stim_events,
         side_files=side_file,
         head_frame=head_frame,
+        options=InterferenceOptions(keep=tuple(keep or ())),
     )
     typer.echo(repr(result))

@@ -6,6 +6,8 @@ from .confidence import Confidence, bootstrap_dipoles, dipole_confidence
 from .dipoles import DipoleFit, fit_dipoles, fit_moving_dipoles
 from .explicit import ExplicitSources, explicit_sources, moment_ratios
 from .filters import source_filters
+from .interference import Interference, find_interference
+from .interference_options import InterferenceOptions
 from .music import rap_music
 from .optimization import Optimum, dipole_misfit, optimize
 from .pairs import scan_pairs
@@ -22,6 +24,8 @@ __all__ = [
     "DipoleFit",
     "ExplicitSources",
     "FilterOptions",
+    "Interference",
+    "InterferenceOptions",
     "Optimum",
     "Scan",
     "SourceOptions",
@@ -31,6 +35,7 @@ __all__ = [
     "dipole_confidence",
     "dipole_misfit",
     "explicit_sources",
+    "find_interference",
     "find_sources",
     "fit_dipoles",
     "fit_moving_dipoles",

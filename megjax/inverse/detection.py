@@ -51,7 +51,7 @@ class Active(NamedTuple):
     covariance: Float[Array, "channel channel"]
 
 
-def _fields(sensors: Sensors, head: Head, positions: Array) -> Known:
+def dipole_fields(sensors: Sensors, head: Head, positions: Array) -> Known:
     gain = lead_field(sensors, head, positions)
     return Known(gain, jnp.einsum("cpk,pka->apc", gain, head.moment_axes(positions)))
 
@@ -60,7 +60,7 @@ def _fields(sensors: Sensors, head: Head, positions: Array) -> Known:
 def known_sources(
     sensors: Sensors, head: Head, positions: Float[Array, "source 3"], used: Bool[Array, " source"]
 ) -> Known:
-    gain, fields = _fields(sensors, head, positions)
+    gain, fields = dipole_fields(sensors, head, positions)
     return Known(gain * used[:, None], fields * used[:, None])
 
 
@@ -79,7 +79,7 @@ def _points(atoms: Atoms, positions: Array, fields: Array) -> Points:
 @kernel("count")
 def scan_grid(atoms: Atoms, sensors: Sensors, head: Head, count: int) -> Points:
     positions = head.region(sensors).spread(count)
-    return _points(atoms, positions, _fields(sensors, head, positions).fields)
+    return _points(atoms, positions, dipole_fields(sensors, head, positions).fields)
 
 
 def _others(white: Array, fields: Array) -> Array:
@@ -135,7 +135,7 @@ def best_point(
         region = head.region(sensors)
         centres = grid.positions[jnp.argsort(-evidence)[:_N_BEST], None]
         places = region.clip(centres + _AROUND * region.size * unit_ball(_N_AROUND)).reshape(-1, 3)
-        around = evidence_at(_points(atoms, places, _fields(sensors, head, places).fields))
+        around = evidence_at(_points(atoms, places, dipole_fields(sensors, head, places).fields))
         place = jnp.where(around.max() > best[1], places[around.argmax()], best[0])
         return place, jnp.maximum(around.max(), best[1])
 

@@ -89,5 +89,5 @@ def head_error(
         safe_divide(patterns, length) * unit * typical[:, None],
         safe_divide(moment, length[:, None]),
         trust,
-        error @ courses * size * typical[:, None],
+        trust * error @ courses * size * typical[:, None],
     )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..forward import Head, Sensors, Sphere
+from ..forward import Head, Sensors
 from ..numerics import kernel, magnitude, safe_divide, safe_sqrt
 from ..numerics.linalg import descending_eigh
 from ..numerics.tracing import frozen, is_concrete
@@ -16,6 +16,7 @@ from .detection import Active, Known, active_atoms, best_point, known_sources, s
 from .dipoles import DipoleFit, fit_dipoles
 from .head_error import HeadError, head_error
 from .source_options import SourceOptions
+from .uncertainty import scatter_radius
 
 
 class ResponseFit:
@@ -39,7 +40,7 @@ class ResponseFit:
         positions = np.zeros((0, 3)) if fit is None else fit.positions
         known = self.known(positions)
         error: Any = np.zeros(self.atoms.mean.shape)
-        if fit is not None and self.is_approximate:
+        if fit is not None and self.options.head_error:
             active = active_atoms(self.atoms, self._grid.power, known, self.options)
             error = self.head_error(known, len(positions), active, None).error
         scene = self.atoms, self._grid, self.sensors, self.head, known, error, enough
@@ -58,11 +59,6 @@ class ResponseFit:
 
     def _refined(self, start: Any) -> DipoleFit:
         return self.fit(self.active(start), len(start), start, None)
-
-    @property
-    def is_approximate(self) -> bool:
-        """A sphere for MEG is taken as exact, and every other head as approximate."""
-        return not isinstance(self.head, Sphere)
 
     def known(self, positions: Any) -> Known:
         filling = [positions, frozen(self._grid.positions)[: self._size - len(positions)]]
@@ -83,6 +79,12 @@ class ResponseFit:
             noise_cov=active.covariance,
             start=start,
         )
+
+    def radius(self, active: Active, positions: Any, response: Any) -> Array:
+        """Return how far the trials' scatter and the misfit may have moved each dipole."""
+        columns = _compress(self.summary, self.atoms, active, response, self.options.n_columns)
+        scene = self.summary, self.atoms, active, *columns, positions, self.sensors, self.head
+        return _radius(*frozen(scene))
 
     def head_error(self, known: Known, count: int, active: Active, response: Any) -> HeadError:
         """Return what the head model gets wrong, with its `error` as (channel, atom)."""
@@ -112,6 +114,27 @@ def _compress(
     return columns @ mixtures.T, mixtures
 
 
+def _parts(summary: Summary, atoms: Atoms, active: Active, field: Array, mixtures: Array) -> Array:
+    """Return the compressed `field` as each group of trials has it."""
+    parts = summary.parts @ ((mixtures * active.weights) @ atoms.courses).T
+    return parts + (field - parts.mean(axis=0))
+
+
+@kernel()
+def _radius(
+    summary: Summary,
+    atoms: Atoms,
+    active: Active,
+    field: Array,
+    mixtures: Array,
+    positions: Array,
+    sensors: Sensors,
+    head: Head,
+) -> Array:
+    parts = _parts(summary, atoms, active, field, mixtures)
+    return scatter_radius(parts, active.covariance, positions, sensors, head)
+
+
 @kernel("count")
 def _head_error(
     summary: Summary,
@@ -124,7 +147,6 @@ def _head_error(
     tolerance: float,
     count: int,
 ) -> HeadError:
-    parts = summary.parts @ ((mixtures * active.weights) @ atoms.courses).T
-    parts += field - parts.mean(axis=0)
+    parts = _parts(summary, atoms, active, field, mixtures)
     found = head_error(parts, known.gain[:, :count], typical, summary.white.matrix, tolerance)
     return found._replace(error=found.error @ safe_divide(mixtures, active.weights))

@@ -36,10 +36,17 @@ class SourceOptions(NamedTuple):
         exceed the number of independent time courses, which is one for a fixed dipole.
     head_error : float
         The largest share of a source's field that is put down to the head model, and not to another
-        source. It is the most that a head without an MRI gets wrong. A `Sphere` is taken as exact.
+        source. It is the most that a head without an MRI gets wrong. With 0 the model is exact.
     deepest : float
         Metres from the nearest electrode, beyond which EEG alone cannot tell a dipole from
         widespread activity. Nearly all of the cortex is closer; it is a judgement.
+    model_error : (float, float)
+        Metres of error that the data cannot show, for MEG and for EEG alone. A sphere under a real
+        skull puts nine in ten dipoles within 6.3 and 11.5 mm. A coregistration adds 3 mm, and a
+        point for a patch 4, as squares. With an MRI's surfaces, 5 mm is enough for MEG.
+    widest : (float, float)
+        The largest `confidence_radius` of a reliable source, for MEG and for EEG alone. It is about
+        the width of a gyrus, or two.
     """
 
     threshold: float = 60.0
@@ -53,3 +60,5 @@ class SourceOptions(NamedTuple):
     n_columns: int = 12
     head_error: float = 0.3
     deepest: float = 0.07
+    model_error: tuple[float, float] = (0.008, 0.0125)
+    widest: tuple[float, float] = (0.015, 0.025)

@@ -42,6 +42,12 @@ class Sources(NamedTuple):
         It lies on the edge of the head, and may be an artefact.
     depth, too_deep : (source,)
         Metres to the nearest sensor, and whether that is too far for electrodes alone.
+    confidence_radius : (source,)
+        Metres within which the source probably lies, given the trials' scatter, the misfit, and the
+        error that a head model usually has. It has no gradient.
+    reliable : (source,)
+        That radius is small, and the source is neither on the edge nor too deep. Give it to
+        `dynamics.assess_links` as `trusted`.
     complete : ()
         False if the count ended with evidence of another source that could not be placed.
     status : ()
@@ -56,6 +62,8 @@ class Sources(NamedTuple):
     on_edge: Bool[Array, " source"]
     depth: Float[Array, " source"]
     too_deep: Bool[Array, " source"]
+    confidence_radius: Float[Array, " source"]
+    reliable: Bool[Array, " source"]
     complete: Bool[Array, ""]
     status: Int[Array, ""]
 
@@ -138,21 +146,22 @@ def place_sources(
     `first` is the evidence that the scan showed for the first source.
     """
     fit = response.fit(active, count, start, other)
-    known = response.known(fit.positions)
-    error = response.head_error(known, count, active, other) if response.is_approximate else None
+    known, options = response.known(fit.positions), response.options
+    error = response.head_error(known, count, active, other) if options.head_error else None
     scene = response.summary, response.sensors, response.head, response.atoms.courses
-    limits = first, response.threshold(), response.options.deepest
-    return _describe(*scene, active, fit, known, error, other, *limits)
+    radius, limits = response.radius(active, fit.positions, other), (first, response.threshold())
+    return _describe(*scene, active, fit, known, error, other, radius, *limits, options)
 
 
 def _none(count: int, n_channels: int, status: Status) -> Sources:
     shapes = (count, 3), (count, 3), (n_channels, count), (), (count,)
     positions, directions, patterns, gof, depth = (jnp.full(shape, jnp.nan) for shape in shapes)
     no, complete = jnp.zeros(count, bool), jnp.asarray(True)
-    return Sources(positions, directions, patterns, gof, no, depth, no, complete, jnp.int_(status))
+    doubts = no, depth, no, depth, no, complete
+    return Sources(positions, directions, patterns, gof, *doubts, jnp.int_(status))
 
 
-@kernel()
+@kernel("options")
 def _describe(
     summary: Summary,
     sensors: Sensors,
@@ -163,9 +172,10 @@ def _describe(
     known: Known,
     error: HeadError | None,
     other: Array | None,
+    radius: Array,
     first: Any,
     threshold: float,
-    deepest: float,
+    options: SourceOptions,
 ) -> Sources:
     """Fix each dipole's direction and sign, order them, and say what is doubtful about them."""
     count, moments = len(fit.positions), fit.moments / magnitude(fit.moments, (1, 2), keepdims=True)
@@ -186,6 +196,9 @@ def _describe(
     beyond = head.origin + 1.01 * (positions - head.origin)
     on_edge = jnp.abs(head.region(sensors).clip(beyond) - beyond).max(axis=1) > 1e-6
     depth = jax.vmap(least)(jnp.linalg.norm(positions[:, None] - sensors.positions, axis=-1))
+    electric = set(sensors.kinds) == {"eeg"}
+    too_deep = (depth > options.deepest) & electric
+    radius = jnp.hypot(radius[order], options.model_error[electric])
     silent = (first < threshold) | ~active.weights.any()
     silent |= (count == 1) & (active.evidence[0] < threshold)
     numbers = positions, (directions * signs[:, None])[order], (patterns * signs)[:, order], gof
@@ -197,7 +210,9 @@ def _describe(
         gof,
         on_edge,
         depth,
-        (depth > deepest) & (set(sensors.kinds) == {"eeg"}),
+        too_deep,
+        radius,
+        ~(on_edge | too_deep | silent) & (radius <= options.widest[electric]),
         jnp.asarray(True),
         jnp.where(silent, Status.NO_RESPONSE, fit.status).astype(int),
     )

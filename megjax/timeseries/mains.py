@@ -50,6 +50,9 @@ def find_mains(
 def _measure_line(data: Array, sfreq: float, nominal: Array) -> tuple[Array, Array]:
     """Return the frequency of the line near `nominal`, and its power over that of its flanks."""
     steps = jnp.diff(data / magnitude(data, axis=1, keepdims=True), axis=1)
+    # The harmonics of a stimulator's pulses would pass for the line. No noise reaches this limit.
+    limit = 10 * jnp.median(jnp.abs(steps[:, ::17]), axis=1, keepdims=True)
+    steps = jnp.where(limit > 0, jnp.clip(steps, -limit, limit), steps)
     times = jnp.arange(steps.shape[1]) / sfreq
     frequencies = nominal + np.concatenate([_SEARCH, _FLANKS])
     angles = 2 * jnp.pi * times[:, None] * frequencies

@@ -1,6 +1,6 @@
 """The statistics of a recording: all that its sources and their filters depend on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -143,6 +143,21 @@ def _statistics(
         )
 
     return summed_blocks(sums, as_float(data), timing, start)
+
+
+@kernel()
+def projected_statistics(statistics: EvokedStatistics, projector: Any) -> EvokedStatistics:
+    """Return the statistics that ``projector @ data`` would give, without the lagged products."""
+    evoked = statistics.evoked
+    return replace(
+        statistics,
+        evoked=replace(
+            evoked, responses=projector @ evoked.responses, total=projector @ evoked.total
+        ),
+        groups=statistics.groups @ projector.T,
+        bands=projector @ statistics.bands @ projector.T,
+        lagged=None,
+    )
 
 
 def _lagged(block: Array, marks: Marks, most_spans: int, n_lags: int) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from ..io.summary import ranked_links, summary_tables
 from . import couplings, waveforms
 from .anatomy_report import add_positions
 from .images import plot_erd_ers
+from .quality import add_quality
 from .report import Report, plain
 from .sources import plot_field
 from .stimuli import add_stimuli
@@ -54,6 +55,7 @@ def coupling_report(
 ) -> Report:
     """Return the report of one result; `sensors` allow field maps."""
     report = Report(f"megjax {result.attrs['kind']}")
+    add_quality(report, result, sensors)
     _add_summary(report, result, "")
     add_positions(report, result, sensors, head, anatomy)
     add_stimuli(report, result)

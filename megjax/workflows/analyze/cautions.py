@@ -33,13 +33,20 @@ def caution_about(sources: Sources, progress: Progress) -> None:
     for number in np.flatnonzero(sources.on_edge):
         progress.caution(
             f"Source S{number + 1} lies on the edge of the head and may be an artefact, as of the "
-            "eyes or the stimulus; check the head model, or leave that time out with --time-ms."
+            "eyes or the stimulus, so none of its links counts as significant; check the head "
+            "model, or leave that time out with --time-ms."
         )
     for number in np.flatnonzero(sources.too_deep):
         progress.caution(
             f"Source S{number + 1} lies {1e3 * sources.depth[number]:.0f} mm from the nearest "
             "electrode. So deep a dipole usually stands in for widespread activity; its place is "
             "in doubt, and none of its links counts as significant."
+        )
+    for number in np.flatnonzero(~(sources.reliable | sources.on_edge | sources.too_deep)):
+        progress.caution(
+            f"Source S{number + 1} may be {1e3 * sources.confidence_radius[number]:.0f} mm from "
+            "where it was fitted, since it is weak, varies between trials or fits poorly. None of "
+            "its links counts as significant; record more stimuli, or give an MRI's surfaces."
         )
     if not sources.complete:
         progress.caution(

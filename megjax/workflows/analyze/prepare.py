@@ -7,19 +7,23 @@ import numpy as np
 from jaxtyping import Array
 
 from ...forward import Head, Sensors
+from ...inverse.interference import check_keep, search_interference
 from ...inverse.sources import within_range
 from ...io.events import StimulusOptions, check_stimulus_options
 from ...io.measurement import check_units, signal_cautions, working_info
 from ...io.recording import Recording, as_recording, open_recording
 from ...io.side_files import SideFiles
 from ...numerics import InputError
-from ...timeseries import evoked_statistics
+from ...timeseries import EvokedStatistics, evoked_statistics
 from ...timeseries.statistics import Summary, check_noise_samples, summarize
 from ..common.constants import Constants
 from ..common.evoked import check_stimuli, sum_responses
 from ..common.geometry import Geometry, GeometryOptions, find_geometry
 from ..common.progress import Progress
 from ..common.stream import Stream, recording_timing
+from .quality import Quality, caution_about_quality
+
+_ROUNDS = 4  # of the search for interference; removing one kind can uncover another
 
 
 class Prepared(NamedTuple):
@@ -35,6 +39,7 @@ class Prepared(NamedTuple):
     sensors: Sensors
     head: Head | None
     constants: Constants
+    quality: Quality
 
 
 def prepare(
@@ -52,6 +57,7 @@ def prepare(
 ) -> Prepared:
     """Open a recording, average it, and measure its fluctuations; see `analyze` for the options."""
     check_stimulus_options(StimulusOptions(**stimulus))
+    check_keep(constants.interference)
     instance = open_recording(source, side_files=side_files)
     info = working_info(instance.info, head_frame=head_frame)
     placed = find_geometry(info, geometry, progress, needs_head=needs_head)
@@ -72,17 +78,33 @@ def prepare(
     timing = recording_timing(recording, constants.timing, window)
     check_noise_samples(timing.plan, len(sensors))
     stream = Stream(recording, timing, mains, progress, sensors.projector)
-    average = sum_responses(stream).average
+    average, statistics, summary = _measure(stream, progress)
+    head = None if placed.head is None else placed.head.for_sensors(sensors)
+    quality = Quality([], average)
+    found = quality.searches
+    while len(found) < _ROUNDS:
+        found.append(
+            search_interference(statistics, summary, sensors, head, constants.interference)
+        )
+        if found[-1].projector is None:
+            break
+        progress.step("Averaging again, without the interference")
+        sensors = sensors.projected(found[-1].projector)
+        stream.project(np.asarray(sensors.projector))
+        average, statistics, summary = _measure(stream, progress)
+    caution_about_quality(quality, recording.names, progress)
+    sensors = within_range(sensors, summary.white)
+    return Prepared(stream, average, summary, placed, sensors, head, constants, quality)
 
+
+def _measure(stream: Stream, progress: Progress) -> tuple[Array, EvokedStatistics, Summary]:
+    average = sum_responses(stream).average
     progress.step("Measuring the fluctuations")
     statistics: Any = sum(
-        evoked_statistics(data, timing, average=average, start=start, mains=stream.mains)
+        evoked_statistics(data, stream.timing, average=average, start=start, mains=stream.mains)
         for start, data in stream
     )
-    summary = summarize(statistics, len(sensors))
-    sensors = within_range(sensors, summary.white)
-    head = None if placed.head is None else placed.head.for_sensors(sensors)
-    return Prepared(stream, average, summary, placed, sensors, head, constants)
+    return average, statistics, summarize(statistics, len(average))
 
 
 def _ranges(recording: Recording) -> np.ndarray:

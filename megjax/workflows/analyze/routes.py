@@ -174,5 +174,5 @@ def extract_series(prepared: Prepared, extraction: Extraction) -> Series:
         extraction.names,
         filters.noise,
         recording.instance.info["lowpass"],
-        None if extraction.sources is None else ~np.asarray(extraction.sources.too_deep),
+        None if extraction.sources is None else np.asarray(extraction.sources.reliable),
     )

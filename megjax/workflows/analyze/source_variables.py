@@ -11,6 +11,7 @@ from ..common.evoked import stimulus_period
 from ..common.link_variables import Variables
 from ..common.stimulus_variables import stimulus_settings, stimulus_variables
 from .prepare import Prepared
+from .quality import quality_variables
 from .routes import Extraction
 
 _RHYTHM_INTERVAL = 1.0  # seconds between stimuli, below which rhythms have no time to recover
@@ -34,7 +35,7 @@ def source_variables(
         ),
         "peak_latency": ("source", times[peaks], {"units": "s", "long_name": "at"}),
     }
-    variables |= stimulus_variables(recording)
+    variables |= stimulus_variables(recording) | quality_variables(prepared.quality, times)
     coords: Variables = {
         "source": extraction.names,
         "xyz": ["x", "y", "z"],
@@ -55,6 +56,9 @@ def source_variables(
         variables["position"] = (("source", "xyz"), sources.positions, {"units": "m"})
         variables["orientation"] = (("source", "xyz"), sources.directions)
         variables["source_pattern"] = (("source", "channel"), sources.patterns.T)
+        radius = {"units": "m", "long_name": "within"}
+        variables["confidence_radius"] = ("source", sources.confidence_radius, radius)
+        variables["reliable"] = ("source", sources.reliable)
         variables["gof"] = ((), sources.gof)
         variables |= prepared.geometry.place_variables(np.asarray(sources.positions))
     if extraction.places is not None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ...dynamics import AssessOptions, MeasureOptions
-from ...inverse import FilterOptions, SourceOptions
+from ...inverse import FilterOptions, InterferenceOptions, SourceOptions
 from ...numerics import InputError
 from ...separation import ComponentOptions
 from ...timeseries import TimingOptions
@@ -19,6 +19,7 @@ class Constants(NamedTuple):
     sources: SourceOptions = SourceOptions()
     filters: FilterOptions = FilterOptions()
     components: ComponentOptions = ComponentOptions()
+    interference: InterferenceOptions = InterferenceOptions()
 
     @property
     def settings(self) -> dict[str, Any]:

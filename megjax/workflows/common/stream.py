@@ -48,14 +48,18 @@ class Stream:
         progress: Progress,
         projector: np.ndarray | None = None,
     ) -> None:
-        self.recording, self.timing = recording, timing
-        self.progress, self.projector = progress, projector
+        self.recording, self.timing, self.progress = recording, timing, progress
         longest = recording.spans[np.diff(recording.spans).argmax()]
         start = int(longest[0]) if recording.continuous else int(recording.spans[0, 0])
         stop = min(start + timing.block, longest[1] if recording.continuous else recording.n_times)
-        probe = self._read(start, int(stop))
-        self._level = probe.mean(axis=1)
-        self.mains = _mains(probe, projector, recording, mains)
+        self._probe, self._stated = self._read(start, int(stop)), mains
+        self._level = self._probe.mean(axis=1)
+        self.project(projector)
+
+    def project(self, projector: np.ndarray | None) -> None:
+        """Clean with this projector from now on, and measure the mains, which it may uncover."""
+        self.projector = projector
+        self.mains = _mains(self._probe, projector, self.recording, self._stated)
         self._cache: list[Cleaned] = []
 
     def __iter__(self) -> Iterator[tuple[int, Array]]:

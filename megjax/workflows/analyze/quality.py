@@ -1,0 +1,64 @@
+"""What a result says about the interference that was found in its recording."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from ...inverse import Interference
+from ...numerics.errors import listed
+from ...timeseries.averages import baselined
+from ..common.link_variables import Variables
+from ..common.progress import Progress
+
+_CAUSES = {
+    "overwhelming": "a field far stronger than the brain's",
+    "stimulus": "an artefact that begins with the stimulus",
+    "outside": "an artefact that follows the stimulus and comes from outside the head",
+}
+
+
+class Quality(NamedTuple):
+    """What each search for interference found, and the `average` before any was removed."""
+
+    searches: list[Interference]
+    average: Array
+
+    @property
+    def noisy(self) -> np.ndarray:
+        return np.any([found.noisy for found in self.searches], axis=0)
+
+    @property
+    def causes(self) -> list[str]:
+        return [cause for found in self.searches for cause in found.causes]
+
+
+def caution_about_quality(quality: Quality, names: Sequence[str], progress: Progress) -> None:
+    if noisy := [names[row] for row in np.flatnonzero(quality.noisy)]:
+        progress.caution(f"Left out as noisy or jumping, though not marked bad: {listed(noisy)}.")
+    for cause, text in _CAUSES.items():
+        if count := quality.causes.count(cause):
+            progress.caution(
+                f"Removed {count} field pattern{'s' * (count > 1)} of {text}; "
+                f"--keep {cause} leaves that in."
+            )
+    last = quality.searches[-1]
+    if last.projector is not None or not last.complete:
+        progress.caution(
+            "The recording holds more interference than could be removed, so its sources are in "
+            "doubt; mark bad channels and spans, or clean it with SSS first."
+        )
+
+
+def quality_variables(quality: Quality, times: np.ndarray) -> Variables:
+    """Return the channels that were left out and, if there was any, what else was removed."""
+    variables: Variables = {"channel_noisy": ("channel", quality.noisy)}
+    if quality.causes:
+        patterns = np.vstack([found.patterns.T for found in quality.searches])
+        variables["interference_pattern"] = (("interference", "channel"), patterns)
+        variables["interference_cause"] = ("interference", quality.causes)
+    if quality.searches[0].projector is not None:
+        before = np.asarray(baselined(quality.average, times < 0))
+        variables["uncleaned_average"] = (("channel", "time"), before)
+    return variables
