@@ -23,7 +23,10 @@ KERNEL_MODULES = [
     "timeseries.rhythms",
 ]
 # These run on the host: their values decide the shapes of what they return.
-HOST = {"calibration_coils", "fractional_lags", "select_dipoles", "source_grid", "stimulus_timing"}
+HOST = {
+    *("calibration_coils", "find_interference", "fractional_lags", "select_dipoles"),
+    *("source_grid", "stimulus_timing"),
+}
 
 
 def test_importing_changes_nothing_and_loads_no_host_library():

@@ -37,7 +37,7 @@ class Suspects(NamedTuple):
     """Three patterns: the early one, and two estimates of the one most like an outside field.
 
     `noise` is the share of each one's power that is noise, and `beyond` the share of the rest that
-    no outside source explains. `response` holds the `count` patterns that stand out from the noise,
+    no outside source explains. `response` holds the `rank` patterns that stand out from the noise,
     each at one size.
     """
 
@@ -46,7 +46,7 @@ class Suspects(NamedTuple):
     noise: Float[Array, "3"]
     beyond: Float[Array, "3"]
     response: Float[Array, "channel pattern"]
-    count: Int[Array, ""]
+    rank: Int[Array, ""]
 
 
 class Faint(NamedTuple):
@@ -90,7 +90,7 @@ def find_artefact(
     # A mixture of deep sources needs all their dipoles, so these are fitted to the whole response.
     for number in 1 + np.flatnonzero(smooth[1:])[:1]:
         needed = max(options.dipolar, options.margin * found.beyond[number])
-        if left(number, found.response, max(2, int(found.count))) > needed:
+        if left(number, found.response, max(2, int(found.rank))) > needed:
             return "outside", found.patterns[number]
     if faint.present and sought[0]:
         fit = fit_dipoles(faint.measured, sensors, head, noise_cov=faint.covariance)

@@ -8,9 +8,12 @@ filter it makes the filter cancel the source.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from ..numerics import kernel, lapack, magnitude, safe_divide, safe_norm
+from ..numerics import kernel, lapack, magnitude, safe_divide, safe_norm, safe_sqrt
+from ..numerics.linalg import descending_eigh
+from ..numerics.scaling import safe_unit
 from ..numerics.tracing import AnyArray
 from .problem import NEARLY_SILENT
 
@@ -66,13 +69,18 @@ def head_error(
     white = jnp.asarray(white) * typical
     white /= magnitude(white)
 
-    fields, strengths, axes = lapack.svd(gain.swapaxes(0, 1) / unit, full_matrices=False)
+    # The singular vectors come from `descending_eigh`, whose gradient survives a silent moment.
+    fields = gain.swapaxes(0, 1) / unit
+    powers, axes = lax.map(descending_eigh, fields.mT @ fields)
+    strengths = safe_sqrt(powers)
     seen = strengths > NEARLY_SILENT * strengths[:, :1]
-    basis = (fields * seen[:, None]).swapaxes(0, 1).reshape(n_channels, -1)
+    fields = safe_divide(fields @ axes, (seen * strengths)[:, None])
+    basis = fields.swapaxes(0, 1).reshape(n_channels, -1)
     unmix = lapack.solve(basis.T @ basis + 1e-6 * jnp.eye(3 * n_sources), basis.T)
     moments = (unmix @ response).reshape(n_sources, 3, -1)
-    turns, sizes, courses = lapack.svd(moments, full_matrices=False)
-    turns, sizes, courses = turns[..., 0], sizes[:, 0], courses[:, 0]
+    turns = lax.map(descending_eigh, moments @ moments.mT)[1][..., 0]
+    courses = jnp.einsum("sa,sat->st", turns, moments)
+    sizes, courses = safe_norm(courses), safe_unit(courses)
 
     regress = lapack.solve(courses @ courses.T + _COLLINEAR * jnp.eye(n_sources), courses).T
     errors = (parts - basis @ (unmix @ parts)) @ regress
@@ -82,12 +90,12 @@ def head_error(
     trust = safe_divide(jnp.maximum(0, power - _MARGIN * noise), power)
     error *= jnp.minimum(1, safe_divide(tolerance * sizes, safe_norm(error, 0)))
 
-    moment = jnp.einsum("sak,sa->sk", axes, safe_divide(turns * seen, strengths))
+    moment = jnp.einsum("ska,sa->sk", axes, safe_divide(turns, seen * strengths))
     length = safe_norm(moment)
     patterns = jnp.einsum("sca,sa->cs", fields, turns) + safe_divide(error, sizes)
     return HeadError(
         safe_divide(patterns, length) * unit * typical[:, None],
         safe_divide(moment, length[:, None]),
         trust,
-        trust * error @ courses * size * typical[:, None],
+        error @ courses * size * typical[:, None],
     )

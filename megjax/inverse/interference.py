@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..forward import Head, Sensors
-from ..numerics import InputError, kernel, lapack, magnitude, safe_divide, safe_sqrt
+from ..numerics import InputError, kernel, lapack, safe_divide, safe_sqrt
 from ..numerics.linalg import descending_eigh
 from ..numerics.scaling import safe_unit
 from ..numerics.tracing import is_concrete, to_host
@@ -15,7 +15,7 @@ from ..timeseries import EvokedStatistics, Whitener
 from ..timeseries.statistics import Summary, projected_statistics, summarize
 from .artefacts import find_artefact
 from .interference_options import CAUSES, InterferenceOptions
-from .sources import within_range
+from .sources import scaled_range, within_range
 
 
 class Interference(NamedTuple):
@@ -131,15 +131,15 @@ def _screen(
     statistics: EvokedStatistics,
     summary: Summary,
     kinds: Bool[Array, "kind channel"],
-    typical: Array,
+    typical: Any,
     options: InterferenceOptions,
 ) -> tuple[Array, Array, Array]:
     """Return the noisy channels, the strongest pattern, and whether it is overwhelming."""
-    white = summary.white
     # What the others cannot predict of a channel is its own noise. Where a projection has spread
     # it over many channels, its leverage is low and it cannot be judged.
-    leverage = jnp.sum(white.inverse * white.matrix.T, axis=1)
-    precision = jnp.sum((summary.band_white @ (white.matrix * typical)) ** 2, axis=1)
+    within = scaled_range(summary.white, typical)
+    leverage, alone = jnp.diag(within), summary.white.matrix * typical @ within
+    precision = jnp.sum((summary.band_white @ alone) ** 2, axis=1)
     own = jnp.where(leverage > 0.5, safe_sqrt(safe_divide(leverage, precision)), jnp.nan)
     usual = jnp.nanmedian(jnp.where(kinds, own[:, None], jnp.nan), axis=-1)
     noisy = (own > options.noisy * usual[:, kinds.argmax(axis=0)]).any(axis=0)
@@ -154,18 +154,16 @@ def _screen(
 
 
 @kernel()
-def _without_pattern(pattern: Array, typical: Array, before: Array) -> tuple[Array, Array]:
+def _without_pattern(pattern: Array, typical: Any, before: Array) -> tuple[Array, Array]:
     """Return the projector that also removes a pattern, and that pattern at length one."""
     unit = safe_unit(before @ pattern / typical)
     return before - jnp.outer(unit * typical, unit / typical @ before), unit * typical
 
 
 @kernel()
-def _without_channels(white: Whitener, noisy: Array, typical: Array, before: Array) -> Array:
+def _without_channels(white: Whitener, noisy: Array, typical: Any, before: Array) -> Array:
     """Project on the fields that the data can have, and that are zero at the `noisy` channels."""
-    columns = white.inverse / typical[:, None]
-    basis = lapack.qr(columns / magnitude(columns))[0] * (jnp.arange(len(noisy)) < white.rank)
-    within = basis @ basis.T
+    within = scaled_range(white, typical)
     rows = within * noisy[:, None]
     kept = within - rows.T @ lapack.pinv(rows * noisy) @ rows
     # A whitener would blow up what rounding leaves of a channel, so those rows are made zero.

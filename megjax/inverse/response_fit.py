@@ -84,7 +84,8 @@ class ResponseFit:
         """Return how far the trials' scatter and the misfit may have moved each dipole."""
         columns = _compress(self.summary, self.atoms, active, response, self.options.n_columns)
         scene = self.summary, self.atoms, active, *columns, positions, self.sensors, self.head
-        return _radius(*frozen(scene))
+        fixed: Any = frozen(scene)
+        return _radius(*fixed, wrong=self.options.field_error)
 
     def head_error(self, known: Known, count: int, active: Active, response: Any) -> HeadError:
         """Return what the head model gets wrong, with its `error` as (channel, atom)."""
@@ -130,9 +131,10 @@ def _radius(
     positions: Array,
     sensors: Sensors,
     head: Head,
+    wrong: float,
 ) -> Array:
     parts = _parts(summary, atoms, active, field, mixtures)
-    return scatter_radius(parts, active.covariance, positions, sensors, head)
+    return scatter_radius(parts, active.covariance, positions, sensors, head, wrong)
 
 
 @kernel("count")

@@ -41,9 +41,13 @@ class SourceOptions(NamedTuple):
         Metres from the nearest electrode, beyond which EEG alone cannot tell a dipole from
         widespread activity. Nearly all of the cortex is closer; it is a judgement.
     model_error : (float, float)
-        Metres of error that the data cannot show, for MEG and for EEG alone. A sphere under a real
-        skull puts nine in ten dipoles within 6.3 and 11.5 mm. A coregistration adds 3 mm, and a
-        point for a patch 4, as squares. With an MRI's surfaces, 5 mm is enough for MEG.
+        Metres of error that the data cannot show, for MEG and for EEG alone: of the head, of the
+        coregistration, and of a point for a patch. In simulations under a real skull and without
+        an MRI, about nine in ten strong sources are within so much.
+    field_error : float
+        The share of a source's whitened field that is wrong along any one pattern. It draws a
+        weaker source nearby, or poses as one. It is set, on simulations of patches under a real
+        skull, so that most such sources get a radius above `widest`.
     widest : (float, float)
         The largest `confidence_radius` of a reliable source, for MEG and for EEG alone. It is about
         the width of a gyrus, or two.
@@ -60,5 +64,6 @@ class SourceOptions(NamedTuple):
     n_columns: int = 12
     head_error: float = 0.3
     deepest: float = 0.07
-    model_error: tuple[float, float] = (0.008, 0.0125)
+    model_error: tuple[float, float] = (0.01, 0.0125)
+    field_error: float = 0.04
     widest: tuple[float, float] = (0.015, 0.025)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..forward import Head, Sensors
+from ..forward import Head, Sensors, Sphere
 from ..forward.head import check_geometry
 from ..numerics import InputError, Status, kernel, lapack, magnitude, safe_divide
 from ..numerics.linalg import descending_eigh
@@ -147,7 +147,9 @@ def place_sources(
     """
     fit = response.fit(active, count, start, other)
     known, options = response.known(fit.positions), response.options
-    error = response.head_error(known, count, active, other) if options.head_error else None
+    # What a remix has distorted would pass for the head's error, and on a sphere outweighs it.
+    measured = options.head_error and (other is None or not isinstance(response.head, Sphere))
+    error = response.head_error(known, count, active, other) if measured else None
     scene = response.summary, response.sensors, response.head, response.atoms.courses
     radius, limits = response.radius(active, fit.positions, other), (first, response.threshold())
     return _describe(*scene, active, fit, known, error, other, radius, *limits, options)
@@ -235,7 +237,12 @@ def within_range(sensors: Sensors, white: Whitener) -> Sensors:
 @kernel()
 def _range_projector(white: Whitener, typical: Any, projector: Any) -> Array:
     scale, eye = typical[:, None] / typical.max(), jnp.eye(len(typical), dtype=typical.dtype)
-    columns = lax.stop_gradient(white.inverse) / scale
-    basis = lapack.qr(columns / magnitude(columns))[0] * (jnp.arange(len(eye)) < white.rank)
     expected = len(eye) if projector is None else jnp.round(jnp.trace(projector))
-    return jnp.where(white.rank < expected, scale * basis @ (basis / scale).T, eye)
+    return jnp.where(white.rank < expected, scale * scaled_range(white, typical) / scale.T, eye)
+
+
+def scaled_range(white: Whitener, typical: Any) -> Float[Array, "channel channel"]:
+    """Return the orthogonal projector on the data's directions, in units of `typical`."""
+    columns = lax.stop_gradient(white.inverse) / typical[:, None]
+    basis = lapack.qr(columns / magnitude(columns))[0] * (jnp.arange(len(typical)) < white.rank)
+    return basis @ basis.T

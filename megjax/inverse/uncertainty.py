@@ -21,12 +21,14 @@ def scatter_radius(
     positions: Float[Array, "source 3"],
     sensors: Sensors,
     head: Head,
+    wrong: float,
 ) -> Float[Array, " source"]:
     """Return the longest semi-axis of each dipole's 95% region, in metres.
 
     Each group of trials would move the fit by a step of Gauss and Newton, and the scatter of those
     steps is the fit's. It holds whatever differs between trials, such as the head's position. It is
     scaled up by the residual's power over its noise, since a misfit moves dipoles as noise does.
+    To that is added what an error of the share `wrong` in each source's field would do.
     """
     white, count = whitener(covariance).matrix, len(parts)
     data = (white @ parts).mT
@@ -46,9 +48,14 @@ def scatter_radius(
     jacobian = jacobian.reshape(positions.size, -1)
     left = (data - data @ basis.T @ basis).reshape(count, -1)
     deviations = left - left.mean(axis=0)
-    steps = lapack.solve(jacobian @ jacobian.T, jacobian @ deviations.T).reshape(-1, 3, count)
-    scatter = lapack.eigvalsh(steps @ steps.mT)[:, -1]
+    moves = lapack.solve(jacobian @ jacobian.T, jacobian).reshape(len(positions), 3, -1)
+    steps = moves @ deviations.T
     # The scatter and the noise are sums over the same groups, whose number cancels.
     misfit = jnp.sum(left.mean(axis=0) ** 2)
     level = jnp.maximum(1 / (count * (count - 1)), safe_divide(misfit, jnp.sum(deviations**2)))
-    return jnp.nan_to_num(jnp.sqrt(_QUANTILE * scatter * level), nan=jnp.inf, posinf=jnp.inf)
+    # Each source's field is `wrong` in every direction, by a share of it that follows its course.
+    own = jnp.einsum("tas,asc->stc", moments, fields)
+    moves = moves.reshape(len(positions), 3, -1, len(white))
+    drawn = jnp.einsum("sktc,tu,sluc->skl", moves, jnp.sum(own @ own.mT, axis=0), moves)
+    variance = lapack.eigvalsh(level * steps @ steps.mT + wrong**2 * drawn)[:, -1]
+    return jnp.nan_to_num(jnp.sqrt(_QUANTILE * variance), nan=jnp.inf, posinf=jnp.inf)

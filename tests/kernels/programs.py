@@ -14,6 +14,7 @@ import numpy as np
 
 import megjax as mj
 from benchmarks import instrument_scenes, source_scenes
+from benchmarks.troubles import with_trouble
 from megjax import dynamics, inverse, timeseries
 from megjax.workflows.sweep.recordings import sweep_recordings
 from tests.kernels.sides import lower_for_cuda
@@ -65,6 +66,12 @@ def analyze(route):
     only_cautions(mj.analyze, raw, route=route, n_resamples=100, progress=False)
 
 
+def interference():
+    raw = mj.simulate.recording(links=LINKS, **SETUP)[0]
+    raw = with_trouble(with_trouble(raw, "shock"), "bad channels")
+    only_cautions(mj.analyze, raw, n_resamples=100, progress=False)
+
+
 def sweep():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -95,6 +102,7 @@ PROGRAMS = [
     three_sources_in_an_approximate_head,
     functools.partial(analyze, "honest"),
     connect,
+    interference,
     sweep,
     *(functools.partial(analyze, x) for x in ("beamformer", "separate-first", "sensor-pairs")),
     localize,

@@ -35,7 +35,7 @@ class Quality(NamedTuple):
 
 
 def caution_about_quality(quality: Quality, names: Sequence[str], progress: Progress) -> None:
-    if noisy := [names[row] for row in np.flatnonzero(quality.noisy)]:
+    if noisy := [names[row] for row in np.flatnonzero(quality.noisy).tolist()]:
         progress.caution(f"Left out as noisy or jumping, though not marked bad: {listed(noisy)}.")
     for cause, text in _CAUSES.items():
         if count := quality.causes.count(cause):

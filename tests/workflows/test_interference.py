@@ -1,0 +1,139 @@
+"""Interference is found and removed with no option given, and the brain's response never is."""
+
+import jax
+import mne
+import numpy as np
+import pytest
+
+import megjax as mj
+from benchmarks.troubles import with_trouble
+from megjax import inverse
+from tests.helpers import relative_error
+from tests.workflows.conftest import LINKS, SETUP
+from tests.workflows.test_steps import assert_equal, run_steps
+
+
+def causes(result):
+    return result["interference_cause"].values.tolist() if "interference" in result.dims else []
+
+
+@pytest.mark.parametrize(
+    ("trouble", "found"),
+    [
+        ("shock", {"stimulus"}),
+        ("faint shock", {"stimulus"}),
+        ("pickup", {"stimulus"}),
+        ("earphone", {"stimulus"}),
+        ("late valve", {"outside"}),
+        ("huge shock", {"overwhelming", "stimulus"}),
+        ("huge room", {"overwhelming"}),
+    ],
+)
+def test_interference_is_removed_and_named(raw, analyze, check, trouble, found):
+    result = analyze(with_trouble(raw, trouble))
+    check(result)
+    assert set(causes(result)) == found and result["reliable"].all()
+    assert result.attrs["rank"] == 40 - len(causes(result))
+    assert all(f"--keep {cause}" in result.attrs["cautions"] for cause in found)
+
+
+def test_bad_channels_are_left_out_as_if_they_were_marked(raw, analyze, check):
+    troubled = with_trouble(raw, "bad channels")
+    changed = (troubled.get_data("meg") != raw.get_data("meg")).any(axis=1)
+    result = analyze(troubled)
+    check(result)
+    assert (result["channel_noisy"] == changed).all() and result.attrs["rank"] == 38
+    assert not result["average"].values[changed].any() and not causes(result)
+    assert all(name in result.attrs["cautions"] for name in result["channel"].values[changed])
+
+
+def test_a_bad_channel_is_found_under_a_projector(raw, analyze, check):
+    vector = np.ones((1, 40)) / np.sqrt(40)
+    data = {"nrow": 1, "ncol": 40, "row_names": None, "col_names": raw.ch_names[:40]}
+    troubled = with_trouble(with_trouble(raw, "bad channels"), "shock")
+    result = analyze(troubled.add_proj(mne.Projection(data=data | {"data": vector})).apply_proj())
+    check(result)
+    assert result["channel_noisy"].sum() == 2 and result.attrs["rank"] == 37 - len(causes(result))
+
+
+def test_a_clean_recording_passes_unharmed(raw, analyze, clean):
+    everything = ["channels", "overwhelming", "stimulus", "outside"]
+    untouched = analyze(raw, options=inverse.InterferenceOptions(keep=everything))
+    assert np.array_equal(untouched["impulse_response"], clean["impulse_response"])
+    assert not clean["channel_noisy"].any() and "uncleaned_average" not in clean
+
+
+@pytest.mark.parametrize("late", [0.012, 0.016, 0.04])
+def test_a_response_at_a_late_trigger_is_spared(raw, analyze, late):
+    result = analyze(raw, stim_delay=late)
+    assert not causes(result) and result.sizes["source"] == 2
+
+
+def test_deep_sources_are_spared(analyze):
+    positions = np.array([[-0.025, 0, 0.065], [0.025, 0, 0.065]])
+    raw = mj.simulate.recording(positions=positions, links=LINKS, evoked=80e-9, **SETUP)[0]
+    result = analyze(raw)
+    assert not causes(result) and np.abs(result["position"] - positions).max() < 0.003
+
+
+def test_an_artefact_that_is_kept_makes_no_reliable_source_and_no_link(raw, analyze, experiment):
+    options = inverse.InterferenceOptions(keep=("stimulus", "outside"))
+    result = analyze(with_trouble(raw, "earphone"), options=options)
+    truth = experiment[1]["position"].values
+    errors = np.linalg.norm(result["position"].values[:, None] - truth, axis=-1).min(axis=1)
+    assert not causes(result) and (errors > 0.015).any()
+    assert not result["reliable"].values[errors > 0.015].any()
+
+
+def test_the_radius_grows_with_the_scatter_and_holds_the_truth(analyze):
+    """Without the allowances for the model, which is exact here, it is the noise's own."""
+    options = inverse.SourceOptions(model_error=(0, 0), field_error=0)
+    radii, errors = [], []
+    for seed in range(1, 11):
+        raw, truth = mj.simulate.recording(links=LINKS, evoked=15e-9, seed=seed, **SETUP)
+        result = analyze(raw, n_sources=2, n_resamples=0, options=options)
+        radii.append(result["confidence_radius"].values)
+        errors.append(np.linalg.norm(result["position"].values - truth["position"].values, axis=1))
+    ratios = np.array(errors) / radii
+    assert np.mean(ratios < 1) >= 0.85 and np.median(ratios) > 0.15
+
+
+def test_the_links_of_an_unreliable_source_are_not_significant(raw, analyze, clean):
+    assert clean["reliable"].all() and clean["significant"].any()
+    widest = float(clean["confidence_radius"].mean())
+    result = analyze(raw, options=inverse.SourceOptions(widest=(widest, widest)))
+    assert result["reliable"].values.tolist() == [True, False] and not result["significant"].any()
+    assert "Source S2 may be" in result.attrs["cautions"]
+
+
+def test_the_public_steps_remove_what_analyze_does(raw, analyze):
+    troubled = with_trouble(with_trouble(raw, "shock"), "bad channels")
+    steps = run_steps(troubled)
+    result = analyze(troubled)
+    assert_equal(steps, result)
+    left = np.asarray(steps["sensors"].projector) @ result["interference_pattern"].values.T
+    assert (
+        relative_error(left + result["interference_pattern"].T, result["interference_pattern"].T)
+        < 1e-9
+    )
+
+
+def test_the_report_begins_with_the_datas_quality(raw, tmp_path, capsys):
+    from megjax.cli import make_app
+
+    with_trouble(with_trouble(raw, "shock"), "bad channels").save(tmp_path / "a_raw.fif")
+    arguments = ["analyze", str(tmp_path / "a_raw.fif"), "--out", str(tmp_path), "--quiet"]
+    with pytest.warns(UserWarning, match="begins with the stimulus"):
+        make_app()([*arguments, "--resamples", "0", "--keep", "channels"], standalone_mode=False)
+    assert not mj.io.load_result(tmp_path)["channel_noisy"].any()
+    report = (tmp_path / "report.html").read_text(encoding="utf-8")
+    titles = "Data quality", "The average before and after", "Removed patterns", "Sources"
+    places = [report.index(title) for title in titles]
+    assert places == sorted(places)
+
+
+def test_misuse_names_the_remedy(raw, analyze):
+    with pytest.raises(mj.InputError, match="list any of channels, overwhelming"):
+        analyze(raw, options=inverse.InterferenceOptions(keep=("heart",)))
+    with pytest.raises(mj.InputError, match="not under jit"):
+        jax.jit(inverse.find_interference)(np.ones(3), None, None)
