@@ -84,8 +84,7 @@ class ResponseFit:
         """Return how far the trials' scatter and the misfit may have moved each dipole."""
         columns = _compress(self.summary, self.atoms, active, response, self.options.n_columns)
         scene = self.summary, self.atoms, active, *columns, positions, self.sensors, self.head
-        fixed: Any = frozen(scene)
-        return _radius(*fixed, wrong=self.options.field_error)
+        return _radius(*frozen((*scene, self.options.field_error)))
 
     def head_error(self, known: Known, count: int, active: Active, response: Any) -> HeadError:
         """Return what the head model gets wrong, with its `error` as (channel, atom)."""

@@ -38,14 +38,24 @@ def _over_batch(function: Callable, *matrices: Array) -> Any:
     return function(*(jnp.broadcast_to(x, batch + x.shape[-2:]) for x in matrices))
 
 
-def _factorisation(stock: Callable) -> Callable:
-    """Return `stock`, a function of one matrix, with a loop as its batching rule."""
+def _factorisation(stock: Callable, derivative: Callable | None = None) -> Callable:
+    """Return `stock`, a function of one matrix, with a loop as its batching rule.
+
+    JAX's own derivative factorises and solves anew, which ``vmap`` of ``grad`` would batch. One
+    that is given takes the matrix and its tangent, and returns the result and its tangent.
+    """
 
     @functools.cache
     def looped(**options: Any) -> Callable:
         plain = functools.partial(stock, **options)
         safe = jax.custom_jvp(sequential_vmap(lambda matrix: plain(matrix)).__call__)
-        safe.defjvp(highest_precision(lambda primals, tangents: jax.jvp(plain, primals, tangents)))
+
+        def rule(primals: tuple, tangents: tuple) -> Any:
+            if derivative is None:
+                return jax.jvp(plain, primals, tangents)
+            return derivative(*primals, *tangents, **options)
+
+        safe.defjvp(highest_precision(rule))
         return jax.jit(safe)
 
     @functools.wraps(stock)
@@ -57,11 +67,30 @@ def _factorisation(stock: Callable) -> Callable:
     return factorise
 
 
-cholesky = _factorisation(jnp.linalg.cholesky)
+def _cholesky_jvp(matrix: Array, change: Array, **options: Any) -> tuple[Array, Array]:
+    factor = cholesky(matrix, **options)
+    inverse = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+    inner = inverse @ (change + change.conj().T) @ inverse.conj().T / 2
+    return factor, factor @ (jnp.tril(inner) - jnp.diag(jnp.diag(inner)) / 2)
+
+
+def _eigh_jvp(matrix: Array, change: Array) -> tuple[Any, Any]:
+    found = values, vectors = eigh(matrix)
+    inner, eye = vectors.conj().T @ (change + change.conj().T) @ vectors / 2, jnp.eye(len(values))
+    turn = inner * (1 / (values - values[:, None] + eye) - eye).astype(values.dtype)
+    return found, type(found)(jnp.diag(inner).real, vectors @ turn)
+
+
+def _eigvalsh_jvp(matrix: Array, change: Array) -> tuple[Array, Array]:
+    values, vectors = eigh(matrix)
+    return values, jnp.sum(vectors.conj() * (change @ vectors), axis=0).real
+
+
+cholesky = _factorisation(jnp.linalg.cholesky, _cholesky_jvp)
 eig = _factorisation(jnp.linalg.eig)
-eigh = _factorisation(jnp.linalg.eigh)
+eigh = _factorisation(jnp.linalg.eigh, _eigh_jvp)
 eigvals = _factorisation(jnp.linalg.eigvals)
-eigvalsh = _factorisation(jnp.linalg.eigvalsh)
+eigvalsh = _factorisation(jnp.linalg.eigvalsh, _eigvalsh_jvp)
 pinv = _factorisation(jnp.linalg.pinv)
 qr = _factorisation(jnp.linalg.qr)
 svd = _factorisation(jnp.linalg.svd)

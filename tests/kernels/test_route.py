@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 
 import jax
 import mne
@@ -10,6 +11,7 @@ import pytest
 
 import megjax as mj
 from megjax import dynamics, inverse, timeseries
+from megjax.numerics import lapack
 from tests.helpers import relative_error
 from tests.kernels.sides import lower_for_cuda
 from tests.workflows.conftest import LINKS, SETUP
@@ -104,6 +106,15 @@ def test_the_gradient_agrees_with_differences(ten):
 
 def test_the_whole_of_it_lowers_for_cuda(ten):
     lower_for_cuda(ten[2], *ten[:2])
+
+
+@pytest.mark.skipif(not lapack._can_deadlock(), reason="this JAX batches LAPACK safely")
+def test_it_gives_lapack_one_recording_at_a_time(ten):
+    """Two of them at once can deadlock, in some runs only."""
+    calls = re.findall(
+        r"@(lapack_\w+)\(.*?: \(tensor<([\dx]+)x[fc]", ten[2].lower(*ten[:2]).as_text()
+    )
+    assert calls and not {call for call in calls if call[1].startswith("10x")}
 
 
 def test_float32_gives_the_same_link(ten):

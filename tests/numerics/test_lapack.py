@@ -29,6 +29,17 @@ def test_solvers_equal_those_of_jax_in_batches_and_gradients(options):
     assert max(map(relative_error, ours, theirs)) < 1e-12
 
 
+@pytest.mark.parametrize("name", ["cholesky", "eigh", "eigvalsh"])
+def test_factorisations_have_jaxs_gradients(name):
+    def slopes(module):
+        def score(a):
+            return sum(jnp.cos(x).sum() for x in jax.tree.leaves(getattr(module, name)(a)))
+
+        return jax.jit(jax.vmap(jax.grad(score)))(MATRICES @ MATRICES.mT)
+
+    assert relative_error(slopes(lapack), slopes(jnp.linalg)) < 1e-10
+
+
 def test_independent_batched_factorisations_return():
     """With JAX's own Cholesky, this hangs jaxlib 0.10 on two cores."""
     stack = np.broadcast_to(np.eye(96) + 1, (64, 96, 96))
