@@ -39,6 +39,7 @@ def call_command(*arguments):
         mock.patch.object(sys, "argv", ["megjax", *map(str, arguments)]),
         mock.patch.object(warnings, "formatwarning"),
         mock.patch("signal.signal"),
+        mock.patch("gc.set_threshold"),
         pytest.raises(SystemExit) as ending,
     ):
         main()

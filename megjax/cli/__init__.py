@@ -1,5 +1,6 @@
 """The ``megjax`` command. Each subcommand is a module with a function ``command``."""
 
+import atexit
 import gc
 import importlib
 import os
@@ -52,7 +53,9 @@ def _keep_compiled_code() -> None:
 
 def _start_quickly() -> None:
     """Cut the time that goes into tracing and compiling, which is most of a command's."""
-    gc.set_threshold(100_000, 50, 100)
+    # Only a sweep runs long enough to need its cycles collected.
+    gc.set_threshold(100_000 if "sweep" in sys.argv[1:2] else 0, 50, 100)
+    atexit.register(gc.freeze)  # Or the exit would spend a second on collecting JAX's traces.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     # The older code generator compiles in half the time. An unknown flag is fatal to XLA.
     if version("jaxlib").startswith("0.10."):

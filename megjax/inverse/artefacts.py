@@ -6,13 +6,14 @@ Late triggers and deep sources do the same, so a suspect is spared if dipoles ex
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..forward import Head, Sensors
-from ..forward.harmonics import irregular_gradients
+from ..forward.harmonics import irregular_harmonics
 from ..forward.regions import unit_sphere
 from ..numerics import kernel, lapack, safe_divide, safe_sqrt
 from ..numerics.scaling import safe_unit
@@ -161,7 +162,10 @@ def _outside_fields(sensors: Sensors, origin: Array, clearance: float) -> Outsid
 
     def basis(place: Array) -> Array:
         gap = jnp.linalg.norm(sensors.positions - place, axis=1).min()
-        fields = sensors.measure(lambda at: irregular_gradients((at - place) / gap, 2))
+        # A coil reads the potential's slope along its normals, a third of a gradient's work.
+        points, along = (sensors.points - place) / gap, jnp.asarray(sensors.elements)
+        slopes = jax.jvp(lambda at: irregular_harmonics(at, 2), (points,), (along,))[1]
+        fields = sensors.combine(slopes.sum(axis=1))
         return orthonormalize(fields.T / sensors.typical_noise)[0] * (gap > clearance)
 
     return lax.map(basis, places, batch_size=20)

@@ -92,11 +92,13 @@ def _high_pass(block: Array, level: Array, marks: Marks, timing: Timing) -> tupl
     members = (marks.span == jnp.arange(1, timing.most_spans + 1)[:, None]) & early
     means = safe_divide(jnp.inner(block, members.astype(block.dtype)), members.sum(axis=1))
     offsets = jnp.concatenate([level[:, None], means], axis=1)
-    centred = jnp.where(marks.good, block - offsets[:, marks.span], 0)
+    # Products with these rows pick each sample's span, far faster than an index along time does.
+    spans = (marks.span == jnp.arange(timing.most_spans + 1)[:, None]).astype(block.dtype)
+    centred = jnp.where(marks.good, block - offsets @ spans, 0)
     moving = (1 - pole) * _decaying_sums(centred, pole)
     # What the level held as a span began decays freely, and belongs to the spans before.
-    began = jnp.arange(timing.block) - marks.since
-    passed = centred - moving + moving[:, began] * pole ** marks.since.astype(block.dtype)
+    held = moving[:, spans.argmax(axis=1)] @ (spans * pole ** marks.since.astype(block.dtype))
+    passed = centred - moving + held
     last = centred[:, -1] - pole * passed[:, -1] + offsets[:, marks.span[-1]]
     return jnp.where(marks.good, passed, 0), last
 
