@@ -40,6 +40,7 @@ def call_command(*arguments):
         mock.patch.object(warnings, "formatwarning"),
         mock.patch("signal.signal"),
         mock.patch("gc.set_threshold"),
+        mock.patch("megjax.cli.process.keep_memory"),
         pytest.raises(SystemExit) as ending,
     ):
         main()

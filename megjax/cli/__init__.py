@@ -1,20 +1,16 @@
 """The ``megjax`` command. Each subcommand is a module with a function ``command``."""
 
-import atexit
-import gc
 import importlib
-import os
 import signal
 import sys
 import warnings
 from importlib.metadata import version
-from pathlib import Path
 from typing import Annotated
 
-import jax
 import typer
 
 from ..numerics import InputError
+from . import process
 
 COMMANDS = ("demo", "analyze", "connect", "localize", "sweep")
 
@@ -42,35 +38,17 @@ def make_app() -> typer.Typer:
     return app
 
 
-def _keep_compiled_code() -> None:
-    """Turn on JAX's persistent cache, so that a second run compiles nothing."""
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        jax.config.update("jax_compilation_cache_dir", str(home / "megjax" / "jax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation")
-
-
-def _start_quickly() -> None:
-    """Cut the time that goes into tracing and compiling, which is most of a command's."""
-    # Only a sweep runs long enough to need its cycles collected.
-    gc.set_threshold(100_000 if "sweep" in sys.argv[1:2] else 0, 50, 100)
-    atexit.register(gc.freeze)  # Or the exit would spend a second on collecting JAX's traces.
-    jax.config.update("jax_traceback_in_locations_limit", 0)
-    # The older code generator compiles in half the time. An unknown flag is fatal to XLA.
-    if version("jaxlib").startswith("0.10."):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-
-
 def main() -> None:
     """Run the command. What cannot be analysed ends in one sentence and exit status 1."""
-    _keep_compiled_code()
-    _start_quickly()
+    process.keep_compiled_code()
+    process.start_quickly()
+    if "sweep" not in sys.argv[1:2]:  # Only a sweep runs long enough to need its memory back.
+        process.keep_memory()
     # A scheduler's SIGTERM unwinds like Ctrl-C, so that scratch files are removed.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
-        make_app()(prog_name="megjax")
+        process.run_on_one_stack(lambda: make_app()(prog_name="megjax"))
     except InputError as error:
         sys.exit(f"Error: {str(error).rstrip('.')}.")
     except OSError as error:

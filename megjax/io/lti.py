@@ -1,23 +1,28 @@
 """Links as SciPy's linear systems, and their poles and zeros."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from scipy import linalg, signal
+from scipy import linalg
 
 from ..numerics import InputError
 from .result import series_index
 
+if TYPE_CHECKING:
+    from scipy import signal
+
 
 def to_dlti(
     result: xr.Dataset, *, source: int | str, target: int | str, reduced: bool = True
-) -> signal.dlti:
+) -> "signal.dlti":
     """Return one link of a result of `analyze` or `connect` as a ``scipy.signal.dlti``.
 
     `source` and `target` are names or positions. The link is the one that balanced truncation
     left, or the model's full one if `reduced` is False.
     """
+    from scipy import signal  # Not at the top: it takes a second, and no command needs it.
+
     if "model_transition" not in result:
         raise InputError("the result holds no model; give one from analyze or connect, with links")
     i, j = series_index(result, target), series_index(result, source)

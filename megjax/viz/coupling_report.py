@@ -1,10 +1,12 @@
 """The reports of `analyze`, `connect` and the demonstration."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from ..forward import Head, Sensors
@@ -21,6 +23,7 @@ from .stimuli import add_stimuli
 _WIDTH = 11.0  # inches
 _MOST_LINKS = 56  # all those of eight sources
 _MOST_MAPS = 20
+_FIXED_TITLES: Any = {"axes.titley": 1.0}  # Fitting a title measures every label of its axes.
 _CAPTIONS = {
     "Sources": "Positions are in head coordinates. Each source points so that its evoked peak is "
     "positive, which fixes the sign of the links.",
@@ -44,9 +47,15 @@ def _grid(n_panels: int, n_columns: int, height: float) -> tuple[Figure, np.ndar
         "hspace": 0.85 / (height - 0.85),
     }
     spec = figure.add_gridspec(n_rows, n_columns, **margins)  # type: ignore[arg-type]
-    return figure, np.array([figure.add_subplot(spec[number]) for number in range(n_panels)])
+    axes = np.array([figure.add_subplot(spec[number]) for number in range(n_panels)])
+    for ax in axes:
+        ax.xaxis.set_label_coords(0.5, -0.3 / (height - 0.85))
+        ax.yaxis.set_label_coords(-0.6 / (panel - 0.95), 0.5)
+        ax.locator_params(nbins=6)
+    return figure, axes
 
 
+@rc_context(_FIXED_TITLES)
 def coupling_report(
     result: xr.Dataset,
     sensors: Sensors | None = None,
@@ -64,6 +73,7 @@ def coupling_report(
     return report
 
 
+@rc_context(_FIXED_TITLES)
 def demo_report(
     results: Mapping[str, xr.Dataset], truth: xr.Dataset, sensors: Sensors, comparison: pd.DataFrame
 ) -> Report:

@@ -15,7 +15,7 @@ from ..common.constants import gather_constants
 from ..common.couplings import LinkOptions, Series, check_options, find_couplings
 from ..common.geometry import GeometryOptions
 from ..common.link_variables import LINK, link_variables, prediction_variables
-from ..common.outputs import write_outputs
+from ..common.outputs import load_writers, write_outputs
 from ..common.progress import Progress
 from ..common.stimulus_variables import caution_if_early
 from .prepare import Prepared, prepare
@@ -139,6 +139,7 @@ def analyze(
     if out is not None:
         check_output(out, overwrite)
     steps = Progress(progress)
+    steps.chores += [load_writers] * (out is not None)
     prepared = prepare(
         recording,
         steps,

@@ -113,6 +113,7 @@ def find_couplings(
         trusted=series.trusted,
         options=constants.assess,
     )
+    progress.while_waiting()
     links = to_host(links)
     if links.status != Status.OK:
         raise InputError(

@@ -11,6 +11,14 @@ from ...io.result import write_netcdf
 from .progress import Progress
 
 
+def load_writers() -> None:
+    """Import what the report and the result's file need, much of it only at their first use."""
+    from ...viz.coupling_report import Report
+
+    Report("")
+    xr.Dataset({"any": ("one", [0.0])}).to_netcdf(engine="h5netcdf")
+
+
 def write_outputs(
     out: PathLike,
     results: Mapping[str, xr.Dataset],

@@ -1,0 +1,62 @@
+"""Settings of the whole process that make a command quick. A library call makes none of them."""
+
+import atexit
+import ctypes
+import gc
+import os
+import platform
+import warnings
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+import numpy as np
+
+_MALLOC = {"M_ARENA_MAX": (-8, 1), "M_MMAP_MAX": (-4, 0), "M_TRIM_THRESHOLD": (-1, 2**31 - 1)}
+
+
+def keep_compiled_code() -> None:
+    """Turn on JAX's persistent cache, so that a second run compiles nothing."""
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        jax.config.update("jax_compilation_cache_dir", str(home / "megjax" / "jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation")
+
+
+def start_quickly() -> None:
+    """Cut the time that goes into tracing and compiling, which is most of a command's."""
+    gc.set_threshold(100_000, 50, 100)
+    atexit.register(gc.freeze)  # Or the exit would spend a second on collecting JAX's traces.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    # The older code generator compiles in half the time. An unknown flag is fatal to XLA.
+    if version("jaxlib").startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+def keep_memory() -> None:
+    """Collect no cycles, and have glibc reuse what is freed; this suits a process that ends soon.
+
+    It would otherwise map and clear XLA's buffers anew for each block of a recording. Only its main
+    arena can hold them, so all threads share that one.
+    """
+    gc.set_threshold(0)
+    if platform.libc_ver()[0] == "glibc":
+        for setting, value in _MALLOC.values():
+            ctypes.CDLL(None).mallopt(setting, value)
+        np.empty(2**30, np.uint8)  # NumPy asks for huge pages, and the heap inherits them.
+
+
+def run_on_one_stack(command: Callable[[], object]) -> None:
+    """Call `command` from a frame so large that its callees fit the rest of that frame's chunk.
+
+    CPython keeps frames in chunks of 16 kB, and maps and unmaps one whenever a call crosses an end.
+    Tracing does that some 50,000 times.
+    """
+
+    def call() -> None:
+        command()
+
+    call.__code__ = call.__code__.replace(co_stacksize=2**16)
+    call()
