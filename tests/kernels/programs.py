@@ -14,7 +14,6 @@ import numpy as np
 
 import megjax as mj
 from benchmarks import instrument_scenes, source_scenes
-from benchmarks.troubles import with_trouble
 from megjax import dynamics, inverse, timeseries
 from megjax.workflows.sweep.recordings import sweep_recordings
 from tests.kernels.sides import lower_for_cuda
@@ -67,8 +66,7 @@ def analyze(route):
 
 
 def interference():
-    raw = mj.simulate.recording(links=LINKS, **SETUP)[0]
-    raw = with_trouble(with_trouble(raw, "shock"), "bad channels")
+    raw = mj.simulate.recording(links=LINKS, troubles=["shock", "channels"], **SETUP)[0]
     only_cautions(mj.analyze, raw, n_resamples=100, progress=False)
 
 

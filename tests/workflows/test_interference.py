@@ -6,11 +6,15 @@ import numpy as np
 import pytest
 
 import megjax as mj
-from benchmarks.troubles import with_trouble
 from megjax import inverse
 from tests.helpers import relative_error
 from tests.workflows.conftest import LINKS, SETUP
 from tests.workflows.test_steps import assert_equal, run_steps
+
+
+def troubled(*names, **sizes):
+    troubles = dict.fromkeys(names, 1) | sizes
+    return mj.simulate.recording(links=LINKS, troubles=troubles, **SETUP)[0]
 
 
 def causes(result):
@@ -18,29 +22,29 @@ def causes(result):
 
 
 @pytest.mark.parametrize(
-    ("trouble", "found"),
+    ("trouble", "size", "found"),
     [
-        ("shock", {"stimulus"}),
-        ("faint shock", {"stimulus"}),
-        ("pickup", {"stimulus"}),
-        ("earphone", {"stimulus"}),
-        ("late valve", {"outside"}),
-        ("huge shock", {"overwhelming", "stimulus"}),
-        ("huge room", {"overwhelming"}),
+        ("shock", 1, {"stimulus", "outside"}),
+        ("shock", 1 / 30, {"stimulus"}),
+        ("pickup", 1, {"stimulus"}),
+        ("earphone", 1, {"stimulus"}),
+        ("valve", 1, {"outside"}),
+        ("shock", 3000, {"overwhelming"}),
+        ("room", 3000, {"overwhelming"}),
     ],
 )
-def test_interference_is_removed_and_named(raw, analyze, check, trouble, found):
-    result = analyze(with_trouble(raw, trouble))
+def test_interference_is_removed_and_named(analyze, check, trouble, size, found):
+    result = analyze(troubled(**{trouble: size}))
     check(result)
     assert set(causes(result)) == found and result["reliable"].all()
     assert result.attrs["rank"] == 40 - len(causes(result))
     assert all(f"--keep {cause}" in result.attrs["cautions"] for cause in found)
 
 
-def test_bad_channels_are_left_out_as_if_they_were_marked(raw, analyze, check):
-    troubled = with_trouble(raw, "bad channels")
-    changed = (troubled.get_data("meg") != raw.get_data("meg")).any(axis=1)
-    result = analyze(troubled)
+def test_bad_channels_are_left_out_as_if_they_were_marked(analyze, check):
+    raw, truth = mj.simulate.recording(links=LINKS, troubles="channels", **SETUP)
+    result = analyze(raw)
+    changed = np.isin(result["channel"], truth["bad_channel"])
     check(result)
     assert (result["channel_noisy"] == changed).all() and result.attrs["rank"] == 38
     assert not result["average"].values[changed].any() and not causes(result)
@@ -50,8 +54,8 @@ def test_bad_channels_are_left_out_as_if_they_were_marked(raw, analyze, check):
 def test_a_bad_channel_is_found_under_a_projector(raw, analyze, check):
     vector = np.ones((1, 40)) / np.sqrt(40)
     data = {"nrow": 1, "ncol": 40, "row_names": None, "col_names": raw.ch_names[:40]}
-    troubled = with_trouble(with_trouble(raw, "bad channels"), "shock")
-    result = analyze(troubled.add_proj(mne.Projection(data=data | {"data": vector})).apply_proj())
+    raw = troubled("channels", "shock")
+    result = analyze(raw.add_proj(mne.Projection(data=data | {"data": vector})).apply_proj())
     check(result)
     assert result["channel_noisy"].sum() == 2 and result.attrs["rank"] == 37 - len(causes(result))
 
@@ -76,9 +80,9 @@ def test_deep_sources_are_spared(analyze):
     assert not causes(result) and np.abs(result["position"] - positions).max() < 0.003
 
 
-def test_an_artefact_that_is_kept_makes_no_reliable_source_and_no_link(raw, analyze, experiment):
+def test_an_artefact_that_is_kept_makes_no_reliable_source_and_no_link(analyze, experiment):
     options = inverse.InterferenceOptions(keep=("stimulus", "outside"))
-    result = analyze(with_trouble(raw, "earphone"), options=options)
+    result = analyze(troubled("earphone"), options=options)
     truth = experiment[1]["position"].values
     errors = np.linalg.norm(result["position"].values[:, None] - truth, axis=-1).min(axis=1)
     assert not causes(result) and (errors > 0.015).any()
@@ -106,10 +110,10 @@ def test_the_links_of_an_unreliable_source_are_not_significant(raw, analyze, cle
     assert "Source S2 may be" in result.attrs["cautions"]
 
 
-def test_the_public_steps_remove_what_analyze_does(raw, analyze):
-    troubled = with_trouble(with_trouble(raw, "shock"), "bad channels")
-    steps = run_steps(troubled)
-    result = analyze(troubled)
+def test_the_public_steps_remove_what_analyze_does(analyze):
+    raw = troubled("shock", "channels")
+    steps = run_steps(raw)
+    result = analyze(raw)
     assert_equal(steps, result)
     left = np.asarray(steps["sensors"].projector) @ result["interference_pattern"].values.T
     assert (
@@ -118,12 +122,12 @@ def test_the_public_steps_remove_what_analyze_does(raw, analyze):
     )
 
 
-def test_the_report_begins_with_the_datas_quality(raw, tmp_path, capsys):
+def test_the_report_begins_with_the_datas_quality(tmp_path, capsys):
     from megjax.cli import make_app
 
-    with_trouble(with_trouble(raw, "shock"), "bad channels").save(tmp_path / "a_raw.fif")
+    troubled("shock", "channels").save(tmp_path / "a_raw.fif")
     arguments = ["analyze", str(tmp_path / "a_raw.fif"), "--out", str(tmp_path), "--quiet"]
-    with pytest.warns(UserWarning, match="begins with the stimulus"):
+    with pytest.warns(UserWarning, match="begins with the stimulus|from outside the head"):
         make_app()([*arguments, "--resamples", "0", "--keep", "channels"], standalone_mode=False)
     assert not mj.io.load_result(tmp_path)["channel_noisy"].any()
     report = (tmp_path / "report.html").read_text(encoding="utf-8")

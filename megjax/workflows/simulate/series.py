@@ -63,11 +63,18 @@ def coupled_series(
     F holds the `links`. Each series has its own drive, noise that is flat up to 15 to 35 Hz.
     """
     rng = np.random.default_rng(seed)
-    responses = link_responses(links, n_series=n_series, n_lags=n_times, sfreq=sfreq)
+    drive = relaxing_noise(rng, rng.uniform(15, 35, n_series) / sfreq, n_times)
+    series = through_links(links, drive, n_times, sfreq)
+    return series / series.std()
+
+
+def through_links(
+    links: Sequence[Link], drive: np.ndarray, n_times: int, sfreq: float
+) -> np.ndarray:
+    """Return the (series, time) that the links make of each series' `drive`, a spectrum."""
+    responses = link_responses(links, n_series=len(drive), n_lags=n_times, sfreq=sfreq)
     feedback = np.moveaxis(np.fft.rfft(responses), -1, 0)
-    loop = np.eye(n_series) - feedback
+    loop = np.eye(len(drive)) - feedback
     if abs(np.unwrap(np.angle(np.linalg.det(loop)))[-1]) > np.pi / 2:
         raise InputError("the links make an unstable loop; lower their gains")
-    drive = relaxing_noise(rng, rng.uniform(15, 35, n_series) / sfreq, n_times)
-    series = np.fft.irfft(np.linalg.solve(loop, drive.T[..., None])[..., 0].T, n_times)
-    return series / series.std()
+    return np.fft.irfft(np.linalg.solve(loop, drive.T[..., None])[..., 0].T, n_times)
