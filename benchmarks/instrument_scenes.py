@@ -37,10 +37,10 @@ def brain(n_points, radius=0.075):
     return ORIGIN + radius * unit_ball(n_points)
 
 
-def mne_forward(info, positions):
+def mne_forward(info, positions, origin=ORIGIN):
     normals = np.tile([0.0, 0, 1], (len(positions), 1))
     space = mne.setup_volume_source_space(pos={"rr": positions, "nn": normals})
-    sphere = mne.make_sphere_model(ORIGIN, head_radius=None)
+    sphere = mne.make_sphere_model(origin, head_radius=None)
     return mne.make_forward_solution(info, None, space, sphere, eeg=False)
 
 
@@ -82,7 +82,7 @@ def driven_coils(device, poses, samples_a_pose, sfreq, seed=0):
     return data + device.typical_noise[:, None] * (hum + 3 * rng.standard_normal(data.shape))
 
 
-def with_head_coils(info):
+def with_head_coils(info, frequencies=COIL_HZ):
     """The same helmet, with the coils described as MNE's head tracking needs."""
     info, kinds = info.copy(), mne.io.constants.FIFF
     head = np.linalg.inv(info["dev_head_t"]["trans"])
@@ -92,12 +92,12 @@ def with_head_coils(info):
         return [point | {"ident": n, "r": place} for n, place in enumerate(places, 1)]
 
     fitted = points(mne.transforms.apply_trans(head, HEAD_COILS), kinds.FIFFV_COORD_DEVICE)
-    coils = [{"number": n, "coil_freq": hertz} for n, hertz in enumerate(COIL_HZ, 1)]
+    coils = [{"number": n, "coil_freq": hertz} for n, hertz in enumerate(frequencies, 1)]
     with info._unlock():
-        info["dig"] = points(HEAD_COILS, kinds.FIFFV_COORD_HEAD)
+        info["dig"] = [*(info["dig"] or ()), *points(HEAD_COILS, kinds.FIFFV_COORD_HEAD)]
         info["hpi_meas"] = [{"hpi_coils": coils}]
         info["hpi_results"] = [{"dig_points": fitted, "coord_trans": info["dev_head_t"]}]
-    info["line_freq"] = 60.0
+    info["line_freq"] = info["line_freq"] or 60.0
     return info
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import megjax as mj
 from megjax.inverse import images
 
+from . import instrument_recordings as recordings
 from . import instrument_scenes as scenes
 from .harness import Job
 
@@ -90,4 +91,34 @@ def sss(n_times=60_000):
     )
 
 
-JOBS = {"sam": sam, "head-tracking": head_tracking, "sss": sss}
+def _maxwell(name, duration, n_poses, n_times=60_000):
+    """From a recording with a nearby artefact to its internal field, with MNE's defaults."""
+    info, sensors = scenes.make_info("neuromag", 1000.0), scenes.make_sensors("neuromag")
+    gain = scenes.mne_gain(scenes.mne_forward(info, scenes.brain(12, 0.06)))
+    data = recordings.disturbed(sensors, gain, n_times)
+    raw = mne.io.RawArray(data, info)
+    mne.channels.fix_mag_coil_types(raw.info)
+    rows = recordings.sinking(np.arange(n_poses) * n_times / 1000 / n_poses) if n_poses else None
+    sensors = mj.io.sensors_from_info(raw.info, frame="device" if n_poses else "head")
+    movement = mj.io.read_head_positions(rows, raw) if n_poses else None
+
+    def ours(dtype):
+        given = jnp.asarray(data, dtype), sensors, scenes.ORIGIN
+        options = {"sfreq": 1000.0, "duration": duration, "movement": movement}
+        return lambda: mj.instruments.maxwell_filter(*given, **options).data
+
+    def peer():
+        options = {"origin": scenes.ORIGIN, "st_duration": duration, "head_pos": rows}
+        return mne.preprocessing.maxwell_filter(raw, **options).get_data("meg")
+
+    name = f"{name}, 306 channels x {n_times:,} samples"
+    return Job(name, "MNE's maxwell_filter", 1, ours, peer, _agreement((1e-6, 1e-2)))
+
+
+JOBS = {
+    "sam": sam,
+    "head-tracking": head_tracking,
+    "sss": sss,
+    "temporal-sss": lambda: _maxwell("temporal SSS in windows of 10 s", 10, 0),
+    "movement": lambda: _maxwell("movement compensation of 60 poses", None, 60),
+}

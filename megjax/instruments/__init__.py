@@ -6,7 +6,10 @@ from .coregistration import Coregistration, Markers, coregister, locate_markers
 from .flat_maps import FieldMap, field_map
 from .information import RegionalPower, lead_field_angles, resolving_power, total_information
 from .layout import Layout, optimize_layout
+from .maxwell import maxwell_filter
 from .motion import Corrected, correct_motion
+from .movement import Movement
+from .options import CorrectionOptions
 from .pose import Pose
 from .references import Cancellation, regress_references, synthetic_gradiometers
 from .signal_space import sss
@@ -18,10 +21,12 @@ __all__ = [
     "CoilFit",
     "Coregistration",
     "Corrected",
+    "CorrectionOptions",
     "FieldMap",
     "HeadTrack",
     "Layout",
     "Markers",
+    "Movement",
     "Pose",
     "RegionalPower",
     "calibrate_array",
@@ -34,6 +39,7 @@ __all__ = [
     "fit_coils",
     "lead_field_angles",
     "locate_markers",
+    "maxwell_filter",
     "optimize_layout",
     "regress_references",
     "resolving_power",

@@ -4,11 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..forward import Sensors
 from ..forward.harmonics import harmonic_indices, irregular_gradients, regular_gradients
-from ..numerics import InputError, lapack, safe_norm
+from ..numerics import InputError, lapack, safe_divide, safe_norm
 
 # A gradiometer's reading is weighed as that of a pair of magnetometers this far apart, as in MNE.
 _BASELINE = 0.01
@@ -65,6 +66,16 @@ def least_energy(basis: Array, regularize: Any) -> Float[Array, "term channel"]:
     loaded = gram / size + regularize * jnp.eye(len(gram), dtype=gram.dtype)
     solved = lapack.solve_positive(loaded, basis if wide else basis.T)
     return (solved.T if wide else solved) / size
+
+
+def pseudo_inverse(basis: Array) -> tuple[Array, Array]:
+    """Return the least-squares map, which ignores zero columns, and its relative norm."""
+    if not basis.shape[1]:
+        return basis.T, jnp.zeros(())
+    scales = safe_divide(1, safe_norm(basis, axis=0))
+    q, r = lapack.qr(jnp.vstack([basis * scales, jnp.diag(scales == 0).astype(basis.dtype)]))
+    inverse = lapack.solve_triangular(r, q[: len(basis)].T)
+    return scales[:, None] * inverse, jnp.linalg.norm(lax.stop_gradient(inverse))
 
 
 def check_ridge(regularize: float) -> None:

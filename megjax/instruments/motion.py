@@ -83,12 +83,12 @@ def correct_motion(
     check_ridge(regularize)
     if not 0 < shell[0] < shell[1] < 1:
         raise InputError(f"shell is {shell}; pass its inner and outer radii in metres")
-    poses = _as_poses(poses)
+    poses = as_poses(poses)
     if data.ndim != 2 or len(poses.rotation) > data.shape[1]:
         raise InputError(
             f"data has shape {data.shape}; pass (channel, time), a sample or more a pose"
         )
-    fixed = _as_poses(poses if reference is None else reference)
+    fixed = as_poses(poses if reference is None else reference)
     still = sensors.moved(rotation=fixed.rotation[0], translation=fixed.translation[0])
     check_origin(still, origin)
     corrected = _correct(
@@ -97,7 +97,7 @@ def correct_motion(
     return Corrected(corrected, still)
 
 
-def _as_poses(poses: HeadTrack | Pose) -> Pose:
+def as_poses(poses: HeadTrack | Pose) -> Pose:
     if isinstance(poses, HeadTrack):
         n_lost, first = _lost(poses.status) if is_concrete(poses.status) else (0, 0)
         if n_lost:

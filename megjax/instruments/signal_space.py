@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..forward import Sensors, Sphere, lead_field
 from ..forward.fields import as_field
 from ..forward.tree import as_point
-from ..numerics import InputError, kernel, lapack, magnitude, safe_divide, safe_norm
+from ..numerics import InputError, kernel, magnitude
 from ..numerics.reporting import reports_status
 from ..numerics.scaling import least
 from ..numerics.tracing import is_concrete
@@ -22,6 +22,7 @@ from .expansion import (
     external_basis,
     internal_basis,
     least_energy,
+    pseudo_inverse,
 )
 from .inputs import check_origin
 
@@ -147,11 +148,11 @@ def _filter(
         inside = weights * gain.reshape(len(sensors), -1) / magnitude(gain)
     outside = external_basis(sensors, origin, radius, outer)
     if ridge is None:
-        reader, condition = _pseudo_inverse(jnp.hstack([inside, outside]))
+        reader, condition = pseudo_inverse(jnp.hstack([inside, outside]))
         reader = reader[: inside.shape[1]]
     else:
         # External terms are free of the penalty, so that interference of any size is removed.
-        fit, condition = _pseudo_inverse(outside)
+        fit, condition = pseudo_inverse(outside)
         reader = least_energy(inside - outside @ (fit @ inside), ridge)
         reader -= (reader @ outside) @ fit
     noise_gain = jnp.linalg.norm(inside @ reader) / len(sensors) ** 0.5
@@ -160,13 +161,3 @@ def _filter(
         reader = reader @ sensors.projector
     solvable = (condition < jnp.finfo(reader.dtype).eps ** -0.6) & jnp.isfinite(noise_gain)
     return _Filter(inside / weights, reader, lax.stop_gradient(noise_gain), solvable)
-
-
-def _pseudo_inverse(basis: Array) -> tuple[Array, Array]:
-    """Return the least-squares map, which ignores zero columns, and its relative norm."""
-    if not basis.shape[1]:
-        return basis.T, jnp.zeros(())
-    scales = safe_divide(1, safe_norm(basis, axis=0))
-    q, r = lapack.qr(jnp.vstack([basis * scales, jnp.diag(scales == 0).astype(basis.dtype)]))
-    inverse = lapack.solve_triangular(r, q[: len(basis)].T)
-    return scales[:, None] * inverse, jnp.linalg.norm(lax.stop_gradient(inverse))

@@ -4,10 +4,12 @@ from .convert import to_mne_forward as to_mne_forward
 from .coregistration import trans_from_info as trans_from_info
 from .estimates import to_mne_source_estimate as to_mne_source_estimate
 from .head import head_from_info as head_from_info
+from .head_positions import read_head_positions as read_head_positions
 from .lti import to_dlti as to_dlti
 from .result import Result as Result
 from .result import load_result as load_result
 from .result import save_result as save_result
 from .sensor_table import read_sensors as read_sensors
 from .sensors import sensors_from_info as sensors_from_info
+from .site_files import read_cross_talk as read_cross_talk
 from .tables import read_table as read_table

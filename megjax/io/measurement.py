@@ -57,13 +57,28 @@ def working_info(info: mne.Info, *, head_frame: bool = False) -> mne.Info:
     return info
 
 
-def signal_cautions(info: mne.Info) -> list[str]:
+def signal_cautions(info: mne.Info, *, gets_sss: bool = False) -> list[str]:
     """Return what the reader cautioned of, and that the data need SSS if they do."""
     shielded = (
         "The data were recorded with MaxShield, the active shielding, which distorts the field "
         "until SSS is applied; apply MaxFilter or mne.preprocessing.maxwell_filter first."
     )
-    return [*notes_of(info).cautions, *[shielded] * bool(info.get("maxshield"))]
+    return [*notes_of(info).cautions, *[shielded] * bool(info.get("maxshield") and not gets_sss)]
+
+
+def had_sss(info: mne.Info) -> bool:
+    """Say whether MaxFilter or MNE has replaced the data by their internal field."""
+    return any(x.get("max_info", {}).get("sss_info") for x in info["proc_history"])
+
+
+def meg_projectors(info: mne.Info) -> list[int]:
+    """Return the numbers of the projectors that act on MEG channels."""
+    names = [ch["ch_name"] for ch in info["chs"] if ch["kind"] == FIFF.FIFFV_MEG_CH]
+    return [
+        number
+        for number, item in enumerate(info["projs"])
+        if item["data"]["data"][:, np.isin(item["data"]["col_names"], names)].any()
+    ]
 
 
 def placement_settings(info: mne.Info) -> dict[str, Any]:
@@ -88,7 +103,7 @@ def head_position(info: mne.Info) -> np.ndarray:
         warnings.warn(
             "the device-to-head transform is the identity, which MNE gives KIT, 4D and Artemis "
             "data without their side files; read them with those, or ask for frame='device'",
-            stacklevel=4,
+            stacklevel=5,
         )
     return np.asarray(info["dev_head_t"]["trans"], float)
 

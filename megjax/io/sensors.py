@@ -3,7 +3,8 @@
 import functools
 import warnings
 from importlib.resources import files
-from typing import Literal
+from itertools import compress
+from typing import Any, Literal
 
 import mne
 import numpy as np
@@ -13,7 +14,8 @@ from ..forward import Coil, Sensors
 from ..forward.sensors import electrode
 from ..numerics import InputError
 from .electrodes import good_electrodes, place_electrodes
-from .measurement import head_position
+from .measurement import had_sss, head_position
+from .site_files import calibrated_axes, calibrated_coil, read_calibration
 
 MODALITIES = ("meg", "eeg", "both")
 _KINDS = {1: "magnetometer", 2: "axial", 3: "planar", 4: "axial"}
@@ -22,7 +24,11 @@ _PROJECTOR_RANK_TOLERANCE = 1e-2  # as in MNE, so that the same subspace is remo
 
 
 def sensors_from_info(
-    info: mne.Info, *, frame: Literal["head", "device"] = "head", modality: str | None = None
+    info: mne.Info,
+    *,
+    frame: Literal["head", "device"] = "head",
+    modality: str | None = None,
+    calibration: Any = None,
 ) -> Sensors:
     """Return the good MEG or EEG channels of a recording, in the order of ``info``.
 
@@ -33,6 +39,9 @@ def sensors_from_info(
         The frame of the result. The device frame needs no head position.
     modality : "meg", "eeg" or "both", optional
         By default MEG, or EEG if the recording has no MEG.
+    calibration : path, optional
+        A Neuromag site's fine calibration (``.dat``), or MNE's reading of it. The coils get its
+        axes, gains and imbalances.
 
     Returns
     -------
@@ -44,7 +53,39 @@ def sensors_from_info(
         Channels named as EOG, ECG or EMG are no electrodes. If none has a position, those of the
         10-05 system are taken by name, with a warning.
     """
-    modality = choose_modality(info, modality)
+    return _sensors(info, frame, choose_modality(info, modality), calibration)
+
+
+def reference_channels(info: mne.Info) -> np.ndarray:
+    """Return the good reference channels, unless compensation or SSS has done their work."""
+    grades = [ch["coil_type"] >> 16 for ch in info["chs"] if ch["kind"] == FIFF.FIFFV_MEG_CH]
+    if any(grades) or had_sss(info):
+        return np.zeros(0, int)
+    return np.asarray(mne.pick_types(info, meg=False, ref_meg=True))
+
+
+def sensors_less_references(
+    info: mne.Info, frame: str, modality: str, picks: np.ndarray, weights: np.ndarray
+) -> Sensors:
+    """Return the channels from which `weights` times the references `picks` have been taken.
+
+    A reference whose geometry is not known is taken to be blind to the brain.
+    """
+    references = [info["chs"][pick] for pick in picks]
+    known = [
+        ch["coil_type"] in _coil_definitions().keys() - {FIFF.FIFFV_COIL_KIT_REF_MAG}
+        and np.isfinite(ch["loc"]).all()
+        and ch["loc"][:3].any()
+        and ch["loc"][9:12].any()
+        for ch in references
+    ]
+    mixing = np.hstack([np.eye(len(weights)), -weights[:, known]])
+    return _sensors(info, frame, modality, None, (list(compress(references, known)), mixing))
+
+
+def _sensors(
+    info: mne.Info, frame: str, modality: str, calibration: Any, compensation: Any = None
+) -> Sensors:
     names, transform = set(), np.eye(4)
     if modality != "eeg":
         names = {ch["ch_name"] for ch in info["chs"] if ch["kind"] == FIFF.FIFFV_MEG_CH}
@@ -58,11 +99,13 @@ def sensors_from_info(
             raise InputError("electrodes move with the head; ask for them in the head frame")
         info, cautions = place_electrodes(info)
         for caution in cautions:
-            warnings.warn(caution, stacklevel=2)
+            warnings.warn(caution, stacklevel=3)
         names |= {channel["ch_name"] for channel in good_electrodes(info)}
     good = [channel for channel in info["chs"] if channel["ch_name"] in names]
-    references, mixing = _compensation(info, good)
+    references, mixing = compensation or _compensation(info, good)
     coils = [_coil(channel, transform) for channel in good + references]
+    if calibration is not None:
+        coils[: len(good)] = _calibrated(good, transform, calibration)
     sensors = Sensors(coils, names=[channel["ch_name"] for channel in good], mixing=mixing)
     projector = _projector(info, sensors)
     return sensors if projector is None else sensors.projected(projector)
@@ -128,6 +171,19 @@ def _coil(channel: dict, transform: np.ndarray) -> Coil:
     centre = transform[:3, :3] @ location[:3] + transform[:3, 3]
     normals = rule[:, 4:] / np.linalg.norm(rule[:, 4:], axis=1, keepdims=True)
     return Coil(centre + rule[:, 1:4] @ axes, normals @ axes, rule[:, 0], centre, axes[2], kind)
+
+
+def _calibrated(channels: list[dict], transform: np.ndarray, calibration: Any) -> list[Coil]:
+    names = [channel["ch_name"] for channel in channels if channel["kind"] == FIFF.FIFFV_MEG_CH]
+    table = read_calibration(calibration, names)
+
+    def measured(channel: dict) -> Coil:
+        axes, values = table[channel["ch_name"]]
+        nominal = np.reshape(channel["loc"][3:12], (3, 3)) @ transform[:3, :3].T
+        coil = _coil(calibrated_axes(channel, axes), transform)
+        return calibrated_coil(coil, values, nominal, channel["ch_name"])
+
+    return [measured(x) if x["ch_name"] in table else _coil(x, transform) for x in channels]
 
 
 def _compensation(info: mne.Info, good: list[dict]) -> tuple[list[dict], np.ndarray | None]:

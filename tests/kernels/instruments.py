@@ -87,6 +87,18 @@ def motion():
     return f, np.array([[0.001, 0.002, 0.0], [0.01, -0.005, 0.004]])
 
 
+def maxwell():
+    """The temporal step is only lowered, by a program: its gradient holds the filter fixed."""
+
+    def f(shifts):
+        poses = instruments.Pose(np.stack(2 * [np.eye(3)]), shifts)
+        options = {"sfreq": 1.0, "movement": instruments.Movement(np.array([0, 3]), poses)}
+        given = noise(36, 5), helmet(), tuple(ORIGIN)
+        return instruments.maxwell_filter(*given, inner=2, outer=1, **options).data
+
+    return f, np.array([[0.001, 0.002, 0.0], [0.01, -0.005, 0.004]])
+
+
 def calibration():
     coils, axes = instruments.calibration_coils()
 
@@ -224,6 +236,7 @@ CASES = {
     "sss": Case(("sss",), sss),
     "head tracking": Case(("track_head", "coil_patterns", "fit_coils"), tracking, step=1e-4),
     "motion correction": Case(("correct_motion",), motion),
+    "maxwell filter": Case(("maxwell_filter",), maxwell),
     "calibration": Case(("calibrate_array",), calibration, step=1e-4),
     "references": Case(("regress_references", "synthetic_gradiometers"), references),
     "information": Case(("total_information", "resolving_power", "lead_field_angles"), information),
