@@ -9,6 +9,7 @@ from . import link_options as links
 from . import options
 
 _SEPARATION = "Published routes"
+_INSTRUMENT = "SSS, head movement and references"
 
 
 def command(
@@ -76,9 +77,46 @@ def command(
     keep: Annotated[
         list[str] | None,
         typer.Option(
-            help="Interference to leave in: channels, overwhelming, stimulus or outside; repeat it."
+            help="Interference to leave in: channels, overwhelming, stimulus, outside or lines; "
+            "repeat it."
         ),
     ] = None,
+    sss: Annotated[
+        str,
+        typer.Option(
+            metavar="MODE",
+            help="spatial, temporal or off; auto uses SSS only where it is called for.",
+            rich_help_panel=_INSTRUMENT,
+        ),
+    ] = "auto",
+    calibration: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The site's fine calibration (.dat).", rich_help_panel=_INSTRUMENT
+        ),
+    ] = None,
+    cross_talk: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The site's cross-talk file (.fif).", rich_help_panel=_INSTRUMENT
+        ),
+    ] = None,
+    movement: Annotated[
+        str,
+        typer.Option(
+            metavar="FILE",
+            help="Head positions (.pos), coils or off; auto follows coils that are driven.",
+            rich_help_panel=_INSTRUMENT,
+        ),
+    ] = "auto",
+    no_references: Annotated[
+        bool,
+        typer.Option(
+            "--no-references",
+            help="Do not regress out the reference channels.",
+            rich_help_panel=_INSTRUMENT,
+        ),
+    ] = False,
 ) -> None:
     """Find the sources of a stimulus-locked recording, and the links between them."""
     from ..inverse import InterferenceOptions
@@ -122,5 +160,10 @@ def command(
         side_files=side_file,
         head_frame=head_frame,
         options=InterferenceOptions(keep=tuple(keep or ())),
+        sss=sss,
+        calibration=calibration,
+        cross_talk=cross_talk,
+        movement=movement,
+        references=not no_references,
     )
     typer.echo(repr(result))

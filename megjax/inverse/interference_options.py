@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-CAUSES = ("channels", "overwhelming", "stimulus", "outside")
+CAUSES = ("channels", "overwhelming", "stimulus", "outside", "lines")
 
 
 class InterferenceOptions(NamedTuple):
@@ -11,7 +11,8 @@ class InterferenceOptions(NamedTuple):
     Attributes
     ----------
     keep : tuple of str
-        What to leave in: any of ``"channels"``, ``"overwhelming"``, ``"stimulus"``, ``"outside"``.
+        What to leave in: any of ``"channels"``, ``"overwhelming"``, ``"stimulus"``, ``"outside"``
+        and, in `analyze`, ``"lines"``.
     noisy : float
         A channel is bad if, in some band, what the others cannot predict of it is so many times the
         median of its kind. Good channels of one kind seldom differ by more than two.
@@ -41,6 +42,9 @@ class InterferenceOptions(NamedTuple):
     most_channels, most_patterns : float, int
         The largest share of the channels that is dropped, and the most patterns that are removed;
         these never exceed a quarter of the channels.
+    prominence, most_lines : float, int
+        `analyze` removes up to so many lines that are so many times stronger than the spectrum 0.5
+        to 1 Hz away. A rhythm that is as narrow as 0.6 Hz reaches about 6.
     """
 
     keep: tuple[str, ...] = ()
@@ -56,3 +60,5 @@ class InterferenceOptions(NamedTuple):
     deviations: float = 6.0
     most_channels: float = 0.25
     most_patterns: int = 16
+    prominence: float = 10.0
+    most_lines: int = 16

@@ -65,6 +65,20 @@ class Recording:
         """Return which samples from `start` to `stop` lie in a span."""
         return np.searchsorted(self.spans.ravel(), np.arange(start, stop), "right") % 2 == 1
 
+    def stretches(self, length: int) -> list[tuple[int, int]]:
+        """Return the limits of five good stretches across the recording, of at most `length`."""
+        totals, found = np.cumsum(np.diff(self.spans)), []
+        for sample in np.linspace(0, totals[-1] - 1, 7).astype(int)[1:-1]:
+            span = np.searchsorted(totals, sample, "right")
+            low, high = map(int, self.spans[span])
+            start = max(low, min(high - int(totals[span] - sample), high - length))
+            found.append((start, min(start + length, high)))
+        return found
+
+    def ranges(self) -> np.ndarray:
+        """Return the most by which each channel changes in any of five short stretches."""
+        return np.max([np.ptp(self.read(*x), axis=1) for x in self.stretches(256)], axis=0)
+
     def read(self, start: int, stop: int) -> np.ndarray:
         """Return a copy of the samples from `start` to `stop`, as (channel, time)."""
         picks, matrix = self.projection or (self.picks, None)

@@ -19,13 +19,22 @@ def add_quality(report: Report, result: xr.Dataset, sensors: Sensors | None) -> 
     causes = result["interference_cause"].values.tolist() if "interference" in result.dims else []
     patterns = ", ".join(f"{causes.count(cause)} ({cause})" for cause in dict.fromkeys(causes))
     mains = result.attrs["mains"]
+    lines = result["line_frequency"].values.tolist() if "line_frequency" in result else []
+    hertz = ", ".join(dict.fromkeys(f"{line:.1f} Hz" for line in lines))
     report.add_text(
         "Data quality",
         f"Noisy or jumping channels left out: {', '.join(noisy) or 'none'}.",
+        *_corrections(result.attrs),
         f"Field patterns removed from the data and the lead fields: {patterns or 'none'}.",
         f"Mains removed: {f'{mains:g} Hz and its harmonics' if mains else 'none'}.",
+        f"Other narrow lines removed: {hertz or 'none'}.",
         f"The {result.sizes['channel']} channels then have rank {result.attrs['rank']}.",
     )
+    if "head_shift" in result:
+        caption = (
+            "The head's centre, from its mean place. Gaps are where it was lost or marked bad."
+        )
+        report.add_figure("Head movement", _movement(result), caption)
     if "uncleaned_average" in result:
         caption = (
             "Each panel has its own scale. A removed pattern takes a part of the response too."
@@ -39,6 +48,34 @@ def add_quality(report: Report, result: xr.Dataset, sensors: Sensors | None) -> 
             ax.set_title(causes[number], fontsize="medium")
         caption = f"Seen from above, nose at the top. At most {_MOST_MAPS} are shown."
         report.add_figure("Removed patterns", figure, caption)
+
+
+def _corrections(settings: dict) -> list[str]:
+    """Say what was done for the instrument. Older results do not have these settings."""
+    sss, movement = settings.get("sss", "off"), settings.get("movement", "off")
+    files = {"fine calibration": "calibration", "cross-talk": "cross_talk"}
+    used = [
+        f", with the {x} of {settings[y]}"
+        for x, y in files.items()
+        if settings.get(y, "none") != "none"
+    ]
+    how = "the lead fields are those of the mean position" if sss == "off" else "corrected by SSS"
+    source = "its coils" if movement == "coils" else movement
+    count = settings.get("references", 0)
+    return [
+        f"Signal space separation (SSS): {'not applied' if sss == 'off' else sss}{''.join(used)}.",
+        f"Head movement: {'not followed' if movement == 'off' else f'from {source}; {how}'}.",
+        f"Combinations of reference channels regressed out: {count or 'none'}.",
+    ]
+
+
+def _movement(result: xr.Dataset) -> Figure:
+    figure = Figure(figsize=(11, 3), layout="constrained")
+    ax = figure.subplots()
+    ax.plot(result["head_time"], 1e3 * result["head_shift"], label=list("xyz"))
+    ax.set(xlabel="time (s)", ylabel="shift in the device frame (mm)")
+    figure.legend(loc="outside right upper")
+    return figure
 
 
 def _averages(result: xr.Dataset) -> Figure:

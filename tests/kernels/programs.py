@@ -13,11 +13,11 @@ import mne
 import numpy as np
 
 import megjax as mj
-from benchmarks import instrument_scenes, source_scenes
+from benchmarks import instrument_recordings, instrument_scenes, source_scenes
 from megjax import dynamics, inverse, timeseries
 from megjax.workflows.sweep.recordings import sweep_recordings
 from tests.kernels.sides import lower_for_cuda
-from tests.workflows.conftest import LINKS, SETUP, only_cautions, planar_recording
+from tests.workflows.conftest import COILS, LINKS, SETUP, only_cautions, planar_recording, prepared
 
 SWEEP = """
 recordings = ["1_raw.fif"]
@@ -70,6 +70,19 @@ def interference():
     only_cautions(mj.analyze, raw, n_resamples=100, progress=False)
 
 
+def corrections():
+    raw = instrument_recordings.moving_recording(coils=COILS, links=LINKS, **SETUP)[0]
+    prepared(raw, sss="temporal")
+    raw = instrument_recordings.with_references(mj.simulate.recording(links=LINKS, **SETUP)[0])
+    prepared(raw)
+
+    def temporal(data):
+        given = data, mj.io.sensors_from_info(raw.info), instrument_scenes.ORIGIN
+        return mj.instruments.maxwell_filter(*given, sfreq=100, duration=1, inner=2, outer=1).data
+
+    lower_for_cuda(jax.jit(temporal), jax.ShapeDtypeStruct((40, 300), float))
+
+
 def sweep():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -101,6 +114,7 @@ PROGRAMS = [
     functools.partial(analyze, "honest"),
     connect,
     interference,
+    corrections,
     sweep,
     *(functools.partial(analyze, x) for x in ("beamformer", "separate-first", "sensor-pairs")),
     localize,

@@ -5,10 +5,25 @@ import numpy as np
 import pytest
 
 import megjax as mj
+from megjax.workflows.analyze.corrections import Wanted
+from megjax.workflows.analyze.prepare import prepare
+from megjax.workflows.common.constants import Constants
+from megjax.workflows.common.progress import Progress
 
 # One small experiment serves most tests, so that they share their compiled kernels.
 SETUP = {"n_channels": 40, "sfreq": 500.0, "rate": 4.0, "n_stimuli": 300, "mains": 50.0}
 LINKS = [mj.simulate.Link(0, 1, 0.024, 0.004)]
+FEW_TERMS = mj.instruments.CorrectionOptions(inner=4, outer=1)  # for SSS on so few channels
+COILS = (83.0, 97.0, 113.0)  # Hz; below the low-pass, as they must be to be recorded
+
+
+@mj.numerics.in_float64
+def prepared(raw, keep=(), mains=None, **wanted):
+    """The steps of `analyze` before it seeks sources, which compile for each kind of sensors."""
+    interference = mj.inverse.InterferenceOptions(keep=keep)
+    constants = Constants(corrections=FEW_TERMS, interference=interference)
+    progress = Progress(warns=False)
+    return prepare(raw, progress, constants=constants, mains=mains, wanted=Wanted(**wanted))
 
 
 def planar_recording():

@@ -8,7 +8,7 @@ import pytest
 import megjax as mj
 from megjax import inverse
 from tests.helpers import relative_error
-from tests.workflows.conftest import LINKS, SETUP
+from tests.workflows.conftest import LINKS, SETUP, prepared
 from tests.workflows.test_steps import assert_equal, run_steps
 
 
@@ -61,10 +61,39 @@ def test_a_bad_channel_is_found_under_a_projector(raw, analyze, check):
 
 
 def test_a_clean_recording_passes_unharmed(raw, analyze, clean):
-    everything = ["channels", "overwhelming", "stimulus", "outside"]
+    everything = ["channels", "overwhelming", "stimulus", "outside", "lines"]
     untouched = analyze(raw, options=inverse.InterferenceOptions(keep=everything))
     assert np.array_equal(untouched["impulse_response"], clean["impulse_response"])
     assert not clean["channel_noisy"].any() and "uncleaned_average" not in clean
+    assert "line_frequency" not in clean
+
+
+def test_narrow_lines_are_found_and_removed_unless_they_are_kept(analyze, check, clean):
+    raw = troubled("lines")
+    result = analyze(raw)
+    check(result)
+    assert np.abs(result["line_frequency"].values - [16.7, 37]).max() < 0.02
+    assert "16.7, 37.0 Hz; --keep lines" in result.attrs["cautions"]
+    kept = analyze(raw, options=inverse.InterferenceOptions(keep=("lines",)))
+    assert "line_frequency" not in kept
+
+    def power(found):
+        return np.trace(found.summary.bands.sum(axis=0))
+
+    brain = power(prepared(troubled()))
+    assert (
+        abs(power(prepared(raw)) / brain - 1) < 0.05 < power(prepared(raw, ("lines",))) / brain - 1
+    )
+
+
+def test_no_rhythm_no_varying_response_and_no_trace_in_a_stop_band_is_a_line(raw):
+    setup = SETUP | {"evoked": 300e-9, "troubles": ["varying", "rhythmic"]}
+    for recording in mj.simulate.recording(links=LINKS, **setup)[0], raw.filter(None, 40):
+        assert not prepared(recording).quality.lines
+
+
+def test_a_mains_that_is_to_be_left_in_is_not_taken_for_another_line():
+    assert not prepared(troubled("mains"), mains=0).quality.lines
 
 
 @pytest.mark.parametrize("late", [0.012, 0.016, 0.04])

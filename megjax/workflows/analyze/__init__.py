@@ -18,6 +18,7 @@ from ..common.link_variables import LINK, link_variables, prediction_variables
 from ..common.outputs import load_writers, write_outputs
 from ..common.progress import Progress
 from ..common.stimulus_variables import caution_if_early
+from .corrections import Wanted
 from .prepare import Prepared, prepare
 from .routes import ROUTES, RouteOptions, check_route, extract_series
 from .source_variables import rhythm_variables, source_variables
@@ -62,6 +63,11 @@ def analyze(
     side_files: SideFiles = None,
     head_frame: bool = False,
     options: Any = (),
+    sss: str = "auto",
+    calibration: PathLike | None = None,
+    cross_talk: PathLike | None = None,
+    movement: Any = "auto",
+    references: bool = True,
 ) -> Result:
     """Find the sources of an evoked response, and the links between their fluctuations.
 
@@ -124,6 +130,16 @@ def analyze(
         The sensors are given in head coordinates, so there is no head position to measure.
     options : an options tuple, or a list of them
         The constants of the steps, such as ``mj.inverse.SourceOptions(weakest=0.05)``.
+    sss : {"auto", "off", "spatial", "temporal"}
+        Signal space separation. By default it is used only where the next three options, active
+        shielding or a moving head call for it. It is never applied twice.
+    calibration, cross_talk : path, optional
+        The site's files for SSS, such as ``sss_cal.dat`` and ``ct_sparse.fif``.
+    movement : {"auto", "off", "coils"}, path or (pose, 10) array
+        Where the head's positions come from: its coils, or a ``.pos`` file. By default the coils
+        are followed if they are driven.
+    references : bool
+        Regress out the reference channels, unless compensation or SSS does their work.
 
     Returns
     -------
@@ -159,6 +175,7 @@ def analyze(
         stim_events=stim_events,
         side_files=side_files,
         head_frame=head_frame,
+        wanted=Wanted(sss, calibration, cross_talk, movement, references),
     )
     result = analyze_prepared(prepared, route, route_options, link_options, steps)
     if out is not None:
@@ -196,6 +213,7 @@ def analyze_prepared(
         links, link_coords, link_settings = _no_links(series, link_options)
         variables |= links
     settings = {"route": route, **route_options._asdict(), **settings, **link_settings}
+    settings |= prepared.quality.corrections.settings
     settings |= prepared.constants.settings | {"cautions": "\n".join(progress.cautions)}
     return make_result("analyze", variables, coords | link_coords, settings)
 

@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Array
 
 from ...forward import Head, Sensors
+from ...inverse import Interference, InterferenceOptions
 from ...inverse.interference import check_keep, search_interference
 from ...inverse.sources import within_range
 from ...io.events import StimulusOptions, check_stimulus_options
 from ...io.measurement import check_units, signal_cautions, working_info
-from ...io.recording import Recording, as_recording, open_recording
+from ...io.recording import as_recording, open_recording
 from ...io.side_files import SideFiles
 from ...numerics import InputError
 from ...timeseries import EvokedStatistics, evoked_statistics
@@ -21,9 +22,12 @@ from ..common.evoked import check_stimuli, sum_responses
 from ..common.geometry import Geometry, GeometryOptions, find_geometry
 from ..common.progress import Progress
 from ..common.stream import Stream, recording_timing
+from .corrections import BlockSSS, Wanted, check_wanted, plan_corrections, regress_out_references
+from .lines import further_lines
 from .quality import Quality, caution_about_quality
 
 _ROUNDS = 4  # of the search for interference; removing one kind can uncover another
+_LINE_ROUNDS = 2  # the second finds what the first has left of a line that wanders
 
 
 class Prepared(NamedTuple):
@@ -53,69 +57,115 @@ def prepare(
     mains: float | None = None,
     side_files: SideFiles = None,
     head_frame: bool = False,
+    wanted: Wanted = Wanted(),
     **stimulus: Any,
 ) -> Prepared:
     """Open a recording, average it, and measure its fluctuations; see `analyze` for the options."""
     check_stimulus_options(StimulusOptions(**stimulus))
     check_keep(constants.interference)
+    check_wanted(wanted, constants.corrections)
     instance = open_recording(source, side_files=side_files)
     info = working_info(instance.info, head_frame=head_frame)
     placed = find_geometry(info, geometry, progress, needs_head=needs_head)
     picks = np.flatnonzero(np.isin(instance.ch_names, placed.sensors.names))
     recording = as_recording(instance, picks, **stimulus)
     check_stimuli(recording)
-    for caution in *signal_cautions(info), *recording.stimuli.cautions:
+    for caution in recording.stimuli.cautions:
         progress.caution(caution)
-    ranges = _ranges(recording)
+    if not (ranges := recording.ranges()).any():
+        raise InputError("every channel is flat; give a recording that holds data")
     check_units(ranges, recording.names, info)
     if flat := [name for name, size in zip(recording.names, ranges, strict=True) if size == 0]:
         progress.caution(f"Left out as flat, though not marked bad: {', '.join(flat)}.")
         placed = placed.without(flat)
         recording = dataclasses.replace(recording, picks=picks[~np.isin(recording.names, flat)])
+    timing = recording_timing(recording, constants.timing, window)
+    check_noise_samples(timing.plan, len(placed.sensors))
+
+    options, before = constants.corrections, None
+    done, placed = plan_corrections(wanted, recording, placed, timing, options, progress)
+    for caution in signal_cautions(info, gets_sss=done.sss != "off"):
+        progress.caution(caution)
+    sss = None if done.sss == "off" else BlockSSS(done, placed, timing, options)
+    if sss is None and wanted.references:
+        regressed = regress_out_references(recording, placed, timing, mains, options, progress)
+        if regressed is not None:
+            recording, sensors, count, before = regressed
+            done, placed = done._replace(references=count), placed._replace(sensors=sensors)
     sensors = placed.sensors
 
     progress.step(f"Averaging {len(recording.onsets)} stimuli on {len(sensors)} channels")
-    timing = recording_timing(recording, constants.timing, window)
-    check_noise_samples(timing.plan, len(sensors))
     stream = Stream(recording, timing, mains, progress, sensors.projector)
-    average, statistics, summary = _measure(stream, progress)
+    measured, kinds = _measure(stream), constants.interference
+    quality = Quality([], measured.average if before is None else before, done)
+    # The channels nearest to a head coil would be taken for noisy, so its line goes first.
+    measured = _remove_lines(stream, measured, kinds)
+    if sss is not None:
+        # SSS would spread a bad channel over all the others, where it could no longer be found.
+        first = quality._replace(searches=[])
+        _remove_interference(stream, measured, sensors, None, kinds, first.searches)
+        quality = quality._replace(unfitted=first.noisy & np.not_equal(sensors.kinds, "eeg"))
+        sss.without(quality.unfitted)
+        progress.step("Averaging again, after SSS")
+        stream.correction = sss
+        stream.project(None)
+        measured = _measure(stream)
+        sensors = sss.filtered_sensors(stream.state)
     head = None if placed.head is None else placed.head.for_sensors(sensors)
-    quality = Quality([], average)
-    found = quality.searches
-    while len(found) < _ROUNDS:
-        found.append(
-            search_interference(statistics, summary, sensors, head, constants.interference)
-        )
-        if found[-1].projector is None:
-            break
-        progress.step("Averaging again, without the interference")
-        sensors = sensors.projected(found[-1].projector)
-        stream.project(np.asarray(sensors.projector))
-        average, statistics, summary = _measure(stream, progress)
+    measured, sensors = _remove_interference(
+        stream, measured, sensors, head, kinds, quality.searches
+    )
+    if sss is not None or quality.searches[0].projector is not None:
+        measured = _remove_lines(stream, measured, kinds)
+    quality, (average, _, summary) = quality._replace(lines=sorted(stream.lines)), measured
     caution_about_quality(quality, recording.names, progress)
     sensors = within_range(sensors, summary.white)
     return Prepared(stream, average, summary, placed, sensors, head, constants, quality)
 
 
-def _measure(stream: Stream, progress: Progress) -> tuple[Array, EvokedStatistics, Summary]:
+class _Measured(NamedTuple):
+    average: Array
+    statistics: EvokedStatistics
+    summary: Summary
+
+
+def _remove_lines(stream: Stream, measured: _Measured, options: InterferenceOptions) -> _Measured:
+    for _ in range(_LINE_ROUNDS):
+        if not (lines := further_lines(stream, measured.average, options)):
+            break
+        stream.progress.step("Averaging again, without the narrow lines")
+        stream.remove(lines)
+        measured = _measure(stream)
+    return measured
+
+
+def _remove_interference(
+    stream: Stream,
+    measured: _Measured,
+    sensors: Sensors,
+    head: Head | None,
+    options: InterferenceOptions,
+    found: list[Interference],
+) -> tuple[_Measured, Sensors]:
+    """Search, project and measure again until nothing is left, and add each search to `found`."""
+    while len(found) < _ROUNDS:
+        found.append(
+            search_interference(measured.statistics, measured.summary, sensors, head, options)
+        )
+        if found[-1].projector is None:
+            break
+        stream.progress.step("Averaging again, without the interference")
+        sensors = sensors.projected(found[-1].projector)
+        stream.project(np.asarray(sensors.projector))
+        measured = _measure(stream)
+    return measured, sensors
+
+
+def _measure(stream: Stream) -> _Measured:
     average = sum_responses(stream).average
-    progress.step("Measuring the fluctuations")
+    stream.progress.step("Measuring the fluctuations")
     statistics: Any = sum(
         evoked_statistics(data, stream.timing, average=average, start=start, mains=stream.mains)
         for start, data in stream
     )
-    return average, statistics, summarize(statistics, len(average))
-
-
-def _ranges(recording: Recording) -> np.ndarray:
-    """Return the most by which each channel changes in any of five stretches of the good data."""
-    ranges = np.zeros(len(recording.picks))
-    totals = np.cumsum(np.diff(recording.spans))
-    for sample in np.linspace(0, totals[-1] - 1, 7).astype(int)[1:-1]:
-        span = np.searchsorted(totals, sample, "right")
-        low, high = map(int, recording.spans[span])
-        start = max(low, min(high - int(totals[span] - sample), high - 256))
-        ranges = np.maximum(ranges, np.ptp(recording.read(start, min(start + 256, high)), axis=1))
-    if not ranges.any():
-        raise InputError("every channel is flat; give a recording that holds data")
-    return ranges
+    return _Measured(average, statistics, summarize(statistics, len(average)))

@@ -1,7 +1,7 @@
 """What a result says about the interference that was found in its recording."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -11,6 +11,7 @@ from ...numerics.errors import listed
 from ...timeseries.averages import baselined
 from ..common.link_variables import Variables
 from ..common.progress import Progress
+from .corrections import Corrections
 
 _CAUSES = {
     "overwhelming": "a field far stronger than the brain's",
@@ -20,14 +21,20 @@ _CAUSES = {
 
 
 class Quality(NamedTuple):
-    """What each search for interference found, and the `average` before any was removed."""
+    """What each search for interference found, and the `average` before any was removed.
+
+    `unfitted` marks the noisy channels that were left out of SSS.
+    """
 
     searches: list[Interference]
     average: Array
+    corrections: Corrections = Corrections()
+    unfitted: Any = False
+    lines: Sequence[float] = ()
 
     @property
     def noisy(self) -> np.ndarray:
-        return np.any([found.noisy for found in self.searches], axis=0)
+        return np.asarray(np.any([found.noisy for found in self.searches], axis=0) | self.unfitted)
 
     @property
     def causes(self) -> list[str]:
@@ -43,11 +50,14 @@ def caution_about_quality(quality: Quality, names: Sequence[str], progress: Prog
                 f"Removed {count} field pattern{'s' * (count > 1)} of {text}; "
                 f"--keep {cause} leaves that in."
             )
+    if quality.lines:
+        hertz = listed(list(dict.fromkeys(f"{line:.1f}" for line in quality.lines)))
+        progress.caution(f"Removed narrow lines at {hertz} Hz; --keep lines leaves them in.")
     last = quality.searches[-1]
     if last.projector is not None or not last.complete:
         progress.caution(
             "The recording holds more interference than could be removed, so its sources are in "
-            "doubt; mark bad channels and spans, or clean it with SSS first."
+            "doubt; mark bad channels and spans, or try --sss temporal."
         )
 
 
@@ -58,7 +68,14 @@ def quality_variables(quality: Quality, times: np.ndarray) -> Variables:
         patterns = np.vstack([found.patterns.T for found in quality.searches])
         variables["interference_pattern"] = (("interference", "channel"), patterns)
         variables["interference_cause"] = ("interference", quality.causes)
-    if quality.searches[0].projector is not None:
+    if quality.lines:
+        variables["line_frequency"] = ("line", list(quality.lines), {"units": "Hz"})
+    done = quality.corrections
+    if done.motion is not None:
+        variables["head_time"] = ("head_time", done.motion.times, {"units": "s"})
+        variables["head_shift"] = (("head_time", "xyz"), done.motion.shifts, {"units": "m"})
+    corrected = done.sss != "off" or done.references or quality.lines
+    if corrected or quality.searches[0].projector is not None:
         before = np.asarray(baselined(quality.average, times < 0))
         variables["uncleaned_average"] = (("channel", "time"), before)
     return variables

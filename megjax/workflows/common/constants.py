@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ...dynamics import AssessOptions, MeasureOptions
+from ...instruments import CorrectionOptions
 from ...inverse import FilterOptions, InterferenceOptions, SourceOptions
 from ...numerics import InputError
 from ...separation import ComponentOptions
@@ -20,6 +21,7 @@ class Constants(NamedTuple):
     filters: FilterOptions = FilterOptions()
     components: ComponentOptions = ComponentOptions()
     interference: InterferenceOptions = InterferenceOptions()
+    corrections: CorrectionOptions = CorrectionOptions()
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -51,6 +51,13 @@ class Geometry(NamedTuple):
         """What a report draws around the sources."""
         return self.head, self.anatomy
 
+    @property
+    def centre(self) -> np.ndarray:
+        """The middle of the head, or without a head model where that usually is."""
+        if self.head is not None:
+            return np.asarray(self.head.origin, float)
+        return np.array([0, 0, 0.04 * (self.frame == "head")])
+
     def without(self, names: list[str]) -> "Geometry":
         """Leave channels out."""
         if not (names := [name for name in names if name not in self.info["bads"]]):

@@ -1,14 +1,15 @@
 """A recording as cleaned blocks of one size, so that memory does not grow with its length."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
 from ...io.recording import Recording
 from ...numerics import InputError
-from ...timeseries import Cleaned, Timing, TimingOptions, clean, find_mains, stimulus_timing
+from ...timeseries import Timing, TimingOptions, clean, find_mains, stimulus_timing
+from ...timeseries.lines import remove_lines
 from .progress import Progress
 
 _CACHE_BYTES = 0.6e9
@@ -33,11 +34,20 @@ def recording_timing(
     )
 
 
+class _Block(NamedTuple):
+    data: Array
+    level: Any
+    state: Any
+
+
 class Stream:
     """Each block's first sample, and what `clean` makes of it. Each pass gives the same ones.
 
     As many blocks as fit 0.6 GB stay on the device for later passes, and the rest are read again.
     No pass reads a value back, so the device works on one block while the next is read.
+
+    A `correction` takes each cleaned block, its start, the state that it gave for the block before
+    and the projector. It returns the projected block and a state; `state` is the last of a pass.
     """
 
     def __init__(
@@ -52,24 +62,40 @@ class Stream:
         longest = recording.spans[np.diff(recording.spans).argmax()]
         start = int(longest[0]) if recording.continuous else int(recording.spans[0, 0])
         stop = min(start + timing.block, longest[1] if recording.continuous else recording.n_times)
-        self._probe, self._stated = self._read(start, int(stop)), mains
+        self._probe, self.stated_mains = self._read(start, int(stop)), mains
         self._level = self._probe.mean(axis=1)
+        self.correction: Callable[[Array, int, Any, Any], tuple[Array, Any]] | None = None
+        self.state: Any = None
+        self.lines: list[float] = []
         self.project(projector)
 
     def project(self, projector: np.ndarray | None) -> None:
         """Clean with this projector from now on, and measure the mains, which it may uncover."""
         self.projector = projector
-        self.mains = _mains(self._probe, projector, self.recording, self._stated)
-        self._cache: list[Cleaned] = []
+        if self.correction is None:
+            self.mains = _mains(self._probe, projector, self.recording, self.stated_mains)
+        self._cache: list[_Block] = []
+
+    def remove(self, lines: list[float]) -> None:
+        """Take out these narrow lines too, from now on."""
+        self.lines, self._cache = self.lines + lines, []
+
+    @property
+    def kept(self) -> list[tuple[int, Array]]:
+        """The first blocks of the last pass, which need not be read again."""
+        return [(number * self.timing.block, x.data) for number, x in enumerate(self._cache)]
 
     def __iter__(self) -> Iterator[tuple[int, Array]]:
-        starts, level = range(0, self.recording.n_times, self.timing.block), self._level
+        starts = range(0, self.recording.n_times, self.timing.block)
+        level, state = self._level, None
         for number, start in self.progress.over(enumerate(starts), len(starts)):
-            block = self._cache[number] if number < len(self._cache) else self._clean(start, level)
+            cached = number < len(self._cache)
+            block = self._cache[number] if cached else self._clean(start, level, state)
             if number == len(self._cache) and (number + 1) * block.data.nbytes < _CACHE_BYTES:
                 self._cache.append(block)
-            level = block.level
+            level, state = block.level, block.state
             yield start, block.data
+        self.state = state
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         data = self.recording.read(start, stop)
@@ -82,13 +108,21 @@ class Stream:
             )
         return data
 
-    def _clean(self, start: int, level: Any) -> Cleaned:
+    def _clean(self, start: int, level: Any, state: Any) -> _Block:
         data = self._read(start, min(start + self.timing.block, self.recording.n_times))
         if missing := self.timing.block - data.shape[1]:
             data = np.pad(data, ((0, 0), (0, missing)))
-        return clean(
-            data, self.timing, mains=self.mains, projector=self.projector, start=start, level=level
+        projector = self.projector if self.correction is None else None
+        block, level = clean(
+            data, self.timing, mains=self.mains, projector=projector, start=start, level=level
         )
+        if self.lines:
+            # Padded, so that recordings share their compiled code.
+            lines = np.pad(self.lines, (0, -len(self.lines) % 4))
+            block = remove_lines(block, lines, self.recording.sfreq)
+        if self.correction is not None:
+            block, state = self.correction(block, start, state, self.projector)
+        return _Block(block, level, state)
 
 
 def _mains(probe: np.ndarray, projector: Any, recording: Recording, stated: float | None) -> float:
