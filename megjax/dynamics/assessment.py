@@ -180,15 +180,15 @@ def _controls(
     responses: Array,
     method: str,
     options: AssessOptions,
-) -> tuple[Model, Array]:
-    """Return the model of the series reversed in time, and the responses of each two alone."""
+) -> tuple[Model, Array, Array]:
+    """Return the model backwards in time, the responses of each two alone, and `innovation_cov`."""
     reverse = _reversed(measured.correlations, model.orders, model.order, method)
     # The sweep keeps the shapes that it had forwards, which saves a compilation.
     backward = sweep_orders(*reverse, measured.loading, model.transition.shape[0], method)
     if len(responses) > 2:
         scene = measured.correlations, measured.loading, model.order, responses
         responses = _paired(*scene, method, options.pair_order)
-    return Model(*backward[:4]), responses
+    return Model(*backward[:4]), responses, model.innovation_cov
 
 
 @kernel("method")
@@ -227,15 +227,15 @@ def _judge(
     resampled: Array,
     backward: Model,
     paired: Array,
+    innovation_cov: Array,
     trusted: Any,
     sfreq: float,
     alpha: float,
     options: AssessOptions,
 ) -> Assessment:
     responses = lax.stop_gradient(untested.responses)
-    floor = leakage_floor(
-        responses, impulse_responses(backward, responses.shape[-1]), paired, options
-    )
+    reverse = impulse_responses(backward, responses.shape[-1])
+    floor = leakage_floor(responses, reverse, paired, jnp.sqrt(jnp.diag(innovation_cov)), options)
     verdict: Verdict = judge_links(responses, resampled, floor, alpha, options.pooling)
     n_valid = jnp.isfinite(resampled).all(axis=(1, 2, 3)).sum()
     too_few = (untested.status == Status.OK) & (n_valid < 1 / alpha)

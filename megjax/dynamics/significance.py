@@ -17,8 +17,9 @@ class AssessOptions(NamedTuple):
     """The constants of `assess_links`.
 
     At each lag, leakage could produce ``shared * max(0, sign(h) b) + opposite * max|b| + echo *
-    |p - h|``. Here h is the response, b that of the series reversed in time, and p that of the two
-    series modelled alone. The three factors are margins chosen on simulations, with no error rate.
+    |p - h| + crosstalk * |n|``. Here h is the response, b that of the series reversed in time, p
+    that of the two series modelled alone, and n the largest other link from the same source or to
+    the same target. The four factors are margins chosen on simulations, with no error rate.
 
     Attributes
     ----------
@@ -39,6 +40,9 @@ class AssessOptions(NamedTuple):
         The intervals also hold a long autoregression, up to the highest frequency at which a link's
         gain exceeds `clear` standard errors, and fading out by `fade` times that. They are set so
         that the 95% band covers a simulated link's peak about that often.
+    crosstalk : float
+        A series that holds a share of a third one takes on that share of its links. Filters for
+        patches in an approximate head let up to about this much through.
     """
 
     shared: float = 1.25
@@ -48,6 +52,7 @@ class AssessOptions(NamedTuple):
     pooling: float = 0.1
     clear: float = 1.0
     fade: float = 2.0
+    crosstalk: float = 0.2
 
 
 class Verdict(NamedTuple):
@@ -65,19 +70,33 @@ class Verdict(NamedTuple):
 
 
 def leakage_floor(
-    responses: Responses, backward: Responses, paired: Responses, options: AssessOptions
+    responses: Responses,
+    backward: Responses,
+    paired: Responses,
+    sizes: Float[AnyArray, " source"],
+    options: AssessOptions,
 ) -> Responses:
     """Return, lag by lag, the largest response that imperfect measurement could produce.
 
     `backward` are the responses of the series reversed in time, and `paired` those of each two
-    series modelled alone.
+    series modelled alone. `sizes` are those of the series' innovations.
     """
     shared = jnp.maximum(0, jnp.sign(responses) * backward)
     opposite = jnp.abs(backward).max(axis=-1, keepdims=True)
+    ratios = safe_divide(sizes[:, None], sizes)[..., None]
+    standard = safe_divide(jnp.abs(responses), ratios) * off_diagonal(len(sizes))[..., None]
+    beside = ratios * jnp.maximum(_largest_other(standard, 0), _largest_other(standard, 1))
+    third = options.echo * jnp.abs(paired - responses) + options.crosstalk * beside
     # Noise is strongest at high frequencies, so the part left over is sharper and has side lobes.
     window = (1, 1, 2 * (responses.shape[-1] // 32) + 1)
-    echo = lax.reduce_window(jnp.abs(paired - responses), 0.0, lax.max, window, (1, 1, 1), "SAME")
-    return options.shared * shared + options.opposite * opposite + options.echo * echo
+    third = lax.reduce_window(third, 0.0, lax.max, window, (1, 1, 1), "SAME")
+    return options.shared * shared + options.opposite * opposite + third
+
+
+def _largest_other(sizes: Array, axis: int) -> Array:
+    largest = sizes.max(axis, keepdims=True)
+    others = jnp.where(sizes < largest, sizes, 0).max(axis, keepdims=True)
+    return jnp.where(sizes < largest, largest, others)
 
 
 def judge_links(

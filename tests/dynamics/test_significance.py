@@ -1,0 +1,20 @@
+"""What leakage can make of a link."""
+
+import numpy as np
+
+import megjax as mj
+from megjax import dynamics
+
+LINKS = [mj.simulate.Link(0, 1, 0.03, 0.008)]
+
+
+def test_a_share_of_a_third_series_does_not_lend_its_link():
+    """Series 2 is on its own, but holds a fifth of series 1, which 0 drives."""
+    series = np.array(mj.simulate.coupled_series(LINKS, n_series=3, n_times=60000, sfreq=250.0))
+    series[2] += 0.2 * series[1]
+    measured = dynamics.measure_series(series * [[1], [1e3], [1e-3]], sfreq=250.0)
+    model = dynamics.identify_correlations(measured)
+    options = dynamics.AssessOptions(crosstalk=0, echo=0), dynamics.AssessOptions(echo=0)
+    found = [dynamics.assess_links(measured, model, n_resamples=100, options=x) for x in options]
+    assert found[0].significant[2, 0]
+    assert np.argwhere(found[1].significant).tolist() == [[1, 0]]
