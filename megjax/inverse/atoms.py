@@ -12,25 +12,31 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import fft
 
-from ..numerics import kernel, magnitude, safe_divide, safe_sqrt
+from ..numerics import kernel, safe_divide, safe_sqrt
 from ..numerics.tracing import AnyArray
 from ..timeseries.statistics import Summary
+
+_CHUNK = 8  # atoms that a scan takes at once
+# The lowest band spans octaves, over which the noise falls steeply. It is cut into parts that each
+# span this ratio of frequencies, and hold at least so many atoms.
+_RATIO, _FEWEST = 1.6, 4
 
 
 class Atoms(NamedTuple):
     """The atoms of the bands that have any. Whitened, the noise of their mean has unit variance.
 
-    `members` lists each band's atoms, padded with their count. `deviations` are those of the groups
-    of trials, as noise of the mean, and `scatter` is their covariance. `noise` is an atom's.
+    `contrasts` are sums of the groups of trials in which the response cancels. Each has the noise
+    of the `mean`, whose covariance is `noise`. `members` lists the atoms in chunks that lie within
+    one band, padded with their count. A band's `cycles` are its half-cycles in the window.
     """
 
     courses: Float[Array, "atom time"]
     band: Int[Array, " atom"]
-    members: Int[Array, "band member"]
+    members: Int[Array, "chunk member"]
+    cycles: Float[Array, " band"]
     white: Float[Array, "band direction channel"]
     mean: Float[Array, "direction atom"]
-    deviations: Float[Array, "group direction atom"]
-    scatter: Float[Array, "band direction direction"]
+    contrasts: Float[Array, "contrast direction atom"]
     noise: Float[Array, "band channel channel"]
 
 
@@ -41,35 +47,44 @@ def cut_atoms(summary: Summary) -> Atoms:
     limits = np.clip(limits, 1, n_times).tolist()
     cosines = fft.dct(np.eye(n_times), norm="ortho", axis=0)
     ranges = [(k, *ends) for k, ends in enumerate(itertools.pairwise(limits)) if np.ptp(ends)]
+    number, low, high = ranges[0]
+    while (cut := min(round(high / _RATIO), high - _FEWEST)) >= low + _FEWEST:
+        ranges[:1], high = [(number, low, cut), (number, cut, high)], cut
     courses = np.vstack([fft.idct(cosines[a:b], norm="ortho", axis=0) for _, a, b in ranges])
     return _cut(summary, courses, tuple((k, a - 1, b - 1) for k, a, b in ranges))
+
+
+def hartley(n_groups: int) -> Float[np.ndarray, "sum group"]:
+    """Return the weights of the mean, and of orthogonal contrasts that use all groups alike.
+
+    Noise that lasts, such as a drift, then enters each contrast as it enters the mean.
+    """
+    angles = 2 * np.pi * np.outer(np.arange(n_groups), np.arange(n_groups)) / n_groups
+    return (np.cos(angles) + np.sin(angles)) / n_groups
 
 
 @kernel("ranges")
 def _cut(summary: Summary, courses: AnyArray, ranges: tuple[tuple[int, int, int], ...]) -> Atoms:
     numbers, lows, highs = np.transpose(ranges)
-    n_groups, sizes = len(summary.parts), highs - lows
-    white = summary.band_white[numbers] @ summary.white.matrix
+    white, sizes = summary.band_white[numbers] @ summary.white.matrix, highs - lows
     pieces = jnp.split(jnp.matmul(courses, summary.parts.mT).swapaxes(0, 1), lows[1:])
     atoms = jnp.concatenate([piece @ one.T for piece, one in zip(pieces, white, strict=True)])
-    mean = atoms.mean(axis=1)
-    deviations = (atoms - mean[:, None]) / np.sqrt(n_groups - 1)
-    flats = [piece.reshape(-1, mean.shape[1]) for piece in jnp.split(deviations, lows[1:])]
-    scatter = jnp.stack([flat.T @ flat / len(flat) for flat in flats])
+    sums = jnp.einsum("sg,tgd->sdt", hartley(len(summary.parts)), atoms)
     band = np.repeat(np.arange(len(sizes)), sizes)
-    power = jnp.zeros(len(sizes), mean.dtype).at[band].add(jnp.sum(mean**2, axis=1)) / sizes
+    power = jnp.sum(sums**2, axis=1) @ (np.equal.outer(band, np.arange(len(sizes))) / sizes)
     # Data without noise scatter by rounding alone, which is no measure of the response.
-    variance = jnp.maximum(jnp.trace(scatter, axis1=1, axis2=2), 1e-12 * power)
+    variance = jnp.maximum(power[1:].mean(axis=0), 1e-12 * power[0])
     variance = safe_divide(variance, summary.white.rank)
     weight = safe_divide(1, safe_sqrt(variance))
-    members = lows[:, None] + np.arange(sizes.max())
+    starts = np.concatenate([np.arange(low, high, _CHUNK) for _, low, high in ranges])
+    members = starts[:, None] + np.arange(_CHUNK)
     return Atoms(
         jnp.asarray(courses),
         jnp.asarray(band),
-        jnp.where(members < highs[:, None], members, len(band)),
+        jnp.where(members < highs[band[starts], None], members, len(band)),
+        jnp.asarray((lows + highs + 1) / 2),
         white * weight[:, None, None],
-        mean.T * weight[band],
-        deviations.transpose(1, 2, 0) * weight[band],
-        scatter * weight[:, None, None] ** 2,
-        variance[:, None, None] * (summary.bands[numbers] / magnitude(summary.bands)),
+        sums[0] * weight[band],
+        sums[1:] * weight[band],
+        variance[:, None, None] * summary.bands[numbers],
     )

@@ -9,13 +9,14 @@ from jaxtyping import Array, Float
 
 from ..forward import Head, Sensors, lead_field
 from ..forward.head import check_geometry
-from ..numerics import InputError, Status, kernel, lapack, magnitude, safe_divide, safe_sqrt
+from ..numerics import InputError, Status, kernel, lapack, magnitude
 from ..numerics.reporting import finite_status
 from ..numerics.scaling import safe_unit
 from ..numerics.tracing import AnyArray
 from ..timeseries import EvokedStatistics, NoiseShares
 from ..timeseries.statistics import Summary, summarize
 from .filters import unit_gain
+from .patterns import sensor_noise
 from .sources import Sources, within_range
 
 
@@ -105,11 +106,7 @@ def _band_filters(
     unit = magnitude(gain)
     gain, probes = gain / unit, white.matrix @ _controls(positions, sensors, head, options) / unit
     precisions = summary.band_white.mT @ summary.band_white
-    # What the other channels cannot predict of a channel, high in the band, is its own noise.
-    leverage = jnp.sum(white.inverse * white.matrix.T, axis=1)
-    columns = white.matrix / magnitude(white.matrix, axis=0)
-    precision = jnp.sum(columns * (precisions[top] @ columns), axis=0)
-    colouring = columns * safe_sqrt(safe_divide(leverage, precision))
+    colouring = sensor_noise(summary)
 
     def solve(precision: Array) -> tuple[Array, Array, Array]:
         weighted = precision @ gain

@@ -1,101 +1,96 @@
-"""The part of a response that is the head model's error, and patterns that are free of it.
+"""The part of a response that is the forward model's error, and patterns that are free of it.
 
 In an approximate head a source's field differs from its dipole's by a fixed pattern, which rises
 and falls with that source. Left in the residual it passes for another source, and left out of a
 filter it makes the filter cancel the source.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..numerics import kernel, lapack, magnitude, safe_divide, safe_norm, safe_sqrt
-from ..numerics.linalg import descending_eigh
+from ..numerics import kernel, magnitude, safe_divide, safe_norm, safe_sqrt
 from ..numerics.scaling import safe_unit
 from ..numerics.tracing import AnyArray
-from .problem import NEARLY_SILENT
+from .atoms import hartley
+from .columns import ColumnModel
+from .detection import Active
+from .projection import orthonormalize, unexplained
+from .source_options import SourceOptions
 
-_COLLINEAR = 1e-3  # the ridge on unit time courses, so that synchronous sources share their error
-_MARGIN = 2.0  # times the noise's power, below which the residual counts as noise
+_MARGIN = 2.0  # times the noise's power, below which an error counts as noise
 
 
-class HeadError(NamedTuple):
-    """Measured `patterns` per A m, their dipoles' `directions`, and the response's `error`.
+def _pulls(model: ColumnModel, positions: Array) -> Float[Array, "group source channel"]:
+    """Return the slope of each group's log-likelihood in the error of each source's field."""
+    left = unexplained(model.design(model.scale(positions)), model.groups)[:, : -positions.size]
+    left = left.reshape(len(left), *model.white.shape[:2])
+    return model.courses @ jnp.einsum("gjd,jdc->gjc", left, model.white)
 
-    `trust` runs from 0, where noise explains the residual, to 1, where the measured pattern should
-    replace the model's.
+
+def error_shown(
+    model: ColumnModel, positions: Float[Array, "source 3"], shape: Float[Array, "channel channel"]
+) -> Float[Array, ""]:
+    """Return the share of the model's error, up to one, that the residual shows.
+
+    The score for the error's variance, less that of the contrasts of the groups of trials, is
+    compared with what that error would give. The fit absorbs much of an error, so what is left
+    counts double.
     """
+    sums = jnp.tensordot(hartley(len(model.groups)), _pulls(model, positions), 1)
+    scores = jnp.sum(sums @ shape * sums, axis=(1, 2))
+    powers = model.error * jnp.sum(model.courses**2, axis=0)
+    expected = jnp.sum((powers[:, None, None] * model.white @ shape @ model.white.mT) ** 2)
+    return safe_sqrt(jnp.clip(4 * safe_divide(scores[0] - scores[1:].mean(), expected), 0, 1))
 
-    patterns: Float[Array, "channel source"]
-    directions: Float[Array, "source 3"]
-    trust: Float[Array, " source"]
-    error: Float[Array, "channel time"]
+
+def field_errors(
+    model: ColumnModel,
+    positions: Float[Array, "source 3"],
+    shape: Float[Array, "channel channel"],
+    options: SourceOptions,
+) -> Float[Array, "group source channel"]:
+    """Return the likeliest error of each field, given the residual of each group of trials.
+
+    It is a share of the field, in units of the channels' typical noise. Its mean is cut down to
+    `head_error`; more is left to another source.
+    """
+    errors = model.error**2 * _pulls(model, positions) @ shape
+    sizes = safe_norm(errors.mean(axis=0), keepdims=True)
+    return errors * jnp.minimum(1, safe_divide(options.head_error, sizes))
 
 
-@kernel()
+@kernel("options")
+def fringes(
+    positions: Float[Array, "source 3"],
+    active: Active,
+    atoms: Float[Array, "atom time"],
+    options: SourceOptions,
+) -> Bool[Array, " source"]:
+    """Say which dipoles may be no more than activity that crosses the patch of a stronger one.
+
+    A part of a patch that is a little late adds the slope of the patch's course. So the size that a
+    fringe may have grows with the share of its course that is that course, or that slope.
+    """
+    courses = active.courses / magnitude(active.courses)
+    slopes = jnp.asarray(jnp.gradient(courses @ atoms, axis=1)) @ atoms.T
+    patches = jnp.stack([courses, slopes], axis=1) * active.weights
+    bases = lax.map(orthonormalize, patches)[0]
+    shares = jnp.sum(jnp.inner(safe_unit(patches[:, 0]), bases) ** 2, axis=-1)
+    sizes, near = safe_norm(courses), safe_norm(positions[:, None] - positions) < options.fringe
+    return (near & (sizes[:, None] < options.head_error * shares * sizes)).any(axis=1)
+
+
 def corrected(
-    patterns: Float[AnyArray, "channel source"],
-    directions: Float[AnyArray, "source 3"],
-    measured: HeadError,
-) -> tuple[Float[Array, "channel source"], Float[Array, "source 3"]]:
-    """Move a model's patterns and directions towards the measured ones, as far as trusted."""
-    kept = 1 - measured.trust
-    taken = measured.trust * jnp.sign(jnp.sum(measured.directions * directions, axis=1))
-    directions = kept[:, None] * directions + taken[:, None] * measured.directions
-    length = safe_norm(directions)
-    return (kept * patterns + taken * measured.patterns) / length, directions / length[:, None]
-
-
-@kernel()
-def head_error(
-    parts: Float[AnyArray, "group channel time"],
-    gain: Float[AnyArray, "channel source 3"],
-    typical: Float[AnyArray, " channel"],
-    white: Float[AnyArray, "direction channel"],
-    tolerance: float,
-) -> HeadError:
-    """Regress the residual of a fit on its sources' time courses.
-
-    `parts` are averages of groups of trials. The time courses are fitted with the `typical` noise
-    of each channel, which an error of the model disturbs least. `white` whitens the real noise. An
-    error is at most `tolerance` times its source's field; more is left to another source.
-    """
-    n_channels, n_sources, _ = gain.shape
-    parts, gain = jnp.asarray(parts) / typical[:, None], jnp.asarray(gain) / typical[:, None, None]
-    size, unit = magnitude(parts), magnitude(gain)
-    parts, response = parts / size, parts.mean(axis=0) / size
-    white = jnp.asarray(white) * typical
-    white /= magnitude(white)
-
-    # The singular vectors come from `descending_eigh`, whose gradient survives a silent moment.
-    fields = gain.swapaxes(0, 1) / unit
-    powers, axes = lax.map(descending_eigh, fields.mT @ fields)
-    strengths = safe_sqrt(powers)
-    seen = strengths > NEARLY_SILENT * strengths[:, :1]
-    fields = safe_divide(fields @ axes, (seen * strengths)[:, None])
-    basis = fields.swapaxes(0, 1).reshape(n_channels, -1)
-    unmix = lapack.solve(basis.T @ basis + 1e-6 * jnp.eye(3 * n_sources), basis.T)
-    moments = (unmix @ response).reshape(n_sources, 3, -1)
-    turns = lax.map(descending_eigh, moments @ moments.mT)[1][..., 0]
-    courses = jnp.einsum("sa,sat->st", turns, moments)
-    sizes, courses = safe_norm(courses), safe_unit(courses)
-
-    regress = lapack.solve(courses @ courses.T + _COLLINEAR * jnp.eye(n_sources), courses).T
-    errors = (parts - basis @ (unmix @ parts)) @ regress
-    error = errors.mean(axis=0)
-    noise = jnp.var(white @ errors, axis=0, ddof=1).sum(axis=0) / len(parts)
-    power = jnp.sum((white @ error) ** 2, axis=0)
+    patterns: Float[Array, "channel source"],
+    errors: Float[Array, "group source channel"],
+    white: Float[Array, "direction channel"],
+    typical: AnyArray,
+) -> Float[Array, "channel source"]:
+    """Add their errors to a model's patterns, as far as those stand out from the noise."""
+    seen = errors @ (white * typical / magnitude(white * typical)).T
+    power = jnp.sum(seen.mean(axis=0) ** 2, axis=1)
+    noise = seen.var(axis=0, ddof=1).sum(axis=1) / len(errors)
     trust = safe_divide(jnp.maximum(0, power - _MARGIN * noise), power)
-    error *= jnp.minimum(1, safe_divide(tolerance * sizes, safe_norm(error, 0)))
-
-    moment = jnp.einsum("ska,sa->sk", axes, safe_divide(turns, seen * strengths))
-    length = safe_norm(moment)
-    patterns = jnp.einsum("sca,sa->cs", fields, turns) + safe_divide(error, sizes)
-    return HeadError(
-        safe_divide(patterns, length) * unit * typical[:, None],
-        safe_divide(moment, length[:, None]),
-        trust,
-        error @ courses * size * typical[:, None],
-    )
+    sizes = safe_norm(patterns / typical[:, None], 0)
+    return patterns + errors.mean(axis=0).T * typical[:, None] * trust * sizes

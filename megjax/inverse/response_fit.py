@@ -1,28 +1,52 @@
 """Fits of dipoles to the active atoms of a response, and the evidence that they leave."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..forward import Head, Sensors
-from ..numerics import kernel, magnitude, safe_divide, safe_sqrt
-from ..numerics.linalg import descending_eigh
+from ..numerics import kernel
 from ..numerics.tracing import frozen, is_concrete
 from ..timeseries.statistics import Summary
-from .atoms import Atoms, cut_atoms
-from .detection import Active, Known, active_atoms, best_point, known_sources, scan_grid
-from .dipoles import DipoleFit, fit_dipoles
-from .head_error import HeadError, head_error
+from .atoms import cut_atoms
+from .columns import ColumnModel, Columns, fit_columns, make_columns
+from .detection import (
+    Active,
+    Known,
+    active_atoms,
+    best_point,
+    chance_margin,
+    known_sources,
+    make_scan,
+)
+from .head_error import error_shown, field_errors, fringes
 from .source_options import SourceOptions
 from .uncertainty import scatter_radius
+
+_POOR = 1.5  # times the misfit of noise
+_SETTLED, _MOST_FITS = 1.5e-3, 6  # metres, and the fits that are tried for it
+_STEPS = 8  # of the error that the last fit allows for
+_CLEAR = 2.0  # times the evidence that a source needs, which chance all but never reaches
+
+
+class Placed(NamedTuple):
+    """Dipoles, the status and the misfit of their fit, and the response as it is cut for them."""
+
+    positions: Any
+    status: Any
+    misfit: Any
+    known: Known
+    active: Active
+    columns: Columns
 
 
 class ResponseFit:
     """The `counting.Evidence` of one response, whose steps are kernels of fixed shapes.
 
-    Under a JAX transform the search is not differentiated; the last fit, with `fit`, is.
+    Evidence is given as a multiple of what a source needs. Under a JAX transform the search is not
+    differentiated; each fit is.
     """
 
     def __init__(
@@ -30,124 +54,124 @@ class ResponseFit:
     ) -> None:
         self.summary, self.sensors, self.head, self.options = summary, sensors, head, options
         self.atoms, self._size = cut_atoms(summary), max(most, options.most)
-        self._grid = scan_grid(self.atoms, sensors, head, options.n_points)
+        scene = self.atoms, summary.white.rank, sensors, head
+        self.scan = make_scan(*scene, options.n_points, options.loading)
+        self._margin = chance_margin(options.false_alarms, len(summary.parts) - 1)
         self._point: Any = None
+        self._first: Any = None
+        self.needed: Any = None
+        self._error: Any = np.float64(options.field_error)
 
-    def threshold(self) -> float:
-        return self.options.threshold + self.options.threshold_an_atom * len(self.atoms.courses)
-
-    def for_another(self, fit: DipoleFit | None, enough: Any) -> Array:
-        positions = np.zeros((0, 3)) if fit is None else fit.positions
-        known = self.known(positions)
+    def for_another(self, fit: Placed | None, enough: Any = 1) -> Array:
+        known = self._known(np.zeros((0, 3))) if fit is None else fit.known
         error: Any = np.zeros(self.atoms.mean.shape)
         if fit is not None and self.options.head_error:
-            active = active_atoms(self.atoms, self._grid.power, known, self.options)
-            error = self.head_error(known, len(positions), active, None).error
-        scene = self.atoms, self._grid, self.sensors, self.head, known, error, enough
-        self._point, evidence = best_point(*frozen(scene), options=self.options)
-        return evidence
+            scene = known, fit.active, fit.columns, self.scan.shape, self.sensors, self.head
+            error = _error_of_atoms(self.options, *frozen(scene))
+        atoms, scan, known, error = frozen((self.atoms, self.scan, known, error))
+        self._point, evidence, chance = best_point(atoms, scan, known, error, self._margin)
+        self._first = evidence if fit is None else self._first
+        self.needed, ratio = _against(evidence, chance, self._first, self.options.weakest)
+        return ratio
 
-    def with_another(self, fit: DipoleFit | None) -> DipoleFit:
+    def with_another(self, fit: Placed | None) -> Placed:
         rows = [self._point] if fit is None else [fit.positions, self._point]
-        return self._refined(_library(rows).vstack(rows))
+        more = self.refined(_library(rows).vstack(rows))
+        if fit is None or not is_concrete(more) or more.misfit < _POOR * self.summary.white.rank:
+            return more
+        # Two neighbours take parts of each other's courses, which then hold them where they are.
+        # So a poor fit is tried again, with the new dipole on each side of the nearest old one.
+        old = np.asarray(fit.positions)
+        nearest = old[np.linalg.norm(old - more.positions[-1], axis=1).argmin()]
+        axes = np.linalg.svd([nearest - np.asarray(self.head.origin)])[2][1:]
+        sides = nearest + 3 * self.options.closest * np.vstack([axes, -axes])
+        best = min((self.refined(np.vstack([old, x])) for x in sides), key=lambda x: x.misfit)
+        return best if best.misfit < more.misfit / 2 else more
 
-    def for_each(self, fit: DipoleFit) -> np.ndarray:
-        return np.asarray(self.active(fit.positions).evidence)[: len(fit.positions)]
+    def for_each(self, fit: Placed) -> np.ndarray:
+        """A dipole has none if it is the fringe of a stronger one, or is faint and has no place."""
+        each = np.asarray(fit.active.evidence)[: len(fit.positions)] / np.asarray(self.needed)
+        fringe = fringes(fit.known.positions, fit.active, self.atoms.courses, self.options)
+        if (parts := np.asarray(fringe)[: len(each)]).any():
+            return np.where(parts, 0, each)
+        if each.min() < _CLEAR:
+            scene = fit.columns, fit.known, self.summary.white.rank, self.sensors, self.head
+            vague = np.asarray(scatter_radius(*scene))[: len(each)] > self.options.vaguest
+            each = np.where(vague & (each < _CLEAR), 0, each)
+        return each
 
-    def without(self, fit: DipoleFit, number: int) -> DipoleFit:
-        return self._refined(np.delete(np.asarray(fit.positions), number, axis=0))
+    def without(self, fit: Placed, number: int) -> Placed:
+        return self.refined(np.delete(np.asarray(fit.positions), number, axis=0))
 
-    def _refined(self, start: Any) -> DipoleFit:
-        return self.fit(self.active(start), len(start), start, None)
+    def settled(self, fit: Placed) -> Placed:
+        """Fit again while that moves a dipole far. Under a JAX transform the fit stays as it is."""
+        for _ in range(_MOST_FITS if is_concrete(fit) else 0):
+            moves = np.linalg.norm((again := self.again(fit)).positions - fit.positions, axis=1)
+            if not moves.max() > _SETTLED:
+                break
+            fit = again
+        return fit
 
-    def known(self, positions: Any) -> Known:
-        filling = [positions, frozen(self._grid.positions)[: self._size - len(positions)]]
+    def learn_error(self, fit: Placed) -> None:
+        """From now on allow only for the error that this fit shows, since more costs precision."""
+        scene = fit.known, fit.columns, self.scan.shape, self.sensors, self.head
+        error = _error_to_allow(*frozen(scene))
+        self._error = _library(error).asarray(error)
+
+    def refined(self, start: Any, other: Any = None) -> Placed:
+        """Fit dipoles from `start`, to the summary's response or to an `other` (channel, time)."""
+        return self.again(self._placed(start, None, None, other), other)
+
+    def again(self, fit: Placed, other: Any = None) -> Placed:
+        """Fit once more, since the columns depend on the positions."""
+        positions, status, misfit = fit_columns(fit.columns, fit.known, self.sensors, self.head)
+        positions = _library(positions).asarray(positions)[: len(fit.positions)]
+        return self._placed(positions, status, misfit, other)
+
+    def _placed(self, positions: Any, status: Any, misfit: Any, other: Any) -> Placed:
+        known, typical = self._known(positions), self.sensors.typical_noise
+        active = active_atoms(self.atoms, self.scan, known, typical)
+        scene = self.summary, other, self.atoms, self.scan.shape, active, typical
+        columns = make_columns(*scene, self._error)
+        return Placed(positions, status, misfit, known, active, columns)
+
+    def _known(self, positions: Any) -> Known:
+        filling = frozen(self.scan.positions)
+        rows = [positions, _library(filling).asarray(filling)[: self._size - len(positions)]]
         used: Any = np.arange(self._size) < len(positions)
-        return known_sources(self.sensors, self.head, _library(filling).vstack(filling), used)
-
-    def active(self, positions: Any) -> Active:
-        return active_atoms(self.atoms, self._grid.power, self.known(positions), self.options)
-
-    def fit(self, active: Active, count: int, start: Any, response: Any) -> DipoleFit:
-        """Fit the `active` atoms of the summary's response, or of another one (channel, time)."""
-        field = _compress(self.summary, self.atoms, active, response, self.options.n_columns)[0]
-        return fit_dipoles(
-            field,
-            self.sensors,
-            self.head,
-            n_dipoles=count,
-            noise_cov=active.covariance,
-            start=start,
-        )
-
-    def radius(self, active: Active, positions: Any, response: Any) -> Array:
-        """Return how far the trials' scatter and the misfit may have moved each dipole."""
-        columns = _compress(self.summary, self.atoms, active, response, self.options.n_columns)
-        scene = self.summary, self.atoms, active, *columns, positions, self.sensors, self.head
-        return _radius(*frozen((*scene, self.options.field_error)))
-
-    def head_error(self, known: Known, count: int, active: Active, response: Any) -> HeadError:
-        """Return what the head model gets wrong, with its `error` as (channel, atom)."""
-        columns = _compress(self.summary, self.atoms, active, response, self.options.n_columns)
-        scene = self.summary, self.atoms, active, *columns, known, self.sensors.typical_noise
-        return _head_error(*scene, self.options.head_error, count)
+        return known_sources(self.sensors, self.head, _library(rows).vstack(rows), used)
 
 
 def _library(arrays: Any) -> Any:
-    """Join a few positions on the host where they are known, which compiles nothing."""
+    """Join and cut a few positions on the host where they are known, which compiles nothing."""
     return np if is_concrete(arrays) else jnp
 
 
-@kernel("n_columns")
-def _compress(
-    summary: Summary, atoms: Atoms, active: Active, response: Any, n_columns: int
-) -> tuple[Float[Array, "channel column"], Float[Array, "column atom"]]:
-    """Return the mixtures of weighted atoms that hold the most, and their orthonormal recipe."""
-    response = summary.parts.mean(axis=0) if response is None else response
-    columns = response @ atoms.courses.T * active.weights
-    whitened = summary.white.matrix @ columns
-    whitened /= magnitude(whitened)
-    values, vectors = descending_eigh(whitened @ whitened.T)
-    values, vectors = values[:n_columns], vectors[:, :n_columns]
-    values = jnp.where(values > 100 * jnp.finfo(values.dtype).eps * values[0], values, 0)
-    mixtures = safe_divide(vectors, safe_sqrt(values)).T @ whitened
-    return columns @ mixtures.T, mixtures
-
-
-def _parts(summary: Summary, atoms: Atoms, active: Active, field: Array, mixtures: Array) -> Array:
-    """Return the compressed `field` as each group of trials has it."""
-    parts = summary.parts @ ((mixtures * active.weights) @ atoms.courses).T
-    return parts + (field - parts.mean(axis=0))
+@kernel()
+def _against(evidence: Array, chance: Array, first: Array, weakest: float) -> tuple[Array, Array]:
+    """Return the evidence that a source needs, and the multiple of it that this one has."""
+    needed = jnp.maximum(jnp.maximum(chance, 1), weakest * first)
+    return needed, evidence / needed
 
 
 @kernel()
-def _radius(
-    summary: Summary,
-    atoms: Atoms,
+def _error_to_allow(
+    known: Known, columns: Columns, shape: Array, sensors: Sensors, head: Head
+) -> Array:
+    shown = error_shown(ColumnModel(columns, sensors, head), known.positions, shape)
+    # In steps, it is a choice that the gradient can hold fixed.
+    return columns.error * jnp.maximum(1, jnp.ceil(_STEPS * shown)) / _STEPS
+
+
+@kernel("options")
+def _error_of_atoms(
+    options: SourceOptions,
+    known: Known,
     active: Active,
-    field: Array,
-    mixtures: Array,
-    positions: Array,
+    columns: Columns,
+    shape: Array,
     sensors: Sensors,
     head: Head,
-    wrong: float,
 ) -> Array:
-    parts = _parts(summary, atoms, active, field, mixtures)
-    return scatter_radius(parts, active.covariance, positions, sensors, head, wrong)
-
-
-@kernel("count")
-def _head_error(
-    summary: Summary,
-    atoms: Atoms,
-    active: Active,
-    field: Array,
-    mixtures: Array,
-    known: Known,
-    typical: Any,
-    tolerance: float,
-    count: int,
-) -> HeadError:
-    parts = _parts(summary, atoms, active, field, mixtures)
-    found = head_error(parts, known.gain[:, :count], typical, summary.white.matrix, tolerance)
-    return found._replace(error=found.error @ safe_divide(mixtures, active.weights))
+    errors = field_errors(ColumnModel(columns, sensors, head), known.positions, shape, options)
+    return (errors.mean(axis=0) * sensors.typical_noise).T @ active.courses

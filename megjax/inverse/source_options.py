@@ -7,23 +7,20 @@ class SourceOptions(NamedTuple):
     """The constants of `find_sources`.
 
     An atom is a piece of the response that is brief and lies within one frequency band. A dipole's
-    *evidence* is the sum, over the atoms, of the chi-squared that it explains beyond `active`.
+    *evidence* is the sum, over the atoms, of the chi-squared that it explains beyond noise.
 
     Attributes
     ----------
-    threshold, threshold_an_atom : float
-        A source needs ``threshold + threshold_an_atom * n`` of evidence in n atoms. The first term
-        is for the best of all places in the head. The second is for the excess that noise adds up:
-        ``2 exp(-5) = 0.013`` an atom at any one place, and about three times that at the best. Both
-        are tuned on simulations, and state no false-alarm rate.
-    active : (float, float)
-        For dipoles with two and with three moments. Noise exceeds each in 0.67% of the atoms.
-    disagreeing : float
-        An atom in which the groups of trials scatter by more than this many times the noise, as at
-        an artefact, counts for less in proportion. With twenty groups, noise does so in about 1%.
+    false_alarms : float
+        The chance that noise alone adds a source, anywhere in the head. The scan is repeated on
+        contrasts of the groups of trials, in which the response cancels, and a source must exceed
+        what Gumbel's law makes of their best points.
+    loading : float
+        The model's error over the noise, in power, for which the scan's filters allow. Without it
+        they cancel a source whose field is a little wrong. It is set on simulations of patches.
     weakest : float
-        The share of the first source's evidence that every other needs. An imperfect head model
-        leaves less than this behind; it is a judgement from simulations.
+        The share of the first source's evidence that every other needs, so that no number of trials
+        makes a source of the model's error. It is a judgement from simulations.
     closest : float
         Metres between two sources that the count tells apart: closer dipoles can cancel each other
         and fit almost anything.
@@ -31,9 +28,6 @@ class SourceOptions(NamedTuple):
         The count stops here, or at a sixth of the data's rank, since a dipole has five unknowns.
     n_points : int
         Of the scan's grid. Two thousand lie about 13 mm apart in an adult's helmet.
-    n_columns : int
-        The atoms are compressed to so many for the fit, so that every fit has one shape. It must
-        exceed the number of independent time courses, which is one for a fixed dipole.
     head_error : float
         The largest share of a source's field that is put down to the head model, and not to another
         source. It is the most that a head without an MRI gets wrong. With 0 the model is exact.
@@ -45,25 +39,35 @@ class SourceOptions(NamedTuple):
         coregistration, and of a point for a patch. In simulations under a real skull and without
         an MRI, about nine in ten strong sources are within so much.
     field_error : float
-        The share of a source's whitened field that is wrong along any one pattern. It draws a
-        weaker source nearby, or poses as one. It is set, on simulations of patches under a real
-        skull, so that most such sources get a radius above `widest`.
+        The share of a source's field that the model usually gets wrong. The fit and the radius
+        count it as noise that rises and falls with that source, so that it does not draw a weaker
+        one. Patches of 24 mm under a real skull have about so much. The last fit allows for less,
+        down to an eighth, if the residual shows less.
     widest : (float, float)
         The largest `confidence_radius` of a reliable source, for MEG and for EEG alone. It is about
         the width of a gyrus, or two.
+    vaguest : float
+        Metres. A further dipole that barely passes, and whose noise alone gives it a larger radius,
+        could be anywhere in a lobe. Most false alarms are such, and it is not counted.
+    fringe : float
+        Metres. Activity that crosses a patch leaves a faint dipole beside it. One that is so near a
+        source, follows its course or its slope, and is under `head_error` of it, is part of it.
+    sure : float
+        A reliable source has so many times the evidence that it needs. Under Gumbel's law about a
+        tenth of the false alarms do.
     """
 
-    threshold: float = 60.0
-    threshold_an_atom: float = 0.04
-    active: tuple[float, float] = (10.0, 12.2)
-    disagreeing: float = 1.5
-    weakest: float = 0.02
+    false_alarms: float = 0.02
+    loading: float = 10.0
+    weakest: float = 0.005
     closest: float = 0.01
     most: int = 8
     n_points: int = 2000
-    n_columns: int = 12
     head_error: float = 0.3
     deepest: float = 0.07
     model_error: tuple[float, float] = (0.01, 0.0125)
-    field_error: float = 0.04
+    field_error: float = 0.15
     widest: tuple[float, float] = (0.015, 0.025)
+    vaguest: float = 0.04
+    fringe: float = 0.03
+    sure: float = 1.25

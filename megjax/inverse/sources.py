@@ -2,29 +2,28 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..forward import Head, Sensors, Sphere
+from ..forward import Head, Sensors
 from ..forward.head import check_geometry
 from ..numerics import InputError, Status, kernel, lapack, magnitude, safe_divide
-from ..numerics.linalg import descending_eigh
-from ..numerics.scaling import least
-from ..numerics.tracing import is_concrete
+from ..numerics.tracing import frozen, is_concrete
 from ..timeseries import EvokedStatistics, Whitener
 from ..timeseries.averages import waveforms
 from ..timeseries.statistics import Summary, summarize
+from .columns import ColumnModel
 from .counting import count_dipoles
-from .detection import Active, Known
-from .dipoles import DipoleFit
+from .detection import FEWEST_GROUPS
 from .filters import unit_gain
-from .head_error import HeadError, corrected
+from .head_error import corrected, field_errors
 from .inputs import check_count
-from .response_fit import ResponseFit
+from .patterns import refine_patterns
+from .response_fit import Placed, ResponseFit
 from .source_options import SourceOptions
+from .uncertainty import judge_places, scatter_radius
 
 
 class Sources(NamedTuple):
@@ -35,7 +34,7 @@ class Sources(NamedTuple):
     positions, directions : (source, 3)
         Metres, head frame; and unit vectors, along which each evoked peak is positive.
     patterns : (channel, source)
-        Their fields per A m, less what the head model was measured to get wrong.
+        Their fields per A m, as the response and the fluctuations correct the head model's.
     gof : ()
         The share of the response's whitened power above noise that they explain.
     on_edge : (source,)
@@ -46,8 +45,8 @@ class Sources(NamedTuple):
         Metres within which the source probably lies, given the trials' scatter, the misfit, and the
         error that a head model usually has. It has no gradient.
     reliable : (source,)
-        That radius is small, and the source is neither on the edge nor too deep. Give it to
-        `dynamics.assess_links` as `trusted`.
+        That radius is small, `gof` is a half or more, and the source is well above chance, and
+        neither on the edge nor too deep. Give it to `dynamics.assess_links` as `trusted`.
     complete : ()
         False if the count ended with evidence of another source that could not be placed.
     status : ()
@@ -105,7 +104,7 @@ def search_sources(
     head: Head,
     n_sources: int | None,
     options: SourceOptions,
-) -> tuple[Sources, ResponseFit, Any]:
+) -> tuple[Sources, ResponseFit]:
     """Return `find_sources`, and what `place_sources` needs to fit another response like it."""
     check_geometry(sensors, head)
     if n_sources is not None:
@@ -113,46 +112,41 @@ def search_sources(
     elif not is_concrete(statistics, sensors, head):
         raise InputError("sources cannot be counted under jit, vmap or grad; pass n_sources")
     summary = summarize(statistics, len(sensors))
+    if len(summary.parts) < FEWEST_GROUPS:
+        raise InputError(
+            f"{len(summary.parts)} groups of trials cannot tell a source from noise; at least "
+            f"{FEWEST_GROUPS} stimuli are needed, and as large an n_groups"
+        )
+    if not 1e-6 <= options.false_alarms < 1:
+        raise InputError(f"false_alarms is {options.false_alarms}; give a chance such as 0.02")
     sensors = within_range(sensors, summary.white)
     response = ResponseFit(summary, sensors, head, n_sources or 1, options)
-    threshold = response.threshold()
-    first = response.for_another(None, threshold)
-    if is_concrete(first) and not float(first) >= threshold:
+    first = response.for_another(None)
+    if is_concrete(first) and not float(first) >= 1:
         status = Status.NO_RESPONSE if np.isfinite(first) else Status.NOT_FINITE
-        return _none(n_sources or 0, len(sensors), status), response, None
-    needed: Any = jnp.maximum(threshold, options.weakest * first)
-    if is_concrete(needed):
-        needed = float(needed)
+        return _none(n_sources or 0, len(sensors), status), response
     if n_sources is None:
         most = min(options.most, max(1, int(summary.white.rank) // 6))
-        fit, complete = count_dipoles(response, needed, most, options.closest)
+        fit, complete = count_dipoles(response, 1, most, options.closest)
     else:
         fit, complete = response.with_another(None), True
         for _ in range(1, n_sources):
-            response.for_another(fit, needed)
+            response.for_another(fit)
             fit = response.with_another(fit)
-    active = response.active(fit.positions)
-    sources = place_sources(response, active, len(fit.positions), fit.positions, None, first)
-    if n_sources is None and sources.status == Status.NO_RESPONSE:
-        return _none(0, len(sensors), Status.NO_RESPONSE), response, None
-    return sources._replace(complete=jnp.asarray(complete)), response, active
+    response.learn_error(fit := response.settled(fit))
+    sources = place_sources(response, fit.positions, None, first)
+    return sources._replace(complete=jnp.asarray(complete)), response
 
 
-def place_sources(
-    response: ResponseFit, active: Active, count: int, start: Any, other: Any, first: Any = np.inf
-) -> Sources:
-    """Fit `count` dipoles to the active atoms of the response, or of an `other` (channel, time).
+def place_sources(response: ResponseFit, start: Any, other: Any, first: Any = np.inf) -> Sources:
+    """Fit dipoles from `start` to the response, or to an `other` (channel, time).
 
     `first` is the evidence that the scan showed for the first source.
     """
-    fit = response.fit(active, count, start, other)
-    known, options = response.known(fit.positions), response.options
-    # What a remix has distorted would pass for the head's error, and on a sphere outweighs it.
-    measured = options.head_error and (other is None or not isinstance(response.head, Sphere))
-    error = response.head_error(known, count, active, other) if measured else None
+    fit = response.again(response.refined(frozen(start), other), other)
     scene = response.summary, response.sensors, response.head, response.atoms.courses
-    radius, limits = response.radius(active, fit.positions, other), (first, response.threshold())
-    return _describe(*scene, active, fit, known, error, other, radius, *limits, options)
+    evidence = first, response.needed
+    return _describe(*scene, response.scan.shape, fit, other, *evidence, response.options)
 
 
 def _none(count: int, n_channels: int, status: Status) -> Sources:
@@ -169,22 +163,24 @@ def _describe(
     sensors: Sensors,
     head: Head,
     courses: Array,
-    active: Active,
-    fit: DipoleFit,
-    known: Known,
-    error: HeadError | None,
+    shape: Array,
+    fit: Placed,
     other: Array | None,
-    radius: Array,
     first: Any,
-    threshold: float,
+    needed: Any,
     options: SourceOptions,
 ) -> Sources:
     """Fix each dipole's direction and sign, order them, and say what is doubtful about them."""
-    count, moments = len(fit.positions), fit.moments / magnitude(fit.moments, (1, 2), keepdims=True)
-    directions = lax.map(descending_eigh, moments @ moments.mT)[1][..., 0]
-    patterns = jnp.einsum("cdk,dk->cd", known.gain[:, :count], directions)
-    if error is not None:
-        patterns, directions = corrected(patterns, directions, error)
+    count, active, typical = len(fit.positions), fit.active, sensors.typical_noise
+    model = ColumnModel(fit.columns, sensors, head)
+    directions = model.directions(fit.known.positions)[:count]
+    patterns = jnp.einsum("cdk,dk->cd", fit.known.gain[:, :count], directions)
+    errors = field_errors(model, fit.known.positions, shape, options)[:, :count]
+    patterns = corrected(patterns, errors, summary.white.matrix, typical)
+    patterns = refine_patterns(summary, patterns, shape, typical, options)
+    radius = scatter_radius(
+        *lax.stop_gradient((fit.columns, fit.known, summary.white.rank, sensors, head))
+    )
     filters = unit_gain(patterns, summary.white.matrix)
     response = summary.parts.mean(axis=0) if other is None else other
     rows, peaks = waveforms(*lax.stop_gradient((filters, response)), (0, response.shape[1]))
@@ -195,14 +191,9 @@ def _describe(
     gof = jnp.clip(1 - safe_divide(_above_noise(left), _above_noise(seen)), 0, 1)
 
     positions = fit.positions[order]
-    beyond = head.origin + 1.01 * (positions - head.origin)
-    on_edge = jnp.abs(head.region(sensors).clip(beyond) - beyond).max(axis=1) > 1e-6
-    depth = jax.vmap(least)(jnp.linalg.norm(positions[:, None] - sensors.positions, axis=-1))
-    electric = set(sensors.kinds) == {"eeg"}
-    too_deep = (depth > options.deepest) & electric
-    radius = jnp.hypot(radius[order], options.model_error[electric])
-    silent = (first < threshold) | ~active.weights.any()
-    silent |= (count == 1) & (active.evidence[0] < threshold)
+    trust = judge_places(positions, radius[order], gof, sensors, head, options)
+    sure = active.evidence[:count][order] >= options.sure * needed
+    silent = (first < 1) | ~active.weights.any()
     numbers = positions, (directions * signs[:, None])[order], (patterns * signs)[:, order], gof
     positions, directions, patterns, gof = (jnp.where(silent, jnp.nan, x) for x in numbers)
     return Sources(
@@ -210,11 +201,7 @@ def _describe(
         directions,
         patterns,
         gof,
-        on_edge,
-        depth,
-        too_deep,
-        radius,
-        ~(on_edge | too_deep | silent) & (radius <= options.widest[electric]),
+        *trust._replace(reliable=trust.reliable & sure & ~silent),
         jnp.asarray(True),
         jnp.where(silent, Status.NO_RESPONSE, fit.status).astype(int),
     )

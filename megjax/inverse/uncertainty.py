@@ -1,61 +1,71 @@
-"""How far the dipoles of a response may be from where they were fitted."""
+"""How far dipoles may be from where they were fitted, and which to rely on."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..forward import Head, Sensors
-from ..numerics import kernel, lapack, magnitude, safe_divide
-from ..timeseries import whitener
-from .detection import dipole_fields
-from .projection import orthonormalize
+from ..numerics import kernel, lapack
+from ..numerics.scaling import least
+from .columns import ColumnModel, Columns
+from .detection import Known
+from .projection import unexplained
+from .source_options import SourceOptions
 
+POOR_FIT = 0.5  # Below it, what is left out is stronger than what is fitted.
 _QUANTILE = 7.81  # of chi-squared with three degrees of freedom, at 95%
+
+
+class Trust(NamedTuple):
+    """The fields of `Sources` that say how far to trust each position."""
+
+    on_edge: Bool[Array, " source"]
+    depth: Float[Array, " source"]
+    too_deep: Bool[Array, " source"]
+    confidence_radius: Float[Array, " source"]
+    reliable: Bool[Array, " source"]
+
+
+def judge_places(
+    positions: Array,
+    scatter: Array,
+    gof: Array,
+    sensors: Sensors,
+    head: Head,
+    options: SourceOptions,
+) -> Trust:
+    """Add the model's error to the radii of the dipoles' `scatter`, and judge where they lie."""
+    beyond = head.origin + 1.01 * (positions - head.origin)
+    on_edge = jnp.abs(head.region(sensors).clip(beyond) - beyond).max(axis=1) > 1e-6
+    depth = jax.vmap(least)(jnp.linalg.norm(positions[:, None] - sensors.positions, axis=-1))
+    electric = set(sensors.kinds) == {"eeg"}
+    too_deep = (depth > options.deepest) & electric
+    radius = jnp.hypot(scatter, options.model_error[electric])
+    reliable = ~(on_edge | too_deep) & (radius <= options.widest[electric]) & (gof >= POOR_FIT)
+    return Trust(on_edge, depth, too_deep, radius, reliable)
 
 
 @kernel()
 def scatter_radius(
-    parts: Float[Array, "group channel column"],
-    covariance: Float[Array, "channel channel"],
-    positions: Float[Array, "source 3"],
-    sensors: Sensors,
-    head: Head,
-    wrong: float,
+    columns: Columns, known: Known, rank: Array, sensors: Sensors, head: Head
 ) -> Float[Array, " source"]:
     """Return the longest semi-axis of each dipole's 95% region, in metres.
 
-    Each group of trials would move the fit by a step of Gauss and Newton, and the scatter of those
-    steps is the fit's. It holds whatever differs between trials, such as the head's position. It is
-    scaled up by the residual's power over its noise, since a misfit moves dipoles as noise does.
-    To that is added what an error of the share `wrong` in each source's field would do.
+    It is the larger of two. One follows from the columns' covariances, which hold the model's
+    error, and is scaled up where the residual exceeds them. The other is the scatter of the steps
+    by which each group of trials would move the fit, and holds whatever differs between trials.
     """
-    white, count = whitener(covariance).matrix, len(parts)
-    data = (white @ parts).mT
-    data /= magnitude(data)
-
-    def along(axis: Array) -> tuple[Array, Array]:
-        def patterns_at(places: Array) -> Array:
-            return dipole_fields(sensors, head, places).fields @ white.T
-
-        return jax.jvp(patterns_at, (positions,), (jnp.broadcast_to(axis, positions.shape),))
-
-    fields, slopes = lax.map(along, jnp.eye(3, dtype=positions.dtype))
-    fields, slopes = fields[0] / magnitude(fields), slopes / magnitude(fields)
-    basis, inverse = orthonormalize(fields.reshape(-1, len(white)))
-    moments = (data.mean(axis=0) @ basis.T @ inverse).reshape(-1, *fields.shape[:2])
-    jacobian = jnp.einsum("tas,kasc->sktc", moments, slopes - slopes @ basis.T @ basis)
-    jacobian = jacobian.reshape(positions.size, -1)
-    left = (data - data @ basis.T @ basis).reshape(count, -1)
-    deviations = left - left.mean(axis=0)
-    moves = lapack.solve(jacobian @ jacobian.T, jacobian).reshape(len(positions), 3, -1)
-    steps = moves @ deviations.T
-    # The scatter and the noise are sums over the same groups, whose number cancels.
-    misfit = jnp.sum(left.mean(axis=0) ** 2)
-    level = jnp.maximum(1 / (count * (count - 1)), safe_divide(misfit, jnp.sum(deviations**2)))
-    # Each source's field is `wrong` in every direction, by a share of it that follows its course.
-    own = jnp.einsum("tas,asc->stc", moments, fields)
-    moves = moves.reshape(len(positions), 3, -1, len(white))
-    drawn = jnp.einsum("sktc,tu,sluc->skl", moves, jnp.sum(own @ own.mT, axis=0), moves)
-    variance = lapack.eigvalsh(level * steps @ steps.mT + wrong**2 * drawn)[:, -1]
-    return jnp.nan_to_num(jnp.sqrt(_QUANTILE * variance), nan=jnp.inf, posinf=jnp.inf)
+    model, count = ColumnModel(columns, sensors, head), len(columns.parts)
+    scaled = model.scale(known.positions)
+    jacobian = jax.jacfwd(model.residual_near)(scaled).reshape(-1, scaled.size).T
+    inverse = lapack.inv(jacobian @ jacobian.T + jnp.diag(jnp.repeat(~known.used, 3)))
+    moves = (inverse @ jacobian).reshape(len(scaled), 3, -1)
+    left = unexplained(model.design(scaled), model.groups)
+    level = jnp.sum(left.mean(axis=0) ** 2) / (rank * columns.mixtures.any(axis=1).sum())
+    steps = moves @ (left - left.mean(axis=0)).T
+    regions = jnp.maximum(1, level) * moves @ moves.mT, steps @ steps.mT / (count * (count - 1))
+    variance = lapack.eigvalsh(jnp.stack(regions))[..., -1].max(axis=0)
+    radius = model.size * jnp.sqrt(_QUANTILE * variance)
+    return jnp.nan_to_num(radius, nan=jnp.inf, posinf=jnp.inf)

@@ -214,12 +214,10 @@ def test_the_measured_median_nerve_response_is_where_mne_puts_it(shared):
 def test_a_measured_eeg_recording_runs_and_says_what_is_in_doubt(shared):
     path = shared / "data" / "eeglab" / "eeglab_data.set"
     with pytest.warns(UserWarning):
-        # In this window two dipoles are found, and their links pass both tests.
-        result = mj.analyze(
-            path, event="square", window=(0.25, 0.5), n_resamples=200, progress=False
-        )
+        result = mj.analyze(path, event="square", n_resamples=200, progress=False)
     assert result.attrs["head_model"] == "layered-sphere" and result.sizes["channel"] == 30
-    assert result.sizes["source"] > 1 and not result["significant"].any()
+    assert result.sizes["source"] > 1 and result["p_value"].min() < 0.05
+    assert not result["reliable"].any() and not result["significant"].any()
     for words in "EOG1, EOG2", "idealised", "widespread activity":
         assert words in result.attrs["cautions"]
 

@@ -109,6 +109,8 @@ def test_fieldtrips_structures_give_the_sources_of_the_same_data(raw, average, q
     grad, origin = fieldtrip_grad(epochs.info, "ctf151", "ctf"), (0, 0, 0.045)
     for channel in *epochs.info["chs"], *(average := average.copy()).info["chs"]:
         channel["coil_type"] = FIFF.FIFFV_COIL_CTF_GRAD
+    with epochs.info._unlock():  # The structure names no low-pass, on which the bands depend.
+        epochs.info["lowpass"] = 250.0
     starts = np.full(len(epochs), epochs.tmin)
     trials = fieldtrip_raw(epochs.get_data(), epochs.ch_names, 500.0, starts, grad=grad)
     timelock = {"avg": average.data, "time": average.times, "label": cell(average.ch_names)}

@@ -45,9 +45,9 @@ def caution_about(sources: Sources, progress: Progress) -> None:
     for number in np.flatnonzero(~(sources.reliable | sources.on_edge | sources.too_deep)):
         progress.caution(
             f"Source S{number + 1} may be {1e3 * sources.confidence_radius[number]:.0f} mm from "
-            "where it was fitted, since it is weak, varies between trials or fits poorly. None of "
-            "its links counts as significant, and a path through it can pass for a link between "
-            "the others; record more stimuli, or give an MRI's surfaces."
+            "where it was fitted, or not there at all, since it is weak, varies between trials or "
+            "fits poorly. None of its links counts as significant, and a path through it can pass "
+            "for a link between the others; record more stimuli, or give an MRI's surfaces."
         )
     if not sources.complete:
         progress.caution(

@@ -125,9 +125,7 @@ def _remixed(
     assert prepared.head is not None
     progress.step("Counting the sources")
     scene = prepared.summary, prepared.sensors, prepared.head
-    counted, response, active = search_sources(
-        *scene, options.n_sources, prepared.constants.sources
-    )
+    counted, response = search_sources(*scene, options.n_sources, prepared.constants.sources)
     check_found(prepared, counted)
     parts, count = _separate(prepared, options, progress, step), len(counted.positions)
     if int(parts.remix.rank) < count:
@@ -135,7 +133,7 @@ def _remixed(
             f"the evoked components are too few to tell {count} sources apart; use the beamformer "
             "route, other lags, or name more components with --component"
         )
-    sources = to_host(place_sources(response, active, count, None, parts.remix.response))
+    sources = to_host(place_sources(response, counted.positions, parts.remix.response))
     before = np.asarray(counted.positions)
     moved = max(min(math.dist(new, old) for old in before) for new in sources.positions)
     if moved > _MOVED:

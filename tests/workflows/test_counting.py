@@ -1,0 +1,104 @@
+"""Neither noise nor the error of a model becomes a source."""
+
+import mne
+import numpy as np
+import pytest
+from scipy import stats
+
+import megjax as mj
+from megjax import inverse, timeseries
+from megjax.inverse.detection import chance_margin
+from tests.workflows.conftest import LINKS, SETUP, prepared
+
+
+def statistics_of(raw, **options):
+    data, onsets = raw.get_data("meg"), mne.find_events(raw)[:, 0]
+    timing = timeseries.stimulus_timing(
+        onsets,
+        data.shape,
+        sfreq=SETUP["sfreq"],
+        lowpass=raw.info["lowpass"],
+        options=timeseries.TimingOptions(**options),
+    )
+    return timeseries.evoked_statistics(timeseries.clean(data, timing, mains=50.01).data, timing)
+
+
+def geometry(raw):
+    return mj.io.sensors_from_info(raw.info), mj.io.head_from_info(raw.info)
+
+
+@pytest.mark.parametrize(("rate", "count"), [(0.02, 19), (0.2, 19), (0.05, 3)])
+def test_the_margin_is_exceeded_as_often_as_is_asked(rate, count):
+    draws = stats.gumbel_r(40, 7).rvs((100_000, 1 + count), random_state=1)
+    usual = np.sort(draws[:, 1:])[:, : round(0.9 * count)]
+    limit = usual.mean(axis=1) + chance_margin(rate, count) * usual.std(axis=1, ddof=1)
+    assert np.mean(draws[:, 0] > limit) == pytest.approx(rate, rel=0.1)
+
+
+def test_noise_yields_a_source_about_as_often_as_is_stated():
+    found = {0.02: 0, 0.5: 0}
+    for seed in range(24):
+        raw = mj.simulate.recording(links=LINKS, evoked=0, seed=seed, **SETUP)[0]
+        scene = statistics_of(raw), *geometry(raw)
+        for rate in found:
+            sources = inverse.find_sources(*scene, options=inverse.SourceOptions(false_alarms=rate))
+            found[rate] += sources.status != mj.Status.NO_RESPONSE
+    assert all(stats.binomtest(int(n), 24, rate).pvalue > 0.01 for rate, n in found.items())
+
+
+@pytest.mark.parametrize("evoked", [30e-9, 300e-9, 3000e-9])
+def test_no_strength_makes_a_source_or_a_link_of_the_models_error(analyze, evoked):
+    """A response 100 times as strong stands out as that of 10,000 times as many trials would."""
+    raw, truth = mj.simulate.recording(links=LINKS, evoked=evoked, troubles="patches", **SETUP)
+    result = analyze(raw, origin=truth.attrs["origin"] + [0.003, 0.005, -0.003])
+    assert result.sizes["source"] == 2 and result["reliable"].all()
+    errors = np.linalg.norm(result["position"].values - truth["position"].values, axis=1)
+    assert (errors < result["confidence_radius"]).all()
+    assert (result["significant"].values == truth["significant"].values).all()
+
+
+@pytest.mark.parametrize("apart", [0.025, -0.025, 0.04])
+def test_a_weak_neighbour_with_a_course_of_its_own_is_a_source(experiment, apart):
+    """It has a fifth of the other's size, and responds 60 ms later."""
+    places = experiment[1]["position"].values[0] + [[0, 0, 0], [0, apart, 0]]
+    raw = mj.simulate.recording(positions=places[:1], links=[], evoked=200e-9, **SETUP)[0]
+    sensors, head = geometry(raw)
+    wave = 40e-9 * np.exp(-0.5 * ((np.arange(100) - 42) / 4) ** 2)
+    field = np.outer(mj.lead_field(sensors, head, places[1:])[:, 0, 1], wave)
+    for onset in mne.find_events(raw)[:, 0]:
+        raw._data[:40, onset : onset + 100] += field
+    found = inverse.find_sources(statistics_of(raw), sensors, head).positions
+    assert len(found) == 2 and np.linalg.norm(found - places, axis=1).max() < 0.005
+
+
+def test_the_patterns_are_nearer_the_truth_than_a_wrong_heads(raw, experiment):
+    truth, (sensors, head) = experiment[1], geometry(raw)
+    wrong = mj.Sphere(head.origin + np.array([0.01, 0.015, -0.01]))
+    sources = inverse.find_sources(prepared(raw).summary, sensors, wrong, n_sources=2)
+
+    def fields(head, positions, directions):
+        return np.einsum("csk,sk->cs", mj.lead_field(sensors, head, positions), directions)
+
+    def sines(patterns):
+        true = fields(head, truth["position"].values, truth["orientation"].values)
+        cosines = np.sum(patterns * true, 0) / np.prod(np.linalg.norm([patterns, true], axis=1), 0)
+        return np.sqrt(1 - cosines**2)
+
+    modelled = fields(wrong, sources.positions, sources.directions)
+    assert (sines(np.asarray(sources.patterns)) < sines(modelled) / 2).all()
+
+
+def test_a_source_that_barely_passes_is_not_reliable(raw):
+    scene = statistics_of(raw), *geometry(raw)
+    # The second has about 0.27 of the first one's evidence.
+    for weakest, reliable in (0.1, [True, True]), (0.23, [True, False]):
+        sources = inverse.find_sources(*scene, options=inverse.SourceOptions(weakest=weakest))
+        assert sources.reliable.tolist() == reliable
+
+
+def test_misuse_names_the_remedy(raw):
+    with pytest.raises(mj.InputError, match="at least 4 stimuli"):
+        inverse.find_sources(statistics_of(raw, n_groups=3), *geometry(raw))
+    with pytest.raises(mj.InputError, match=r"a chance such as 0\.02"):
+        options = inverse.SourceOptions(false_alarms=5)
+        inverse.find_sources(statistics_of(raw), *geometry(raw), options=options)
