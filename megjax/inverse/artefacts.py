@@ -15,11 +15,13 @@ from jaxtyping import Array, Bool, Float, Int
 from ..forward import Head, Sensors
 from ..forward.harmonics import irregular_harmonics
 from ..forward.regions import unit_sphere
-from ..numerics import kernel, lapack, safe_divide, safe_sqrt
+from ..numerics import kernel, lapack, magnitude, safe_divide, safe_sqrt
+from ..numerics.linalg import descending_eigh
 from ..numerics.scaling import safe_unit
 from ..numerics.tracing import to_host
 from ..timeseries.statistics import Summary
-from .atoms import Atoms, cut_atoms
+from .atoms import Atoms, cut_atoms, hartley
+from .detection import FEWEST_GROUPS, chance_level, chance_margin
 from .dipoles import fit_dipoles
 from .interference_options import InterferenceOptions
 from .optimization import dipole_misfit
@@ -68,7 +70,7 @@ def find_artefact(
 ) -> tuple[str | None, Any]:
     """Return the cause and the pattern of one artefact, or None for both."""
     sought = [cause not in options.keep for cause in ("stimulus", "outside", "outside")]
-    if not any(sought):
+    if not any(sought) or len(summary.parts) < FEWEST_GROUPS:
         return None, None
     plan, most = summary.plan, min(_MOST_DIPOLES, int(summary.white.rank) // 6)
     first, last = np.searchsorted(plan.times[slice(*plan.window)], options.early).tolist()
@@ -114,17 +116,21 @@ def _suspects(
     parts, white = summary.parts / typical[:, None], summary.white.matrix * typical
     outside = _outside_fields(sensors, origin, options.clearance)
     columns = parts @ atoms.courses.T * _strong_atoms(summary, atoms, options)
-    courses, clear = _courses(columns, white, _N_PATTERNS, options.margin)
+    courses, clear = _courses(columns, white, options.margin)
     response = columns @ courses * clear
 
     if first:
         parts -= parts[..., max(0, 2 * first - last) : max(1, first)].mean(axis=-1, keepdims=True)
     about = parts[..., first:last] if last > first else jnp.zeros_like(parts[..., :1])
-    course, stands_out = _courses(about, white, 1, options.margin)
-    early = about @ course[:, 0]
+    # Slow noise has few patterns, so one contrast of the groups would say little of its size.
+    sums = white @ jnp.tensordot(hartley(len(about)), about, 1)
+    powers, courses = lax.map(descending_eigh, sums.mT @ sums)
+    early = about @ courses[0, :, 0]
     power = ((white @ early.mean(axis=0)) @ white @ parts.mean(axis=0)) ** 2
     before = power[:first].sum() / max(first, 1)
-    begins = stands_out[0] & (power[first:last].max(initial=0) > options.onset * before)
+    begins = power[first:last].max(initial=0) > options.onset * before
+    margin = chance_margin(options.false_alarms, len(sums) - 1)
+    begins &= _stands_out(powers[:, 0], margin)
 
     groups = jnp.stack([_among(early, response, white), *_most_outside(response, clear, outside)])
     power, noise = _power_and_noise(groups)
@@ -139,9 +145,15 @@ def _suspects(
         (safe_unit(response.mean(axis=0).T) * typical).T,
         clear.sum(),
     )
-    measured, fitted, shows, share = _faint(about, white, outside, options.margin)
+    measured, fitted, shows, share = _faint(about, sums, white, outside, margin)
     covariance = summary.bands.sum(axis=0)
     return suspects, Faint(measured * typical, fitted * typical, shows, share, covariance)
+
+
+def _stands_out(powers: Float[Array, " sum"], margin: float) -> Array:
+    """Compare the mean's power with the contrasts'. Few patterns give a long tail, hence logs."""
+    levels = jnp.log(powers / magnitude(powers) + jnp.finfo(powers.dtype).eps)
+    return levels[0] > chance_level(levels[1:], margin)
 
 
 def _power_and_noise(groups: Float[Array, "pattern group channel"]) -> tuple[Array, Array]:
@@ -171,23 +183,18 @@ def _outside_fields(sensors: Sensors, origin: Array, clearance: float) -> Outsid
     return lax.map(basis, places, batch_size=20)
 
 
-def _mean_and_null(parts: Parts, white: Array) -> tuple[Array, Array]:
-    """Return the whitened average, and the same with alternate groups negated: its noise alone."""
-    count = len(parts) // 2 * 2
-    null = (parts[:count:2] - parts[1:count:2]).mean(axis=0) / 2
-    return white @ parts.mean(axis=0), white @ null
-
-
 def _courses(
-    parts: Parts, white: Array, count: int, margin: float
+    parts: Parts, white: Array, margin: float
 ) -> tuple[Float[Array, "time pattern"], Bool[Array, " pattern"]]:
     """Return the leading time courses of the average, and which stand out from its noise."""
-    mean, null = _mean_and_null(parts, white)
+    even = len(parts) // 2 * 2
+    mean = white @ parts.mean(axis=0)
+    null = white @ (parts[:even:2] - parts[1:even:2]).mean(axis=0) / 2  # its noise alone
     directions, sizes, courses = lapack.svd(mean, full_matrices=False)
     # The strongest pattern varies between trials by more than the noise.
     null -= directions[:, :1] @ (directions[:, :1].T @ null)
     level = jnp.maximum(lapack.svd(null, full_matrices=False)[1][0], 1e-4 * sizes[0])
-    return courses[:count].T, sizes[:count] ** 2 > margin * level**2
+    return courses[:_N_PATTERNS].T, sizes[:_N_PATTERNS] ** 2 > margin * level**2
 
 
 def _among(groups: Float[Array, "group channel"], response: Array, white: Array) -> Array:
@@ -227,13 +234,17 @@ def _most_outside(
     return groups @ course, groups @ (turn.T @ (weights * best))
 
 
-def _faint(about: Parts, white: Array, outside: Outside, margin: float) -> tuple[Array, ...]:
-    """Scan the samples about the stimulus for outside sources, which have few unknowns."""
-    mean, null = _mean_and_null(about, white)
+def _faint(
+    about: Parts, sums: Array, white: Array, outside: Outside, margin: float
+) -> tuple[Array, ...]:
+    """Scan the samples about the stimulus for outside sources, which have few unknowns.
+
+    `sums` are their whitened mean, and then the contrasts of their groups.
+    """
     bases, maps = lax.map(orthonormalize, outside @ white.T)
-    power, chance = (jnp.sum((bases @ x) ** 2, axis=(1, 2)) for x in (mean, null))
-    best = power.argmax()
+    powers = lax.map(lambda one: jnp.sum((bases @ one) ** 2, axis=(1, 2)), sums)
+    mean, best = sums[0], powers[0].argmax()
     terms, sizes, courses = lapack.svd(bases[best] @ mean, full_matrices=False)
     share = safe_divide(sizes[0] ** 2, jnp.sum((mean @ courses[0]) ** 2))
     fitted = terms[:, 0] @ maps[best] @ outside[best]
-    return about.mean(axis=0) @ courses[0], fitted, power[best] > margin * chance.max(), share
+    return about.mean(axis=0) @ courses[0], fitted, _stands_out(powers.max(axis=1), margin), share

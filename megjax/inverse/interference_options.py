@@ -45,6 +45,9 @@ class InterferenceOptions(NamedTuple):
     prominence, most_lines : float, int
         `analyze` removes up to so many lines that are so many times stronger than the spectrum 0.5
         to 1 Hz away. A rhythm that is as narrow as 0.6 Hz reaches about 6.
+    false_alarms : float
+        The chance that noise at the stimulus stands out from the contrasts of the groups of trials,
+        as for `SourceOptions`. It is then a suspect, which dipoles may still explain.
     """
 
     keep: tuple[str, ...] = ()
@@ -62,3 +65,4 @@ class InterferenceOptions(NamedTuple):
     most_patterns: int = 16
     prominence: float = 10.0
     most_lines: int = 16
+    false_alarms: float = 0.005

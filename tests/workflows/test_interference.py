@@ -68,6 +68,13 @@ def test_a_clean_recording_passes_unharmed(raw, analyze, clean):
     assert "line_frequency" not in clean
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_drift_that_epochs_keep_is_no_artefact(seed):
+    raw = mj.simulate.recording(links=LINKS, seed=seed, **SETUP)[0]
+    epochs = mne.Epochs(raw, mne.find_events(raw), None, -0.05, 0.198, None, "meg", preload=True)
+    assert prepared(epochs).summary.white.rank == 40
+
+
 def test_narrow_lines_are_found_and_removed_unless_they_are_kept(analyze, check, clean):
     raw = troubled("lines")
     result = analyze(raw)
@@ -135,8 +142,9 @@ def test_the_links_of_an_unreliable_source_are_not_significant(raw, analyze, cle
     assert clean["reliable"].all() and clean["significant"].any()
     widest = float(clean["confidence_radius"].mean())
     result = analyze(raw, options=inverse.SourceOptions(widest=(widest, widest)))
-    assert result["reliable"].values.tolist() == [True, False] and not result["significant"].any()
-    assert "Source S2 may be" in result.attrs["cautions"]
+    wider = clean["source"].values[clean["confidence_radius"].values.argmax()]
+    assert (result["reliable"] == (result["source"] != wider)).all()
+    assert not result["significant"].any() and f"{wider} may be" in result.attrs["cautions"]
 
 
 def test_the_public_steps_remove_what_analyze_does(analyze):
