@@ -72,6 +72,7 @@ def dipole_confidence(
     mirror: bool = False,
     level: float = 0.95,
     n_independent: ArrayLike | None = None,
+    noise: Float[ArrayLike, "channel sample"] | None = None,
 ) -> Confidence:
     """Return linearised confidence regions, with all moments and the other dipoles unknown too.
 
@@ -86,14 +87,18 @@ def dipole_confidence(
         The probability that a region holds its dipole's true position.
     n_independent : float, optional
         How many independent samples the field is worth, if its noise is correlated in time.
+    noise : (channel, sample), optional
+        Noise like the field's, such as its baseline. The brain's noise looks like dipoles, and
+        moves a fit more than its residual shows. Each dipole gets the larger of the two regions.
     """
     field = as_field(field, sensors)
+    noise = None if noise is None else as_field(noise, sensors)
     positions = _fitted_positions(fit, sensors, head, orientation, mirror, level)
     weights = sensor_weights(noise_cov, sensors)
     share = independent_share(n_independent, field.shape[1])
     quantile = chdtri(3, 1 - level)
     return _linearised(
-        positions, field, sensors, head, weights, share, quantile, orientation, mirror
+        positions, field, noise, sensors, head, weights, share, quantile, orientation, mirror
     )
 
 
@@ -101,6 +106,7 @@ def dipole_confidence(
 def _linearised(
     positions: Array,
     field: Array,
+    noise: Array | None,
     sensors: Sensors,
     head: Head,
     weights: Weighting,
@@ -110,7 +116,8 @@ def _linearised(
     mirror: bool,
 ) -> Confidence:
     model = DipoleModel(sensors, head, weights, mirror)
-    data = compress(whiten(field, weights)[0])
+    data, unit = whiten(field, weights)
+    data = compress(data)
     unknowns = Unknowns(model, model.scale(positions[:: 1 + mirror]), data, orientation)
     x = unknowns.start
     left = unknowns.residual(x, data)
@@ -124,7 +131,13 @@ def _linearised(
     response = (to_positions @ lapack.solve(hessian, jacobian.T)).reshape(len(positions), 3, -1)
     # To first order in 1 / freedom, this turns the chi-squared quantile into Fisher's.
     quantile *= 1 + (quantile - 1) / (2 * freedom * share)
-    return _regions(positions, variance * response @ response.mT, quantile)
+    covariance = variance * response @ response.mT
+    if noise is not None:
+        moves = response.reshape(len(positions), 3, *data.shape) @ weights.matrix @ (noise / unit)
+        measured = jnp.einsum("dars,dbrs->dab", moves, moves) / (noise.shape[1] * share)
+        larger = jnp.trace(measured - covariance, axis1=1, axis2=2) > 0
+        covariance = jnp.where(larger[:, None, None], measured, covariance)
+    return _regions(positions, covariance, quantile)
 
 
 def bootstrap_dipoles(

@@ -1,4 +1,4 @@
-"""What a fit of dipoles comes to: its field, its share at each sample, and its sizes."""
+"""What a fit of dipoles comes to: its field, its share at each sample, its sizes and its trust."""
 
 from typing import Any, NamedTuple
 
@@ -10,6 +10,8 @@ from ..numerics import kernel, magnitude, safe_divide, safe_norm
 from ..numerics.tracing import AnyArray
 from .confidence import Confidence
 from .dipoles import DipoleFit
+from .source_options import SourceOptions
+from .uncertainty import Trust, judge_places
 
 
 class FitSummary(NamedTuple):
@@ -36,6 +38,10 @@ def summarize_fit(
     )
 
 
-@kernel()
-def longest_axes(confidence: Confidence) -> Float[Array, " dipole"]:
-    return jnp.linalg.norm(confidence.semi_axes[..., 0], axis=1)
+@kernel("options")
+def judge_fit(
+    confidence: Confidence, gof: Array, sensors: Sensors, head: Head, options: SourceOptions
+) -> Trust:
+    """Judge dipoles as `find_sources` does."""
+    longest = jnp.linalg.norm(confidence.semi_axes[..., 0], axis=1)
+    return judge_places(confidence.positions, longest, gof, sensors, head, options)

@@ -11,7 +11,7 @@ from ..numerics import kernel, lapack, magnitude, safe_divide, safe_norm
 from ..numerics.tracing import AnyArray
 
 _N_FLIPS = 48
-_FEWEST_NOISE_SAMPLES = 20
+FEWEST_NOISE_SAMPLES = 20
 
 
 @kernel()
@@ -40,7 +40,7 @@ def noise_memory(noise: Float[AnyArray, "channel time"], white: AnyArray, least:
     It is the sum of the whitened noise's autocorrelation, as far as that stays positive.
     """
     count = noise.shape[1]
-    if count < _FEWEST_NOISE_SAMPLES:
+    if count < FEWEST_NOISE_SAMPLES:
         return jnp.asarray(least)
     steps = jnp.subtract(noise, noise[:, :1])  # so that a constant is exactly zero
     rows = white @ (steps / magnitude(steps))

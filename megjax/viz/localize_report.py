@@ -31,13 +31,11 @@ def localize_report(
     span = f"at {start:.1f} ms" if start == stop else f"from {start:.1f} to {stop:.1f} ms"
     caption = (
         f"Head coordinates. The sources explain {float(result['gof']):.1%} of the weighted field "
-        f"{span}. The confidence regions are linearised, and allow for no error in the head model "
-        "or the head's position."
+        f"{span}. The volume and the regions drawn are those of the noise, linearised; "
+        "'within' also allows for the usual error of a head model and of the head's position."
     )
     if result.attrs["weighting"] == "typical":
-        caption += (
-            " Without a noise covariance they take the channels as independent, so may be small."
-        )
+        caption += " With neither a noise covariance nor a baseline, both may be too small."
     report.add_table("Sources", summary_tables(result)["Sources"], caption)
 
     regions = SimpleNamespace(semi_axes=result["confidence_axes"].values)

@@ -9,10 +9,12 @@ import numpy as np
 
 from ..forward import Head
 from ..inverse import Confidence, DipoleFit, dipole_confidence, fit_dipoles, select_dipoles
-from ..inverse.fit_summary import FitSummary, longest_axes, summarize_fit
+from ..inverse.fit_summary import FitSummary, judge_fit, summarize_fit
 from ..inverse.inputs import sensor_weights
 from ..inverse.problem import Orientation
 from ..inverse.residual_noise import residual_noise
+from ..inverse.source_options import SourceOptions
+from ..inverse.uncertainty import POOR_FIT, Trust
 from ..io.averages import open_average, open_covariance
 from ..io.convert import to_mne_dipoles
 from ..io.measurement import check_units, placement_settings, signal_cautions, working_info
@@ -20,14 +22,13 @@ from ..io.output import REPORT, RESULT, PathLike, check_output, write_files
 from ..io.result import Result, make_result, write_netcdf
 from ..numerics import InputError, Status, in_float64
 from ..numerics.tracing import to_host
-from ..timeseries.averages import noise_memory, projected_average
+from ..timeseries.averages import FEWEST_NOISE_SAMPLES, noise_memory, projected_average
 from .common.geometry import Geometry, GeometryOptions, find_geometry, label
 from .common.progress import Progress
 
 DIPOLES = "dipoles.dip"
 _LEVEL = 0.95
 _LEAST_GAIN = 0.05  # in goodness of fit, for which a further dipole is counted
-_POOR_FIT = 0.5
 _BEFORE = -1e-6  # seconds; a FIF file's rounding can put the stimulus's own sample just before it
 
 Span = tuple[float, float]
@@ -87,8 +88,8 @@ def localize(
     Returns
     -------
     Result
-        With ``position``, ``moment``, ``gof``, 95% confidence regions, and the measured and fitted
-        fields. Sources are in order of their peak moment.
+        With ``position``, ``moment``, ``gof``, ``confidence_radius``, ``reliable``, the noise's
+        95% regions, and the measured and fitted fields. Sources are in order of their peak moment.
     """
     if out is not None:
         check_output(out, overwrite, (RESULT, REPORT, DIPOLES))
@@ -110,7 +111,8 @@ def localize(
     data = np.asarray(projected_average(data, quiet, sensors.projector))
     field, weights = data[:, chosen], sensor_weights(covariance, sensors).matrix
     filtered = max(info["sfreq"] / (2 * info["lowpass"]), 1.0) if info["lowpass"] else 1.0
-    memory = float(noise_memory(data[:, times < _BEFORE], weights, filtered))
+    before = data[:, times < _BEFORE]
+    memory = float(noise_memory(before, weights, filtered))
     n_independent = max(field.shape[1] / memory, 1.0)
 
     notes.step(f"Fitting {len(sensors)} channels at {field.shape[1]} of {len(times)} samples")
@@ -135,18 +137,25 @@ def localize(
             field, sensors, head, n_dipoles=len(fit.positions), start=start, **options
         )
     _check_fit(fit, notes)
+    options["noise"] = before if before.shape[1] >= FEWEST_NOISE_SAMPLES else None
     confidence = dipole_confidence(
         fit, field, sensors, head, level=_LEVEL, n_independent=n_independent, **options
     )
 
     summary = to_host(summarize_fit(fit, field, sensors, head, weights))
-    variables = _source_variables(fit, confidence, summary.sizes, times[chosen])
+    trust = to_host(judge_fit(confidence, summary.gof, sensors, head, SourceOptions()))
+    variables = _source_variables(fit, confidence, trust, summary.sizes, times[chosen])
     variables |= _field_variables(field, summary)
     variables |= geometry.place_variables(variables["position"][1])
-    if (gof := variables["gof"][1]) < _POOR_FIT:
+    if (gof := variables["gof"][1]) < POOR_FIT:
         notes.caution(
             f"The sources explain only {gof:.0%} of the field; check the window, the baseline and "
             "the number of sources."
+        )
+    elif doubted := [f"S{k + 1}" for k in np.flatnonzero(~variables["reliable"][1])]:
+        notes.caution(
+            f"Do not rely on the place of {', '.join(doubted)}: too weak against the noise, too "
+            "deep, or on the edge of the head. Try --noise-cov, another window or fewer sources."
         )
     coords = {
         "source": [f"S{number + 1}" for number in range(len(fit.positions))],
@@ -259,7 +268,7 @@ def _check_fit(fit: DipoleFit, notes: Progress) -> None:
 
 
 def _source_variables(
-    fit: DipoleFit, confidence: Confidence, sizes: np.ndarray, times: np.ndarray
+    fit: DipoleFit, confidence: Confidence, trust: Trust, sizes: np.ndarray, times: np.ndarray
 ) -> dict[str, Any]:
     order = np.argsort(-sizes.max(axis=1), kind="stable")
     percent = f"{_LEVEL:.0%}"
@@ -268,7 +277,8 @@ def _source_variables(
         "moment": (("xyz", "time"), fit.moments, "A m", "moment"),
         "peak_moment": ((), sizes.max(axis=1), "A m", "peak"),
         "peak_time": ((), times[sizes.argmax(axis=1)], "s", "at"),
-        "confidence_radius": ((), longest_axes(confidence), "m", f"{percent} radius"),
+        "confidence_radius": ((), trust.confidence_radius, "m", "within"),
+        "reliable": ((), trust.reliable, "", "reliable"),
         "confidence_volume": ((), confidence.volume, "m3", f"{percent} volume"),
         "confidence_axes": (("xyz", "axis"), confidence.semi_axes, "m", f"{percent} semi-axes"),
     }

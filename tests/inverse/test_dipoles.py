@@ -210,6 +210,18 @@ def test_linearised_regions_hold_the_truth_95_times_in_100():
     assert f"{1e9 * float(regions.volume[0]):.1f}" in regions._repr_html_()
 
 
+def test_samples_of_the_brains_noise_make_the_regions_hold_the_truth():
+    rng, field = np.random.default_rng(0), dipole_field(SENSORS, PAIR[:1], MOMENTS[:1])
+    gain = mj.lead_field(SENSORS, HEAD, PAIR[0] + 0.01 * rng.normal(size=(30, 3)))
+    noise = noisy(3e-10 * np.reshape(gain, (len(field), -1)) @ rng.normal(size=(90, 500)), 0.01)
+    held = []
+    for data in field + noise.T[300:]:
+        given = mj.fit_dipoles(data, SENSORS, HEAD), data, SENSORS, HEAD
+        regions = dipole_confidence(*given), dipole_confidence(*given, noise=noise[:, :300])
+        held.append([region.contains(PAIR[:1])[0] for region in regions])
+    assert np.mean(held, axis=0)[0] < 0.5 and 0.9 <= np.mean(held, axis=0)[1] <= 0.99
+
+
 def test_the_bootstrap_agrees_with_the_linearised_region():
     field = dipole_field(SENSORS, PAIR[:1], MOMENTS[:1])
     trials = noisy(np.tile(field[:, None], 100), 5).T[..., None]

@@ -46,7 +46,9 @@ def test_the_command_writes_a_result_a_report_and_a_dipole_file(evoked, tmp_path
         assert "Goodness of fit" in run(*arguments, "--condition", 2).output
 
     result = mj.io.load_result(out)
-    assert scenes.errors_mm(result["position"], TRUTH) < 1e3 * result["confidence_radius"] < 2
+    longest = np.linalg.norm(result["confidence_axes"][0, :, 0])
+    assert scenes.errors_mm(result["position"], TRUTH) < 1e3 * longest < 2
+    assert result["reliable"] and result["confidence_radius"] == np.hypot(longest, 0.01)
     assert 1e9 * result["peak_moment"].item() == pytest.approx(51, rel=0.05)
     dipole = mne.read_dipole(out / "dipoles.dip")
     assert relative_error(dipole.pos[:1], result["position"]) < 1e-3
@@ -84,6 +86,18 @@ def test_the_baseline_matters_and_the_average_is_left_alone(evoked):
 def test_bad_calls_name_the_cause(evoked, options, message):
     with pytest.raises(mj.InputError, match=message):
         mj.localize(evoked, **OPTIONS | options)
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_a_dipole_that_fits_the_brains_noise_is_not_reliable(evoked):
+    """The baseline shows that noise, which a small residual does not."""
+    rng, sensors = np.random.default_rng(0), scenes.helmet("neuromag", 4)
+    places = TRUTH + 0.012 * rng.normal(size=(30, 3))
+    gain = np.asarray(mj.lead_field(sensors, mj.Sphere(ORIGIN), places)).reshape(77, -1)
+    evoked.data = 1e-9 * gain @ rng.normal(size=(90, 180))
+    with pytest.warns(UserWarning, match="Do not rely on the place of S1"):
+        result = mj.localize(evoked, **OPTIONS | {"window": (0.1, 0.1)})
+    assert result["gof"] > 0.7 and not result["reliable"]
 
 
 def test_the_real_auditory_response_has_a_source_in_each_auditory_cortex(shared):
