@@ -8,18 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..forward import Sensors
 from ..numerics import lapack, magnitude, safe_divide, safe_norm, safe_sqrt
 from ..numerics.linalg import descending_eigh
-from ..numerics.tracing import AnyArray
 from ..timeseries.statistics import Summary
 from .source_options import SourceOptions
 
 # A direction counts by its power over the sensors' noise, less the first of these, which noise
 # stays below, and up to the second, so that strong rhythms do not hide the rest.
 _LEAST, _MOST = 2.0, 30.0
-# The error's weight where a source's power is estimated, and where its pattern is. Both are set on
-# simulations of patches under a real skull.
-_WIDE, _LEEWAY = 0.3, 2.0
+_WIDE = 0.3  # the error's weight where a source's power is estimated; set on simulations of patches
 
 
 def sensor_noise(summary: Summary) -> Float[Array, "direction channel"]:
@@ -37,15 +35,16 @@ def refine_patterns(
     summary: Summary,
     patterns: Float[Array, "channel source"],
     shape: Float[Array, "channel channel"],
-    typical: AnyArray,
+    sensors: Sensors,
     options: SourceOptions,
 ) -> Float[Array, "channel source"]:
     """Move each pattern towards the directions of the fluctuations, as far as an error may.
 
     With S their covariance above the noise, E the error's `shape` and w the source's power, a
-    pattern g becomes ``S (S + 2 w E)^-1 g``, at its old size. A source that does not fluctuate
+    pattern g becomes ``S (S + leeway w E)^-1 g``, at its old size. A source that does not fluctuate
     would move far, so a move beyond `head_error` is cut back, to nothing at twice that.
     """
+    typical, leeway = sensors.typical_noise, options.leeway[set(sensors.kinds) == {"eeg"}]
     colouring = summary.white.inverse @ sensor_noise(summary) / typical[:, None]
     size = safe_sqrt(jnp.sum((colouring / magnitude(colouring)) ** 2, axis=1))
     held = jnp.arange(len(size)) < summary.white.rank
@@ -67,7 +66,7 @@ def refine_patterns(
 
     def refined(source: tuple[Array, Array]) -> Array:
         pattern, power = source
-        moved = spikes @ lapack.solve(spikes + _LEEWAY * power * shape, pattern)
+        moved = spikes @ lapack.solve(spikes + leeway * power * shape, pattern)
         move = safe_divide(moved, pattern @ moved) - pattern
         room = safe_divide(2 * options.head_error, safe_norm(move))
         return pattern + move * jnp.clip(room - 1, 0, 1)

@@ -55,6 +55,10 @@ class SourceOptions(NamedTuple):
     sure : float
         A reliable source has so many times the evidence that it needs. Under Gumbel's law about a
         tenth of the false alarms do.
+    leeway : (float, float)
+        How freely a pattern moves towards the strong directions of the fluctuations, for MEG and
+        for EEG alone. Potentials overlap more than fields, and too much freedom mixes them. Both
+        are set on simulations under a real skull.
     """
 
     false_alarms: float = 0.02
@@ -71,3 +75,4 @@ class SourceOptions(NamedTuple):
     vaguest: float = 0.04
     fringe: float = 0.03
     sure: float = 1.25
+    leeway: tuple[float, float] = (2.0, 0.5)

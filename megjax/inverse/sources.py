@@ -177,7 +177,7 @@ def _describe(
     patterns = jnp.einsum("cdk,dk->cd", fit.known.gain[:, :count], directions)
     errors = field_errors(model, fit.known.positions, shape, options)[:, :count]
     patterns = corrected(patterns, errors, summary.white.matrix, typical)
-    patterns = refine_patterns(summary, patterns, shape, typical, options)
+    patterns = refine_patterns(summary, patterns, shape, sensors, options)
     radius = scatter_radius(
         *lax.stop_gradient((fit.columns, fit.known, summary.white.rank, sensors, head))
     )
