@@ -12,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
 import megjax as mj
@@ -95,6 +96,18 @@ def judge(result, truth, responds=True):
     )
 
 
+def with_driver(truth):
+    """A hidden driver is a true source too, with a link to each of the first two."""
+    if "driver_position" not in truth:
+        return truth
+    links = np.pad(truth["significant"].values, (0, 1))
+    links[:2, -1] = True
+    positions = np.vstack([truth["position"].values, truth["driver_position"].values])
+    return xr.Dataset(
+        {"position": (("source", "xyz"), positions), "significant": (("target", "source"), links)}
+    )
+
+
 def table_row(name, outcomes):
     runs = Outcome(*np.array(outcomes, float).T)
 
@@ -121,7 +134,7 @@ def run(name, seed):
         said = result.attrs["cautions"].replace("\n", " ")
     except mj.InputError as error:
         result, said = None, f"Refused: {error}"
-    outcome = judge(result, truth, ROWS[name].get("evoked") != 0)
+    outcome = judge(result, with_driver(truth), ROWS[name].get("evoked") != 0)
     print(
         f"{name}, seed {seed}: {outcome.n_found} sources for {outcome.n_true}, "
         f"{1e3 * outcome.worst:.1f} mm, {'exact' if outcome.exact else 'wrong'} links, "

@@ -168,7 +168,7 @@ CANNOT_FAIL = {
     *("distribution_matrix", "quadrupole_axes", "remove_evoked", "remove_mains", "spectral_power"),
     *("synchronization_index", "phase_latency", "predict_waveforms", "evoked_components"),
     *("clean", "correlations", "evoked_statistics", "evoked_sums", "find_mains", "fluctuations"),
-    *("point_sensors", "remove_noise", "source_correlations", "source_series"),
+    *("point_sensors", "lag_sums", "remove_noise", "source_correlations", "source_series"),
     # These mark what they leave out, by NaN for an absent link, `valid`, or `rank`.
     *("delays", "erd_ers", "whitener"),
 }

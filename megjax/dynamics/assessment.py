@@ -84,6 +84,7 @@ def assess_links(
     seed: ArrayLike = 0,
     trusted: Bool[ArrayLike, " source"] | None = None,
     options: AssessOptions = AssessOptions(),
+    earliest: float = 0.0,
 ) -> Assessment:
     """Describe a model's links, and test each against chance and against leakage.
 
@@ -102,6 +103,9 @@ def assess_links(
     trusted : (source,) booleans, optional
         No link of a series that is False here is significant.
     options : AssessOptions
+    earliest : float
+        Seconds. No shorter lag makes a link significant. For sources in the brain, `analyze` gives
+        the `crossing` of `inverse.SourceOptions`.
 
     Notes
     -----
@@ -136,7 +140,7 @@ def assess_links(
     models, taps, resampled = _resample(measured, model.order, seed, size, count, method, n_lags)
     controls = _controls(measured, model, fixed.responses, method, options)
     trust = np.ones(n, bool) if trusted is None else trusted
-    found = _judge(untested, resampled, *controls, trust, measured.sfreq, alpha, options)
+    found = _judge(untested, resampled, *controls, trust, measured.sfreq, earliest, alpha, options)
     n_parts = min(n, int(count * fixed.transfer.size * 16 / _BLOCK_BYTES) + 1)
     scene, rest = (
         (models, taps, resampled, fixed.transfer, found.leaky),
@@ -230,12 +234,14 @@ def _judge(
     innovation_cov: Array,
     trusted: Any,
     sfreq: float,
+    earliest: float,
     alpha: float,
     options: AssessOptions,
 ) -> Assessment:
     responses = lax.stop_gradient(untested.responses)
     reverse = impulse_responses(backward, responses.shape[-1])
     floor = leakage_floor(responses, reverse, paired, jnp.sqrt(jnp.diag(innovation_cov)), options)
+    floor = jnp.where(jnp.arange(floor.shape[-1]) < earliest * sfreq - 1e-3, jnp.inf, floor)
     verdict: Verdict = judge_links(responses, resampled, floor, alpha, options.pooling)
     n_valid = jnp.isfinite(resampled).all(axis=(1, 2, 3)).sum()
     too_few = (untested.status == Status.OK) & (n_valid < 1 / alpha)

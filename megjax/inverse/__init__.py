@@ -8,6 +8,8 @@ from .explicit import ExplicitSources, explicit_sources, moment_ratios
 from .filters import source_filters
 from .interference import Interference, find_interference
 from .interference_options import InterferenceOptions
+from .lags import LagSums, lag_sums
+from .linked import add_linked_sources
 from .music import rap_music
 from .optimization import Optimum, dipole_misfit, optimize
 from .pairs import scan_pairs
@@ -26,10 +28,12 @@ __all__ = [
     "FilterOptions",
     "Interference",
     "InterferenceOptions",
+    "LagSums",
     "Optimum",
     "Scan",
     "SourceOptions",
     "Sources",
+    "add_linked_sources",
     "band_filters",
     "bootstrap_dipoles",
     "dipole_confidence",
@@ -40,6 +44,7 @@ __all__ = [
     "fit_dipoles",
     "fit_moving_dipoles",
     "images",
+    "lag_sums",
     "moment_ratios",
     "optimize",
     "rap_music",

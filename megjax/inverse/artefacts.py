@@ -20,7 +20,7 @@ from ..numerics.linalg import descending_eigh
 from ..numerics.scaling import safe_unit
 from ..numerics.tracing import to_host
 from ..timeseries.statistics import Summary
-from .atoms import Atoms, cut_atoms, hartley
+from .atoms import Atoms, cut_atoms, hartley, response_layout
 from .detection import FEWEST_GROUPS, chance_level, chance_margin
 from .dipoles import fit_dipoles
 from .interference_options import InterferenceOptions
@@ -74,7 +74,7 @@ def find_artefact(
         return None, None
     plan, most = summary.plan, min(_MOST_DIPOLES, int(summary.white.rank) // 6)
     first, last = np.searchsorted(plan.times[slice(*plan.window)], options.early).tolist()
-    scene = summary, cut_atoms(summary), sensors, head.origin
+    scene = summary, cut_atoms(summary, response_layout(summary)), sensors, head.origin
     found, faint = to_host(_suspects(*scene, first, last, options))
     present = found.present & sought
     smooth = present & (found.beyond < options.outside)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy import fft
+from scipy import fft, linalg
 
 from ..numerics import kernel, safe_divide, safe_sqrt
 from ..numerics.tracing import AnyArray
@@ -40,7 +40,24 @@ class Atoms(NamedTuple):
     noise: Float[Array, "band channel channel"]
 
 
-def cut_atoms(summary: Summary) -> Atoms:
+class Layout(NamedTuple):
+    """Each atom as a mixture of a summary's values, and the runs of atoms that have like noise.
+
+    A run has the number of its band, its count of atoms, and its `cycles` as in `Atoms`.
+    """
+
+    courses: Float[np.ndarray, "atom time"]
+    runs: tuple[tuple[int, int, float], ...]
+
+    def then(self, other: "Layout") -> "Layout":
+        return Layout(linalg.block_diag(self.courses, other.courses), self.runs + other.runs)
+
+
+def cut_atoms(summary: Summary, layout: Layout) -> Atoms:
+    return _cut(summary, *layout)
+
+
+def response_layout(summary: Summary) -> Layout:
     """Split the cosine transform into the bands, and turn each band back into time."""
     plan, n_times = summary.plan, summary.parts.shape[-1]
     limits = np.round(2 * n_times * np.array(plan.edges) / plan.block).astype(int)
@@ -51,7 +68,7 @@ def cut_atoms(summary: Summary) -> Atoms:
     while (cut := min(round(high / _RATIO), high - _FEWEST)) >= low + _FEWEST:
         ranges[:1], high = [(number, low, cut), (number, cut, high)], cut
     courses = np.vstack([fft.idct(cosines[a:b], norm="ortho", axis=0) for _, a, b in ranges])
-    return _cut(summary, courses, tuple((k, a - 1, b - 1) for k, a, b in ranges))
+    return Layout(courses, tuple((k, b - a, (a + b - 1) / 2) for k, a, b in ranges))
 
 
 def hartley(n_groups: int) -> Float[np.ndarray, "sum group"]:
@@ -63,10 +80,11 @@ def hartley(n_groups: int) -> Float[np.ndarray, "sum group"]:
     return (np.cos(angles) + np.sin(angles)) / n_groups
 
 
-@kernel("ranges")
-def _cut(summary: Summary, courses: AnyArray, ranges: tuple[tuple[int, int, int], ...]) -> Atoms:
-    numbers, lows, highs = np.transpose(ranges)
-    white, sizes = summary.band_white[numbers] @ summary.white.matrix, highs - lows
+@kernel("runs")
+def _cut(summary: Summary, courses: AnyArray, runs: tuple[tuple[int, int, float], ...]) -> Atoms:
+    numbers, sizes, cycles = map(np.array, zip(*runs, strict=True))
+    white, highs = summary.band_white[numbers] @ summary.white.matrix, np.cumsum(sizes)
+    lows = highs - sizes
     pieces = jnp.split(jnp.matmul(courses, summary.parts.mT).swapaxes(0, 1), lows[1:])
     atoms = jnp.concatenate([piece @ one.T for piece, one in zip(pieces, white, strict=True)])
     sums = jnp.einsum("sg,tgd->sdt", hartley(len(summary.parts)), atoms)
@@ -76,13 +94,13 @@ def _cut(summary: Summary, courses: AnyArray, ranges: tuple[tuple[int, int, int]
     variance = jnp.maximum(power[1:].mean(axis=0), 1e-12 * power[0])
     variance = safe_divide(variance, summary.white.rank)
     weight = safe_divide(1, safe_sqrt(variance))
-    starts = np.concatenate([np.arange(low, high, _CHUNK) for _, low, high in ranges])
+    starts = np.concatenate([np.arange(low, high, _CHUNK) for low, high in np.c_[lows, highs]])
     members = starts[:, None] + np.arange(_CHUNK)
     return Atoms(
         jnp.asarray(courses),
         jnp.asarray(band),
         jnp.where(members < highs[band[starts], None], members, len(band)),
-        jnp.asarray((lows + highs + 1) / 2),
+        jnp.asarray(cycles, float),
         white * weight[:, None, None],
         sums[0] * weight[band],
         sums[1:] * weight[band],

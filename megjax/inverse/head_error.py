@@ -5,10 +5,12 @@ and falls with that source. Left in the residual it passes for another source, a
 filter it makes the filter cancel the source.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..forward import Head, Sensors, lead_field
 from ..numerics import kernel, magnitude, safe_divide, safe_norm, safe_sqrt
 from ..numerics.scaling import safe_unit
 from ..numerics.tracing import AnyArray
@@ -79,6 +81,20 @@ def fringes(
     shares = jnp.sum(jnp.inner(safe_unit(patches[:, 0]), bases) ** 2, axis=-1)
     sizes, near = safe_norm(courses), safe_norm(positions[:, None] - positions) < options.fringe
     return (near & (sizes[:, None] < options.head_error * shares * sizes)).any(axis=1)
+
+
+def field_slopes(
+    sensors: Sensors, head: Head, positions: AnyArray, directions: AnyArray
+) -> Float[Array, "3 source channel"]:
+    """Return the change of each dipole's field over 10 mm along each axis, to first order.
+
+    Activity that travels across a patch leaves these patterns, ahead of the patch's own or behind.
+    """
+
+    def fields(shift: Array) -> Array:
+        return jnp.einsum("csk,sk->sc", lead_field(sensors, head, positions + shift), directions)
+
+    return 0.01 * jnp.moveaxis(jax.jacfwd(fields)(jnp.zeros(3, positions.dtype)), -1, 0)
 
 
 def corrected(

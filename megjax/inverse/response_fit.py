@@ -1,16 +1,19 @@
 """Fits of dipoles to the active atoms of a response, and the evidence that they leave."""
 
+import copy
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy import optimize
+from scipy.spatial import distance
 
 from ..forward import Head, Sensors
 from ..numerics import kernel
 from ..numerics.tracing import frozen, is_concrete
 from ..timeseries.statistics import Summary
-from .atoms import cut_atoms
+from .atoms import Atoms, Layout, cut_atoms
 from .columns import ColumnModel, Columns, fit_columns, make_columns
 from .detection import (
     Active,
@@ -21,7 +24,7 @@ from .detection import (
     known_sources,
     make_scan,
 )
-from .head_error import error_shown, field_errors, fringes
+from .head_error import error_shown, field_errors, field_slopes, fringes
 from .source_options import SourceOptions
 from .uncertainty import scatter_radius
 
@@ -29,6 +32,7 @@ _POOR = 1.5  # times the misfit of noise
 _SETTLED, _MOST_FITS = 1.5e-3, 6  # metres, and the fits that are tried for it
 _STEPS = 8  # of the error that the last fit allows for
 _CLEAR = 2.0  # times the evidence that a source needs, which chance all but never reaches
+_CURVED = 0.03  # of the strongest evidence; the slopes of simulated patches leave up to 0.02
 
 
 class Placed(NamedTuple):
@@ -50,17 +54,35 @@ class ResponseFit:
     """
 
     def __init__(
-        self, summary: Summary, sensors: Sensors, head: Head, most: int, options: SourceOptions
+        self,
+        summary: Summary,
+        sensors: Sensors,
+        head: Head,
+        most: int,
+        options: SourceOptions,
+        layout: Layout,
     ) -> None:
         self.summary, self.sensors, self.head, self.options = summary, sensors, head, options
-        self.atoms, self._size = cut_atoms(summary), max(most, options.most)
+        self.atoms, self._size = cut_atoms(summary, layout), max(most, options.most)
         scene = self.atoms, summary.white.rank, sensors, head
         self.scan = make_scan(*scene, options.n_points, options.loading)
         self._margin = chance_margin(options.false_alarms, len(summary.parts) - 1)
+        self._responses = layout.courses[:, : np.ptp(summary.plan.window)].any(axis=1)
         self._point: Any = None
         self._first: Any = None
+        self._counted: Any = None
         self.needed: Any = None
         self._error: Any = np.float64(options.field_error)
+
+    def resume(self, positions: np.ndarray, reliable: np.ndarray) -> Placed:
+        """Go on from dipoles that were counted on the response's atoms alone.
+
+        Any but the `reliable` ones must then stand out from the slopes of a neighbour's field.
+        """
+        self._counted = positions[reliable]
+        fit = self.again(self.refined(positions))
+        self._first = np.max(np.asarray(fit.active.evidence))
+        return fit
 
     def for_another(self, fit: Placed | None, enough: Any = 1) -> Array:
         known = self._known(np.zeros((0, 3))) if fit is None else fit.known
@@ -68,11 +90,17 @@ class ResponseFit:
         if fit is not None and self.options.head_error:
             scene = known, fit.active, fit.columns, self.scan.shape, self.sensors, self.head
             error = _error_of_atoms(self.options, *frozen(scene))
+        if fit is not None and self._counted is not None:
+            known = _with_slopes(known, fit.columns, self.sensors, self.head)
         atoms, scan, known, error = frozen((self.atoms, self.scan, known, error))
         self._point, evidence, chance = best_point(atoms, scan, known, error, self._margin)
         self._first = evidence if fit is None else self._first
         self.needed, ratio = _against(evidence, chance, self._first, self.options.weakest)
         return ratio
+
+    def left_by(self, fit: Placed) -> float:
+        """Return `for_another`, without changing what a source needs."""
+        return float(copy.copy(self).for_another(fit))
 
     def with_another(self, fit: Placed | None) -> Placed:
         rows = [self._point] if fit is None else [fit.positions, self._point]
@@ -89,16 +117,38 @@ class ResponseFit:
         return best if best.misfit < more.misfit / 2 else more
 
     def for_each(self, fit: Placed) -> np.ndarray:
-        """A dipole has none if it is the fringe of a stronger one, or is faint and has no place."""
+        """A dipole has none if it is the fringe of a stronger one, or is faint and in doubt."""
         each = np.asarray(fit.active.evidence)[: len(fit.positions)] / np.asarray(self.needed)
-        fringe = fringes(fit.known.positions, fit.active, self.atoms.courses, self.options)
-        if (parts := np.asarray(fringe)[: len(each)]).any():
+        if (parts := self.fringes(fit)).any():
             return np.where(parts, 0, each)
         if each.min() < _CLEAR:
             scene = fit.columns, fit.known, self.summary.white.rank, self.sensors, self.head
             vague = np.asarray(scatter_radius(*scene))[: len(each)] > self.options.vaguest
-            each = np.where(vague & (each < _CLEAR), 0, each)
+            each = np.where((vague | ~self.evoked(fit)) & (each < _CLEAR), 0, each)
         return each
+
+    def fringes(self, fit: Placed) -> np.ndarray:
+        """Say which dipoles may be no more than activity that crosses a neighbour's patch."""
+        positions = np.asarray(fit.positions)
+        if self._counted is None:
+            parts = fringes(fit.known.positions, fit.active, self.atoms.courses, self.options)
+            return np.asarray(parts)[: len(positions)]
+        beside = np.sum(distance.cdist(positions, positions) < self.options.fringe, axis=1) > 1
+        beside[optimize.linear_sum_assignment(distance.cdist(self._counted, positions))[1]] = False
+        if not beside.any():
+            return beside
+        known = _with_slopes(fit.known, fit.columns, self.sensors, self.head)
+        active = active_atoms(self.atoms, self.scan, known, self.sensors.typical_noise)
+        each = np.asarray(active.evidence)[: len(positions)]
+        return beside & (each < max(_CLEAR * self.needed, _CURVED * self._first))
+
+    def evoked(self, fit: Placed) -> np.ndarray:
+        """Say which dipoles show in the response. At a known place half the evidence is enough."""
+        if self._counted is None:
+            return np.ones(len(fit.positions), bool)
+        scan = self.scan._replace(columns=_only(self.scan.columns, self.atoms, self._responses))
+        active = active_atoms(self.atoms, scan, fit.known, self.sensors.typical_noise)
+        return np.asarray(active.evidence)[: len(fit.positions)] >= np.asarray(self.needed) / 2
 
     def without(self, fit: Placed, number: int) -> Placed:
         return self.refined(np.delete(np.asarray(fit.positions), number, axis=0))
@@ -145,6 +195,19 @@ class ResponseFit:
 def _library(arrays: Any) -> Any:
     """Join and cut a few positions on the host where they are known, which compiles nothing."""
     return np if is_concrete(arrays) else jnp
+
+
+@kernel()
+def _with_slopes(known: Known, columns: Columns, sensors: Sensors, head: Head) -> Known:
+    directions = ColumnModel(columns, sensors, head).directions(known.positions)
+    slopes = field_slopes(sensors, head, known.positions, directions * known.used[:, None])
+    return known._replace(fields=jnp.concatenate([known.fields, slopes]))
+
+
+@kernel()
+def _only(columns: Array, atoms: Atoms, kept: Any) -> Array:
+    """Empty the columns of a scan, except those of the atoms that are `kept`."""
+    return columns * jnp.asarray(kept)[atoms.members[:, 0], None, None, None]
 
 
 @kernel()

@@ -59,6 +59,11 @@ class SourceOptions(NamedTuple):
         How freely a pattern moves towards the strong directions of the fluctuations, for MEG and
         for EEG alone. Potentials overlap more than fields, and too much freedom mixes them. Both
         are set on simulations under a real skull.
+    crossing : float
+        Seconds. Activity crosses a patch in about so long, and a filter for another source that
+        lets its leading edge through seems to drive it. So no shorter lag makes a link.
+    linked : bool
+        With False, `add_linked_sources` leaves the sources as the response alone gives them.
     """
 
     false_alarms: float = 0.02
@@ -76,3 +81,5 @@ class SourceOptions(NamedTuple):
     fringe: float = 0.03
     sure: float = 1.25
     leeway: tuple[float, float] = (2.0, 0.5)
+    crossing: float = 0.003
+    linked: bool = True

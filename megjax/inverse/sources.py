@@ -14,6 +14,7 @@ from ..numerics.tracing import frozen, is_concrete
 from ..timeseries import EvokedStatistics, Whitener
 from ..timeseries.averages import waveforms
 from ..timeseries.statistics import Summary, summarize
+from .atoms import response_layout
 from .columns import ColumnModel
 from .counting import count_dipoles
 from .detection import FEWEST_GROUPS
@@ -22,6 +23,7 @@ from .head_error import corrected, field_errors
 from .inputs import check_count
 from .patterns import refine_patterns
 from .response_fit import Placed, ResponseFit
+from .rivals import best_placing
 from .source_options import SourceOptions
 from .uncertainty import judge_places, scatter_radius
 
@@ -52,6 +54,8 @@ class Sources(NamedTuple):
     status : ()
         ``NO_RESPONSE``, or that of the fit, as in `DipoleFit`. With ``NO_RESPONSE`` the numbers are
         NaN, and a count is zero.
+    evoked : (source,)
+        It has a response above the noise. Only `add_linked_sources` finds others, which come last.
     """
 
     positions: Float[Array, "source 3"]
@@ -65,6 +69,7 @@ class Sources(NamedTuple):
     reliable: Bool[Array, " source"]
     complete: Bool[Array, ""]
     status: Int[Array, ""]
+    evoked: Bool[Array, " source"]
 
 
 def find_sources(
@@ -120,32 +125,41 @@ def search_sources(
     if not 1e-6 <= options.false_alarms < 1:
         raise InputError(f"false_alarms is {options.false_alarms}; give a chance such as 0.02")
     sensors = within_range(sensors, summary.white)
-    response = ResponseFit(summary, sensors, head, n_sources or 1, options)
+    response = ResponseFit(
+        summary, sensors, head, n_sources or 1, options, response_layout(summary)
+    )
     first = response.for_another(None)
     if is_concrete(first) and not float(first) >= 1:
         status = Status.NO_RESPONSE if np.isfinite(first) else Status.NOT_FINITE
         return _none(n_sources or 0, len(sensors), status), response
     if n_sources is None:
-        most = min(options.most, max(1, int(summary.white.rank) // 6))
-        fit, complete = count_dipoles(response, 1, most, options.closest)
+        fit, complete = count_dipoles(response, 1, most_sources(summary, options), options.closest)
     else:
         fit, complete = response.with_another(None), True
         for _ in range(1, n_sources):
             response.for_another(fit)
             fit = response.with_another(fit)
-    response.learn_error(fit := response.settled(fit))
-    sources = place_sources(response, fit.positions, None, first)
+    fit, doubts = best_placing(response, fit)
+    response.learn_error(fit)
+    sources = place_sources(response, fit.positions, None, first, doubts)
     return sources._replace(complete=jnp.asarray(complete)), response
 
 
-def place_sources(response: ResponseFit, start: Any, other: Any, first: Any = np.inf) -> Sources:
+def most_sources(summary: Summary, options: SourceOptions) -> int:
+    return min(options.most, max(1, int(summary.white.rank) // 6))
+
+
+def place_sources(
+    response: ResponseFit, start: Any, other: Any, first: Any = np.inf, doubts: Any = None
+) -> Sources:
     """Fit dipoles from `start` to the response, or to an `other` (channel, time).
 
-    `first` is the evidence that the scan showed for the first source.
+    `first` is the evidence that the scan showed for the first source. `doubts` are the least radii.
     """
     fit = response.again(response.refined(frozen(start), other), other)
     scene = response.summary, response.sensors, response.head, response.atoms.courses
-    evidence = first, response.needed
+    doubts = np.zeros(len(start)) if doubts is None else doubts
+    evidence = first, response.needed, response.evoked(fit), doubts
     return _describe(*scene, response.scan.shape, fit, other, *evidence, response.options)
 
 
@@ -154,7 +168,7 @@ def _none(count: int, n_channels: int, status: Status) -> Sources:
     positions, directions, patterns, gof, depth = (jnp.full(shape, jnp.nan) for shape in shapes)
     no, complete = jnp.zeros(count, bool), jnp.asarray(True)
     doubts = no, depth, no, depth, no, complete
-    return Sources(positions, directions, patterns, gof, *doubts, jnp.int_(status))
+    return Sources(positions, directions, patterns, gof, *doubts, jnp.int_(status), no)
 
 
 @kernel("options")
@@ -168,6 +182,8 @@ def _describe(
     other: Array | None,
     first: Any,
     needed: Any,
+    evoked: Any,
+    doubts: Any,
     options: SourceOptions,
 ) -> Sources:
     """Fix each dipole's direction and sign, order them, and say what is doubtful about them."""
@@ -182,16 +198,19 @@ def _describe(
         *lax.stop_gradient((fit.columns, fit.known, summary.white.rank, sensors, head))
     )
     filters = unit_gain(patterns, summary.white.matrix)
-    response = summary.parts.mean(axis=0) if other is None else other
+    parts, courses = (x[..., : np.ptp(summary.plan.window)] for x in (summary.parts, courses))
+    response = parts.mean(axis=0) if other is None else other
     rows, peaks = waveforms(*lax.stop_gradient((filters, response)), (0, response.shape[1]))
-    signs, order = jnp.sign(rows[jnp.arange(count), peaks]), jnp.argsort(peaks)
+    signs, order = jnp.sign(rows[jnp.arange(count), peaks]), jnp.lexsort([peaks, ~evoked])
 
-    seen = summary.white.matrix @ summary.parts @ (courses.T * active.weights)
+    seen = summary.white.matrix @ parts @ (courses.T * active.weights)
     left = seen - summary.white.matrix @ patterns @ (filters @ summary.white.inverse @ seen)
     gof = jnp.clip(1 - safe_divide(_above_noise(left), _above_noise(seen)), 0, 1)
 
     positions = fit.positions[order]
-    trust = judge_places(positions, radius[order], gof, sensors, head, options)
+    trust = judge_places(
+        positions, jnp.maximum(radius[:count], doubts)[order], gof, sensors, head, options
+    )
     sure = active.evidence[:count][order] >= options.sure * needed
     silent = (first < 1) | ~active.weights.any()
     numbers = positions, (directions * signs[:, None])[order], (patterns * signs)[:, order], gof
@@ -204,6 +223,7 @@ def _describe(
         *trust._replace(reliable=trust.reliable & sure & ~silent),
         jnp.asarray(True),
         jnp.where(silent, Status.NO_RESPONSE, fit.status).astype(int),
+        jnp.asarray(evoked)[order] & ~silent,
     )
 
 

@@ -20,7 +20,7 @@ class Marks(NamedTuple):
 
     `span` counts the spans that have begun in the block, and `since` the samples since the last
     did, or since the block's start. `lags` is the sample's place in each response that covers it,
-    or the response's length; `groups` are those responses' groups.
+    or the response's length; `groups` are those responses' groups. `start` is the block's.
     """
 
     good: Bool[Array, " time"]
@@ -29,6 +29,7 @@ class Marks(NamedTuple):
     since: Int[Array, " time"]
     lags: Int[Array, "depth time"]
     groups: Int[Array, "depth time"]
+    start: Int[Array, ""]
 
 
 def _marks(timing: Timing, start: Array) -> Marks:
@@ -46,6 +47,7 @@ def _marks(timing: Timing, start: Array) -> Marks:
         samples - jnp.where(begun > 0, jnp.maximum(opening, start), start),
         jnp.minimum(lags, timing.plan.length),
         jnp.asarray(timing.groups)[numbers] % max(timing.plan.n_groups, 1),
+        start,
     )
 
 

@@ -122,10 +122,7 @@ def _statistics(
     data: Any, timing: Timing, average: Any, start: Any, lines: tuple[float, ...], n_lags: int
 ) -> EvokedStatistics:
     plan = timing.plan
-    pole, count = (
-        np.exp(-2 * np.pi * plan.options.flatten / plan.sfreq),
-        plan.n_groups * plan.length,
-    )
+    count = plan.n_groups * plan.length
 
     def sums(block: Array, marks: Marks) -> EvokedStatistics:
         rest = without_response(block, marks, average)
@@ -136,7 +133,7 @@ def _statistics(
         return EvokedStatistics(
             block_evoked(block, marks, plan),
             sums_at(rest, places, count).reshape(plan.n_groups, plan.length, -1),
-            band_sums(rest, follows, float(pole), plan.edges),
+            band_sums(rest, follows, plan.pole, plan.edges),
             follows.sum().astype(block.dtype),
             _lagged(rest, marks, timing.most_spans, n_lags) if n_lags else None,
             lines,

@@ -86,6 +86,11 @@ class Plan(NamedTuple):
         """The middle of each band, in cycles a sample."""
         return np.add(self.edges[:-1], self.edges[1:]) / (2 * self.block)
 
+    @property
+    def pole(self) -> float:
+        """Of the filter that flattens the data before a Fourier transform."""
+        return float(np.exp(-2 * np.pi * self.options.flatten / self.sfreq))
+
 
 def static() -> Any:
     """Mark a field of a pytree's dataclass as one that decides shapes."""

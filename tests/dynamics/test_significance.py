@@ -18,3 +18,14 @@ def test_a_share_of_a_third_series_does_not_lend_its_link():
     found = [dynamics.assess_links(measured, model, n_resamples=100, options=x) for x in options]
     assert found[0].significant[2, 0]
     assert np.argwhere(found[1].significant).tolist() == [[1, 0]]
+
+
+def test_a_link_before_the_earliest_lag_is_not_significant():
+    series = np.random.default_rng(0).standard_normal((3, 60000))
+    series[1] += 0.5 * np.roll(series[0], 1)
+    series[2] += 0.5 * np.roll(series[0], 2)
+    measured = dynamics.measure_series(series, sfreq=250.0)
+    model = dynamics.identify_correlations(measured)
+    for earliest, targets in (0.0, [1, 2]), (0.008, [2]):
+        found = dynamics.assess_links(measured, model, n_resamples=100, earliest=earliest)
+        assert np.argwhere(found.significant).tolist() == [[target, 0] for target in targets]

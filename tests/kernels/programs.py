@@ -70,6 +70,11 @@ def interference():
     only_cautions(mj.analyze, raw, n_resamples=100, progress=False)
 
 
+def hidden_driver():
+    raw = mj.simulate.recording(links=[], troubles="hidden", **SETUP)[0]
+    only_cautions(mj.analyze, raw, n_resamples=100, progress=False)
+
+
 def corrections():
     raw = instrument_recordings.moving_recording(coils=COILS, links=LINKS, **SETUP)[0]
     prepared(raw, sss="temporal")
@@ -114,6 +119,7 @@ PROGRAMS = [
     functools.partial(analyze, "honest"),
     connect,
     interference,
+    hidden_driver,
     corrections,
     sweep,
     *(functools.partial(analyze, x) for x in ("beamformer", "separate-first", "sensor-pairs")),

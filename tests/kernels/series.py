@@ -7,6 +7,7 @@ import numpy as np
 import megjax as mj
 from megjax import dynamics, inverse, separation, timeseries
 from megjax.inverse.filters import source_filters
+from megjax.inverse.lags import lag_parts
 from tests.dynamics.systems import CHAIN, CHAIN_NOISE, var_correlations, var_series
 from tests.kernels.case import Case
 
@@ -87,7 +88,16 @@ def recorded(x):
     cleaned = timeseries.clean(x, timing, mains=mains).data
     statistics = timeseries.evoked_statistics(cleaned, timing)
     rest = timeseries.fluctuations(cleaned, timing, timeseries.evoked_sums(cleaned, timing).average)
-    return flat(1e13 * statistics.average, 1e13 * rest, 1e26 * statistics.covariance, mains / 50)
+    rows = np.tile(np.eye(2, 3), (len(timing.plan.cycles), 1, 1))
+    filters = inverse.BandFilters(rows, None, None, None)
+    lags = lag_parts(inverse.lag_sums(cleaned, timing, statistics.average, filters))
+    return flat(
+        1e13 * lags,
+        1e13 * statistics.average,
+        1e13 * rest,
+        1e26 * statistics.covariance,
+        mains / 50,
+    )
 
 
 def assessed(x):
@@ -111,7 +121,7 @@ CASES = {
         "remove_mains", lambda x: timeseries.remove_mains(x, 50.0, sfreq=500.0), SERIES
     ),
     "statistics": case(
-        "find_mains clean evoked_sums evoked_statistics fluctuations",
+        "find_mains clean evoked_sums evoked_statistics fluctuations lag_sums",
         recorded,
         SERIES + 1e-12 * np.sin(2 * np.pi * 50.1 * np.arange(2000) / 500),
     ),

@@ -16,6 +16,7 @@ from megjax.workflows.analyze.routes import RouteOptions, beamformer, extract_se
 from megjax.workflows.common import stream
 from megjax.workflows.common.progress import Progress
 from tests.helpers import relative_error
+from tests.workflows.conftest import SETUP
 
 NOTEBOOK = Path(__file__).parents[2] / "notebooks" / "7-the-default-route-step-by-step.ipynb"
 
@@ -36,7 +37,8 @@ def steps(experiment):
 
 
 def assert_equal(steps, result):
-    sources, found, other = steps["sources"], steps["found"], ~np.eye(2, dtype=bool)
+    sources, found = steps["sources"], steps["found"]
+    other = ~np.eye(result.sizes["source"], dtype=bool)
     for name, values in ("position", sources.positions), ("orientation", sources.directions):
         assert relative_error(values, result[name]) < 1e-8, name
     links = {
@@ -62,6 +64,13 @@ def test_they_do_with_a_projector_and_a_late_first_sample(raw, analyze):
     raw.add_proj(mne.Projection(data=data | {"data": vector / np.linalg.norm(vector)}))
     raw = mne.io.RawArray(raw.get_data(), raw.info, first_samp=777).apply_proj()
     assert_equal(run_steps(raw), analyze(raw))
+
+
+def test_they_do_with_a_hidden_driver(analyze):
+    raw = mj.simulate.recording(links=[], troubles="hidden", **SETUP)[0]
+    steps, result = run_steps(raw), analyze(raw)
+    assert result.sizes["source"] == 3
+    assert_equal(steps, result)
 
 
 def test_constants_change_the_answer_and_are_recorded(raw, analyze, clean):
@@ -120,6 +129,10 @@ def test_no_response_is_a_status(steps):
         ("timeseries.fluctuations(cleaned, timing, statistics.average.T)", "average has shape"),
         ("inverse.find_sources(statistics.average, sensors, head)", "evoked_statistics"),
         ("jax.jit(inverse.find_sources)(statistics, sensors, head)", "pass n_sources"),
+        ("inverse.lag_sums(cleaned, timing, statistics.average, sources)", "band_filters"),
+        ("inverse.add_linked_sources(statistics, filters, sources, sensors, head)", "lag_sums"),
+        ("inverse.add_linked_sources(statistics, sums, filters, sensors, head)", "find_sources"),
+        ("jax.jit(inverse.add_linked_sources)(statistics, sums, sources, sensors, head)", "jit"),
         ("inverse.source_series(fluctuations[1:], filters)", "40 channels"),
         ("inverse.source_correlations(statistics, filters)", "n_lags"),
         ("dynamics.measure_series(series.T, sfreq=sfreq)", "series"),

@@ -79,7 +79,8 @@ def analyze(
     origin : (3,), optional
         The head's centre in metres, head frame. It makes the default head a sphere.
     n_sources : int, optional
-        Counted from the response if not given.
+        If not given they are counted, and the default route also seeks those that are linked with
+        them and have no response. If given, all are fitted to the response alone.
     route : {"beamformer", "honest", "separate-first", "sensor-pairs"}
         The last three are Kishida's, of 2012, 2009 and 2004.
     head : str or Head
@@ -202,7 +203,10 @@ def analyze_prepared(
     extraction = ROUTES[route](prepared, route_options, progress)
     series = extract_series(prepared, extraction)
     variables, coords, settings = source_variables(prepared, extraction)
-    caution_if_early(variables["source_average"][1], coords["time"][1], series.names, progress)
+    # Sources without a response come last, and their peaks are noise.
+    evoked = None if extraction.sources is None else int(extraction.sources.evoked.sum())
+    responses = variables["source_average"][1][:evoked]
+    caution_if_early(responses, coords["time"][1], series.names, progress)
     variables |= rhythm_variables(prepared, series)
     if len(series.names) > 1:
         found = find_couplings(series, link_options, prepared.constants, progress)

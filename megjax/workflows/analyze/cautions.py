@@ -49,6 +49,11 @@ def caution_about(sources: Sources, progress: Progress) -> None:
             "fits poorly. None of its links counts as significant, and a path through it can pass "
             "for a link between the others; record more stimuli, or give an MRI's surfaces."
         )
+    for number in np.flatnonzero(~np.asarray(sources.evoked)):
+        progress.caution(
+            f"Source S{number + 1} has no response above the noise, and was found because it leads "
+            "or follows the others. Its evoked peak, and the sign of its links, mean nothing."
+        )
     if not sources.complete:
         progress.caution(
             "The response holds more than these sources, but no further dipole could be placed, so "

@@ -6,7 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...inverse import BandFilters, Sources, band_filters, find_sources
+from ...inverse import (
+    BandFilters,
+    Sources,
+    add_linked_sources,
+    band_filters,
+    find_sources,
+    lag_sums,
+)
 from ...inverse.bands import remixed_filters, sensor_filters
 from ...inverse.sensor_pairs import pair_weights, planar_pairs, strongest_pairs
 from ...inverse.series import blend_bands
@@ -48,7 +55,7 @@ class Extraction(NamedTuple):
 
 
 def beamformer(prepared: Prepared, options: RouteOptions, progress: Progress) -> Extraction:
-    """Fit dipoles to the average, and filter each band for them."""
+    """Fit dipoles to the average and to what is linked with it, and filter each band for them."""
     assert prepared.head is not None
     progress.step("Fitting the sources")
     sources = find_sources(
@@ -58,7 +65,27 @@ def beamformer(prepared: Prepared, options: RouteOptions, progress: Progress) ->
         n_sources=options.n_sources,
         options=prepared.constants.sources,
     )
-    return _from_sources(prepared, to_host(sources), None, progress)
+    sources = to_host(sources)
+    check_found(prepared, sources)
+    if options.n_sources is None:
+        sources = to_host(_with_linked(prepared, sources, progress))
+    return _from_sources(prepared, sources, None, progress)
+
+
+def _with_linked(prepared: Prepared, sources: Sources, progress: Progress) -> Sources:
+    assert prepared.head is not None
+    progress.step("Seeking sources that are linked with them")
+    stream, geometry, constants = (
+        prepared.stream,
+        (prepared.sensors, prepared.head),
+        prepared.constants,
+    )
+    filters = band_filters(prepared.summary, sources, *geometry, options=constants.filters)
+    sums: Any = sum(
+        lag_sums(data, stream.timing, prepared.average, filters, start=start)
+        for start, data in stream
+    )
+    return add_linked_sources(prepared.summary, sums, sources, *geometry, options=constants.sources)
 
 
 def separate_first(prepared: Prepared, options: RouteOptions, progress: Progress) -> Extraction:
@@ -173,4 +200,5 @@ def extract_series(prepared: Prepared, extraction: Extraction) -> Series:
         filters.noise,
         recording.instance.info["lowpass"],
         None if extraction.sources is None else np.asarray(extraction.sources.reliable),
+        prepared.constants.sources.crossing,
     )

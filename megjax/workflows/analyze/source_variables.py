@@ -59,6 +59,7 @@ def source_variables(
         radius = {"units": "m", "long_name": "within"}
         variables["confidence_radius"] = ("source", sources.confidence_radius, radius)
         variables["reliable"] = ("source", sources.reliable)
+        variables["evoked"] = ("source", sources.evoked)
         variables["gof"] = ((), sources.gof)
         variables |= prepared.geometry.place_variables(np.asarray(sources.positions))
     if extraction.places is not None:

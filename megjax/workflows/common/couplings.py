@@ -29,7 +29,7 @@ from .progress import Progress
 class Series(NamedTuple):
     """Stationary series (source, time), good within `spans`, with any known `noise`.
 
-    No link of a series that is not `trusted` is significant.
+    No link of a series that is not `trusted` is significant, nor any before `earliest` seconds.
     """
 
     data: np.ndarray
@@ -39,6 +39,7 @@ class Series(NamedTuple):
     noise: NoiseShares | None = None
     lowpass: float | None = None
     trusted: np.ndarray | None = None
+    earliest: float = 0.0
 
 
 class LinkOptions(NamedTuple):
@@ -112,6 +113,7 @@ def find_couplings(
         seed=options.seed,
         trusted=series.trusted,
         options=constants.assess,
+        earliest=series.earliest,
     )
     progress.while_waiting()
     links = to_host(links)

@@ -1,0 +1,141 @@
+"""Sources that drive those of the response, or are driven by them, however weakly they respond."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+from scipy import fft, linalg
+
+from ..forward import Head, Sensors, lead_field
+from ..forward.head import check_geometry
+from ..numerics import InputError, Status, kernel, lapack, magnitude
+from ..numerics.tracing import is_concrete
+from ..timeseries import EvokedStatistics
+from ..timeseries.statistics import Summary, summarize
+from .atoms import Atoms, Layout, cut_atoms, response_layout
+from .counting import count_dipoles
+from .detection import chance_level, chance_margin
+from .head_error import field_slopes
+from .lags import LagSums, cells, lag_parts
+from .projection import orthonormalize
+from .response_fit import Placed, ResponseFit
+from .rivals import best_placing
+from .source_options import SourceOptions
+from .sources import Sources, most_sources, place_sources, within_range
+
+_PLACED = np.hypot(1, 0.5)  # times the model's error: the radius where noise adds half of that
+
+
+def add_linked_sources(
+    statistics: EvokedStatistics | Summary,
+    sums: LagSums,
+    sources: Sources,
+    sensors: Sensors,
+    head: Head,
+    *,
+    options: SourceOptions = SourceOptions(),
+) -> Sources:
+    """Count and fit again, to the response and to what leads or follows the sources' series.
+
+    A linked source shows there with the strength of its fluctuations. So a hidden driver is found,
+    and a source whose response is at the noise is placed well. The count is a loop on the host,
+    which cannot run under ``jit``, ``vmap`` or ``grad``.
+
+    Parameters
+    ----------
+    statistics, sensors, head, options
+        As for `find_sources`.
+    sums : LagSums
+        Of the whole recording, with the filters of `sources`.
+    sources : Sources
+        What `find_sources` returned.
+
+    Returns
+    -------
+    Sources
+        The same object if no source is reliable, or if all are well placed and explain the sums.
+        Otherwise make the filters again.
+    """
+    check_geometry(sensors, head)
+    if not is_concrete(statistics, sums, sources, sensors, head):
+        raise InputError("sources cannot be counted under jit, vmap or grad; leave this step out")
+    summary = summarize(statistics, len(sensors))
+    shape = *summary.parts.shape[:2], len(cells(summary.plan)[1])
+    if not isinstance(sums, LagSums) or sums.cross.shape[:3] != shape:
+        raise InputError("sums are not those of this recording; pass the result of lag_sums")
+    if not isinstance(sources, Sources) or len(sources.positions) != sums.cross.shape[3]:
+        raise InputError("sources are not those of these sums; pass the result of find_sources")
+    if not (options.linked and np.any(sources.reliable)):
+        return sources
+    sensors = within_range(sensors, summary.white)
+    lags, layout = replace(summary, parts=lag_parts(sums)), _lag_layout(summary, sums)
+    margin = chance_margin(options.false_alarms, len(summary.parts) - 1)
+    scene = sources.positions, sources.directions, sensors, head, margin
+    radius = _PLACED * options.model_error[set(sensors.kinds) == {"eeg"}]
+    placed = np.all(sources.reliable) and np.max(sources.confidence_radius) <= radius
+    if placed and not _unexplained(cut_atoms(lags, layout), *scene) >= 1:
+        return sources
+
+    both = replace(summary, parts=jnp.concatenate([summary.parts, lags.parts], axis=-1))
+    layout = response_layout(summary).then(layout)
+    response = ResponseFit(both, sensors, head, len(sources.positions), options, layout)
+    fit = response.resume(np.asarray(sources.positions), np.asarray(sources.reliable))
+    fit, complete = count_dipoles(response, 1, most_sources(summary, options), options.closest, fit)
+    found = _without_doubtful(response, fit)
+    if found is None or found.status == Status.DEGENERATE:
+        return sources
+    return found._replace(complete=jnp.asarray(complete) | sources.complete)
+
+
+def _without_doubtful(response: ResponseFit, fit: Placed) -> Sources | None:
+    """Place the dipoles, but none that may be a patch's fringe, or an artefact with no response."""
+    fit, doubts = best_placing(response, fit)
+    response.learn_error(fit)
+    while True:
+        found = place_sources(response, fit.positions, None, doubts=doubts)
+        if not np.isfinite(positions := np.asarray(found.positions)).all():
+            return None
+        doubtful = response.fringes(response.refined(positions))
+        doubtful |= ~np.asarray(found.evoked | found.reliable)
+        if doubtful.all() or not doubtful.any():
+            return None if doubtful.any() else found
+        fit, doubts = best_placing(response, response.refined(positions[~doubtful]))
+
+
+def _lag_layout(summary: Summary, sums: LagSums) -> Layout:
+    """Turn each band's cells into lags, at few of which a link stands out."""
+    bands, sizes = np.unique(cells(summary.plan)[1], return_counts=True)
+    series = np.eye(sums.cross.shape[-1])
+    turns = [np.kron(fft.dct(np.eye(size), norm="ortho", axis=0), series) for size in sizes]
+    sizes *= len(series)
+    runs = zip(bands.tolist(), sizes.tolist(), np.cumsum(sizes).tolist(), strict=True)
+    return Layout(linalg.block_diag(*turns), tuple(runs))
+
+
+@kernel()
+def _unexplained(
+    atoms: Atoms,
+    positions: Float[Array, "source 3"],
+    directions: Float[Array, "source 3"],
+    sensors: Sensors,
+    head: Head,
+    margin: float,
+) -> Float[Array, ""]:
+    """Return the power of the strongest pattern that the patches leave, over that of chance."""
+    gain = lead_field(sensors, head, positions)
+    fields = jnp.einsum("cpk,pka->apc", gain, head.moment_axes(positions))
+    fields = jnp.concatenate([fields, field_slopes(sensors, head, positions, directions)])
+    fields = fields.reshape(-1, len(gain)) / magnitude(fields)
+    bases = lax.map(
+        lambda white: orthonormalize(fields @ white.T / magnitude(white))[0], atoms.white
+    )
+    bases = bases[atoms.band]
+
+    def strongest(values: Float[Array, "direction atom"]) -> Array:
+        left = values.T - jnp.einsum("ak,akd->ad", jnp.einsum("akd,da->ak", bases, values), bases)
+        return lapack.eigvalsh(min(left @ left.T, left.T @ left, key=len))[-1]
+
+    powers = lax.map(strongest, jnp.concatenate([atoms.mean[None], atoms.contrasts]))
+    return powers[0] / chance_level(powers[1:], margin)
