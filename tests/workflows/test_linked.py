@@ -50,10 +50,22 @@ def test_an_active_source_that_is_not_linked_is_not_found(analyze):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_activity_that_crosses_a_patch_is_no_source(analyze, seed):
-    raw, truth = mj.simulate.recording(links=LINKS, troubles="everyday", seed=seed, **SETUP)
+    troubles = ["patches", "rhythmic", "mains"]
+    raw, truth = mj.simulate.recording(links=LINKS, troubles=troubles, seed=seed, **SETUP)
     result = analyze(raw)
     assert result.sizes["source"] == 2
     assert (result["significant"].values == truth["significant"].values).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_everyday_troubles_only_the_true_sources_are_reliable(analyze, seed):
+    """On so few channels a stimulator's pulse can be missed, and then leaves unreliable dipoles."""
+    raw, truth = mj.simulate.recording(links=LINKS, troubles="everyday", seed=seed, **SETUP)
+    result = analyze(raw)
+    kept = np.flatnonzero(result["reliable"].values)
+    assert len(kept) == 2 and result["significant"].sum() == 1
+    assert np.linalg.norm(result["position"][kept] - truth["position"].values, axis=1).max() < 0.007
+    assert result["significant"].values[kept[1], kept[0]]
 
 
 @pytest.fixture(scope="module")
