@@ -116,7 +116,7 @@ def _turns(n_axes: int) -> Float[np.ndarray, "turn axis"]:
     return np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
 
-def _others(loaded: Array, fields: Array) -> Array:
+def field_basis(loaded: Array, fields: Array) -> Array:
     """Return an orthonormal basis of the whitened fields."""
     rows = fields.reshape(-1, fields.shape[-1])
     return orthonormalize(jnp.inner(rows / magnitude(rows), loaded / magnitude(loaded)))[0]
@@ -163,7 +163,7 @@ def best_point(
     Chance's lies `margin` standard deviations above the mean of the contrasts' best points. The
     head model's `error` is taken from the mean first.
     """
-    others = lax.map(lambda loaded: _others(loaded, known.fields), scan.loaded)
+    others = lax.map(lambda loaded: field_basis(loaded, known.fields), scan.loaded)
 
     def outputs(chunk: tuple[Array, Array]) -> Array:
         columns, members = chunk
@@ -215,7 +215,7 @@ def active_atoms(atoms: Atoms, scan: Scan, known: Known, typical: AnyArray) -> A
 
     def filters(loaded: Array) -> Float[Array, "axis direction source"]:
         def beyond(source: Array) -> Array:
-            others = _others(loaded, known.fields * (numbers != source)[:, None])
+            others = field_basis(loaded, known.fields * (numbers != source)[:, None])
             own = fields[:, source] @ loaded.T
             return own - own @ others.T @ others
 

@@ -8,21 +8,20 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy import fft, linalg
 
-from ..forward import Head, Sensors, lead_field
+from ..forward import Head, Sensors
 from ..forward.head import check_geometry
-from ..numerics import InputError, Status, kernel, lapack, magnitude
+from ..numerics import InputError, Status, kernel, lapack
 from ..numerics.tracing import is_concrete
 from ..timeseries import EvokedStatistics
 from ..timeseries.statistics import Summary, summarize
 from .atoms import Atoms, Layout, cut_atoms, response_layout
 from .counting import count_dipoles
-from .detection import chance_level, chance_margin
+from .detection import chance_level, chance_margin, field_basis, known_sources
 from .head_error import field_slopes
 from .lags import LagSums, cells, lag_parts
-from .projection import orthonormalize
 from .response_fit import Placed, ResponseFit
 from .rivals import best_placing
-from .source_options import SourceOptions
+from .source_options import SourceOptions, eeg_alone
 from .sources import Sources, most_sources, place_sources, within_range
 
 _PLACED = np.hypot(1, 0.5)  # times the model's error: the radius where noise adds half of that
@@ -73,7 +72,7 @@ def add_linked_sources(
     lags, layout = replace(summary, parts=lag_parts(sums)), _lag_layout(summary, sums)
     margin = chance_margin(options.false_alarms, len(summary.parts) - 1)
     scene = sources.positions, sources.directions, sensors, head, margin
-    radius = _PLACED * options.model_error[set(sensors.kinds) == {"eeg"}]
+    radius = _PLACED * options.model_error[eeg_alone(sensors)]
     placed = np.all(sources.reliable) and np.max(sources.confidence_radius) <= radius
     if placed and not _unexplained(cut_atoms(lags, layout), *scene) >= 1:
         return sources
@@ -124,14 +123,9 @@ def _unexplained(
     margin: float,
 ) -> Float[Array, ""]:
     """Return the power of the strongest pattern that the patches leave, over that of chance."""
-    gain = lead_field(sensors, head, positions)
-    fields = jnp.einsum("cpk,pka->apc", gain, head.moment_axes(positions))
+    fields = known_sources(sensors, head, positions, jnp.ones(len(positions), bool)).fields
     fields = jnp.concatenate([fields, field_slopes(sensors, head, positions, directions)])
-    fields = fields.reshape(-1, len(gain)) / magnitude(fields)
-    bases = lax.map(
-        lambda white: orthonormalize(fields @ white.T / magnitude(white))[0], atoms.white
-    )
-    bases = bases[atoms.band]
+    bases = lax.map(lambda white: field_basis(white, fields), atoms.white)[atoms.band]
 
     def strongest(values: Float[Array, "direction atom"]) -> Array:
         left = values.T - jnp.einsum("ak,akd->ad", jnp.einsum("akd,da->ak", bases, values), bases)

@@ -12,7 +12,7 @@ from ..forward import Sensors
 from ..numerics import lapack, magnitude, safe_divide, safe_norm, safe_sqrt
 from ..numerics.linalg import descending_eigh
 from ..timeseries.statistics import Summary
-from .source_options import SourceOptions
+from .source_options import SourceOptions, eeg_alone
 
 # A direction counts by its power over the sensors' noise, less the first of these, which noise
 # stays below, and up to the second, so that strong rhythms do not hide the rest.
@@ -44,7 +44,7 @@ def refine_patterns(
     pattern g becomes ``S (S + leeway w E)^-1 g``, at its old size. A source that does not fluctuate
     would move far, so a move beyond `head_error` is cut back, to nothing at twice that.
     """
-    typical, leeway = sensors.typical_noise, options.leeway[set(sensors.kinds) == {"eeg"}]
+    typical, leeway = sensors.typical_noise, options.leeway[eeg_alone(sensors)]
     colouring = summary.white.inverse @ sensor_noise(summary) / typical[:, None]
     size = safe_sqrt(jnp.sum((colouring / magnitude(colouring)) ** 2, axis=1))
     held = jnp.arange(len(size)) < summary.white.rank

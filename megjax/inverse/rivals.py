@@ -30,10 +30,10 @@ def best_placing(response: ResponseFit, fit: Placed) -> tuple[Placed, np.ndarray
     fits = [fit]
     for start in _quarter_turns(np.asarray(fit.positions), np.asarray(response.head.origin)):
         other = response.again(response.refined(start))
-        if other.misfit < _NEAR * fit.misfit and _rivals(
-            response, other := response.settled(other), fit
-        ):
-            fits.append(other)
+        if other.misfit < _NEAR * fit.misfit:
+            other = response.settled(other)
+            if _rivals(response, other, fit):
+                fits.append(other)
     best = min(fits, key=lambda one: float(one.misfit))
     ties = [one for one in fits if len(doubts) * (one.misfit - best.misfit) < _TIE]
     return best, np.max([doubts, *(_moves(best, one) for one in ties)], axis=0)

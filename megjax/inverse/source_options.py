@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from ..forward import Sensors
+
 
 class SourceOptions(NamedTuple):
     """The constants of `find_sources`.
@@ -83,3 +85,8 @@ class SourceOptions(NamedTuple):
     leeway: tuple[float, float] = (2.0, 0.5)
     crossing: float = 0.003
     linked: bool = True
+
+
+def eeg_alone(sensors: Sensors) -> bool:
+    """Say whether the second of each pair of `SourceOptions` applies."""
+    return set(sensors.kinds) == {"eeg"}

@@ -12,7 +12,7 @@ from ..numerics.scaling import least
 from .columns import ColumnModel, Columns
 from .detection import Known
 from .projection import unexplained
-from .source_options import SourceOptions
+from .source_options import SourceOptions, eeg_alone
 
 POOR_FIT = 0.5  # Below it, what is left out is stronger than what is fitted.
 _QUANTILE = 7.81  # of chi-squared with three degrees of freedom, at 95%
@@ -40,7 +40,7 @@ def judge_places(
     beyond = head.origin + 1.01 * (positions - head.origin)
     on_edge = jnp.abs(head.region(sensors).clip(beyond) - beyond).max(axis=1) > 1e-6
     depth = jax.vmap(least)(jnp.linalg.norm(positions[:, None] - sensors.positions, axis=-1))
-    electric = set(sensors.kinds) == {"eeg"}
+    electric = eeg_alone(sensors)
     too_deep = (depth > options.deepest) & electric
     radius = jnp.hypot(scatter, options.model_error[electric])
     reliable = ~(on_edge | too_deep) & (radius <= options.widest[electric]) & (gof >= POOR_FIT)

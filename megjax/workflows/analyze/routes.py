@@ -66,26 +66,23 @@ def beamformer(prepared: Prepared, options: RouteOptions, progress: Progress) ->
         options=prepared.constants.sources,
     )
     sources = to_host(sources)
-    check_found(prepared, sources)
-    if options.n_sources is None:
-        sources = to_host(_with_linked(prepared, sources, progress))
-    return _from_sources(prepared, sources, None, progress)
+    filters = _filters(prepared, sources)
+    if options.n_sources is None and prepared.constants.sources.linked:
+        progress.step("Seeking sources that are linked with them")
+        if (more := _with_linked(prepared, sources, filters)) is not sources:
+            sources = to_host(more)
+            filters = _filters(prepared, sources)
+    return _from_sources(sources, filters, None, progress)
 
 
-def _with_linked(prepared: Prepared, sources: Sources, progress: Progress) -> Sources:
+def _with_linked(prepared: Prepared, sources: Sources, filters: BandFilters) -> Sources:
     assert prepared.head is not None
-    progress.step("Seeking sources that are linked with them")
-    stream, geometry, constants = (
-        prepared.stream,
-        (prepared.sensors, prepared.head),
-        prepared.constants,
-    )
-    filters = band_filters(prepared.summary, sources, *geometry, options=constants.filters)
     sums: Any = sum(
-        lag_sums(data, stream.timing, prepared.average, filters, start=start)
-        for start, data in stream
+        lag_sums(data, prepared.stream.timing, prepared.average, filters, start=start)
+        for start, data in prepared.stream
     )
-    return add_linked_sources(prepared.summary, sums, sources, *geometry, options=constants.sources)
+    scene = prepared.summary, sums, sources, prepared.sensors, prepared.head
+    return add_linked_sources(*scene, options=prepared.constants.sources)
 
 
 def separate_first(prepared: Prepared, options: RouteOptions, progress: Progress) -> Extraction:
@@ -168,19 +165,22 @@ def _remixed(
             f"The separation has moved a source {1e3 * moved:.0f} mm from where the whole average "
             "puts it; prefer the beamformer route for this recording."
         )
-    return _from_sources(prepared, sources, parts, progress)
+    best = _filters(prepared, sources)
+    filters = remixed_filters(prepared.summary, best, sources.patterns, parts.remix.matrix)
+    return _from_sources(sources, filters, parts, progress)
+
+
+def _filters(prepared: Prepared, sources: Sources) -> BandFilters:
+    assert prepared.head is not None
+    check_found(prepared, sources)
+    scene = prepared.summary, sources, prepared.sensors, prepared.head
+    return band_filters(*scene, options=prepared.constants.filters)
 
 
 def _from_sources(
-    prepared: Prepared, sources: Sources, parts: Components | None, progress: Progress
+    sources: Sources, filters: BandFilters, parts: Components | None, progress: Progress
 ) -> Extraction:
-    assert prepared.head is not None
-    check_found(prepared, sources)
     caution_about(sources, progress)
-    summary, options = prepared.summary, prepared.constants.filters
-    filters = band_filters(summary, sources, prepared.sensors, prepared.head, options=options)
-    if parts is not None:
-        filters = remixed_filters(summary, filters, sources.patterns, parts.remix.matrix)
     names = [f"S{number + 1}" for number in range(len(sources.positions))]
     return Extraction(names, "A m", filters, sources, parts)
 
