@@ -60,7 +60,7 @@ def test_activity_that_crosses_a_patch_is_no_source(analyze, seed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_with_everyday_troubles_the_answer_is_right_or_in_doubt(analyze, seed):
-    """On so few channels a stimulator's pulse can be missed, and then leaves unreliable dipoles."""
+    """On so few channels these troubles can leave further dipoles, which are not reliable."""
     raw, truth = mj.simulate.recording(links=LINKS, troubles="everyday", seed=seed, **SETUP)
     result = analyze(raw)
     outcome = judge(result, truth)
