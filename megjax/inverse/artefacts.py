@@ -66,14 +66,18 @@ class Faint(NamedTuple):
 
 
 def find_artefact(
-    summary: Summary, sensors: Sensors, head: Head, options: InterferenceOptions
+    summary: Summary, sensors: Sensors, head: Head, options: InterferenceOptions, timed: bool
 ) -> tuple[str | None, Any]:
-    """Return the cause and the pattern of one artefact, or None for both."""
+    """Return the cause and the pattern of one artefact, or None for both.
+
+    `timed` says that an artefact has already shown when the stimulus came.
+    """
     sought = [cause not in options.keep for cause in ("stimulus", "outside", "outside")]
     if not any(sought) or len(summary.parts) < FEWEST_GROUPS:
         return None, None
     plan, most = summary.plan, min(_MOST_DIPOLES, int(summary.white.rank) // 6)
-    first, last = np.searchsorted(plan.times[slice(*plan.window)], options.early).tolist()
+    span = options.early[0], max(options.early[1], timed * options.lasting)
+    first, last = np.searchsorted(plan.times[slice(*plan.window)], span).tolist()
     scene = summary, cut_atoms(summary, response_layout(summary)), sensors, head.origin
     found, faint = to_host(_suspects(*scene, first, last, options))
     present = found.present & sought

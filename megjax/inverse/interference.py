@@ -102,7 +102,8 @@ def search_interference(
             if cause is None and head is not None and "overwhelming" not in found.causes:
                 seen = sensors if found.projector is None else sensors.projected(found.projector)
                 seen = within_range(seen, summary.white)
-                cause, pattern = find_artefact(summary, seen, head, options)
+                timed = "stimulus" in found.causes
+                cause, pattern = find_artefact(summary, seen, head, options, timed)
             if cause is None:
                 return found
             if len(found.causes) >= min(options.most_patterns, count // 4):

@@ -48,6 +48,10 @@ class InterferenceOptions(NamedTuple):
     false_alarms : float
         The chance that noise at the stimulus stands out from the contrasts of the groups of trials,
         as for `SourceOptions`. It is then a suspect, which dipoles may still explain.
+    lasting : float
+        Seconds. Once an artefact has shown that the trigger is not late, `early` ends here, still
+        before the median nerve's response. The first pattern is a mixture of a pulse and its tail,
+        and what it leaves of them shows only later.
     """
 
     keep: tuple[str, ...] = ()
@@ -66,3 +70,4 @@ class InterferenceOptions(NamedTuple):
     prominence: float = 10.0
     most_lines: int = 16
     false_alarms: float = 0.005
+    lasting: float = 0.012

@@ -24,7 +24,7 @@ def causes(result):
 @pytest.mark.parametrize(
     ("trouble", "size", "found"),
     [
-        ("shock", 1, {"stimulus", "outside"}),
+        ("shock", 1, {"stimulus"}),
         ("shock", 1 / 30, {"stimulus"}),
         ("pickup", 1, {"stimulus"}),
         ("earphone", 1, {"stimulus"}),
@@ -107,6 +107,16 @@ def test_a_mains_that_is_to_be_left_in_is_not_taken_for_another_line():
 def test_a_response_at_a_late_trigger_is_spared(raw, analyze, late):
     result = analyze(raw, stim_delay=late)
     assert not causes(result) and result.sizes["source"] == 2
+
+
+@pytest.mark.parametrize("later", [5, 7])
+def test_a_response_that_comes_soon_after_an_artefact_is_spared(analyze, check, later):
+    """Artefact and stimulus come so many samples later: the first peak is at 14 or 10 ms."""
+    raw = troubled()
+    raw._data += np.roll(troubled("shock").get_data() - raw.get_data(), later, axis=1)
+    result = analyze(raw, stim_delay=later / SETUP["sfreq"])
+    check(result)
+    assert len(causes(result)) == 2
 
 
 def test_deep_sources_are_spared(analyze):

@@ -59,13 +59,10 @@ def test_activity_that_crosses_a_patch_is_no_source(analyze, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_with_everyday_troubles_the_answer_is_right_or_in_doubt(analyze, seed):
-    """On so few channels these troubles can leave further dipoles, which are not reliable."""
+def test_with_everyday_troubles_the_answer_is_right(analyze, seed):
     raw, truth = mj.simulate.recording(links=LINKS, troubles="everyday", seed=seed, **SETUP)
-    result = analyze(raw)
-    outcome = judge(result, truth)
-    assert not outcome.false_links and not outcome.worst_reliable > 0.007
-    assert outcome.exact or "None of its links counts" in result.attrs["cautions"]
+    outcome = judge(analyze(raw), truth)
+    assert outcome.n_found == outcome.reliable == 2 and outcome.worst < 0.007 and outcome.exact
 
 
 @pytest.fixture(scope="module")
