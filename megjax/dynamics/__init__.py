@@ -13,6 +13,7 @@ from .reduction import Reduction, reduce_link
 from .resampling import bootstrap
 from .riccati import RiccatiSolution, solve_riccati
 from .significance import AssessOptions
+from .variation import Variation, VariationOptions, remove_variation
 
 __all__ = [
     "AssessOptions",
@@ -27,6 +28,8 @@ __all__ = [
     "Reduction",
     "RiccatiSolution",
     "SpectralMeasures",
+    "Variation",
+    "VariationOptions",
     "assess_links",
     "bootstrap",
     "delays",
@@ -42,6 +45,7 @@ __all__ = [
     "predict_waveforms",
     "reduce_link",
     "remove_noise",
+    "remove_variation",
     "solve_riccati",
     "spectral_measures",
     "var_model",

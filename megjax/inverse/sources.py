@@ -24,7 +24,7 @@ from .inputs import check_count
 from .patterns import refine_patterns
 from .response_fit import Placed, ResponseFit
 from .rivals import best_placing
-from .source_options import SourceOptions
+from .source_options import SourceOptions, eeg_alone
 from .uncertainty import judge_places, scatter_radius
 
 
@@ -110,7 +110,7 @@ def search_sources(
     n_sources: int | None,
     options: SourceOptions,
 ) -> tuple[Sources, ResponseFit]:
-    """Return `find_sources`, and what `place_sources` needs to fit another response like it."""
+    """Return `find_sources`, and what `refit_sources` needs to fit another response like it."""
     check_geometry(sensors, head)
     if n_sources is not None:
         check_count(n_sources, "n_sources", 5, len(sensors))
@@ -161,6 +161,13 @@ def place_sources(
     doubts = np.zeros(len(start)) if doubts is None else doubts
     evidence = first, response.needed, response.evoked(fit), doubts
     return _describe(*scene, response.scan.shape, fit, other, *evidence, response.options)
+
+
+def refit_sources(response: ResponseFit, sources: Sources, other: Any) -> Sources:
+    """Fit `sources` to an `other` (channel, time). A part of the response leaves no less doubt."""
+    error = response.options.model_error[eeg_alone(response.sensors)]
+    doubts = np.sqrt(np.maximum(np.asarray(sources.confidence_radius) ** 2 - error**2, 0))
+    return place_sources(response, sources.positions, other, doubts=doubts)
 
 
 def _none(count: int, n_channels: int, status: Status) -> Sources:

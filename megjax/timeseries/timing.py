@@ -11,7 +11,7 @@ from ..numerics import InputError
 from ..numerics.tracing import AnyArray, whole_numbers
 from .spans import NEVER, as_spans
 
-_SHORTEST_RESPONSE = 8  # samples
+SHORTEST_RESPONSE = 8  # samples
 
 
 class TimingOptions(NamedTuple):
@@ -202,7 +202,7 @@ def _response(
 ) -> tuple[int, int]:
     """Return the response's first sample from the onset, and its length."""
     if len(onsets) < 2:
-        return 0, _SHORTEST_RESPONSE
+        return 0, SHORTEST_RESPONSE
     if epochs:
         first, length = int(spans[0, 0] - onsets[0]), int(spans[0, 1] - spans[0, 0])
     else:
@@ -211,7 +211,7 @@ def _response(
         steady = period - shortest <= max(2, 0.02 * period)
         length = int(min(shortest if steady else period, options.longest_response * sfreq))
         first = -round(options.baseline * length)
-    if length < _SHORTEST_RESPONSE:
+    if length < SHORTEST_RESPONSE:
         raise InputError(
             f"the stimuli are only {length} samples apart; choose other events (in a command, "
             "with --event or --stim-channel)"

@@ -121,6 +121,8 @@ def _add_details(
     if "source_average" in result:
         caption = "Dashed: a source's average as its strongest significant link predicts it."
         report.add_figure("Averages" + suffix, _averages(result), caption)
+    if "trials_vary" in result:
+        _add_trials(report, result, suffix)
     if sensors is not None:
         caption = (
             "Seen from above, nose at the top. A component's score is its evoked power over noise."
@@ -148,6 +150,18 @@ def _averages(result: xr.Dataset) -> Figure:
         waveforms.plot_average(result, ax, kind=str(kind))
     waveforms.plot_waveforms(result, axes[-1])
     return figure
+
+
+def _add_trials(report: Report, result: xr.Dataset, suffix: str) -> None:
+    figure, axes = _grid(2, 2, 2.8)
+    waveforms.draw_trials(result, axes)
+    caption = "Each trial's response beside the average. The trials differ by " + (
+        "more than the ongoing activity explains. That would pass for a link, so by default it is "
+        "removed first."
+        if result["trials_vary"]
+        else "no more than the ongoing activity explains, so nothing was removed."
+    )
+    report.add_figure("Single trials" + suffix, figure, caption)
 
 
 def _maps(result: xr.Dataset, sensors: Sensors) -> Figure:

@@ -57,3 +57,17 @@ def plot_waveforms(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     if len(names) <= _MOST_NAMED:
         ax.legend(lines.values(), lines, fontsize="x-small", loc="upper right")
     return ax
+
+
+def draw_trials(result: xr.Dataset, axes: np.ndarray) -> None:
+    """Draw each trial's amplitude on the first of two axes, and its latency on the second."""
+    panels = ("trial_amplitude", 1, "size (average = 1)"), ("trial_latency", 1e3, "later by (ms)")
+    for ax, (name, factor, label) in zip(axes, panels, strict=True):
+        values, errors = (factor * result[x].values for x in (name, f"{name}_error"))
+        for source, row, error in zip(result["source"].values, values, errors, strict=True):
+            if np.isfinite(error):
+                text = f"{plain(source)}, noise ± {error:.2g}"
+                ax.plot(1 + np.arange(len(row)), row, ".", markersize=2, label=text)
+        ax.set(title=name.removeprefix("trial_").capitalize(), xlabel="trial", ylabel=label)
+        if 0 < len(ax.lines) <= _MOST_NAMED:
+            ax.legend(fontsize="x-small", loc="upper right", markerscale=3, ncols=2)

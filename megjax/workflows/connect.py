@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
@@ -21,8 +21,9 @@ from ..io.result import Result, make_result
 from ..io.tables import Table, agreed_rate, frame_table, read_series
 from ..io.trials import Trials, as_trials
 from ..numerics import InputError, in_float64
-from ..timeseries import TimingOptions, fluctuations
+from ..timeseries import Timing, TimingOptions, fluctuations, stimulus_timing
 from ..timeseries.averages import baselined
+from ..timeseries.timing import SHORTEST_RESPONSE
 from ..timeseries.trials import remove_trial_mean
 from .common.constants import gather_constants
 from .common.couplings import LinkOptions, Series, check_options, find_couplings
@@ -32,9 +33,17 @@ from .common.outputs import write_outputs
 from .common.progress import Progress
 from .common.stimulus_variables import caution_if_early, stimulus_settings, stimulus_variables
 from .common.stream import Stream, recording_timing
+from .common.variation import without_variation
 
 _LEAST_TRIALS = 8  # whose mean is taken for an evoked response
-_Average = tuple[np.ndarray, np.ndarray] | None  # waveforms (source, time), and their times
+
+
+class _Average(NamedTuple):
+    """Waveforms (source, time), their times, and the trials' timing if all cover those."""
+
+    waveforms: np.ndarray
+    times: np.ndarray
+    timing: Timing | None
 
 
 @in_float64
@@ -70,7 +79,8 @@ def connect(
         lengths, each (series, time) or an MNE source estimate. A path names a text table, a
         ``.npy`` or ``.mat`` file, FieldTrip's trials or a recording, and may be a ``BIDSPath``;
         ``mj.io.read_table`` has options for awkward files. A recording's projectors are applied.
-        The mean of eight or more trials is taken for an evoked response, and removed.
+        The mean of eight or more trials is taken for an evoked response, and removed with its
+        variation between trials.
     sfreq : float
         The sampling rate in Hz, unless the data state it.
     columns : list of str, optional
@@ -96,7 +106,7 @@ def connect(
     out, overwrite, progress, options
         As in `analyze`.
     """
-    constants = gather_constants(options, ("timing", "measure", "assess"))
+    constants = gather_constants(options, ("timing", "measure", "assess", "variation"))
     options = LinkOptions(n_blocks, orders, method, n_resamples, alpha, seed)
     stimulus = StimulusOptions(
         event, stim_channel, None, stim_mask, stim_slope, stim_delay, stim_events
@@ -132,14 +142,19 @@ def connect(
     if count > 1:
         raise InputError(f"{count} series are named {name}; give each its own name")
 
+    if average is not None:
+        series, trials = without_variation(
+            series, average.timing, average.waveforms, constants.variation, steps
+        )
+        variables |= trials
     found = find_couplings(series, options, constants, steps)
     links, coords, link_settings = link_variables(series, found, options, steps)
     variables |= links
     if average is not None:
-        caution_if_early(*average, series.names, steps)
-        variables["source_average"] = (("source", "time"), average[0])
-        variables |= prediction_variables(found, average[0])
-        coords["time"] = ("time", average[1], {"units": "s"})
+        caution_if_early(average.waveforms, average.times, series.names, steps)
+        variables["source_average"] = (("source", "time"), average.waveforms)
+        variables |= prediction_variables(found, average.waveforms)
+        coords["time"] = ("time", average.times, {"units": "s"})
     settings |= link_settings | constants.settings | {"cautions": "\n".join(steps.cautions)}
     result = make_result("connect", variables, coords, settings)
     if out is not None:
@@ -187,13 +202,14 @@ def _pick(available: Sequence[str], wanted: Sequence[str]) -> list[int]:
 
 def _from_trials(
     trials: Trials, sfreq: float | None, columns: Sequence[str] | None
-) -> tuple[Series, _Average]:
+) -> tuple[Series, _Average | None]:
     picks = range(len(trials.names)) if columns is None else _pick(trials.names, columns)
     check_count(len(picks))
     rate, average = _check_rate(sfreq, trials.sfreq), None
     lengths = np.array([trial.shape[1] for trial in trials.data])
     ends = np.cumsum(lengths)
     joined = np.concatenate([trial[picks] for trial in trials.data], axis=1)
+    spans = np.column_stack([ends - lengths, ends])[lengths > 0]
     if len(lengths) >= _LEAST_TRIALS and np.isfinite(joined).all():
         starts = np.zeros(len(lengths)) if trials.starts is None else trials.starts
         firsts = np.round((starts - starts.min()) * rate).astype(int)
@@ -203,8 +219,12 @@ def _from_trials(
             found = remove_trial_mean(joined, places, int(places.max()) + 1, _LEAST_TRIALS)
             joined, mean = map(np.asarray, found)
             shown = np.arange(shared[0], shared[-1] + 1)
-            average = mean[:, shown], starts.min() + shown / rate
-    spans = np.column_stack([ends - lengths, ends])[lengths > 0]
+            timing = None
+            if not (firsts.any() or np.ptp(lengths)) and lengths[0] >= SHORTEST_RESPONSE:
+                timing = stimulus_timing(
+                    spans[:, 0], joined.shape, sfreq=rate, spans=spans, epochs=True
+                )
+            average = _Average(mean[:, shown], starts.min() + shown / rate, timing)
     return Series(joined, spans, rate, [trials.names[k] for k in picks]), average
 
 
@@ -215,7 +235,7 @@ def _from_recording(
     stimulus: StimulusOptions,
     options: TimingOptions,
     progress: Progress,
-) -> tuple[Series, _Average, Variables, Variables]:
+) -> tuple[Series, _Average | None, Variables, Variables]:
     instance = open_recording(source)
     kinds = dict.fromkeys(("meg", "eeg", "seeg", "ecog", "dbs", "csd", "fnirs"), True)
     if columns is not None:
@@ -242,7 +262,7 @@ def _from_recording(
     if evoked:
         response, times = sum_responses(stream).average, timing.plan.times
         pieces = [fluctuations(data, timing, response, start=start) for start, data in stream]
-        average = np.asarray(baselined(response, times < 0)), times
+        average = _Average(np.asarray(baselined(response, times < 0)), times, timing)
     else:
         pieces = [data for _, data in stream]
     series = Series(

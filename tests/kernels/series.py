@@ -111,6 +111,17 @@ def assessed(x):
     return flat(links.responses, links.significant[1, 0])
 
 
+def varying(x):
+    onsets, wave = np.arange(20, 1970, 50), 5e-13 * np.hanning(15)
+    sizes = np.zeros(2000)
+    sizes[onsets + 10] = np.random.default_rng(0).uniform(0, 2, len(onsets))
+    x = x + np.convolve(sizes, wave)[:2000]
+    timing = timeseries.stimulus_timing(onsets, x.shape, sfreq=500.0)
+    average = timeseries.evoked_sums(x, timing).average
+    found = dynamics.remove_variation(timeseries.fluctuations(x, timing, average), timing, average)
+    return flat(1e13 * found.series, found.amplitude, found.vary)
+
+
 def case(covers, f, x, **options):
     return Case(tuple(covers.split()), lambda: (f, x), **options)
 
@@ -126,6 +137,7 @@ CASES = {
         SERIES + 1e-12 * np.sin(2 * np.pi * 50.1 * np.arange(2000) / 500),
     ),
     "assessment": case("source_series measure_series remove_noise assess_links", assessed, SERIES),
+    "variation": case("remove_variation", varying, SERIES, differentiable=False, float32=3e-3),
     "whitener": case("whitener source_filters", whitening, MIXED),
     "sobi": case(
         "sobi joint_diagonalize evoked_components distribution_matrix",

@@ -73,6 +73,14 @@ def test_they_do_with_a_hidden_driver(analyze):
     assert_equal(steps, result)
 
 
+def test_they_do_with_trials_that_vary(analyze):
+    raw = mj.simulate.recording(links=[], troubles="varying", **SETUP)[0]
+    steps, result = run_steps(raw), analyze(raw)
+    assert result["trials_vary"]
+    assert_equal(steps, result)
+    assert relative_error(steps["trials"].amplitude, result["trial_amplitude"]) < 1e-8
+
+
 def test_constants_change_the_answer_and_are_recorded(raw, analyze, clean):
     assert "options" not in clean.attrs
     strict = analyze(raw, options=[dynamics.AssessOptions(opposite=1e3)])
@@ -96,7 +104,8 @@ def test_a_longer_recording_reads_no_more_values_back(raw, monkeypatch):
     def count(recording):
         fetched.clear()
         prepared = prepare(recording, Progress())
-        extract_series(prepared, beamformer(prepared, RouteOptions(n_sources=2), Progress()))
+        extraction = beamformer(prepared, RouteOptions(n_sources=2), Progress())
+        extract_series(prepared, extraction, Progress())
         return sum(fetched)
 
     monkeypatch.setattr(stream, "_CACHE_BYTES", 0)
@@ -135,6 +144,9 @@ def test_no_response_is_a_status(steps):
         ("jax.jit(inverse.add_linked_sources)(statistics, sums, sources, sensors, head)", "jit"),
         ("inverse.source_series(fluctuations[1:], filters)", "40 channels"),
         ("inverse.source_correlations(statistics, filters)", "n_lags"),
+        ("dynamics.remove_variation(series, timing, statistics.average)", "responses has shape"),
+        ("dynamics.remove_variation(fluctuations, timing, statistics.average)", "at most 16"),
+        ("dynamics.remove_variation(series, onsets, waveforms)", "stimulus_timing"),
         ("dynamics.measure_series(series.T, sfreq=sfreq)", "series"),
         ("dynamics.remove_noise(measured, filters)", r"\.noise"),
         ("dynamics.assess_links(model, measured)", "measure_series, then"),

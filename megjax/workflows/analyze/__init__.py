@@ -201,17 +201,17 @@ def analyze_prepared(
 ) -> Result:
     """Take one route from a prepared recording to a result."""
     extraction = ROUTES[route](prepared, route_options, progress)
-    series = extract_series(prepared, extraction)
+    series, trials = extract_series(prepared, extraction, progress)
     variables, coords, settings = source_variables(prepared, extraction)
     # Sources without a response come last, and their peaks are noise.
     evoked = None if extraction.sources is None else int(extraction.sources.evoked.sum())
-    responses = variables["source_average"][1][:evoked]
-    caution_if_early(responses, coords["time"][1], series.names, progress)
-    variables |= rhythm_variables(prepared, series)
+    responses = variables["source_average"][1]
+    caution_if_early(responses[:evoked], coords["time"][1], series.names, progress)
+    variables |= trials | rhythm_variables(prepared, series)
     if len(series.names) > 1:
         found = find_couplings(series, link_options, prepared.constants, progress)
         links, link_coords, link_settings = link_variables(series, found, link_options, progress)
-        variables |= links | prediction_variables(found, variables["source_average"][1])
+        variables |= links | prediction_variables(found, responses)
     else:
         progress.caution("There is only one source, so there are no links.")
         links, link_coords, link_settings = _no_links(series, link_options)

@@ -17,13 +17,15 @@ from ...inverse import (
 from ...inverse.bands import remixed_filters, sensor_filters
 from ...inverse.sensor_pairs import pair_weights, planar_pairs, strongest_pairs
 from ...inverse.series import blend_bands
-from ...inverse.sources import place_sources, search_sources
+from ...inverse.sources import refit_sources, search_sources
 from ...numerics import InputError
 from ...numerics.tracing import to_host
-from ...timeseries.averages import evoked_rank
+from ...timeseries.averages import evoked_rank, waveforms
 from ...timeseries.evoked import filtered_fluctuations
 from ..common.couplings import Series
+from ..common.link_variables import Variables
 from ..common.progress import Progress
+from ..common.variation import without_variation
 from . import components
 from .cautions import caution_about, check_found, no_response
 from .components import Components
@@ -157,7 +159,7 @@ def _remixed(
             f"the evoked components are too few to tell {count} sources apart; use the beamformer "
             "route, other lags, or name more components with --component"
         )
-    sources = to_host(place_sources(response, counted.positions, parts.remix.response))
+    sources = to_host(refit_sources(response, counted, parts.remix.response))
     before = np.asarray(counted.positions)
     moved = max(min(math.dist(new, old) for old in before) for new in sources.positions)
     if moved > _MOVED:
@@ -185,14 +187,16 @@ def _from_sources(
     return Extraction(names, "A m", filters, sources, parts)
 
 
-def extract_series(prepared: Prepared, extraction: Extraction) -> Series:
-    """Do as `source_series`, in one more pass that keeps only what the filters give."""
+def extract_series(
+    prepared: Prepared, extraction: Extraction, progress: Progress
+) -> tuple[Series, Variables]:
+    """Do as `source_series` and `remove_variation`, in one more pass that keeps no channels."""
     stream, filters, recording = prepared.stream, extraction.filters, prepared.stream.recording
     pieces = [
         filtered_fluctuations(filters.filters, data, stream.timing, prepared.average, start)
         for start, data in stream
     ]
-    return Series(
+    series = Series(
         np.asarray(blend_bands(pieces, filters, recording.spans)),
         recording.spans,
         recording.sfreq,
@@ -202,3 +206,6 @@ def extract_series(prepared: Prepared, extraction: Extraction) -> Series:
         None if extraction.sources is None else np.asarray(extraction.sources.reliable),
         prepared.constants.sources.crossing,
     )
+    responses = waveforms(filters.broadband, prepared.average, stream.timing.plan.window)[0]
+    options = prepared.constants.variation
+    return without_variation(series, stream.timing, responses, options, progress)

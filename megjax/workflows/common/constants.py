@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ...dynamics import AssessOptions, MeasureOptions
+from ...dynamics import AssessOptions, MeasureOptions, VariationOptions
 from ...instruments import CorrectionOptions
 from ...inverse import FilterOptions, InterferenceOptions, SourceOptions
 from ...numerics import InputError
@@ -22,6 +22,7 @@ class Constants(NamedTuple):
     components: ComponentOptions = ComponentOptions()
     interference: InterferenceOptions = InterferenceOptions()
     corrections: CorrectionOptions = CorrectionOptions()
+    variation: VariationOptions = VariationOptions()
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -107,7 +107,7 @@ class Analysis:
         if len(extraction.names) < 2:
             raise InputError("only one source was found, so there are no links; set sources = 2")
         places = extraction.places if extraction.sources is None else extraction.sources.positions
-        return extract_series(prepared, extraction), np.asarray(places)
+        return extract_series(prepared, extraction, notes)[0], np.asarray(places)
 
     def _prepared(self, recording: int) -> tuple[Prepared, list[str]]:
         if getattr(_latest, "key", None) != (self.token, recording):

@@ -1,0 +1,41 @@
+"""The step that rids series of the variation between trials, and what a result says of those."""
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ...dynamics import VariationOptions, remove_variation
+from ...dynamics.variation import MOST_SERIES
+from ...numerics.tracing import to_host
+from ...timeseries import Timing
+from .couplings import Series
+from .link_variables import Variables
+from .progress import Progress
+
+_TRIALS = ("source", "stimulus")
+
+
+def without_variation(
+    series: Series,
+    timing: Timing | None,
+    responses: ArrayLike,
+    options: VariationOptions,
+    progress: Progress,
+) -> tuple[Series, Variables]:
+    """Return the series and their single trials. Trials of unequal times have no `timing`."""
+    if timing is None or len(series.names) > MOST_SERIES:
+        if options.remove:
+            progress.caution(
+                "A response that varies between trials can pass for a link. That variation is "
+                f"removed only from up to {MOST_SERIES} series whose trials cover the same times; "
+                "distrust a delay that equals the difference of two latencies."
+            )
+        return series, {}
+    found = to_host(remove_variation(series.data, timing, responses, options=options))
+    seconds = {"units": "s"}
+    return series._replace(data=np.asarray(found.series)), {
+        "trial_amplitude": (_TRIALS, found.amplitude),
+        "trial_latency": (_TRIALS, found.latency, seconds),
+        "trial_amplitude_error": ("source", found.amplitude_error),
+        "trial_latency_error": ("source", found.latency_error, seconds),
+        "trials_vary": ((), found.vary),
+    }
