@@ -12,15 +12,18 @@ import pytest
 # workers and the commands that they start.
 CACHE = str(Path(__file__).parents[1] / ".pytest_cache" / "jax")
 if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", FLAGS)
 for name, value in {
     "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR", CACHE),
     "jax_persistent_cache_min_compile_time_secs": 0,
+    "jax_traceback_in_locations_limit": 0,
 }.items():
     os.environ[name.upper()] = str(value)
     jax.config.update(name, value)
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000, 50, 100)
 matplotlib.use("Agg")
 mne.set_log_level("ERROR")
 

@@ -48,7 +48,8 @@ class VariationOptions(NamedTuple):
         links, as `MeasureOptions.span` does.
     clear : float
         A frequency of the average counts where its power is so many times that of its noise, which
-        pooled noise reaches once in a thousand.
+        pooled noise reaches once in a thousand, and within a band that somewhere has twice that.
+        A stray band of noise would swamp the slope of a slow response.
     n_rounds : int
         The autoregression is fitted again to what each round leaves. At first it takes the
         variation for activity, by about the share of the time that a response lasts.
@@ -191,7 +192,10 @@ def _shapes(responses: Array, trials: Array, count: Array, clear: float) -> Shap
     signal, noise = spectrum(responses), jnp.sum(jnp.abs(spectrum(trials)) ** 2, axis=0) / count**2
     ratios = safe_divide(jnp.abs(signal) ** 2, noise).at[:, np.array([0, -1])].set(0)
     pooled = lax.reduce_window(ratios, 0.0, lax.add, (1, _POOLED), (1, 1), "SAME") / _POOLED
-    signal *= safe_divide(jnp.maximum(pooled - clear, 0), pooled)
+    bands = jnp.cumsum(pooled <= clear, axis=1)
+    rows = np.arange(len(pooled))[:, None]
+    peaks = jnp.zeros((len(pooled), length + 2), pooled.dtype).at[rows, bands].max(pooled)
+    signal *= safe_divide(jnp.maximum(pooled - clear, 0), pooled) * (peaks[rows, bands] > 2 * clear)
     slopes = (1j * np.pi * np.arange(length + 1) / length) ** np.arange(4)[:, None]
     shapes = jnp.fft.irfft(signal[:, None] * slopes)[..., :length]
     shapes = shapes.at[:, 0].add(-jnp.median(shapes[:, 0], axis=1, keepdims=True))

@@ -72,8 +72,9 @@ def test_equal_trials_are_left_as_they_are():
 
 
 def test_series_without_a_response_have_no_trials():
-    given, found = removed(make(size=0)[0])
-    assert np.isnan(found.amplitude).all() and np.array_equal(given, found.series)
+    for seed in range(20):
+        given, found = removed(make(seed, size=0)[0])
+        assert np.isnan(found.amplitude).all() and np.array_equal(given, found.series)
 
 
 def test_the_removal_can_be_turned_off():
