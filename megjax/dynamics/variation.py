@@ -103,7 +103,7 @@ def remove_variation(
     timing : Timing
         Of that recording. If it is traced, the trials are padded with NaN.
     responses : (source, lag)
-        The averages that were subtracted, such as ``filters.broadband @ statistics.average``.
+        The averages that were subtracted, with the same filters: `inverse.source_responses`.
     options : VariationOptions
     """
     if not isinstance(timing, Timing) or timing.plan.n_groups < 2:

@@ -16,7 +16,7 @@ from .pairs import scan_pairs
 from .residual_noise import residual_noise
 from .scans import Scan
 from .selection import select_dipoles
-from .series import source_correlations, source_series
+from .series import source_correlations, source_responses, source_series
 from .source_options import SourceOptions
 from .sources import Sources, find_sources
 
@@ -53,5 +53,6 @@ __all__ = [
     "select_dipoles",
     "source_correlations",
     "source_filters",
+    "source_responses",
     "source_series",
 ]

@@ -1,4 +1,4 @@
-"""The sources' series, or their correlations, with each band's filter at its own frequencies."""
+"""The sources' series, responses or correlations, with each band's filter at its own frequencies."""
 
 import jax
 import jax.numpy as jnp
@@ -70,6 +70,29 @@ def _blend(pieces: list[Array], samples: AnyArray, cycles: ArrayLike) -> Array:
         return rows[0].at[samples].add(jnp.fft.irfft(change, len(samples)), mode="drop")
 
     return lax.map(lambda source: blended(outputs[:, source]), jnp.arange(outputs.shape[1]))
+
+
+def source_responses(
+    average: Float[ArrayLike, "channel time"], filters: BandFilters
+) -> Float[Array, "source time"]:
+    """Return the sources' evoked responses in A m, with as little noise as `source_series` has."""
+    if np.ndim(average) != 2 or np.shape(average)[0] != filters.filters.shape[-1]:
+        raise InputError(
+            f"average has shape {np.shape(average)} but the filters have "
+            f"{filters.filters.shape[-1]} channels; pass (channel, time)"
+        )
+    return _source_responses(filters.filters, average, filters.noise.cycles)
+
+
+@kernel()
+def _source_responses(filters: Array, average: ArrayLike, cycles: ArrayLike) -> Array:
+    outputs = filters @ as_float(average)
+    if len(outputs) == 1:
+        return outputs[0]
+    # With its mirror image a response has no step at its ends, which would ring.
+    length = outputs.shape[-1]
+    spectra = jnp.fft.rfft(jnp.concatenate([outputs, outputs[..., ::-1]], axis=-1))
+    return jnp.fft.irfft(jnp.sum(spectra * _shares(cycles, 2 * length)[:, None], 0))[:, :length]
 
 
 def source_correlations(

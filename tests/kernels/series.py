@@ -108,7 +108,9 @@ def assessed(x):
     model = dynamics.identify_correlations(measured, orders=[4])
     links = dynamics.assess_links(measured, model, n_resamples=40)
     # The resamples differ between precisions, but not the verdict on so clear a link.
-    return flat(links.responses, links.significant[1, 0])
+    return flat(
+        links.responses, links.significant[1, 0], 1e13 * inverse.source_responses(x[:, :9], filters)
+    )
 
 
 def varying(x):
@@ -136,7 +138,9 @@ CASES = {
         recorded,
         SERIES + 1e-12 * np.sin(2 * np.pi * 50.1 * np.arange(2000) / 500),
     ),
-    "assessment": case("source_series measure_series remove_noise assess_links", assessed, SERIES),
+    "assessment": case(
+        "source_series source_responses measure_series remove_noise assess_links", assessed, SERIES
+    ),
     "variation": case("remove_variation", varying, SERIES, differentiable=False, float32=3e-3),
     "whitener": case("whitener source_filters", whitening, MIXED),
     "sobi": case(

@@ -81,6 +81,13 @@ def test_they_do_with_trials_that_vary(analyze):
     assert relative_error(steps["trials"].amplitude, result["trial_amplitude"]) < 1e-8
 
 
+def test_the_responses_are_the_averages_of_the_series(steps):
+    whole = np.asarray(inverse.source_series(steps["cleaned"], steps["filters"]))
+    samples = steps["onsets"][1:-1, None] + np.round(steps["statistics"].times * steps["sfreq"])
+    mean = whole[:, samples.astype(int)].mean(axis=1)
+    assert relative_error(np.diff(steps["waveforms"]), np.diff(mean)) < 0.05
+
+
 def test_constants_change_the_answer_and_are_recorded(raw, analyze, clean):
     assert "options" not in clean.attrs
     strict = analyze(raw, options=[dynamics.AssessOptions(opposite=1e3)])
@@ -143,6 +150,7 @@ def test_no_response_is_a_status(steps):
         ("inverse.add_linked_sources(statistics, sums, filters, sensors, head)", "find_sources"),
         ("jax.jit(inverse.add_linked_sources)(statistics, sums, sources, sensors, head)", "jit"),
         ("inverse.source_series(fluctuations[1:], filters)", "40 channels"),
+        ("inverse.source_responses(statistics.average.T, filters)", "40 channels"),
         ("inverse.source_correlations(statistics, filters)", "n_lags"),
         ("dynamics.remove_variation(series, timing, statistics.average)", "responses has shape"),
         ("dynamics.remove_variation(fluctuations, timing, statistics.average)", "at most 16"),

@@ -13,6 +13,7 @@ from ...inverse import (
     band_filters,
     find_sources,
     lag_sums,
+    source_responses,
 )
 from ...inverse.bands import remixed_filters, sensor_filters
 from ...inverse.sensor_pairs import pair_weights, planar_pairs, strongest_pairs
@@ -20,7 +21,7 @@ from ...inverse.series import blend_bands
 from ...inverse.sources import refit_sources, search_sources
 from ...numerics import InputError
 from ...numerics.tracing import to_host
-from ...timeseries.averages import evoked_rank, waveforms
+from ...timeseries.averages import evoked_rank
 from ...timeseries.evoked import filtered_fluctuations
 from ..common.couplings import Series
 from ..common.link_variables import Variables
@@ -206,6 +207,6 @@ def extract_series(
         None if extraction.sources is None else np.asarray(extraction.sources.reliable),
         prepared.constants.sources.crossing,
     )
-    responses = waveforms(filters.broadband, prepared.average, stream.timing.plan.window)[0]
+    responses = source_responses(prepared.average, filters)
     options = prepared.constants.variation
     return without_variation(series, stream.timing, responses, options, progress)
