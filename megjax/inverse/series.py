@@ -1,4 +1,4 @@
-"""The sources' series, responses or correlations, with each band's filter at its own frequencies."""
+"""The sources' series, responses or correlations, with each band's filter at its frequencies."""
 
 import jax
 import jax.numpy as jnp
