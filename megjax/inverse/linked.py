@@ -96,8 +96,9 @@ def _without_doubtful(response: ResponseFit, fit: Placed) -> Sources | None:
         found = place_sources(response, fit.positions, None, doubts=doubts)
         if not np.isfinite(positions := np.asarray(found.positions)).all():
             return None
-        doubtful = response.fringes(response.refined(positions))
-        doubtful |= ~np.asarray(found.evoked | found.reliable)
+        fit = response.refined(positions)
+        found = found._replace(reliable=found.reliable & response.confirmed(fit))
+        doubtful = response.fringes(fit) | ~np.asarray(found.evoked | found.reliable)
         if doubtful.all() or not doubtful.any():
             return None if doubtful.any() else found
         fit, doubts = best_placing(response, response.refined(positions[~doubtful]))

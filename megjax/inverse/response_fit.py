@@ -134,7 +134,7 @@ class ResponseFit:
             parts = fringes(fit.known.positions, fit.active, self.atoms.courses, self.options)
             return np.asarray(parts)[: len(positions)]
         beside = np.sum(distance.cdist(positions, positions) < self.options.fringe, axis=1) > 1
-        beside[optimize.linear_sum_assignment(distance.cdist(self._counted, positions))[1]] = False
+        beside &= ~self._resumed(fit)
         if not beside.any():
             return beside
         known = _with_slopes(fit.known, fit.columns, self.sensors, self.head)
@@ -146,9 +146,23 @@ class ResponseFit:
         """Say which dipoles show in the response. At a known place half the evidence is enough."""
         if self._counted is None:
             return np.ones(len(fit.positions), bool)
-        scan = self.scan._replace(columns=_only(self.scan.columns, self.atoms, self._responses))
+        return self._evidence(fit, self._responses) >= 1 / 2
+
+    def confirmed(self, fit: Placed) -> np.ndarray:
+        """Say which dipoles the response made reliable, or the other atoms show clearly alone.
+
+        A false alarm would otherwise count its noise twice, and pass with a little more.
+        """
+        return self._resumed(fit) | (self._evidence(fit, ~self._responses) >= _CLEAR)
+
+    def _resumed(self, fit: Placed) -> np.ndarray:
+        pairs = optimize.linear_sum_assignment(distance.cdist(self._counted, fit.positions))
+        return np.isin(np.arange(len(fit.positions)), pairs[1])
+
+    def _evidence(self, fit: Placed, kept: np.ndarray) -> np.ndarray:
+        scan = self.scan._replace(columns=_only(self.scan.columns, self.atoms, kept))
         active = active_atoms(self.atoms, scan, fit.known, self.sensors.typical_noise)
-        return np.asarray(active.evidence)[: len(fit.positions)] >= np.asarray(self.needed) / 2
+        return np.asarray(active.evidence)[: len(fit.positions)] / np.asarray(self.needed)
 
     def without(self, fit: Placed, number: int) -> Placed:
         return self.refined(np.delete(np.asarray(fit.positions), number, axis=0))

@@ -10,7 +10,7 @@ from benchmarks.validation import judge
 from megjax import inverse, timeseries
 from megjax.inverse.lags import cells
 from tests.helpers import relative_error
-from tests.workflows.conftest import LINKS, SETUP
+from tests.workflows.conftest import LINKS, SETUP, prepared
 
 
 def test_a_hidden_driver_is_placed_and_explains_the_false_link(analyze):
@@ -47,6 +47,21 @@ def test_a_target_without_a_response_is_found_with_its_link(analyze):
 def test_an_active_source_that_is_not_linked_is_not_found(analyze):
     result = analyze(only_the_first_responds([])[0])
     assert result.sizes["source"] == 1
+
+
+@pytest.mark.parametrize("links", [[], LINKS])
+def test_only_its_links_make_a_doubtful_source_reliable(links):
+    found = prepared(mj.simulate.recording(links=links, **SETUP)[0])
+    scene, stream = (found.sensors, found.head), found.stream
+    sources = inverse.find_sources(found.summary, *scene)
+    filters = inverse.band_filters(found.summary, sources, *scene)
+    sums = sum(
+        inverse.lag_sums(data, stream.timing, found.average, filters, start=start)
+        for start, data in stream
+    )
+    doubtful = sources._replace(reliable=np.array([True, False]))
+    again = inverse.add_linked_sources(found.summary, sums, doubtful, *scene)
+    assert again.reliable.tolist() == [True, bool(links)]
 
 
 @pytest.mark.parametrize("seed", range(3))
