@@ -16,7 +16,7 @@ from megjax.workflows.analyze.routes import RouteOptions, beamformer, extract_se
 from megjax.workflows.common import stream
 from megjax.workflows.common.progress import Progress
 from tests.helpers import relative_error
-from tests.workflows.conftest import SETUP
+from tests.workflows.conftest import LINKS, SETUP
 
 NOTEBOOK = Path(__file__).parents[2] / "notebooks" / "7-the-default-route-step-by-step.ipynb"
 
@@ -74,7 +74,7 @@ def test_they_do_with_a_hidden_driver(analyze):
 
 
 def test_they_do_with_trials_that_vary(analyze):
-    raw = mj.simulate.recording(links=[], troubles="varying", **SETUP)[0]
+    raw = mj.simulate.recording(links=LINKS, troubles="varying", **SETUP)[0]
     steps, result = run_steps(raw), analyze(raw)
     assert result["trials_vary"]
     assert_equal(steps, result)
