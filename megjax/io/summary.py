@@ -69,8 +69,8 @@ def _sources(result: xr.Dataset) -> pd.DataFrame:
     if "mni_position" in result:
         rows = np.round(1e3 * result["mni_position"].values).astype(int)
         columns["MNI (mm)"] = [", ".join(map(str, row)) for row in rows]
-    for variable in result.data_vars.values():
-        if variable.dims == ("source",):
+    for name, variable in result.data_vars.items():
+        if variable.dims == ("source",) and not str(name).startswith("trial_"):
             columns.update([_column(variable, variable.values)])
     return pd.DataFrame(columns)
 
