@@ -17,7 +17,7 @@ from scipy.fft import next_fast_len
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide, safe_sqrt
 from ..numerics.linalg import descending_eigh
 from ..numerics.scaling import least
-from ..numerics.tracing import is_concrete
+from ..numerics.tracing import AnyArray, is_concrete
 from ..timeseries import Timing
 from ..timeseries.spans import NEVER
 from .identification import LOADING, pooled_correlations, standardise_and_load
@@ -127,8 +127,8 @@ def remove_variation(
 def _remove_variation(
     series: Any,
     responses: Any,
-    starts: Int[Array, " trial"],
-    bounds: Int[Array, " bound"],
+    starts: Int[AnyArray, " trial"],
+    bounds: Int[AnyArray, " bound"],
     sfreq: float,
     continuous: bool,
     order: int,

@@ -159,7 +159,7 @@ class ResponseFit:
         pairs = optimize.linear_sum_assignment(distance.cdist(self._counted, fit.positions))
         return np.isin(np.arange(len(fit.positions)), pairs[1])
 
-    def _evidence(self, fit: Placed, kept: np.ndarray) -> np.ndarray:
+    def _evidence(self, fit: Placed, kept: Any) -> np.ndarray:
         scan = self.scan._replace(columns=_only(self.scan.columns, self.atoms, kept))
         active = active_atoms(self.atoms, scan, fit.known, self.sensors.typical_noise)
         return np.asarray(active.evidence)[: len(fit.positions)] / np.asarray(self.needed)
