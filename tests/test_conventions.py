@@ -169,6 +169,7 @@ CANNOT_FAIL = {
     *("synchronization_index", "phase_latency", "predict_waveforms", "evoked_components"),
     *("clean", "correlations", "evoked_statistics", "evoked_sums", "find_mains", "fluctuations"),
     *("point_sensors", "lag_sums", "remove_noise", "source_correlations", "source_series"),
+    "source_responses",
     # These mark what they leave out, by NaN for an absent link, `valid`, or `rank`.
     *("delays", "erd_ers", "whitener"),
 }
@@ -206,6 +207,7 @@ def test_a_status_beside_an_array_tells_bad_input_from_an_undetermined_answer():
             [(3, 2, 5), (3, 2, 2)],
             "DEGENERATE",
         ),
+        (dynamics.Variation, [(2, 9), (2, 3), (2, 3), (2,), (2,), ()], "NOT_FINITE"),
         (dynamics.SpectralMeasures, [(2, 2, 4)] * 4, "NOT_FINITE"),
         (inverse.Confidence, [(2, 3), (2, 3, 3), (2, 3, 3), (2,)], "DEGENERATE"),
         (inverse.explicit.MomentRatios, [(2,), (2,)], "NOT_FINITE"),

@@ -16,6 +16,7 @@ from scipy.fft import next_fast_len
 
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide, safe_sqrt
 from ..numerics.linalg import descending_eigh
+from ..numerics.reporting import finite_status
 from ..numerics.scaling import least
 from ..numerics.tracing import AnyArray, is_concrete
 from ..timeseries import Timing
@@ -85,6 +86,11 @@ class Variation(NamedTuple):
     amplitude_error: Float[Array, " source"]
     latency_error: Float[Array, " source"]
     vary: Bool[Array, ""]
+
+    @property
+    def status(self) -> Array:
+        """A `Status`, for each of a batch: ``NOT_FINITE`` if the series are not."""
+        return finite_status((self.series, 2))
 
 
 def remove_variation(
