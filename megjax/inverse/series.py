@@ -27,12 +27,16 @@ def source_series(
     The filters are blended linearly between the middles of their bands. Each passes the sources
     alike, so that changes the noise alone. Nothing crosses from one of the `spans` to another.
     """
-    if np.ndim(fluctuations) != 2 or np.shape(fluctuations)[0] != filters.filters.shape[-1]:
+    _check_channels("fluctuations", fluctuations, filters)
+    return blend_bands([_outputs(filters.filters, fluctuations)], filters, spans)
+
+
+def _check_channels(name: str, data: ArrayLike, filters: BandFilters) -> None:
+    if np.ndim(data) != 2 or np.shape(data)[0] != filters.filters.shape[-1]:
         raise InputError(
-            f"fluctuations has shape {np.shape(fluctuations)} but the filters have "
+            f"{name} has shape {np.shape(data)} but the filters have "
             f"{filters.filters.shape[-1]} channels; pass (channel, time)"
         )
-    return blend_bands([_outputs(filters.filters, fluctuations)], filters, spans)
 
 
 @kernel()
@@ -76,11 +80,7 @@ def source_responses(
     average: Float[ArrayLike, "channel time"], filters: BandFilters
 ) -> Float[Array, "source time"]:
     """Return the sources' evoked responses in A m, with as little noise as `source_series` has."""
-    if np.ndim(average) != 2 or np.shape(average)[0] != filters.filters.shape[-1]:
-        raise InputError(
-            f"average has shape {np.shape(average)} but the filters have "
-            f"{filters.filters.shape[-1]} channels; pass (channel, time)"
-        )
+    _check_channels("average", average, filters)
     return _source_responses(filters.filters, average, filters.noise.cycles)
 
 
