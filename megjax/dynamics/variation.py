@@ -43,7 +43,7 @@ class VariationOptions(NamedTuple):
     margin : float
         Trials vary if the weights of p shapes, over k trials, scatter along some direction by more
         than ``1 + (sqrt(p) + margin) / sqrt(k)`` of what is expected. Without the margin that is
-        about what chance reaches; with 2, Gaussian series passed it in under 1% of simulations.
+        about what chance reaches; with 2, at most 2 of 40 simulations of equal trials pass it.
     memory : float
         Seconds of the autoregression that describes the stationary activity. It should hold the
         links, as `MeasureOptions.span` does.
