@@ -20,6 +20,7 @@ from ..numerics.linalg import descending_eigh
 from ..numerics.scaling import safe_unit
 from ..numerics.tracing import to_host
 from ..timeseries.statistics import Summary
+from .artefact_pattern import sharpened
 from .atoms import Atoms, cut_atoms, hartley, response_layout
 from .detection import FEWEST_GROUPS, chance_level, chance_margin
 from .dipoles import fit_dipoles
@@ -41,7 +42,7 @@ class Suspects(NamedTuple):
 
     `noise` is the share of each one's power that is noise, and `beyond` the share of the rest that
     no outside source explains. `response` holds the `rank` patterns that stand out from the noise,
-    each at one size.
+    each at one size, and `strong` marks the atoms that they were found in.
     """
 
     patterns: Float[Array, "3 channel"]
@@ -50,6 +51,7 @@ class Suspects(NamedTuple):
     beyond: Float[Array, "3"]
     response: Float[Array, "channel pattern"]
     rank: Int[Array, ""]
+    strong: Bool[Array, " atom"]
 
 
 class Faint(NamedTuple):
@@ -78,8 +80,8 @@ def find_artefact(
     plan, most = summary.plan, min(_MOST_DIPOLES, int(summary.white.rank) // 6)
     span = options.early[0], max(options.early[1], timed * options.lasting)
     first, last = np.searchsorted(plan.times[slice(*plan.window)], span).tolist()
-    scene = summary, cut_atoms(summary, response_layout(summary)), sensors, head.origin
-    found, faint = to_host(_suspects(*scene, first, last, options))
+    atoms = cut_atoms(summary, response_layout(summary))
+    found, faint = to_host(_suspects(summary, atoms, sensors, head.origin, first, last, options))
     present = found.present & sought
     smooth = present & (found.beyond < options.outside)
 
@@ -89,16 +91,19 @@ def find_artefact(
         misfit = float(dipole_misfit(found.patterns[number], sensors, head, positions))
         return (misfit - found.noise[number]) / (1 - found.noise[number])
 
+    def exact(number: int) -> Array:
+        return sharpened(found.patterns[number], found.response, found.strong, atoms, summary.white)
+
     early = found.patterns[0]
     if smooth[0] and left(0, early, 1) > options.margin * found.beyond[0]:
-        return "stimulus", early
+        return "stimulus", exact(0)
     if present[0] and not smooth[0] and left(0, early, 2) > options.dipolar:
-        return "stimulus", early
+        return "stimulus", exact(0)
     # A mixture of deep sources needs all their dipoles, so these are fitted to the whole response.
     for number in 1 + np.flatnonzero(smooth[1:])[:1]:
         needed = max(options.dipolar, options.margin * found.beyond[number])
         if left(number, found.response, max(2, int(found.rank))) > needed:
-            return "outside", found.patterns[number]
+            return "outside", exact(number)
     if faint.present and sought[0]:
         fit = fit_dipoles(faint.measured, sensors, head, noise_cov=faint.covariance)
         if fit.gof < faint.share:
@@ -119,7 +124,8 @@ def _suspects(
     typical = sensors.typical_noise
     parts, white = summary.parts / typical[:, None], summary.white.matrix * typical
     outside = _outside_fields(sensors, origin, options.clearance)
-    columns = parts @ atoms.courses.T * _strong_atoms(summary, atoms, options)
+    weights = _strong_atoms(summary, atoms, options)
+    columns = parts @ atoms.courses.T * weights
     courses, clear = _courses(columns, white, options.margin)
     response = columns @ courses * clear
 
@@ -148,6 +154,7 @@ def _suspects(
         safe_divide(jnp.maximum(left - left_noise, left_noise / 4), power - noise),
         (safe_unit(response.mean(axis=0).T) * typical).T,
         clear.sum(),
+        weights > 0,
     )
     measured, fitted, shows, share = _faint(about, sums, white, outside, margin)
     covariance = summary.bands.sum(axis=0)

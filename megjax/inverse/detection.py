@@ -5,7 +5,7 @@ response. They give every filter's variance, and the evidence that noise alone r
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,12 +59,14 @@ class Active(NamedTuple):
     """Each source's evidence beyond the others, and its time course where it stands out.
 
     `courses` are the sizes of its field, in units of the channels' typical noise. `weights` scale
-    the atoms to like noise, and are zero where no source stands out.
+    the atoms to like noise, and are zero where no source stands out. `scatter` is the variance of
+    the contrasts along each source's own course, over that which its evidence assumes.
     """
 
     evidence: Float[Array, " source"]
     courses: Float[Array, "source atom"]
     weights: Float[Array, " atom"]
+    scatter: Float[Array, " source"]
 
 
 @kernel()
@@ -230,13 +232,23 @@ def active_atoms(atoms: Atoms, scan: Scan, known: Known, typical: AnyArray) -> A
     variance, gain = variance[:, best, 0, numbers], jnp.sum(turns.T[:, None] * rows, axis=1) ** 2
     gain, size = gain.sum(axis=1), jnp.einsum("sa,asc->sc", turns, fields / typical)
 
-    output = jnp.einsum("sa,kams->kms", turns, outputs[:, :, 0])
-    output = jnp.zeros_like(variance[atoms.band]).at[atoms.members].set(output, mode="drop")
+    outputs = jnp.einsum("sa,kacms->ckms", turns, outputs)
+    blank = jnp.zeros((len(outputs), len(atoms.band), len(numbers)), outputs.dtype)
+    outputs = blank.at[:, atoms.members].set(outputs, mode="drop")
     faintest = jnp.maximum(_FAINTEST, 2 * jnp.log1p(atoms.cycles))[:, None] * variance
+    output, scores = outputs[0], safe_divide(outputs, safe_sqrt(variance)[atoms.band])
     kept = jnp.maximum(0, output**2 - faintest[atoms.band])
+    course = scores[0] * (kept > 0)
+    along = jnp.mean(jnp.sum(scores[1:] * course, axis=1) ** 2, axis=0)
     courses = safe_divide(kept, output * gain[atoms.band]) * safe_sqrt(jnp.sum(size**2, axis=1))
     # One weight must serve all sources in a band: the geometric mean of their precisions.
     precision = safe_divide(gain**2, variance)
     levels = jnp.log(jnp.where(precision > 0, precision, 1)).sum(axis=1) / known.used.sum()
     weights = jnp.exp((levels - levels.max()) / 2)[atoms.band] * kept.any(axis=1)
-    return Active(evidence[best, 0, numbers], courses.T / unit, weights)
+    scatter = safe_divide(along, jnp.sum(course**2, axis=0))
+    return Active(evidence[best, 0, numbers], courses.T / unit, weights, scatter)
+
+
+def firm_evidence(active: Active, bounds: tuple[float, float]) -> Float[Any, " source"]:
+    """Return the evidence, less what a narrow rhythm may have added; see `SourceOptions.rhythm`."""
+    return active.evidence * bounds[0] / active.scatter.clip(*bounds)

@@ -11,7 +11,7 @@ from scipy.spatial import distance
 
 from ..forward import Head, Sensors
 from ..numerics import kernel
-from ..numerics.tracing import frozen, is_concrete
+from ..numerics.tracing import frozen, is_concrete, to_host
 from ..timeseries.statistics import Summary
 from .atoms import Atoms, Layout, cut_atoms
 from .columns import ColumnModel, Columns, fit_columns, make_columns
@@ -21,6 +21,7 @@ from .detection import (
     active_atoms,
     best_point,
     chance_margin,
+    firm_evidence,
     known_sources,
     make_scan,
 )
@@ -118,7 +119,8 @@ class ResponseFit:
 
     def for_each(self, fit: Placed) -> np.ndarray:
         """A dipole has none if it is the fringe of a stronger one, or is faint and in doubt."""
-        each = np.asarray(fit.active.evidence)[: len(fit.positions)] / np.asarray(self.needed)
+        each = firm_evidence(to_host(fit.active), self.options.rhythm)[: len(fit.positions)]
+        each /= np.asarray(self.needed)
         if (parts := self.fringes(fit)).any():
             return np.where(parts, 0, each)
         if each.min() < _CLEAR:

@@ -66,6 +66,12 @@ class SourceOptions(NamedTuple):
         lets its leading edge through seems to drive it. So no shorter lag makes a link.
     linked : bool
         With False, `add_linked_sources` leaves the sources as the response alone gives them.
+    rhythm : (float, float)
+        Evidence takes a band's atoms to be independent, but a rhythm near a harmonic of the
+        stimulus rate moves them together. It shows as contrasts that scatter more along a source's
+        own course. Beyond the first factor, which chance passes once in 170 with 20 groups, the
+        evidence is divided by the excess. The second bounds that, since a response that fades
+        during the recording scatters along its course too.
     """
 
     false_alarms: float = 0.02
@@ -85,6 +91,7 @@ class SourceOptions(NamedTuple):
     leeway: tuple[float, float] = (2.0, 0.5)
     crossing: float = 0.003
     linked: bool = True
+    rhythm: tuple[float, float] = (2.0, 8.0)
 
 
 def eeg_alone(sensors: Sensors) -> bool:

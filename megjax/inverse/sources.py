@@ -17,7 +17,7 @@ from ..timeseries.statistics import Summary, summarize
 from .atoms import response_layout
 from .columns import ColumnModel
 from .counting import count_dipoles
-from .detection import FEWEST_GROUPS
+from .detection import FEWEST_GROUPS, firm_evidence
 from .filters import unit_gain
 from .head_error import corrected, field_errors
 from .inputs import check_count
@@ -218,7 +218,7 @@ def _describe(
     trust = judge_places(
         positions, jnp.maximum(radius[:count], doubts)[order], gof, sensors, head, options
     )
-    sure = active.evidence[:count][order] >= options.sure * needed
+    sure = firm_evidence(active, options.rhythm)[:count][order] >= options.sure * needed
     silent = (first < 1) | ~active.weights.any()
     numbers = positions, (directions * signs[:, None])[order], (patterns * signs)[:, order], gof
     positions, directions, patterns, gof = (jnp.where(silent, jnp.nan, x) for x in numbers)
