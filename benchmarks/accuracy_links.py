@@ -28,9 +28,10 @@ def main(n_runs):
     print(f"{n_runs} runs each, of {N_TIMES} samples at {SFREQ:g} Hz with 200 resamples")
     for name, mixing in ("uncoupled", np.eye(2)), ("uncoupled and mixed", [[1, 0.6], [0.4, 1]]):
         results = [run([], seed, seed % 2, np.array(mixing)) for seed in range(n_runs)]
-        tested = np.mean([result["p_value"].min() <= 0.05 for result in results])
-        linked = np.mean([result["significant"].any() for result in results])
-        print(f"{name}: p <= 0.05 in {tested:.1%}, a significant link in {linked:.1%}", flush=True)
+        for test in "chance_p_value", "p_value":
+            least = np.array([result[test].min() for result in results])
+            shares = ", ".join(f"<= {x:g} in {np.mean(least <= x):.1%}" for x in (0.05, 0.2, 0.5))
+            print(f"{name}: the least {test} is {shares}", flush=True)
     for name, (links, lowpass) in CASES.items():
         truth = mj.simulate.link_responses(links, n_series=2, n_lags=100, sfreq=SFREQ)[1, 0]
         rows = []

@@ -12,7 +12,7 @@ from .noise import remove_noise
 from .reduction import Reduction, reduce_link
 from .resampling import bootstrap
 from .riccati import RiccatiSolution, solve_riccati
-from .significance import AssessOptions
+from .significance import AssessOptions, Rejection
 from .variation import Variation, VariationOptions, remove_variation
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "Model",
     "Prediction",
     "Reduction",
+    "Rejection",
     "RiccatiSolution",
     "SpectralMeasures",
     "Variation",

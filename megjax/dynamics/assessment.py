@@ -16,7 +16,7 @@ from .identification import check_method, sweep_orders
 from .intervals import Intervals, intervals
 from .model import Identification, Measurement, Model
 from .resampling import resample_models, resample_size, segment_sums
-from .significance import AssessOptions, Verdict, judge_links, leakage_floor
+from .significance import AssessOptions, Rejection, judge_links, leakage_floors
 
 _BLOCK_BYTES = 2e8  # of resampled transfer functions at a time; their intervals take ten times that
 _SHOWN = 0.1  # seconds of every response, at least
@@ -33,16 +33,23 @@ class Assessment(NamedTuple):
         At even steps from 0 Hz to half the sampling rate.
     delay : (target, source)
         Seconds: the lag of the largest response that leakage does not explain.
-    p_value, leakage_ratio, significant, leaky
-        The test against chance, corrected across lags and links; the most by which the response's
-        lower bound exceeds what leakage could produce, as a factor; whether the link passes both;
-        and the lags of such a link at which leakage could explain it all. Without resamples the
-        first two are NaN, and the others False.
+    p_value, significant : (target, source)
+        The test against chance and leakage together, corrected across lags and links; and whether
+        it is passed between trusted series. Without resamples they are NaN and False.
+    leakage_ratio : (target, source)
+        The most by which the response's lower bound exceeds what leakage could produce, as a
+        factor. It is above 1 where the test is passed.
+    leaky : (target, source, lag)
+        The lags of a link that passes at which leakage could explain it all.
     intervals : Intervals or None
     n_resamples, n_valid : ()
         The resamples, and those that gave a valid model.
     status : ()
         The model's, or ``NO_VALID_MODEL`` if the valid resamples are too few to test with.
+    chance_p_value : (target, source)
+        The test against chance alone, which mixed series pass too.
+    rejection : (target, source)
+        A `Rejection`, which says why a tested link is not significant.
     """
 
     responses: Float[Array, "target source lag"]
@@ -56,6 +63,8 @@ class Assessment(NamedTuple):
     n_resamples: Int[Array, ""]
     n_valid: Int[Array, ""]
     status: Int[Array, ""]
+    chance_p_value: Float[Array, "target source"]
+    rejection: Int[Array, "target source"]
 
 
 def check_test(n_resamples: int | None, alpha: float) -> None:
@@ -161,9 +170,8 @@ def _describe(model: Model, status: Array, sfreq: float, n_lags: int) -> Assessm
     transfer = jnp.where(off_diagonal(len(transfer))[..., None], transfer, 0)  # -0 has a phase
     unknown, no = jnp.full_like(responses[..., 0], jnp.nan), jnp.zeros(responses.shape, bool)
     delay, zero = delays(responses, sfreq=sfreq), jnp.zeros((), int)
-    return Assessment(
-        responses, transfer, delay, unknown, unknown, no[..., 0], no, None, zero, zero, status
-    )
+    tests, rest = (unknown, unknown, no[..., 0], no), (status, unknown, no[..., 0].astype(int))
+    return Assessment(responses, transfer, delay, *tests, None, zero, zero, *rest)
 
 
 @kernel("size", "count", "method", "n_lags")
@@ -240,9 +248,11 @@ def _judge(
 ) -> Assessment:
     responses = lax.stop_gradient(untested.responses)
     reverse = impulse_responses(backward, responses.shape[-1])
-    floor = leakage_floor(responses, reverse, paired, jnp.sqrt(jnp.diag(innovation_cov)), options)
-    floor = jnp.where(jnp.arange(floor.shape[-1]) < earliest * sfreq - 1e-3, jnp.inf, floor)
-    verdict: Verdict = judge_links(responses, resampled, floor, alpha, options.pooling)
+    floors = leakage_floors(responses, reverse, paired, jnp.sqrt(jnp.diag(innovation_cov)), options)
+    early = jnp.arange(responses.shape[-1]) < earliest * sfreq - 1e-3
+    floors = jnp.concatenate([floors, jnp.where(early, jnp.inf, 0 * floors[:1])])
+    verdict = judge_links(responses, resampled, floors, alpha, options.pooling)
+    passes, sure = verdict.p_value <= alpha, trusted & trusted[:, None]
     n_valid = jnp.isfinite(resampled).all(axis=(1, 2, 3)).sum()
     too_few = (untested.status == Status.OK) & (n_valid < 1 / alpha)
     status = jnp.where(too_few, Status.NO_VALID_MODEL, untested.status)
@@ -250,11 +260,13 @@ def _judge(
         delay=delays(untested.responses * ~verdict.leaky, sfreq=sfreq),
         p_value=jnp.where(status == Status.OK, verdict.p_value, jnp.nan),
         leakage_ratio=verdict.leakage_ratio,
-        significant=verdict.significant & trusted & trusted[:, None] & (status == Status.OK),
+        significant=passes & sure & (status == Status.OK),
         leaky=verdict.leaky,
         n_resamples=jnp.asarray(len(resampled)),
         n_valid=n_valid,
         status=status,
+        chance_p_value=jnp.where(status == Status.OK, verdict.chance_p_value, jnp.nan),
+        rejection=jnp.where(passes & ~sure, Rejection.UNTRUSTED, verdict.rejection).astype(int),
     )
 
 

@@ -14,6 +14,7 @@ from ..numerics.tracing import AnyArray, is_concrete
 from ..timeseries.spans import NEVER, as_spans, spaced
 from .identification import LOADING, check_rows, pooled_correlations, standardise_and_load
 from .inputs import check_length, check_values
+from .line_filter import level_lines
 from .model import Measurement
 from .realisation import add_load, past_covariance
 
@@ -46,6 +47,9 @@ class MeasureOptions(NamedTuple):
     stop_band : float
         Where the low-pass is under a third of the sampling rate, the loading fills the stop band to
         this share of the pass band's level, or the model would spend its states on the edge.
+    prominence : float
+        The prefilter also levels each narrow line that is so many times stronger than the spectrum
+        on both sides of it. Noise does so in about one of 10,000 cells of 32 frequencies.
     """
 
     span: float = 0.05
@@ -58,6 +62,7 @@ class MeasureOptions(NamedTuple):
     forgotten: float = 0.01
     loading: float = LOADING
     stop_band: float = 0.01
+    prominence: float = 2.0
 
 
 def measure_series(
@@ -169,6 +174,8 @@ def _measure(
     )
     weights = jnp.where(pole > 0, follows, good).astype(rows.dtype)
     rows = (rows - pole * jnp.roll(rows, 1, axis=1)) * weights
+    if prefilter:
+        rows = level_lines(rows, options.prominence) * weights
     tensor = pooled_correlations(rows[None], weights[None], 3 * counts[-1])
     loading, choice = _loading(tensor, floor, options), jnp.asarray(0)
     if len(counts) > 1:
@@ -216,7 +223,7 @@ def measure_correlations(
     """Do as `measure_series`, from the series' correlations at lags 0 to ``3 * n_blocks`` or more.
 
     They come from `n_samples`. Without the series there is nothing to resample, so the links of
-    the result cannot be tested.
+    the result cannot be tested, and narrow lines stay in.
     """
     shape = np.shape(correlations)
     if len(shape) != 3 or shape[1] != shape[2] or not 2 <= n_blocks < shape[0] / 3:

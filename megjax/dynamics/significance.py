@@ -1,10 +1,11 @@
-"""Is a link real? A test against chance, and a control against leakage."""
+"""Is a link real? One test, whose null hypothesis holds chance and leakage."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics import safe_divide
 from ..numerics.tracing import AnyArray
@@ -19,7 +20,8 @@ class AssessOptions(NamedTuple):
     At each lag, leakage could produce ``shared * max(0, sign(h) b) + opposite * max|b| + echo *
     |p - h| + crosstalk * |n|``. Here h is the response, b that of the series reversed in time, p
     that of the two series modelled alone, and n the largest other link from the same source or to
-    the same target. The four factors are margins chosen on simulations, with no error rate.
+    the same target. The null hypothesis is that no lag exceeds this floor. Its four factors are
+    margins chosen on simulations.
 
     Attributes
     ----------
@@ -27,7 +29,8 @@ class AssessOptions(NamedTuple):
         Instantaneous mixing gives the same response backwards, so 1 is the least that holds it.
     opposite : float
         A true link measured in noise leaves a trace in the opposite direction, which is where the
-        true link appears backwards.
+        true link appears backwards. With rhythms and patches that trace reached 0.09 in 37
+        simulations, beyond its own scatter.
     echo : float
         A noisy third series removes only part of a path through it. At 1, a link must exceed the
         part that was removed.
@@ -46,7 +49,7 @@ class AssessOptions(NamedTuple):
     """
 
     shared: float = 1.25
-    opposite: float = 0.1
+    opposite: float = 0.15
     echo: float = 1.0
     pair_order: int = 24
     pooling: float = 0.1
@@ -55,28 +58,42 @@ class AssessOptions(NamedTuple):
     crosstalk: float = 0.2
 
 
-class Verdict(NamedTuple):
-    """The outcome for every link.
+class Rejection(IntEnum):
+    """Why a link is not significant. Results hold it as an integer array."""
 
-    `p_value` is corrected across lags and links. `leakage_ratio` is the most by which the lower
-    edge of the simultaneous band exceeds what leakage could produce, as a factor; a link passes
-    above 1. `leaky` marks the lags of a significant link at which leakage could explain it all.
-    """
+    NONE = 0
+    CHANCE = 1
+    """Chance explains its response."""
+    MIXING = 2
+    """The series reversed in time have the same response, as a mixture of sources has."""
+    OPPOSITE = 3
+    """It is no larger than the trace that the opposite link leaves in noisy series."""
+    THIRD = 4
+    """A path through another series, or a share of one, could produce it."""
+    TOO_EARLY = 5
+    """It comes before the earliest lag that counts."""
+    UNTRUSTED = 6
+    """One of its two series is not trusted."""
+
+
+class Verdict(NamedTuple):
+    """The outcome for every link, as in `Assessment`."""
 
     p_value: Float[Array, "target source"]
     leakage_ratio: Float[Array, "target source"]
-    significant: Bool[Array, "target source"]
+    chance_p_value: Float[Array, "target source"]
+    rejection: Int[Array, "target source"]
     leaky: Bool[Array, "target source lag"]
 
 
-def leakage_floor(
+def leakage_floors(
     responses: Responses,
     backward: Responses,
     paired: Responses,
     sizes: Float[AnyArray, " source"],
     options: AssessOptions,
-) -> Responses:
-    """Return, lag by lag, the largest response that imperfect measurement could produce.
+) -> Float[Array, "3 target source lag"]:
+    """Return the largest responses that mixing, the opposite link and a third series could produce.
 
     `backward` are the responses of the series reversed in time, and `paired` those of each two
     series modelled alone. `sizes` are those of the series' innovations.
@@ -90,7 +107,8 @@ def leakage_floor(
     # Noise is strongest at high frequencies, so the part left over is sharper and has side lobes.
     window = (1, 1, 2 * (responses.shape[-1] // 32) + 1)
     third = lax.reduce_window(third, 0.0, lax.max, window, (1, 1, 1), "SAME")
-    return options.shared * shared + options.opposite * opposite + third
+    parts = options.shared * shared, options.opposite * opposite, third
+    return jnp.stack(jnp.broadcast_arrays(*parts))
 
 
 def _largest_other(sizes: Array, axis: int) -> Array:
@@ -102,29 +120,37 @@ def _largest_other(sizes: Array, axis: int) -> Array:
 def judge_links(
     responses: Responses,
     resampled: Float[AnyArray, "resample target source lag"],
-    floor: Responses,
+    floors: Float[AnyArray, "cause target source lag"],
     alpha: float,
     pooling: float,
 ) -> Verdict:
-    """Test every link by the largest of its standardised responses over the lags.
+    """Test whether any lag of each link exceeds the sum of the `floors`.
 
-    The null distribution is that of the largest standardised bootstrap deviation over all lags and
-    links, so `alpha` bounds the chance of any false link. Resamples that hold NaN are left out.
+    The statistic is the largest standardised excess. Its null distribution is that of the largest
+    standardised bootstrap deviation over all lags and links, so `alpha` bounds the chance of any
+    false link. Resamples that hold NaN are left out. The causes are in the order of `Rejection`.
     """
-    links = off_diagonal(len(responses))
+    links, floor, sizes = off_diagonal(len(responses)), floors.sum(axis=0), jnp.abs(responses)
     usable = jnp.isfinite(resampled).all(axis=(1, 2, 3))
     deviations = jnp.where(usable[:, None, None, None], jnp.abs(resampled - responses), 0)
     variance = jnp.sum(deviations**2, axis=0) / usable.sum()
     spread = jnp.sqrt(variance + pooling * variance.mean(axis=-1, keepdims=True))
     extremes = jnp.where(usable, safe_divide(deviations, spread).max(axis=(1, 2, 3)), jnp.nan)
-    statistic = safe_divide(jnp.abs(responses), spread).max(axis=-1)
-    p_value = (1 + jnp.sum(extremes[:, None, None] >= statistic, axis=0)) / (1 + usable.sum())
-    assured = jnp.abs(responses) - jnp.nanquantile(extremes, 1 - alpha) * spread
-    ratio = jnp.maximum(0, safe_divide(assured, floor).max(axis=-1))
-    significant = links & (p_value <= alpha) & (ratio > 1)
+    scores = safe_divide(jnp.stack([jnp.maximum(sizes - floor, 0), sizes]), spread)
+    reached = jnp.sum(extremes >= scores.max(axis=-1, keepdims=True), axis=-1)
+    p_value, chance = jnp.where(links, (1 + reached) / (1 + usable.sum()), jnp.nan)
+    # The same order statistic as decides the p-value, so that the two agree.
+    allowed = jnp.sum((1 + jnp.arange(len(extremes))) / (1 + usable.sum()) <= alpha)
+    critical = -jnp.sort(-extremes)[jnp.maximum(allowed - 1, 0)]
+    ratio = jnp.maximum(0, safe_divide(sizes - critical * spread, floor).max(axis=-1))
+    clearest = jnp.take_along_axis(floors, scores[1].argmax(axis=-1)[None, ..., None], axis=-1)
+    cause = Rejection.MIXING + clearest[..., 0].argmax(axis=0)
+    cause = jnp.where(chance <= alpha, cause, Rejection.CHANCE)
+    passes = p_value <= alpha
     return Verdict(
-        jnp.where(links, p_value, jnp.nan),
+        p_value,
         jnp.where(links, ratio, jnp.nan),
-        significant,
-        significant[..., None] & (floor >= jnp.abs(responses)),
+        chance,
+        jnp.where(passes | ~links, Rejection.NONE, cause).astype(int),
+        passes[..., None] & (floor >= sizes),
     )

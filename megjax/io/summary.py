@@ -102,6 +102,8 @@ def _links(result: xr.Dataset) -> pd.DataFrame:
                 "leakage ratio": f"{tests['leakage_ratio'][link]:.1f}",
                 "significant": "yes" if significant else "no",
             }
+            if "rejection" in result:
+                row["why not"] = str(result["rejection"].values[link])
         rows.append(row)
     return pd.DataFrame(rows)
 

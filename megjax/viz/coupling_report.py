@@ -28,9 +28,9 @@ _CAPTIONS = {
     "Sources": "Positions are in head coordinates. Each source points so that its evoked peak is "
     "positive, which fixes the sign of the links.",
     "Links": "A link is significant if its p-value, corrected across lags and links, is at most "
-    "the chosen level, and its leakage ratio is above 1: it exceeds what mixing, the opposite link "
-    "or a path through another series could produce. Only then is its delay given. The method is "
-    "validated on simulations; megjax is not a medical device.",
+    "the chosen level: it exceeds what chance, mixing, the opposite link and a path through "
+    "another series could produce. Its leakage ratio says by what factor. Only then is its delay "
+    "given. megjax is not a medical device.",
 }
 
 

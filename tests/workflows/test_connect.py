@@ -52,7 +52,8 @@ def test_an_instantaneous_mixture_is_no_link(mixing):
         sources = series([], seed)
         sources[0] = np.diff(sources[0], prepend=0)
         result = connect(mixing @ sources)
-        assert result["p_value"].min() < 0.01 and not result["significant"].any()
+        assert result["chance_p_value"].min() < 0.01 and result["p_value"].min() > 0.05
+        assert not result["significant"].any() and "mixing explains it" in repr(result)
 
 
 @pytest.mark.parametrize(
@@ -66,8 +67,10 @@ def test_a_path_through_a_noisy_series_is_rarely_a_link(second):
         noise = np.random.default_rng(100 + seed).standard_normal((3, 12000))
         result = connect(series(links, seed, n_series=3) + 0.5 * noise, n_blocks=16)
         assert result["significant"].values[expected].all()
+        for same in result["p_value"] <= 0.05, result["leakage_ratio"] > 1:
+            assert (same == result["significant"]).all()
         false += result["significant"].values[~expected].any()
-        by_chance += result["p_value"].values[2, 1 - second.source] < 0.05
+        by_chance += "third" in result["rejection"].values[2, 1 - second.source]
     # The indirect path often passes the test against chance, so the control must decide.
     assert false <= 1 and by_chance >= 3
 

@@ -216,7 +216,7 @@ def test_a_measured_eeg_recording_runs_and_says_what_is_in_doubt(shared):
     with pytest.warns(UserWarning):
         result = mj.analyze(path, event="square", n_resamples=200, progress=False)
     assert result.attrs["head_model"] == "layered-sphere" and result.sizes["channel"] == 30
-    assert result.sizes["source"] > 1 and result["p_value"].min() < 0.05
+    assert result.sizes["source"] > 1 and result["chance_p_value"].min() < 0.05
     assert not result["reliable"].any() and not result["significant"].any()
     for words in "EOG1, EOG2", "idealised", "widespread activity":
         assert words in result.attrs["cautions"]

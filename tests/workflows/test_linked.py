@@ -78,8 +78,6 @@ def test_with_everyday_troubles_the_answer_is_right(analyze, seed):
     raw, truth = mj.simulate.recording(links=LINKS, troubles="everyday", seed=seed, **SETUP)
     outcome = judge(analyze(raw), truth)
     assert outcome.n_found == outcome.reliable == 2 and outcome.worst < 0.007
-    if seed == 0 and outcome.false_links == 1:
-        pytest.xfail("a known fault: a trace of the true link passes backwards, at a ratio of 1.0")
     assert outcome.exact
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...dynamics import (
     Model,
+    Rejection,
     granger_causality,
     impulse_responses,
     predict_waveforms,
@@ -26,6 +27,15 @@ Variables = dict[str, Any]
 _N_NEIGHBOURS = 7
 _MOST_REDUCED = 64
 _MOST_ENTRIES = 2**27  # of all links' transitions, which are padded to the highest order: 1 GB
+_REASONS = {
+    Rejection.NONE: "",
+    Rejection.CHANCE: "chance explains it",
+    Rejection.MIXING: "mixing explains it",
+    Rejection.OPPOSITE: "the opposite link explains it",
+    Rejection.THIRD: "a third source explains it",
+    Rejection.TOO_EARLY: "too early for a link",
+    Rejection.UNTRUSTED: "a source is not reliable",
+}
 
 
 def link_variables(
@@ -78,9 +88,9 @@ def _tests(found: Couplings) -> Variables:
     verdict, spread = found.links, found.links.intervals
     if spread is None:
         return {}
-    variables = {
-        name: (LINK, getattr(verdict, name)) for name in ("p_value", "leakage_ratio", "significant")
-    }
+    names = "p_value", "leakage_ratio", "significant", "chance_p_value"
+    variables: Variables = {name: (LINK, getattr(verdict, name)) for name in names}
+    variables["rejection"] = LINK, np.array([_REASONS[x] for x in Rejection])[verdict.rejection]
     for name, axes, ends, attrs in (
         ("impulse_response", ("lag",), spread.responses, {}),
         ("magnitude", ("frequency",), spread.magnitude, {}),
@@ -88,7 +98,7 @@ def _tests(found: Couplings) -> Variables:
         ("delay", (), spread.delay, {"units": "s"}),
     ):
         for end, values in zip(("low", "high"), ends, strict=True):
-            variables[f"{name}_{end}"] = ((*LINK, *axes), values, attrs)  # type: ignore[assignment]
+            variables[f"{name}_{end}"] = ((*LINK, *axes), values, attrs)
     return variables
 
 
