@@ -30,9 +30,12 @@ def start_quickly() -> None:
     gc.set_threshold(100_000, 50, 100)
     atexit.register(gc.freeze)  # Or the exit would spend a second on collecting JAX's traces.
     jax.config.update("jax_traceback_in_locations_limit", 0)
-    # The older code generator compiles in half the time. An unknown flag is fatal to XLA.
+    # The older code generator compiles in half the time. Fewer passes of LLVM save another quarter,
+    # and more parts than cores only repeat its work. An unknown flag is fatal to XLA.
     if version("jaxlib").startswith("0.10."):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        parts = f"--xla_cpu_parallel_codegen_split_count={min(32, 2 * (os.cpu_count() or 1))}"
+        os.environ.setdefault("XLA_FLAGS", f"{flags} {parts}")
 
 
 def keep_memory() -> None:
