@@ -149,11 +149,12 @@ def assess_links(
     models, taps, resampled = _resample(measured, model.order, seed, size, count, method, n_lags)
     controls = _controls(measured, model, fixed.responses, method, options)
     trust = np.ones(n, bool) if trusted is None else trusted
-    found = _judge(untested, resampled, *controls, trust, measured.sfreq, earliest, alpha, options)
+    limits = measured.sfreq, earliest, measured.blur, alpha, options
+    found = _judge(untested, resampled, *controls, trust, *limits)
     n_parts = min(n, int(count * fixed.transfer.size * 16 / _BLOCK_BYTES) + 1)
     scene, rest = (
         (models, taps, resampled, fixed.transfer, found.leaky),
-        (options.clear, options.fade),
+        (options.clear, options.fade, measured.blur),
     )
     parts = [
         intervals(*scene, targets, measured.sfreq, *rest)
@@ -243,12 +244,14 @@ def _judge(
     trusted: Any,
     sfreq: float,
     earliest: float,
+    blur: Any,
     alpha: float,
     options: AssessOptions,
 ) -> Assessment:
     responses = lax.stop_gradient(untested.responses)
     reverse = impulse_responses(backward, responses.shape[-1])
-    floors = leakage_floors(responses, reverse, paired, jnp.sqrt(jnp.diag(innovation_cov)), options)
+    sizes = jnp.sqrt(jnp.diag(innovation_cov))
+    floors = leakage_floors(responses, reverse, paired, sizes, blur > 0, options)
     early = jnp.arange(responses.shape[-1]) < earliest * sfreq - 1e-3
     floors = jnp.concatenate([floors, jnp.where(early, jnp.inf, 0 * floors[:1])])
     verdict = judge_links(responses, resampled, floors, alpha, options.pooling)

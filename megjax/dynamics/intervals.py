@@ -33,10 +33,12 @@ def intervals(
     sfreq: float,
     clear: float,
     fade: float,
+    blur: Any,
 ) -> Intervals:
     """Return the intervals of the links into `targets`, from the resampled `models`.
 
     Each holds the central 95% of the resamples both with their model's smoothing and without it.
+    That of a delay is `blur` seconds wider at each end.
     """
     estimate, count = transfer[targets], 2 * (transfer.shape[-1] - 1)
     spectra = lax.map(lambda model: uniform_frequency_responses(model, count, targets), models)
@@ -50,6 +52,7 @@ def intervals(
     ends = _central(jnp.concatenate(parts, axis=-1), jnp.isfinite(resampled).all(axis=(1, 2, 3)))
     first, n_frequencies = responses.shape[-1], spectra.shape[-1]
     impulse, size, turn, lag = jnp.split(ends, [first + k * n_frequencies for k in range(3)], -1)
+    lag = jnp.stack([jnp.maximum(lag[0] - blur, 0), lag[1] + blur])
     return Intervals(impulse, size, jnp.unwrap(jnp.angle(estimate)) + turn, lag[..., 0])
 
 

@@ -6,17 +6,21 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
 from ..numerics.scaling import greatest, least
 from ..numerics.tracing import AnyArray, is_concrete
 from ..timeseries.spans import NEVER, as_spans, spaced
+from .bandwidth import band_blur
 from .identification import LOADING, check_rows, pooled_correlations, standardise_and_load
 from .inputs import check_length, check_values
 from .line_filter import level_lines
 from .model import Measurement
 from .realisation import add_load, past_covariance
+
+_SEGMENT = 16  # times the model's memory, in the spectrum that shows the bandwidth
 
 
 class MeasureOptions(NamedTuple):
@@ -50,6 +54,9 @@ class MeasureOptions(NamedTuple):
     prominence : float
         The prefilter also levels each narrow line that is so many times stronger than the spectrum
         on both sides of it. Noise does so in about one of 10,000 cells of 32 frequencies.
+    narrow : (float, float)
+        A band is narrow if its width times the model's first memory is less. The second is for a
+        band that does not start at zero, in which simulations have false links up to about 2.
     """
 
     span: float = 0.05
@@ -63,6 +70,7 @@ class MeasureOptions(NamedTuple):
     loading: float = LOADING
     stop_band: float = 0.01
     prominence: float = 2.0
+    narrow: tuple[float, float] = (1.0, 3.0)
 
 
 def measure_series(
@@ -107,7 +115,9 @@ def measure_series(
     counts = block_counts(n, bounds, sfreq, n_blocks, options)
     gap = 3 * counts[-1]
     samples = spaced(bounds, gap)[:-gap]
-    measured, choice = _measure(series, samples, float(sfreq), floor, counts, prefilter, options)
+    segment = min(_SEGMENT * _memory(sfreq, options), int(np.diff(bounds).max()) // 2)
+    settings = counts, max(4, segment), prefilter, options
+    measured, choice = _measure(series, samples, float(sfreq), floor, *settings)
     if len(counts) == 1:
         return measured
     if not is_concrete(choice):
@@ -130,9 +140,13 @@ def block_counts(
         check_rows(n, n_blocks)
         return (int(n_blocks),)
     most = min(longest // 3, n_samples // (options.samples_a_row * n))
-    first = min(most, max(options.least_blocks, round(options.span * sfreq)), 2048 // n)
+    first = min(most, _memory(sfreq, options), 2048 // n)
     wider = {min(most, round(factor * first)) for factor in options.wider}
     return first, *sorted(count for count in wider if count > first and n * count <= 1024)
+
+
+def _memory(sfreq: float, options: MeasureOptions) -> int:
+    return max(options.least_blocks, round(options.span * sfreq))
 
 
 def _stop_band(sfreq: float, lowpass: float | None, options: MeasureOptions) -> float:
@@ -153,13 +167,14 @@ def _loading(correlations: Array, floor: float, options: MeasureOptions) -> Arra
     return jnp.maximum(options.loading, safe_divide(floor, greatest(1 - smoothness**2)))
 
 
-@kernel("sfreq", "counts", "prefilter", "options")
+@kernel("sfreq", "counts", "segment", "prefilter", "options")
 def _measure(
     series: Any,
     samples: AnyArray,
     sfreq: float,
     floor: float,
     counts: tuple[int, ...],
+    segment: int,
     prefilter: bool,
     options: MeasureOptions,
 ) -> tuple[Measurement, Array]:
@@ -180,7 +195,9 @@ def _measure(
     loading, choice = _loading(tensor, floor, options), jnp.asarray(0)
     if len(counts) > 1:
         choice = _spanning(tensor[: 2 * counts[-1]], loading, n_samples, counts, options)
-    return Measurement(tensor, n_samples, loading, rows, weights, sfreq), choice
+    low, high = (width / _memory(sfreq, options) for width in options.narrow)
+    blur = band_blur(lax.stop_gradient(rows), weights, segment, (low, high)) / sfreq
+    return Measurement(tensor, n_samples, loading, rows, weights, sfreq, blur), choice
 
 
 def _spanning(

@@ -70,6 +70,8 @@ class Measurement:
         The prefiltered spans with gaps between them, and 1 for each good sample.
     sfreq : float
     n_blocks : int
+    blur : ()
+        Seconds by which a narrow band blurs every delay; zero if the band is wide.
     """
 
     correlations: Float[Array, "lag source source"]
@@ -78,6 +80,7 @@ class Measurement:
     series: Float[Array, "source time"] | None
     weights: Float[Array, " time"] | None
     sfreq: float = static()
+    blur: Float[ArrayLike, ""] = 0.0
 
     @property
     def status(self) -> Array:

@@ -46,6 +46,9 @@ class AssessOptions(NamedTuple):
     crosstalk : float
         A series that holds a share of a third one takes on that share of its links. Filters for
         patches in an approximate head let up to about this much through.
+    narrow : float
+        Takes the place of `opposite` in a narrow band, where that trace reached 0.3 in 48
+        simulations.
     """
 
     shared: float = 1.25
@@ -56,6 +59,7 @@ class AssessOptions(NamedTuple):
     clear: float = 1.0
     fade: float = 2.0
     crosstalk: float = 0.2
+    narrow: float = 0.4
 
 
 class Rejection(IntEnum):
@@ -91,6 +95,7 @@ def leakage_floors(
     backward: Responses,
     paired: Responses,
     sizes: Float[AnyArray, " source"],
+    narrow: Bool[AnyArray, ""],
     options: AssessOptions,
 ) -> Float[Array, "3 target source lag"]:
     """Return the largest responses that mixing, the opposite link and a third series could produce.
@@ -100,6 +105,7 @@ def leakage_floors(
     """
     shared = jnp.maximum(0, jnp.sign(responses) * backward)
     opposite = jnp.abs(backward).max(axis=-1, keepdims=True)
+    opposite *= jnp.where(narrow, options.narrow, options.opposite)
     ratios = safe_divide(sizes[:, None], sizes)[..., None]
     standard = safe_divide(jnp.abs(responses), ratios) * off_diagonal(len(sizes))[..., None]
     beside = ratios * jnp.maximum(_largest_other(standard, 0), _largest_other(standard, 1))
@@ -107,7 +113,7 @@ def leakage_floors(
     # Noise is strongest at high frequencies, so the part left over is sharper and has side lobes.
     window = (1, 1, 2 * (responses.shape[-1] // 32) + 1)
     third = lax.reduce_window(third, 0.0, lax.max, window, (1, 1, 1), "SAME")
-    parts = options.shared * shared, options.opposite * opposite, third
+    parts = options.shared * shared, opposite, third
     return jnp.stack(jnp.broadcast_arrays(*parts))
 
 

@@ -19,6 +19,7 @@ from .events import (
 )
 from .failures import reading
 from .opening import Instance, open_recording
+from .overlaps import join_overlapping
 
 __all__ = ["Recording", "as_recording", "open_recording"]
 _WHOLE = "give a whole recording with all its parts"
@@ -27,6 +28,8 @@ _WHOLE = "give a whole recording with all its parts"
 @dataclass(frozen=True)
 class Recording:
     """Chosen channels of a recording, read on demand. Epochs lie end to end, each a span.
+
+    Those that overlap are joined again, and the `instance` is then continuous.
 
     `spans` holds the first sample and the end of each unbroken good stretch. `onsets` are the
     samples of the chosen `stimuli`, found with `options`. A `projection` holds the channels to
@@ -60,6 +63,14 @@ class Recording:
     @property
     def n_times(self) -> int:
         return int(self.spans[-1, 1])
+
+    @property
+    def conditions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The onset and the label of every event whose response may lie in the spans."""
+        found = self.stimuli
+        if self.continuous:
+            return found.samples + found.delay, found.labels
+        return self.onsets, found.labels[found.chosen]
 
     def good(self, start: int, stop: int) -> np.ndarray:
         """Return which samples from `start` to `stop` lie in a span."""
@@ -123,6 +134,11 @@ def as_recording(
     if not len(instance):
         raise InputError("every epoch has been dropped; loosen the rejection limits")
     stimuli = epoch_stimuli(instance, options)
+    with reading("the epochs", _WHOLE):
+        joined = join_overlapping(instance, stimuli)
+    if joined is not None:
+        raw, spans, stimuli = joined
+        return Recording(raw, np.asarray(picks), spans, stimuli.onsets, stimuli, options)
     starts = len(instance.times) * np.flatnonzero(stimuli.chosen)
     spans = np.column_stack([starts, starts + len(instance.times)])
     onsets = starts - round(instance.times[0] * instance.info["sfreq"]) + stimuli.delay

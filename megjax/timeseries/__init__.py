@@ -2,10 +2,12 @@
 
 from . import rhythms
 from .cleaning import Cleaned, clean
+from .conditions import remove_conditions
 from .correlation import correlations
 from .covariances import NoiseShares
 from .evoked import EvokedSums, evoked_sums, fluctuations
 from .mains import find_mains, remove_mains
+from .periodic import remove_periodic
 from .statistics import EvokedStatistics, evoked_statistics
 from .timing import Timing, TimingOptions, stimulus_timing
 from .whitening import Whitener, whitener
@@ -24,7 +26,9 @@ __all__ = [
     "evoked_sums",
     "find_mains",
     "fluctuations",
+    "remove_conditions",
     "remove_mains",
+    "remove_periodic",
     "rhythms",
     "stimulus_timing",
     "whitener",

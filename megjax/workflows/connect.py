@@ -16,13 +16,15 @@ from ..io.events import Event, Stimuli, StimulusOptions, check_stimulus_options,
 from ..io.measurement import keeps_rank, projected_rows, signal_cautions
 from ..io.opening import is_recording
 from ..io.output import RESULT, PathLike, check_output
+from ..io.overlaps import trials_repeat
 from ..io.recording import as_recording, open_recording
 from ..io.result import Result, make_result
 from ..io.tables import Table, agreed_rate, frame_table, read_series
 from ..io.trials import Trials, as_trials
 from ..numerics import InputError, in_float64
-from ..timeseries import Timing, TimingOptions, fluctuations, stimulus_timing
+from ..timeseries import Timing, TimingOptions, fluctuations, remove_periodic, stimulus_timing
 from ..timeseries.averages import baselined
+from ..timeseries.conditions import LEAST_TRIALS, condition_numbers
 from ..timeseries.timing import SHORTEST_RESPONSE
 from ..timeseries.trials import remove_trial_mean
 from .common.constants import gather_constants
@@ -33,9 +35,7 @@ from .common.outputs import write_outputs
 from .common.progress import Progress
 from .common.stimulus_variables import caution_if_early, stimulus_settings, stimulus_variables
 from .common.stream import Stream, recording_timing
-from .common.variation import without_variation
-
-_LEAST_TRIALS = 8  # whose mean is taken for an evoked response
+from .common.variation import without_conditions, without_variation
 
 
 class _Average(NamedTuple):
@@ -131,7 +131,7 @@ def connect(
         )
     else:
         variables, settings = {}, {}
-        series, average = _from_trials(_as_trials(data, stimulus), sfreq, columns)
+        series, average = _from_trials(_as_trials(data, stimulus), sfreq, columns, steps)
     if names is not None:
         if len(names) != len(series.names):
             raise InputError(
@@ -183,7 +183,7 @@ def _as_trials(data: Any, stimulus: StimulusOptions) -> Trials:
     labels = trials.codes.astype(str)
     kept = choose(Stimuli(trials.codes, labels, labels, "trialinfo"), stimulus.event)
     data = [trial for trial, chosen in zip(trials.data, kept, strict=True) if chosen]
-    return trials._replace(data=data, starts=trials.starts[kept])
+    return trials._replace(data=data, starts=trials.starts[kept], codes=trials.codes[kept])
 
 
 def _pick(available: Sequence[str], wanted: Sequence[str]) -> list[int]:
@@ -201,7 +201,7 @@ def _pick(available: Sequence[str], wanted: Sequence[str]) -> list[int]:
 
 
 def _from_trials(
-    trials: Trials, sfreq: float | None, columns: Sequence[str] | None
+    trials: Trials, sfreq: float | None, columns: Sequence[str] | None, progress: Progress
 ) -> tuple[Series, _Average | None]:
     picks = range(len(trials.names)) if columns is None else _pick(trials.names, columns)
     check_count(len(picks))
@@ -210,14 +210,18 @@ def _from_trials(
     ends = np.cumsum(lengths)
     joined = np.concatenate([trial[picks] for trial in trials.data], axis=1)
     spans = np.column_stack([ends - lengths, ends])[lengths > 0]
-    if len(lengths) >= _LEAST_TRIALS and np.isfinite(joined).all():
+    if len(lengths) >= LEAST_TRIALS and np.isfinite(joined).all():
         starts = np.zeros(len(lengths)) if trials.starts is None else trials.starts
         firsts = np.round((starts - starts.min()) * rate).astype(int)
         places = np.arange(ends[-1]) + np.repeat(firsts - (ends - lengths), lengths)
         # Stretches of one recording, each under its own times, have no common response.
-        if len(shared := np.flatnonzero(np.bincount(places) >= _LEAST_TRIALS)):
-            found = remove_trial_mean(joined, places, int(places.max()) + 1, _LEAST_TRIALS)
-            joined, mean = map(np.asarray, found)
+        if len(shared := np.flatnonzero(np.bincount(places) >= LEAST_TRIALS)):
+            n_times = int(places.max()) + 1
+            joined, mean = map(np.asarray, remove_trial_mean(joined, places, n_times, LEAST_TRIALS))
+            if trials.codes is not None and (kinds := condition_numbers(trials.codes)).max() > 0:
+                places += n_times * np.repeat(kinds + 1, lengths)
+                found = remove_trial_mean(joined, places, int(places.max()) + 1, LEAST_TRIALS)
+                joined = np.asarray(found[0])
             shown = np.arange(shared[0], shared[-1] + 1)
             timing = None
             if not (firsts.any() or np.ptp(lengths)) and lengths[0] >= SHORTEST_RESPONSE:
@@ -225,7 +229,16 @@ def _from_trials(
                     spans[:, 0], joined.shape, sfreq=rate, spans=spans, epochs=True
                 )
             average = _Average(mean[:, shown], starts.min() + shown / rate, timing)
-    return Series(joined, spans, rate, [trials.names[k] for k in picks]), average
+    if len(spans) == 1 and np.isfinite(joined).all():
+        joined = np.asarray(remove_periodic(joined))
+    series = Series(joined, spans, rate, [trials.names[k] for k in picks])
+    if average is not None and trials_repeat([trial[picks] for trial in trials.data]):
+        progress.caution(
+            "The trials overlap, which makes every test too sure, so no link is significant. Pass "
+            "MNE's Raw or Epochs, or cut the trials so that none reaches into the next."
+        )
+        series = series._replace(trusted=np.zeros(len(picks), bool))
+    return series, average
 
 
 def _from_recording(
@@ -255,7 +268,7 @@ def _from_recording(
     for caution in *signal_cautions(instance.info), *recording.stimuli.cautions:
         progress.caution(caution)
     rate = _check_rate(sfreq, recording.sfreq)
-    if evoked := stimulus.given or len(recording.onsets) >= _LEAST_TRIALS:
+    if evoked := stimulus.given or len(recording.onsets) >= LEAST_TRIALS:
         check_stimuli(recording)
     timing = recording_timing(recording, options, stimuli=evoked)
     stream, average = Stream(recording, timing, None, progress), None
@@ -265,12 +278,11 @@ def _from_recording(
         average = _Average(np.asarray(baselined(response, times < 0)), times, timing)
     else:
         pieces = [data for _, data in stream]
-    series = Series(
-        np.concatenate(pieces, axis=1),
-        recording.spans,
-        rate,
-        recording.names,
-        lowpass=instance.info["lowpass"],
-    )
+    rows = np.concatenate(pieces, axis=1)
+    if recording.continuous:
+        rows = np.asarray(remove_periodic(rows, spans=recording.spans))
+    series = Series(rows, recording.spans, rate, recording.names, lowpass=instance.info["lowpass"])
+    if evoked:
+        series = without_conditions(series, recording, timing)
     settings = stimulus_settings(recording) | {"mains": stream.mains}
     return series, average, stimulus_variables(recording), settings

@@ -124,6 +124,12 @@ def varying(x):
     return flat(1e13 * found.series, found.amplitude, found.vary)
 
 
+def conditions(x):
+    onsets = np.arange(20, 1950, 40) + np.arange(49) % 7
+    timing = timeseries.stimulus_timing(onsets, x.shape, sfreq=500.0)
+    return timeseries.remove_conditions(x, timing, onsets, np.arange(49) % 2)
+
+
 def case(covers, f, x, **options):
     return Case(tuple(covers.split()), lambda: (f, x), **options)
 
@@ -133,6 +139,13 @@ CASES = {
     "remove_mains": case(
         "remove_mains", lambda x: timeseries.remove_mains(x, 50.0, sfreq=500.0), SERIES
     ),
+    "periodic": case(
+        "remove_periodic",
+        timeseries.remove_periodic,
+        SERIES + 1e-12 * np.sin(np.arange(2000)),
+        differentiable=False,
+    ),
+    "conditions": case("remove_conditions", conditions, SERIES),
     "statistics": case(
         "find_mains clean evoked_sums evoked_statistics fluctuations lag_sums",
         recorded,

@@ -140,6 +140,26 @@ def test_epochs(raw, analyze, check, tmp_path):
     check(analyze(tmp_path / "a-epo.fif"), error=0.35)
 
 
+def test_epochs_that_overlap_give_what_the_raw_data_do(raw, analyze, check, clean):
+    result = analyze(mne.Epochs(raw, mne.find_events(raw)))
+    check(result)
+    assert np.array_equal(result["peak_latency"], clean["peak_latency"])
+
+
+@pytest.mark.parametrize("event", [[1, 2], 1])
+def test_a_condition_with_a_response_of_its_own_makes_no_link(analyze, event):
+    raw, truth = mj.simulate.recording(links=[], **SETUP)
+    sensors, head = mj.io.sensors_from_info(raw.info), mj.Sphere(truth.attrs["origin"])
+    gain = mj.lead_field(sensors, head, truth["position"].values)
+    waves = 30e-9 * np.exp(-0.5 * ((np.arange(100) - np.array([[60], [72]])) / 2) ** 2)
+    field = np.einsum("csk,sk,st->ct", gain, truth["orientation"].values, waves)
+    for onset in np.random.default_rng(0).permutation(mne.find_events(raw)[:, 0])[:150]:
+        raw._data[:40, onset : onset + 100] += field
+        raw._data[-1, onset : onset + 100] *= 2
+    result = analyze(raw, event=event)
+    assert result.sizes["source"] == 2 and not result["significant"].any()
+
+
 def test_a_single_source_has_no_links(raw, analyze, tmp_path):
     result = analyze(raw, n_sources=1, out=tmp_path)
     assert result["impulse_response"].shape[:2] == (1, 1) and not result["significant"].any()

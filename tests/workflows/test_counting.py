@@ -51,6 +51,47 @@ def test_noise_yields_a_source_about_as_often_as_is_stated():
     assert all(stats.binomtest(int(n), 24, rate).pvalue > 0.01 for rate, n in found.items())
 
 
+def with_lucky_rhythm(seed, **options):
+    """A rhythm at twice the stimulus rate, of which 8 times the usual power survives averaging."""
+    raw, truth = mj.simulate.recording(links=LINKS, seed=seed, **SETUP, **options)
+    phases = 2 * np.pi * np.random.default_rng(seed).permutation(20) / 20
+    sizes = np.sqrt(2) * (np.exp(1j * phases) + np.sqrt(8 / 20))
+    times = raw.times - mne.find_events(raw)[0, 0] / SETUP["sfreq"]
+    wave = (sizes[(times * 20 / 75).astype(int).clip(0, 19)] * np.exp(16j * np.pi * times)).real
+    place = truth.attrs["origin"] + [[0, -0.055, 0.035]]
+    raw._data[:40] += np.outer(mj.lead_field(*geometry(raw), place)[:, 0, 0], 10e-9 * wave)
+    return raw
+
+
+def test_a_rhythm_that_happens_to_survive_averaging_is_no_source():
+    counts = {inverse.SourceOptions().rhythm: [], (1e3, 1e3): []}
+    for seed in range(6):
+        scene = statistics_of(raw := with_lucky_rhythm(seed)), *geometry(raw)
+        for bounds, found in counts.items():
+            options = inverse.SourceOptions(rhythm=bounds)
+            found.append(len(inverse.find_sources(*scene, options=options).positions))
+    discounted, plain = counts.values()
+    assert set(discounted) == {2} and 3 in plain
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_nor_does_it_enter_the_pattern_of_an_artefact(seed):
+    found = prepared(with_lucky_rhythm(seed, troubles="shock"))
+    assert len(inverse.find_sources(found.summary, found.sensors, found.head).positions) == 2
+
+
+def test_a_response_that_ends_halfway_is_still_a_source():
+    raw, truth = mj.simulate.recording(links=[], **SETUP)
+    place = truth.attrs["origin"] + [[0, -0.055, 0.035]]
+    wave = 30e-9 * np.exp(-0.5 * ((np.arange(100) - 60) / 5) ** 2)
+    field = np.outer(mj.lead_field(*geometry(raw), place)[:, 0, 0], wave)
+    for onset in mne.find_events(raw)[:150, 0]:
+        raw._data[:40, onset : onset + 100] += field
+    found = inverse.find_sources(statistics_of(raw), *geometry(raw))
+    assert found.reliable.tolist() == [True] * 3
+    assert np.linalg.norm(found.positions[2] - place) < 0.003
+
+
 @pytest.mark.parametrize("evoked", [30e-9, 300e-9, 3000e-9])
 def test_no_strength_makes_a_source_or_a_link_of_the_models_error(analyze, evoked):
     """A response 100 times as strong stands out as that of 10,000 times as many trials would."""

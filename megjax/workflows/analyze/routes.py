@@ -26,7 +26,7 @@ from ...timeseries.evoked import filtered_fluctuations
 from ..common.couplings import Series
 from ..common.link_variables import Variables
 from ..common.progress import Progress
-from ..common.variation import without_variation
+from ..common.variation import without_conditions, without_variation
 from . import components
 from .cautions import caution_about, check_found, no_response
 from .components import Components
@@ -207,6 +207,7 @@ def extract_series(
         None if extraction.sources is None else np.asarray(extraction.sources.reliable),
         prepared.constants.sources.crossing,
     )
+    series = without_conditions(series, recording, stream.timing)
     responses = source_responses(prepared.average, filters)
     options = prepared.constants.variation
     return without_variation(series, stream.timing, responses, options, progress)

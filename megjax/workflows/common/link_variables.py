@@ -214,6 +214,12 @@ def _caution(series: Series, found: Couplings, variables: Variables, progress: P
         if pairs:
             progress.caution(text.format(listed(pairs, 4)))
 
+    if blur := float(np.asarray(found.measured.blur)):
+        progress.caution(
+            f"The series fill a band of only {1 / blur:.3g} Hz, which blurs every delay by "
+            f"{1e3 * blur:.0f} ms and can hide a link; analyse unfiltered data, and read the band "
+            "from the link's spectrum."
+        )
     about(
         ~variables["stable"][1],
         "Unstable although the whole model is stable, so that the impulse response grows and its "

@@ -1,17 +1,27 @@
-"""The step that rids series of the variation between trials, and what a result says of those."""
+"""The steps that rid series of what differs between trials, and what a result says of those."""
 
 import numpy as np
 from jaxtyping import ArrayLike
 
 from ...dynamics import VariationOptions, remove_variation
 from ...dynamics.variation import MOST_SERIES
+from ...io.recording import Recording
 from ...numerics.tracing import to_host
-from ...timeseries import Timing
+from ...timeseries import Timing, remove_conditions
+from ...timeseries.conditions import condition_numbers
 from .couplings import Series
 from .link_variables import Variables
 from .progress import Progress
 
 _TRIALS = ("source", "stimulus")
+
+
+def without_conditions(series: Series, recording: Recording, timing: Timing) -> Series:
+    """Remove each kind of event's own response, if there are several kinds, chosen or not."""
+    onsets, kinds = recording.conditions
+    if not condition_numbers(kinds).max(initial=0):
+        return series
+    return series._replace(data=np.asarray(remove_conditions(series.data, timing, onsets, kinds)))
 
 
 def without_variation(

@@ -1,0 +1,110 @@
+"""Ordinary series that invite a false link: ``python -m benchmarks.false_links FIRST RUNS [ROW]``.
+
+Each row is a function of a seed, which returns the arguments of `connect` and the true links.
+"""
+
+import sys
+import warnings
+
+import mne
+import numpy as np
+from scipy import signal
+
+import megjax as mj
+
+Link = mj.simulate.Link
+SFREQ, N_TIMES = 250.0, 12_000
+ONE_WAY = (Link(0, 1, 0.03, 0.008),)
+ONSETS = np.arange(25, N_TIMES - 25, 50)  # at 5 Hz
+
+
+def series(links, seed, n_series=2):
+    given = {"n_series": n_series, "sfreq": SFREQ}
+    data = mj.simulate.coupled_series(list(links), n_times=N_TIMES, seed=seed, **given)
+    truth = mj.simulate.link_responses(list(links), n_lags=32, **given).any(axis=-1)
+    return data / data.std(axis=1, keepdims=True), truth
+
+
+def with_responses(data, onsets, codes, sizes):
+    """Return a recording with a response of `sizes` deviations, which is 32 ms later in row 2."""
+    waves = np.exp(-0.5 * ((np.arange(25) - np.array([[6], [14]])) / 1.5) ** 2)
+    rows = np.vstack([data, np.zeros(N_TIMES)])
+    for onset, code, size in zip(onsets, codes, sizes, strict=True):
+        rows[:2, onset : onset + 25] += size * waves
+        rows[2, onset] = code
+    info = mne.create_info(["a", "b", "STI"], SFREQ, ["eeg", "eeg", "stim"])
+    return mne.io.RawArray(rows * [[1e-5], [1e-5], [1]], info, verbose="error")
+
+
+def conditions(seed, links=(), event=(1, 2)):
+    (data, truth), rng = series(links, seed), np.random.default_rng([seed, 1])
+    codes = rng.permutation(1 + np.arange(len(ONSETS)) % 2)
+    raw = with_responses(data, ONSETS, codes, rng.uniform(2, 4) * (codes == 2))
+    return {"data": raw, "event": list(event)}, truth
+
+
+def overlapping_epochs(seed, links=()):
+    (data, truth), ones = series(links, seed), np.ones(len(ONSETS), int)
+    raw, events = with_responses(data, ONSETS, ones, 2 * ones), np.c_[ONSETS, 0 * ones, ones]
+    return {"data": mne.Epochs(raw, events, None, -0.5, 1.5, preload=True, verbose="error")}, truth
+
+
+def band(seed, low, high, links=ONE_WAY):
+    data, truth = series(links, seed)
+    return {"data": mne.filter.filter_data(data, SFREQ, low, high, verbose="error")}, truth
+
+
+def noisy_three(seed, second, noise):
+    """`noise` is white, as a share of each series' power."""
+    data, truth = series([Link(0, 1, 0.012, 0.004, 0.9), second], seed, 3)
+    data += np.sqrt(noise) * np.random.default_rng([seed, 1]).standard_normal(data.shape)
+    return {"data": data, "n_blocks": 16}, truth
+
+
+def periodic_drive(seed, links=()):
+    """A drifting grating: a rectified wave, which reaches the second series 30 ms later."""
+    (data, truth), hertz = series(links, seed), np.random.default_rng([seed, 1]).uniform(2, 8)
+    times = np.arange(N_TIMES) / SFREQ - np.array([[0], [0.03]])
+    return {"data": data + 3 * np.maximum(0, np.sin(2 * np.pi * hertz * times))}, truth
+
+
+def mixed(seed):
+    data, truth = series((), seed)
+    data[0] = signal.lfilter([1, -0.5], 1, data[0])
+    return {"data": np.array([[1, 0.6], [0.4, 1]]) @ data}, truth
+
+
+FORK, CHAIN = Link(0, 2, 0.04, 0.005, 0.9), Link(1, 2, 0.02, 0.005, 0.9)
+ROWS = {
+    "mixed": mixed,
+    "pooled-conditions": conditions,
+    "one-of-two-conditions": lambda seed: conditions(seed, event=(1,)),
+    "overlapping-epochs": overlapping_epochs,
+    "periodic-drive": periodic_drive,
+    "alpha-band": lambda seed: band(seed, 8, 13),
+    "beta-band": lambda seed: band(seed, 13, 30),
+    "noisy-fork": lambda seed: noisy_three(seed, FORK, 0.2),
+    "noisy-chain": lambda seed: noisy_three(seed, CHAIN, 0.2),
+}
+
+
+def run(row, seed):
+    """Return the result of one row's series, and their true links."""
+    given, truth = row(seed)
+    with warnings.catch_warnings(action="ignore"):
+        return mj.connect(**given, sfreq=SFREQ, n_resamples=200, progress=False), truth
+
+
+def main(first, count, names):
+    print("| series | runs | with a false link | with every true link |\n|---|---|---|---|")
+    for name in names or ROWS:
+        false = whole = 0
+        for seed in range(first, first + count):
+            result, truth = run(ROWS[name], seed)
+            false += result["significant"].values[~truth].any()
+            whole += result["significant"].values[truth].all()
+        print(f"| `{name}` | {count} | {false} | {whole if truth.any() else ''} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3:])

@@ -1,0 +1,87 @@
+"""Fluctuations without the response to each kind of event.
+
+A response that is left in, because its condition was pooled or was not chosen, reaches several
+sources with different latencies, and passes for a link between them.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..numerics import InputError, as_float, kernel, magnitude, safe_divide
+from ..numerics.tracing import whole_numbers
+from .spans import NEVER
+from .timing import Timing
+
+LEAST_TRIALS = 8  # whose mean holds less than an eighth of their fluctuations
+_STEPS = 30  # of conjugate gradients; one is exact where no responses overlap
+
+
+def remove_conditions(
+    series: Float[ArrayLike, "source time"],
+    timing: Timing,
+    onsets: Int[ArrayLike, " event"],
+    kinds: ArrayLike,
+) -> Float[Array, "source time"]:
+    """Subtract each kind of event's own least-squares response, also where they overlap.
+
+    Parameters
+    ----------
+    series : (source, time)
+        Of a whole recording, with or without the pooled response.
+    timing : Timing
+        Of that recording. It gives the good spans, and the times that a response covers.
+    onsets, kinds : (event,)
+        The sample and the label of every event, as NumPy arrays. Kinds with fewer than eight events
+        count as one, which is left in if it still has so few.
+    """
+    if not isinstance(timing, Timing) or np.ndim(series) != 2:
+        raise InputError("pass series as (source, time), and the result of stimulus_timing")
+    if np.ndim(onsets) != 1 or np.shape(kinds) != np.shape(onsets):
+        raise InputError(
+            f"onsets has shape {np.shape(onsets)} and kinds {np.shape(kinds)}; pass a sample and "
+            "a label for each event"
+        )
+    starts = np.asarray(whole_numbers("onsets", onsets, "samples")) + timing.plan.first
+    numbers = condition_numbers(kinds)
+    scene = starts[numbers >= 0], numbers[numbers >= 0], timing.bounds
+    return _remove(series, *scene, int(numbers.max(initial=0)) + 1, timing.plan.length)
+
+
+def condition_numbers(kinds: ArrayLike) -> Int[np.ndarray, " event"]:
+    """Number the kinds from 0, with the rare ones as one, or as -1 if together they are rare."""
+    _, numbers, counts = np.unique(np.asarray(kinds), return_inverse=True, return_counts=True)
+    common = counts >= LEAST_TRIALS
+    rare = common.sum() if counts[~common].sum() >= LEAST_TRIALS else -1
+    return np.where(common, np.cumsum(common) - 1, rare)[numbers]
+
+
+@kernel("n_kinds", "length")
+def _remove(series: Any, starts: Any, kinds: Any, bounds: Any, n_kinds: int, length: int) -> Array:
+    rows = as_float(series).T
+    unit, samples = magnitude(rows, axis=0), starts[:, None] + jnp.arange(length)
+    samples = jnp.where(jnp.searchsorted(bounds, samples, "right") % 2 == 1, samples, NEVER)
+
+    def summed(rows: Array) -> Float[Array, "kind lag source"]:
+        trials = jnp.take(rows, samples, axis=0, fill_value=0)
+        return jnp.zeros((n_kinds, *trials.shape[1:]), rows.dtype).at[kinds].add(trials)
+
+    counts = summed(jnp.ones_like(rows[:, :1]))
+
+    def step(state: tuple, _: None) -> tuple[tuple, None]:
+        rest, direction, before = state
+        sums = summed(rest)
+        means = safe_divide(sums, counts)
+        size = jnp.sum(sums * means, axis=(0, 1))
+        # Beyond rounding, the steps would only amplify it.
+        size *= size > len(rest) * (100 * jnp.finfo(size.dtype).eps) ** 2
+        direction = means + safe_divide(size, before) * direction
+        train = jnp.zeros_like(rest).at[samples].add(direction[kinds], mode="drop")
+        rest -= safe_divide(size, jnp.sum(train**2, axis=0)) * train
+        return (rest, direction, size), None
+
+    state = rows / unit, 0 * summed(rows), jnp.zeros_like(unit)
+    return (lax.scan(step, state, length=_STEPS)[0][0] * unit).T
