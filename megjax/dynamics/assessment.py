@@ -149,7 +149,7 @@ def assess_links(
     models, taps, resampled = _resample(measured, model.order, seed, size, count, method, n_lags)
     controls = _controls(measured, model, fixed.responses, method, options)
     trust = np.ones(n, bool) if trusted is None else trusted
-    limits = measured.sfreq, earliest, measured.blur, alpha, options
+    limits: Any = measured.sfreq, earliest, measured.blur, alpha, options
     found = _judge(untested, resampled, *controls, trust, *limits)
     n_parts = min(n, int(count * fixed.transfer.size * 16 / _BLOCK_BYTES) + 1)
     scene, rest = (

@@ -5,6 +5,7 @@ has no one latency.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import mne
 import numpy as np
@@ -33,7 +34,7 @@ def join_overlapping(
     if np.maximum(length - shifts, 0).sum() <= _HARMLESS * length * len(order):
         return None
 
-    def read(number: int) -> np.ndarray:
+    def read(number: Any) -> np.ndarray:
         return epochs.get_data(picks="all", item=[order[number]], verbose="error")[0]
 
     probes = np.flatnonzero((shifts > 0) & (shifts <= length - _FEWEST))
@@ -45,7 +46,8 @@ def join_overlapping(
     period, zero = np.median(shifts[shifts > 0]), -round(epochs.times[0] * epochs.info["sfreq"])
     low = int(np.clip(zero - round(_BASELINE * period), 0, max(0, length - period)))
     high = min(length, low + round(period))
-    pieces, spans, onsets = [], [], np.zeros(len(order), int)
+    pieces, onsets = [], np.zeros(len(order), int)
+    spans: list[tuple[int, int]] = []
     place, start, data = 0, low, read(0)
     for number in range(len(order)):
         last = number == len(shifts)

@@ -130,9 +130,13 @@ def _statistics(
         # The groups are consecutive, so that a rhythm near a harmonic of the stimulus rate shows
         # as much in their scatter as in the average.
         places = jnp.where(marks.lags < plan.length, marks.groups * plan.length + marks.lags, count)
+        groups = sums_at(rest, places, count).reshape(plan.n_groups, plan.length, -1)
+        # The sums of the data follow from those of the fluctuations, which saves a walk over them.
+        evoked = block_evoked(block, marks, plan)
+        held = average * evoked.counts if evoked.overlaps is None else average @ evoked.overlaps
         return EvokedStatistics(
-            block_evoked(block, marks, plan),
-            sums_at(rest, places, count).reshape(plan.n_groups, plan.length, -1),
+            replace(evoked, responses=groups.sum(axis=0).T + held),
+            groups,
             band_sums(rest, follows, plan.pole, plan.edges),
             follows.sum().astype(block.dtype),
             _lagged(rest, marks, timing.most_spans, n_lags) if n_lags else None,

@@ -208,16 +208,19 @@ def _add_links(report: Report, result: xr.Dataset, suffix: str, truth: xr.Datase
     if len(links) > _MOST_LINKS:
         caption += f" These are the 12 strongest of {len(links)} links; mj.viz plots any other."
         links = links[:12]
-    figure, axes = _grid(3 * len(links), 3, 2.6)
-    for row, (target, source) in zip(axes.reshape(-1, 3), links, strict=True):
-        couplings.plot_impulse_response(result, row[0], source=source, target=target, truth=truth)
-        couplings.plot_bode(result, list(row[1:]), source=source, target=target)
-        for ax in row:
-            ax.title.set_fontsize("medium" if len(row[0].get_title()) < 40 else "x-small")
-    report.add_figure("Impulse responses and Bode plots" + suffix, figure, caption)
     real = [
         link for link in links if "significant" not in result or result["significant"].values[link]
     ]
+    caption += " Links that are not significant have no Bode plot." * (len(real) < len(links))
+    figure, axes = _grid(2 * len(real) + len(links), 3, 2.6)
+    rows = np.split(axes, np.cumsum([3 if link in real else 1 for link in links])[:-1])
+    for row, (target, source) in zip(rows, links, strict=True):
+        couplings.plot_impulse_response(result, row[0], source=source, target=target, truth=truth)
+        if len(row) > 1:
+            couplings.plot_bode(result, list(row[1:]), source=source, target=target)
+        for ax in row:
+            ax.title.set_fontsize("medium" if len(row[0].get_title()) < 40 else "x-small")
+    report.add_figure("Impulse responses and Bode plots" + suffix, figure, caption)
     if real:
         figure, axes = _grid(len(real), 3, 2.6)
         for ax, (target, source) in zip(axes, real, strict=True):

@@ -28,7 +28,7 @@ from ..timeseries.conditions import LEAST_TRIALS, condition_numbers
 from ..timeseries.timing import SHORTEST_RESPONSE
 from ..timeseries.trials import remove_trial_mean
 from .common.constants import gather_constants
-from .common.couplings import LinkOptions, Series, check_options, find_couplings
+from .common.couplings import LinkOptions, Series, begin_couplings, check_options
 from .common.evoked import check_stimuli, sum_responses
 from .common.link_variables import Variables, link_variables, prediction_variables
 from .common.outputs import write_outputs
@@ -147,7 +147,7 @@ def connect(
             series, average.timing, average.waveforms, constants.variation, steps
         )
         variables |= trials
-    found = find_couplings(series, options, constants, steps)
+    found = begin_couplings(series, options, constants, steps)
     links, coords, link_settings = link_variables(series, found, options, steps)
     variables |= links
     if average is not None:

@@ -12,7 +12,7 @@ from ...io.result import Result, make_result
 from ...io.side_files import SideFiles
 from ...numerics import in_float64
 from ..common.constants import gather_constants
-from ..common.couplings import LinkOptions, Series, check_options, find_couplings
+from ..common.couplings import LinkOptions, Series, begin_couplings, check_options
 from ..common.geometry import GeometryOptions
 from ..common.link_variables import LINK, link_variables, prediction_variables
 from ..common.outputs import load_writers, write_outputs
@@ -209,7 +209,7 @@ def analyze_prepared(
     caution_if_early(responses[:evoked], coords["time"][1], series.names, progress)
     variables |= trials | rhythm_variables(prepared, series)
     if len(series.names) > 1:
-        found = find_couplings(series, link_options, prepared.constants, progress)
+        found = begin_couplings(series, link_options, prepared.constants, progress)
         links, link_coords, link_settings = link_variables(series, found, link_options, progress)
         variables |= links | prediction_variables(found, responses)
     else:

@@ -77,10 +77,10 @@ def check_options(options: LinkOptions) -> None:
     check_test(options.n_resamples, options.alpha)
 
 
-def find_couplings(
+def begin_couplings(
     series: Series, options: LinkOptions, constants: Constants, progress: Progress
 ) -> Couplings:
-    """Identify the links between series and, unless `n_resamples` is 0, test them."""
+    """Identify the links between series and, unless `n_resamples` is 0, set their tests going."""
     progress.step(f"Identifying the links between {len(series.names)} series")
     measured = measure_series(
         series.data,
@@ -102,6 +102,7 @@ def find_couplings(
             + ("use --method canonical, or " if options.method != "canonical" else "")
             + "try other --blocks and --orders"
         )
+    correlations = to_host(replace(measured, series=None, weights=None))
     if count := resample_count(options.n_resamples, len(series.names), options.alpha):
         progress.step(f"Testing the links with {count} resamples")
     links = assess_links(
@@ -115,8 +116,14 @@ def find_couplings(
         options=constants.assess,
         earliest=series.earliest,
     )
+    return Couplings(correlations, fitted, links)
+
+
+def finish_couplings(begun: Couplings, progress: Progress) -> Couplings:
+    """Wait for the tests, and say if too many resamples failed."""
     progress.while_waiting()
-    links = to_host(links)
+    links = to_host(begun.links)
+    count = int(links.n_resamples)
     if links.status != Status.OK:
         raise InputError(
             f"only {links.n_valid} of {count} resamples give a valid model; use --method "
@@ -127,4 +134,4 @@ def find_couplings(
             f"Only {links.n_valid / count:.0%} of the resamples gave a valid model, so the bands "
             "and p-values may be too optimistic."
         )
-    return Couplings(to_host(replace(measured, series=None, weights=None)), fitted, links)
+    return begun._replace(links=links)

@@ -4,27 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from ...dynamics import (
-    Model,
-    Rejection,
-    granger_causality,
-    impulse_responses,
-    predict_waveforms,
-    reduce_link,
-    spectral_measures,
-)
-from ...dynamics.diagnostics import disagreement, whiteness
+from ...dynamics import Rejection, predict_waveforms, reduce_link
+from ...dynamics.diagnostics import disagreement
 from ...dynamics.feedback import some_links
-from ...dynamics.model import rescale
 from ...io.lti import poles_and_zeros
 from ...numerics.errors import listed
 from ...numerics.tracing import AnyArray, to_host
-from .couplings import Couplings, LinkOptions, Series
+from .couplings import Couplings, LinkOptions, Series, finish_couplings
+from .model_measures import ModelMeasures, model_measures
 from .progress import Progress
 
 LINK = ("target", "source")
 Variables = dict[str, Any]
-_N_NEIGHBOURS = 7
 _MOST_REDUCED = 64
 _MOST_ENTRIES = 2**27  # of all links' transitions, which are padded to the highest order: 1 GB
 _REASONS = {
@@ -39,9 +30,12 @@ _REASONS = {
 
 
 def link_variables(
-    series: Series, found: Couplings, options: LinkOptions, progress: Progress
+    series: Series, begun: Couplings, options: LinkOptions, progress: Progress
 ) -> tuple[Variables, Variables, Variables]:
     """Return the variables, the coordinates and the settings of the links."""
+    sizes = begun.links.responses.shape[-1], begun.links.transfer.shape[-1]
+    measures = model_measures(begun.measured, begun.fitted, options.method, *sizes)
+    found, measures = finish_couplings(begun, progress), to_host(measures)
     frequencies = np.linspace(0, series.sfreq / 2, found.links.transfer.shape[-1])
     coords = {
         "source": series.names,
@@ -60,10 +54,8 @@ def link_variables(
             {"units": "rad"},
         ),
     }
-    variables |= (
-        _tests(found) | _measures(found, frequencies / series.sfreq) | _model(found, options)
-    )
-    variables |= _orders(found) | _innovations(found, series, options)
+    variables |= _tests(found) | _measures(measures) | _model(found, int(measures.n_states))
+    variables |= _orders(found, measures) | _innovations(measures, series)
     variables |= _reductions(found, variables["granger"][1])
     _caution(series, found, variables, progress)
     settings = options._asdict() | {
@@ -102,23 +94,15 @@ def _tests(found: Couplings) -> Variables:
     return variables
 
 
-def _measures(found: Couplings, cycles: np.ndarray) -> Variables:
-    """DTF and PDC depend on units, so they are those of series of unit variance."""
-    model = rescale(found.fitted, np.diag(found.measured.correlations[0]) ** -0.5)
-    spectra = spectral_measures(model, cycles)
+def _measures(measures: ModelMeasures) -> Variables:
     names = ("granger_spectrum", "dtf", "pdc", "coherence")
-    variables = {
-        name: ((*LINK, "frequency"), np.asarray(x)) for name, x in zip(names, spectra, strict=True)
-    }
-    return {"granger": (LINK, np.asarray(granger_causality(model))), **variables}
+    spectra = zip(names, measures.spectra, strict=True)
+    variables = {name: ((*LINK, "frequency"), values) for name, values in spectra}
+    return {"granger": (LINK, measures.granger), **variables}
 
 
-def _n_states(found: Couplings, options: LinkOptions) -> int:
-    return int(found.fitted.order) * (len(found.fitted.output) if options.method == "var" else 1)
-
-
-def _model(found: Couplings, options: LinkOptions) -> Variables:
-    model, used = found.model, slice(_n_states(found, options))
+def _model(found: Couplings, n_states: int) -> Variables:
+    model, used = found.model, slice(n_states)
     return {
         "model_order": ((), found.fitted.order),
         "model_transition": (("next_state", "state"), model.transition[used, used]),
@@ -128,14 +112,10 @@ def _model(found: Couplings, options: LinkOptions) -> Variables:
     }
 
 
-def _orders(found: Couplings) -> Variables:
+def _orders(found: Couplings, measures: ModelMeasures) -> Variables:
     """The sweep, and the responses of the valid orders nearest to the chosen one."""
-    fitted, n_lags = found.fitted, found.links.responses.shape[-1]
-    distance = np.where(fitted.valid, np.abs(fitted.orders - fitted.order), np.inf)
-    nearest = np.argsort(distance, kind="stable")[: min(_N_NEIGHBOURS, fitted.valid.sum())]
-    nearest = nearest[np.argsort(fitted.orders[nearest])]
-    models = [Model(*(x[k] for x in fitted.candidates)) for k in nearest]
-    responses = np.array([impulse_responses(model, n_lags) for model in models])
+    fitted, nearest = found.fitted, measures.nearest
+    responses = np.array(measures.responses)
     others = responses[fitted.orders[nearest] != fitted.order]
     spread = np.asarray(disagreement(found.links.responses, others))
     return {
@@ -147,12 +127,8 @@ def _orders(found: Couplings) -> Variables:
     }
 
 
-def _innovations(found: Couplings, series: Series, options: LinkOptions) -> Variables:
-    """The innovations' correlations, and Hosking's portmanteau test of their whiteness."""
-    per_state = len(series.names) * (1 if options.method == "var" else 2)
-    tensor, p_value = to_host(
-        whiteness(found.model, found.measured, per_state * _n_states(found, options))
-    )
+def _innovations(measures: ModelMeasures, series: Series) -> Variables:
+    tensor, p_value = measures.whiteness
     lags = np.arange(len(tensor)) / series.sfreq
     return {
         "innovation_correlation": ((*LINK, "innovation_lag"), np.moveaxis(tensor, 0, -1)),

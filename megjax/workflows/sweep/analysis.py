@@ -16,7 +16,7 @@ from ...numerics import InputError
 from ..analyze.prepare import Prepared, prepare
 from ..analyze.routes import ROUTES, RouteOptions, extract_series
 from ..common.constants import Constants
-from ..common.couplings import LinkOptions, Series, find_couplings
+from ..common.couplings import LinkOptions, Series, begin_couplings, finish_couplings
 from ..common.geometry import GeometryOptions
 from ..common.progress import Progress
 from .chunks import Chunk, describe, join_cells
@@ -131,7 +131,7 @@ def forget_recording() -> None:
 def _orders(series: Series, options: LinkOptions, shared: dict[str, Any]) -> list[Any]:
     """Return each order's cell. Links are tested once, on the best of the orders."""
     notes = Progress(warns=False)
-    found = find_couplings(series, options, Constants(), notes)
+    found = finish_couplings(begin_couplings(series, options, Constants(), notes), notes)
     fitted, links, n_blocks = found.fitted, found.links, found.measured.n_blocks
     cautions = "\n".join(filter(None, [shared["cautions"], *notes.cautions]))
     shared = shared | {"cautions": cautions, "blocks_used": n_blocks}
