@@ -68,7 +68,9 @@ def join_overlapping(
         "The epochs overlap, so they were joined into continuous data in which each sample counts "
         "once. The response then lasts until the next stimulus."
     )
-    joined = stimuli._replace(samples=onsets, cautions=(*stimuli.cautions, caution))
+    # The events of decimated epochs lie between samples.
+    samples = onsets + (stimuli.samples - np.round(stimuli.samples))
+    joined = stimuli._replace(samples=samples, cautions=(*stimuli.cautions, caution))
     return raw, np.array([span for span in spans if span[1] > span[0]]), joined
 
 

@@ -69,7 +69,7 @@ class Recording:
         """The onset and the label of every event whose response may lie in the spans."""
         found = self.stimuli
         if self.continuous:
-            return found.samples + found.delay, found.labels
+            return np.round(found.samples).astype(int) + found.delay, found.labels
         return self.onsets, found.labels[found.chosen]
 
     def good(self, start: int, stop: int) -> np.ndarray:
@@ -138,7 +138,8 @@ def as_recording(
         joined = join_overlapping(instance, stimuli)
     if joined is not None:
         raw, spans, stimuli = joined
-        return Recording(raw, np.asarray(picks), spans, stimuli.onsets, stimuli, options)
+        onsets = np.round(stimuli.onsets).astype(int)
+        return Recording(raw, np.asarray(picks), spans, onsets, stimuli, options)
     starts = len(instance.times) * np.flatnonzero(stimuli.chosen)
     spans = np.column_stack([starts, starts + len(instance.times)])
     onsets = starts - round(instance.times[0] * instance.info["sfreq"]) + stimuli.delay

@@ -41,7 +41,7 @@ def sum_responses(stream: Stream) -> EvokedSums:
 def stimulus_period(recording: Recording) -> float:
     """Return the usual samples between stimuli, or half an epoch if it does not hold two such."""
     if recording.continuous:
-        return float(np.median(np.diff(recording.onsets)))
+        return float(np.median(np.diff(recording.stimuli.onsets)))
     interval = float(np.median(np.diff(recording.stimuli.samples)))
     length = len(recording.instance.times)
     return interval if 8 <= interval <= length / 2 else length / 2
