@@ -79,7 +79,10 @@ def test_several_codes_are_listed_and_chosen(raw, analyze, clean):
         analyze(raw)
     with pytest.raises(mj.InputError, match="no event 3"):
         analyze(raw, event=3)
-    same(analyze(raw, event=1), clean, 1e-9)
+    result = analyze(raw, event=1)
+    assert relative_error(result["position"], clean["position"]) < 1e-10
+    # The other code's average is taken from the series, which moves the links a little.
+    same(result, clean)
 
 
 def test_bad_flat_and_missing_channels_are_alike(raw, analyze, check):
@@ -199,9 +202,8 @@ def test_the_command_writes_a_private_result_and_never_overwrites(raw, clean, tm
     assert call_command(*arguments, "--origin-mm", 0, 0, 45) == 0
     printed = capsys.readouterr()
     assert "Fitting the sources" in printed.err
-    assert [line.split()[:3] for line in printed.out.splitlines() if line.endswith(" no")] == [
-        ["S2", "S1", "-"]
-    ]
+    rejected = [line for line in printed.out.splitlines() if " no chance explains it" in line]
+    assert [line.split()[:3] for line in rejected] == [["S2", "S1", "-"]]
     with xr.open_dataset(tmp_path / "out/result.nc") as stored:
         same(stored, clean)
         assert stored["significant"].dtype == bool and stored["lag"].dtype == float

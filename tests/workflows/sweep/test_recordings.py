@@ -44,7 +44,7 @@ def finished(folder):
     """The command's result and output, and how often it ran each step."""
     calls = Counter()
     with pytest.MonkeyPatch.context() as patch:
-        for name in ("prepare", "extract_series", "find_couplings"):
+        for name in ("prepare", "extract_series", "begin_couplings"):
 
             def counted(*args, name=name, step=getattr(analysis, name), **kwargs):  # noqa: B008
                 calls[name] += 1
@@ -68,7 +68,7 @@ def test_the_planted_delay_is_stable_and_reported(folder, finished):
 
 
 def test_shared_steps_run_once(finished):
-    assert finished[2] == {"prepare": 2, "extract_series": 2 * 3, "find_couplings": 2 * 3 * 2}
+    assert finished[2] == {"prepare": 2, "extract_series": 2 * 3, "begin_couplings": 2 * 3 * 2}
 
 
 def test_a_cell_equals_analyze(folder, finished):
