@@ -72,6 +72,9 @@ class SourceOptions(NamedTuple):
         own course. Beyond the first factor, which chance passes once in 170 with 20 groups, the
         evidence is divided by the excess. The second bounds that, since a response that fades
         during the recording scatters along its course too.
+    real_move : float
+        The share of the move under `leeway` that the response shows where the model is wrong.
+        Simulated patches have 0.2 to 1, and points in an exact head none. With 0 it is always made.
     """
 
     false_alarms: float = 0.02
@@ -92,6 +95,7 @@ class SourceOptions(NamedTuple):
     crossing: float = 0.003
     linked: bool = True
     rhythm: tuple[float, float] = (2.0, 8.0)
+    real_move: float = 0.4
 
 
 def eeg_alone(sensors: Sensors) -> bool:
