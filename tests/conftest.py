@@ -21,6 +21,7 @@ for name, value in {
 }.items():
     os.environ[name.upper()] = str(value)
     jax.config.update(name, value)
+os.environ["MEGJAX_KEEP_PROGRAMS"] = "0"  # Those would be compiled apart from this cache.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000, 50, 100)

@@ -42,8 +42,9 @@ def main() -> None:
     """Run the command. What cannot be analysed ends in one sentence and exit status 1."""
     process.keep_compiled_code()
     process.start_quickly()
-    if "sweep" not in sys.argv[1:2]:  # Only a sweep runs long enough to need its memory back.
+    if "sweep" not in sys.argv[1:2]:  # A sweep needs its memory back, and runs a user's code.
         process.keep_memory()
+        process.keep_traced_code()
     # A scheduler's SIGTERM unwinds like Ctrl-C, so that scratch files are removed.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from .programs import storable
+
 P = ParamSpec("P")
 R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -31,7 +33,8 @@ def kernel(*static: str) -> Callable[[F], F]:
     """Compile a function with full-precision products; `static` names its static arguments."""
 
     def decorate(function: F) -> F:
-        return cast(F, jax.jit(highest_precision(function), static_argnames=static))
+        compiled = jax.jit(highest_precision(function), static_argnames=static)
+        return cast(F, storable(compiled, static))
 
     return decorate
 

@@ -1,0 +1,63 @@
+"""Compiled kernels that are kept between processes."""
+
+import subprocess
+import sys
+
+import numpy as np
+
+SCRIPT = """
+import sys
+from pathlib import Path
+from typing import NamedTuple
+import jax, jax.numpy as jnp, numpy as np
+from megjax.numerics import kernel
+from megjax.numerics.programs import keep_programs
+
+class Pair(NamedTuple):
+    factor: jax.Array
+    total: jax.Array
+
+@kernel()
+def inner(x):
+    return x.sum()
+
+@kernel("power")
+def outer(x, power, *, scale=1.0):
+    print("traced")
+    return Pair(scale * jnp.linalg.cholesky(x) ** power, inner(x) + inner(np.ones(2)))
+
+if sys.argv[1:]:
+    keep_programs(Path(sys.argv[1]))
+x = 4 * np.eye(2)
+for found in (outer(x, 1), outer(x, power=2), outer(x, 3, scale=2.0), outer(4 * np.eye(3), 1)):
+    print(float(found.factor[0, 0]), float(found.total))
+with jax.enable_x64(True):
+    print(outer(x, 1).total.dtype)
+"""
+ANSWERS = "2.0 10.0 4.0 10.0 16.0 10.0 2.0 14.0 float64"
+
+
+def run(*folder):
+    """Return how many programs a new process traced."""
+    command = [sys.executable, "-c", SCRIPT, *map(str, folder)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.replace("traced", "").split() == ANSWERS.split()
+    return done.stdout.count("traced")
+
+
+def test_a_second_process_traces_nothing_and_a_damaged_program_is_made_again(tmp_path):
+    assert run() == 5  # This fills JAX's own cache, whose programs cannot be written again.
+    assert run(tmp_path) == 5 and run(tmp_path) == 0
+    files = sorted(tmp_path.glob("*/*"))
+    assert len(files) == 5
+    files[0].write_bytes(b"")
+    damaged = np.frombuffer(files[1].read_bytes(), np.uint8).copy()
+    damaged[len(damaged) // 2] ^= 1
+    files[1].write_bytes(damaged.tobytes())
+    assert run(tmp_path) == 2
+
+
+def test_a_folder_that_cannot_be_written_costs_only_time(tmp_path):
+    (tmp_path / "file").touch()
+    assert run(tmp_path / "file") == 5
