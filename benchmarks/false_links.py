@@ -54,11 +54,11 @@ def band(seed, low, high, links=ONE_WAY):
     return {"data": mne.filter.filter_data(data, SFREQ, low, high, verbose="error")}, truth
 
 
-def noisy_three(seed, second, noise):
+def noisy_three(seed, second, noise, told=False):
     """`noise` is white, as a share of each series' power."""
     data, truth = series([Link(0, 1, 0.012, 0.004, 0.9), second], seed, 3)
     data += np.sqrt(noise) * np.random.default_rng([seed, 1]).standard_normal(data.shape)
-    return {"data": data, "n_blocks": 16}, truth
+    return {"data": data, "n_blocks": 16, "noise": noise / (1 + noise) if told else None}, truth
 
 
 def periodic_drive(seed, links=()):
@@ -85,6 +85,7 @@ ROWS = {
     "beta-band": lambda seed: band(seed, 13, 30),
     "noisy-fork": lambda seed: noisy_three(seed, FORK, 0.2),
     "noisy-chain": lambda seed: noisy_three(seed, CHAIN, 0.2),
+    "noisy-chain-told": lambda seed: noisy_three(seed, CHAIN, 0.2, told=True),
 }
 
 

@@ -53,6 +53,10 @@ def command(
     stim_slope: links.StimSlope = None,
     stim_delay_ms: links.StimDelayMs = 0.0,
     stim_events: links.StimEvents = None,
+    noise: Annotated[
+        list[float] | None,
+        typer.Option(help="Share of the variance that is white noise; once, or for each series."),
+    ] = None,
 ) -> None:
     """Find and test the directed links between any time series."""
     from ..io.tables import read_series
@@ -91,5 +95,6 @@ def command(
         stim_slope=stim_slope,
         stim_delay=stim_delay_ms / 1e3,
         stim_events=stim_events,
+        noise=noise or None,
     )
     typer.echo(repr(result))

@@ -1,6 +1,7 @@
 """State-space models of time series, and the directed links that follow from them."""
 
 from .assessment import Assessment, assess_links
+from .between import Control, control_links
 from .diagnostics import Prediction, innovation_correlations, predict_waveforms
 from .feedback import Links, delays, feedback_links, frequency_responses, impulse_responses
 from .identification import identify, identify_correlations
@@ -8,7 +9,7 @@ from .intervals import Intervals
 from .measurement import MeasureOptions, measure_correlations, measure_series
 from .measures import SpectralMeasures, granger_causality, spectral_measures
 from .model import Identification, Measurement, Model, var_model
-from .noise import remove_noise
+from .noise import remove_noise, white_noise
 from .reduction import Reduction, reduce_link
 from .resampling import bootstrap
 from .riccati import RiccatiSolution, solve_riccati
@@ -18,6 +19,7 @@ from .variation import Variation, VariationOptions, remove_variation
 __all__ = [
     "AssessOptions",
     "Assessment",
+    "Control",
     "Identification",
     "Intervals",
     "Links",
@@ -33,6 +35,7 @@ __all__ = [
     "VariationOptions",
     "assess_links",
     "bootstrap",
+    "control_links",
     "delays",
     "feedback_links",
     "frequency_responses",
@@ -50,4 +53,5 @@ __all__ = [
     "solve_riccati",
     "spectral_measures",
     "var_model",
+    "white_noise",
 ]

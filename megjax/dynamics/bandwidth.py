@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..numerics import magnitude
+from .identification import LOADING
 
-_EMPTY = 0.003  # of the mean power; a model sees no less, since its loading is about so much
 _LIFTED = 0.2  # of its width; a band that starts above this has been high-passed
 
 
@@ -30,7 +30,7 @@ def band_blur(
     segments = (rows / magnitude(rows, axis=1, keepdims=True))[:, : count * size]
     segments = segments.reshape(len(rows), count, size) * whole * np.hanning(size)
     power = jnp.sum(jnp.abs(jnp.fft.rfft(segments)) ** 2, axis=1)
-    held = power >= _EMPTY * power.mean(axis=1, keepdims=True)
+    held = power >= LOADING * power.mean(axis=1, keepdims=True)  # A model sees no less.
     width, start = held.mean(axis=1, dtype=rows.dtype) / 2, held.argmax(axis=1) / size
     narrow = width < jnp.where(start > _LIFTED * width, narrowest[1], narrowest[0])
     return jnp.max(narrow / width)

@@ -53,7 +53,7 @@ class MeasureOptions(NamedTuple):
         this share of the pass band's level, or the model would spend its states on the edge.
     prominence : float
         The prefilter also levels each narrow line that is so many times stronger than the spectrum
-        on both sides of it. Noise does so in about one of 10,000 cells of 32 frequencies.
+        on both sides of it. In theory, noise does so in one of 10,000 cells of 32 frequencies.
     narrow : (float, float)
         A band is narrow if its width times the model's first memory is less. The second is for a
         band that does not start at zero, in which simulations have false links up to about 2.

@@ -1,18 +1,64 @@
 """Taking the measurement noise of extracted series out of their correlations."""
 
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..numerics import InputError, as_float, kernel, safe_sqrt
+from ..numerics import InputError, as_float, kernel, magnitude, safe_divide, safe_sqrt
+from ..numerics.tracing import is_concrete
 from ..timeseries import NoiseShares
+from ..timeseries.spans import NEVER, as_spans, spaced
+from .identification import pooled_correlations
 from .model import Measurement
 
 Measured = TypeVar("Measured", Measurement, Array)
+_LAGS = 64  # of the smoothed spectrum that given noise is compared with
+_MOST, _IMPOSSIBLE = 0.98, 1.5  # of that spectrum: what is removed at most, and what is refused
+
+
+def white_noise(
+    series: Float[ArrayLike, "source time"],
+    shares: Float[ArrayLike, " source"],
+    *,
+    spans: Int[ArrayLike, "span 2"] | None = None,
+) -> NoiseShares:
+    """Describe each series' own white noise of measurement, for `remove_noise`.
+
+    `shares` are its parts of each series' variance, or one for all. They must come from outside,
+    as from a recording without a subject: the series cannot tell such noise from their own drive.
+    """
+    if np.ndim(series) != 2 or np.shape(shares) not in ((), (1,), np.shape(series)[:1]):
+        raise InputError(
+            f"the noise has shape {np.shape(shares)} and the series {np.shape(series)}; pass one "
+            "share for all, or one for each"
+        )
+    if is_concrete(shares) and not np.all((np.asarray(shares) >= 0) & (np.asarray(shares) < 1)):
+        raise InputError(f"the noise is {shares}; give shares of the variance, from 0 to below 1")
+    shares = np.asarray(shares, float) if is_concrete(shares) else shares
+    samples = spaced(as_spans(spans, np.shape(series)[1]), _LAGS)
+    noise, most = _white_noise(series, shares, samples)
+    if is_concrete(most, shares) and (over := shares > _IMPOSSIBLE * np.asarray(most)).any():
+        raise InputError(
+            f"series {over.argmax() + 1} has room for white noise of {most[over.argmax()]:.2g} of "
+            "its variance at most; give a smaller share, or data without a low-pass"
+        )
+    return noise
+
+
+@kernel()
+def _white_noise(series: Any, shares: Any, samples: Any) -> tuple[NoiseShares, Array]:
+    rows, good = jnp.take(as_float(series), samples, axis=1, fill_value=0), samples < NEVER
+    rows /= magnitude(rows, axis=1, keepdims=True)
+    rows = (rows - rows.sum(axis=1, keepdims=True) / good.sum()) * good
+    tensor = pooled_correlations(rows[None], good[None].astype(rows.dtype), _LAGS)
+    power = safe_divide(_spectra(tensor, 2 * _LAGS), jnp.diag(tensor[0]))
+    own = jnp.clip(safe_divide(jnp.asarray(shares), power), 0, _MOST)
+    cycles = jnp.fft.rfftfreq(2 * _LAGS).astype(rows.dtype)
+    return NoiseShares(cycles, own[..., None] * jnp.eye(len(rows))), power.min(axis=0)
 
 
 def remove_noise(measured: Measured, noise: NoiseShares) -> Measured:
@@ -27,7 +73,7 @@ def remove_noise(measured: Measured, noise: NoiseShares) -> Measured:
     measured : Measurement or (lag, source, source)
         The result of `measure_series`, or correlations from lag 0. The same kind is returned.
     noise : NoiseShares
-        The ``noise`` of `inverse.band_filters`.
+        The ``noise`` of `inverse.band_filters`, or the result of `white_noise`.
     """
     if isinstance(measured, Measurement):
         return replace(measured, correlations=remove_noise(measured.correlations, noise))
@@ -41,15 +87,19 @@ def remove_noise(measured: Measured, noise: NoiseShares) -> Measured:
     return _remove_noise(as_float(measured), noise)
 
 
+def _spectra(correlations: Array, count: int) -> Float[Array, "frequency source"]:
+    """Parzen's lag window keeps them positive, and leaks little into a stop band."""
+    lag = np.arange(len(correlations)) / len(correlations)
+    window = np.where(lag < 0.5, 1 - 6 * lag**2 * (1 - lag), 2 * (1 - lag) ** 3) * (1 + (lag > 0))
+    own = jnp.diagonal(correlations, axis1=1, axis2=2) * window[:, None]
+    return jnp.fft.rfft(own, count, axis=0).real
+
+
 @kernel()
 def _remove_noise(correlations: Array, noise: NoiseShares) -> Array:
     n_lags, n, _ = correlations.shape
     count = 4 * n_lags
-    # Parzen's lag window keeps the smoothed spectra positive and leaks little into the stop band.
-    lag = np.arange(n_lags) / n_lags
-    window = np.where(lag < 0.5, 1 - 6 * lag**2 * (1 - lag), 2 * (1 - lag) ** 3) * (1 + (lag > 0))
-    own = jnp.diagonal(correlations, axis1=1, axis2=2) * window[:, None]
-    amplitude = safe_sqrt(jnp.fft.rfft(own, count, axis=0).real)
+    amplitude = safe_sqrt(_spectra(correlations, count))
     interpolate = jax.vmap(jnp.interp, (None, None, 1), 1)
     shares = interpolate(
         np.fft.rfftfreq(count), noise.cycles, jnp.reshape(noise.shares, (-1, n * n))

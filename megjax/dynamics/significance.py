@@ -29,7 +29,7 @@ class AssessOptions(NamedTuple):
         Instantaneous mixing gives the same response backwards, so 1 is the least that holds it.
     opposite : float
         A true link measured in noise leaves a trace in the opposite direction, which is where the
-        true link appears backwards. With rhythms and patches that trace reached 0.09 in 37
+        true link appears backwards. With rhythms and patches that trace reached 0.09 in 35
         simulations, beyond its own scatter.
     echo : float
         A noisy third series removes only part of a path through it. At 1, a link must exceed the
@@ -78,6 +78,8 @@ class Rejection(IntEnum):
     """It comes before the earliest lag that counts."""
     UNTRUSTED = 6
     """One of its two series is not trusted."""
+    FADES = 7
+    """It holds during the responses and not between them; see `control_links`."""
 
 
 class Verdict(NamedTuple):

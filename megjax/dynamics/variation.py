@@ -34,7 +34,7 @@ Shapes = Float[Array, "source shape time"]
 
 
 class VariationOptions(NamedTuple):
-    """The constants of `remove_variation`.
+    """The constants of `remove_variation` and `control_links`.
 
     Attributes
     ----------
@@ -54,6 +54,11 @@ class VariationOptions(NamedTuple):
     n_rounds : int
         The autoregression is fitted again to what each round leaves. At first it takes the
         variation for activity, by about the share of the time that a response lasts.
+    quiet : float
+        Below this share of its greatest power, a response counts as over.
+    fading : (float, float)
+        A link fades if its gain between the responses is under this share of that during them, by
+        so many standard errors. A steady link has a share of 1, and one of varying trials about 0.
     """
 
     remove: bool = True
@@ -61,6 +66,8 @@ class VariationOptions(NamedTuple):
     memory: float = 0.06
     clear: float = 3.0
     n_rounds: int = 5
+    quiet: float = 0.05
+    fading: tuple[float, float] = (0.5, 2.0)
 
 
 class Variation(NamedTuple):
@@ -112,6 +119,16 @@ def remove_variation(
         The averages that were subtracted, with the same filters: `inverse.source_responses`.
     options : VariationOptions
     """
+    check_trials(series, timing, responses)
+    shape, plan = np.shape(series), timing.plan
+    starts = timing.starts[timing.starts < NEVER] if is_concrete(timing) else timing.starts
+    most = min(_MOST_ROWS, shape[1] // _SAMPLES_A_ROW) // shape[0]
+    order = max(1, min(round(options.memory * plan.sfreq), plan.length // 2, most))
+    scene = series, responses, starts, timing.bounds
+    return _remove_variation(*scene, plan.sfreq, plan.continuous, order, options)
+
+
+def check_trials(series: Any, timing: Timing, responses: Any) -> None:
     if not isinstance(timing, Timing) or timing.plan.n_groups < 2:
         raise InputError("timing holds no stimuli; pass the result of stimulus_timing")
     shape, plan = np.shape(series), timing.plan
@@ -122,11 +139,6 @@ def remove_variation(
             f"responses has shape {np.shape(responses)}, not {(shape[0], plan.length)}; pass the "
             "averages of the same series and the same timing"
         )
-    starts = timing.starts[timing.starts < NEVER] if is_concrete(timing) else timing.starts
-    most = min(_MOST_ROWS, shape[1] // _SAMPLES_A_ROW) // shape[0]
-    order = max(1, min(round(options.memory * plan.sfreq), plan.length // 2, most))
-    scene = series, responses, starts, timing.bounds
-    return _remove_variation(*scene, plan.sfreq, plan.continuous, order, options)
 
 
 @kernel("continuous", "order", "options")

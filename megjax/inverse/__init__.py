@@ -9,7 +9,7 @@ from .filters import source_filters
 from .interference import Interference, find_interference
 from .interference_options import InterferenceOptions
 from .lags import LagSums, lag_sums
-from .linked import add_linked_sources
+from .linked import EvidenceMap, add_linked_sources, linked_map
 from .music import rap_music
 from .optimization import Optimum, dipole_misfit, optimize
 from .pairs import scan_pairs
@@ -25,6 +25,7 @@ __all__ = [
     "Confidence",
     "DipoleFit",
     "ExplicitSources",
+    "EvidenceMap",
     "FilterOptions",
     "Interference",
     "InterferenceOptions",
@@ -45,6 +46,7 @@ __all__ = [
     "fit_moving_dipoles",
     "images",
     "lag_sums",
+    "linked_map",
     "moment_ratios",
     "optimize",
     "rap_music",

@@ -159,8 +159,8 @@ def _weigh(
 @kernel()
 def best_point(
     atoms: Atoms, scan: Scan, known: Known, error: Float[Array, "channel atom"], margin: float
-) -> tuple[Float[Array, "3"], Float[Array, ""], Float[Array, ""]]:
-    """Return the point with most evidence beyond the `known` sources, that evidence, and chance's.
+) -> tuple[Float[Array, "3"], Float[Array, " point"], Float[Array, ""]]:
+    """Return the point with most evidence beyond the `known` sources, each one's, and chance's.
 
     Chance's lies `margin` standard deviations above the mean of the contrasts' best points. The
     head model's `error` is taken from the mean first.
@@ -178,8 +178,8 @@ def best_point(
     power = jnp.sum(scan.fields**2, axis=(1, 2))
     evidence = _weigh(atoms, lax.map(outputs, (scan.columns, atoms.members)), power)[0]
     evidence = evidence.max(axis=0).astype(scan.positions.dtype)
-    best = evidence.max(axis=1)
-    return scan.positions[evidence[0].argmax()], best[0], chance_level(best[1:], margin)
+    chance = chance_level(evidence[1:].max(axis=1), margin)
+    return scan.positions[evidence[0].argmax()], evidence[0], chance
 
 
 def chance_level(maxima: Float[Array, " contrast"], margin: float) -> Float[Array, ""]:

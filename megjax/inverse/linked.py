@@ -1,6 +1,7 @@
 """Sources that drive those of the response, or are driven by them, however weakly they respond."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +26,13 @@ from .source_options import SourceOptions, eeg_alone
 from .sources import Sources, most_sources, place_sources, within_range
 
 _PLACED = np.hypot(1, 0.5)  # times the model's error: the radius where noise adds half of that
+
+
+class EvidenceMap(NamedTuple):
+    """Points in the head, and each one's evidence of a further source, over what a source needs."""
+
+    positions: Float[Array, "point 3"]
+    evidence: Float[Array, " point"]
 
 
 def add_linked_sources(
@@ -57,15 +65,7 @@ def add_linked_sources(
         The same object if no source is reliable, or if all are well placed and explain the sums.
         Otherwise make the filters again.
     """
-    check_geometry(sensors, head)
-    if not is_concrete(statistics, sums, sources, sensors, head):
-        raise InputError("sources cannot be counted under jit, vmap or grad; leave this step out")
-    summary = summarize(statistics, len(sensors))
-    shape = *summary.parts.shape[:2], len(cells(summary.plan)[1])
-    if not isinstance(sums, LagSums) or sums.cross.shape[:3] != shape:
-        raise InputError("sums are not those of this recording; pass the result of lag_sums")
-    if not isinstance(sources, Sources) or len(sources.positions) != sums.cross.shape[3]:
-        raise InputError("sources are not those of these sums; pass the result of find_sources")
+    summary = _checked(statistics, sums, sources, sensors, head)
     if not (options.linked and np.any(sources.reliable)):
         return sources
     sensors = within_range(sensors, summary.white)
@@ -77,15 +77,57 @@ def add_linked_sources(
     if placed and not _unexplained(cut_atoms(lags, layout), *scene) >= 1:
         return sources
 
-    both = replace(summary, parts=jnp.concatenate([summary.parts, lags.parts], axis=-1))
-    layout = response_layout(summary).then(layout)
-    response = ResponseFit(both, sensors, head, len(sources.positions), options, layout)
-    fit = response.resume(np.asarray(sources.positions), np.asarray(sources.reliable))
+    response, fit = _resumed(summary, sums, sources, sensors, head, options)
     fit, complete = count_dipoles(response, 1, most_sources(summary, options), options.closest, fit)
     found = _without_doubtful(response, fit)
     if found is None or found.status == Status.DEGENERATE:
         return sources
     return found._replace(complete=jnp.asarray(complete) | sources.complete)
+
+
+def linked_map(
+    statistics: EvokedStatistics | Summary,
+    sums: LagSums,
+    sources: Sources,
+    sensors: Sensors,
+    head: Head,
+    *,
+    options: SourceOptions = SourceOptions(),
+) -> EvidenceMap:
+    """Return the scan with which `add_linked_sources` begins, from the same arguments."""
+    summary = _checked(statistics, sums, sources, sensors, head)
+    sensors = within_range(sensors, summary.white)
+    response, fit = _resumed(summary, sums, sources, sensors, head, options)
+    response.for_another(fit)
+    return EvidenceMap(response.scan.positions, response.ratios)
+
+
+def _checked(statistics: Any, sums: Any, sources: Any, sensors: Sensors, head: Head) -> Summary:
+    check_geometry(sensors, head)
+    if not is_concrete(statistics, sums, sources, sensors, head):
+        raise InputError("sources cannot be counted under jit, vmap or grad; leave this step out")
+    summary = summarize(statistics, len(sensors))
+    shape = *summary.parts.shape[:2], len(cells(summary.plan)[1])
+    if not isinstance(sums, LagSums) or sums.cross.shape[:3] != shape:
+        raise InputError("sums are not those of this recording; pass the result of lag_sums")
+    if not isinstance(sources, Sources) or len(sources.positions) != sums.cross.shape[3]:
+        raise InputError("sources are not those of these sums; pass the result of find_sources")
+    return summary
+
+
+def _resumed(
+    summary: Summary,
+    sums: LagSums,
+    sources: Sources,
+    sensors: Sensors,
+    head: Head,
+    options: SourceOptions,
+) -> tuple[ResponseFit, Placed]:
+    """Fit the sources to the response and the sums together."""
+    both = replace(summary, parts=jnp.concatenate([summary.parts, lag_parts(sums)], axis=-1))
+    layout = response_layout(summary).then(_lag_layout(summary, sums))
+    response = ResponseFit(both, sensors, head, len(sources.positions), options, layout)
+    return response, response.resume(np.asarray(sources.positions), np.asarray(sources.reliable))
 
 
 def _without_doubtful(response: ResponseFit, fit: Placed) -> Sources | None:

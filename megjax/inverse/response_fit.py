@@ -73,6 +73,7 @@ class ResponseFit:
         self._first: Any = None
         self._counted: Any = None
         self.needed: Any = None
+        self.ratios: Any = None  # the evidence at each point of the last scan
         self._error: Any = np.float64(options.field_error)
 
     def resume(self, positions: np.ndarray, reliable: np.ndarray) -> Placed:
@@ -95,8 +96,10 @@ class ResponseFit:
             known = _with_slopes(known, fit.columns, self.sensors, self.head)
         atoms, scan, known, error = frozen((self.atoms, self.scan, known, error))
         self._point, evidence, chance = best_point(atoms, scan, known, error, self._margin)
-        self._first = evidence if fit is None else self._first
-        self.needed, ratio = _against(evidence, chance, self._first, self.options.weakest)
+        first = np.zeros((), evidence.dtype) if fit is None else self._first
+        found = _against(evidence, chance, first, self.options.weakest)
+        self.needed, self.ratios, ratio, best = found
+        self._first = best if fit is None else self._first
         return ratio
 
     def left_by(self, fit: Placed) -> float:
@@ -227,10 +230,10 @@ def _only(columns: Array, atoms: Atoms, kept: Any) -> Array:
 
 
 @kernel()
-def _against(evidence: Array, chance: Array, first: Array, weakest: float) -> tuple[Array, Array]:
-    """Return the evidence that a source needs, and the multiple of it that this one has."""
-    needed = jnp.maximum(jnp.maximum(chance, 1), weakest * first)
-    return needed, evidence / needed
+def _against(evidence: Array, chance: Array, first: Any, weakest: float) -> tuple[Array, ...]:
+    """Return what a source needs, each point's multiple of it, and the best's, and its evidence."""
+    needed, best = jnp.maximum(jnp.maximum(chance, 1), weakest * first), evidence.max()
+    return needed, evidence / needed, best / needed, best
 
 
 @kernel()

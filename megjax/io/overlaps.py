@@ -9,15 +9,14 @@ from typing import Any
 
 import mne
 import numpy as np
-from scipy import signal
 
+from ..timeseries import TimingOptions
 from .events import Stimuli
 
 _HARMLESS = 0.05  # of the samples may count twice
 _FEWEST, _NEAR = 4, 32  # samples that two epochs must share, and on each side of a seam
 _SAME = 0.3  # of the variance of two epochs' difference may be left once they are aligned
 _MISSING = 1.5  # times the usual interval, beyond which an unknown stimulus may lie between two
-_BASELINE = 0.1  # of the usual interval, as in `TimingOptions`
 _PROBES = 8  # pairs of neighbours that are compared
 
 
@@ -44,7 +43,7 @@ def join_overlapping(
         return None
 
     period, zero = np.median(shifts[shifts > 0]), -round(epochs.times[0] * epochs.info["sfreq"])
-    low = int(np.clip(zero - round(_BASELINE * period), 0, max(0, length - period)))
+    low = int(np.clip(zero - round(TimingOptions().baseline * period), 0, max(0, length - period)))
     high = min(length, low + round(period))
     pieces, onsets = [], np.zeros(len(order), int)
     spans: list[tuple[int, int]] = []
@@ -81,16 +80,16 @@ def _agree(first: np.ndarray, second: np.ndarray, shift: int) -> bool:
     return not (live := usual > 0).any() or bool(np.median(left[live] / usual[live]) < _SAME)
 
 
-def trials_repeat(trials: Sequence[np.ndarray]) -> bool:
+def trials_repeat(trials: Sequence[np.ndarray], rows: Sequence[int]) -> bool:
     """Say whether trials without events mostly begin with the last quarter of the one before."""
     found = []
     for number in range(0, len(trials) - 1, max(1, len(trials) // _PROBES)):
-        first, second = trials[number : number + 2]
+        first, second = (trial[rows] for trial in trials[number : number + 2])
         if (quarter := min(first.shape[1], second.shape[1]) // 4) < 2 * _FEWEST:
             continue
         steps, end = np.diff(second[0]), np.diff(first[0, -quarter:])
         power = np.convolve(steps**2, np.ones(len(end)), "valid")
-        misfit = power - 2 * signal.correlate(steps, end, "valid") + end @ end
+        misfit = power - 2 * np.correlate(steps, end, "valid") + end @ end
         shift = first.shape[1] - quarter - int(misfit.argmin())
         found.append(shift > 0 and first.shape == second.shape and _agree(first, second, shift))
     return sum(found) > len(found) / 2

@@ -8,6 +8,7 @@ import mne
 import numpy as np
 
 from ..numerics import InputError
+from ..timeseries.spans import in_spans
 from .breaks import find_breaks, good_spans
 from .events import (
     Stimuli,
@@ -74,7 +75,7 @@ class Recording:
 
     def good(self, start: int, stop: int) -> np.ndarray:
         """Return which samples from `start` to `stop` lie in a span."""
-        return np.searchsorted(self.spans.ravel(), np.arange(start, stop), "right") % 2 == 1
+        return in_spans(self.spans, start, stop)
 
     def stretches(self, length: int) -> list[tuple[int, int]]:
         """Return the limits of five good stretches across the recording, of at most `length`."""

@@ -48,7 +48,8 @@ def remove_conditions(
     starts = np.asarray(whole_numbers("onsets", onsets, "samples")) + timing.plan.first
     numbers = condition_numbers(kinds)
     scene = starts[numbers >= 0], numbers[numbers >= 0], timing.bounds
-    return _remove(series, *scene, int(numbers.max(initial=0)) + 1, timing.plan.length)
+    steps = _STEPS if (np.diff(np.sort(scene[0])) < timing.plan.length).any() else 1
+    return _remove(series, *scene, int(numbers.max(initial=0)) + 1, timing.plan.length, steps)
 
 
 def condition_numbers(kinds: ArrayLike) -> Int[np.ndarray, " event"]:
@@ -59,8 +60,10 @@ def condition_numbers(kinds: ArrayLike) -> Int[np.ndarray, " event"]:
     return np.where(common, np.cumsum(common) - 1, rare)[numbers]
 
 
-@kernel("n_kinds", "length")
-def _remove(series: Any, starts: Any, kinds: Any, bounds: Any, n_kinds: int, length: int) -> Array:
+@kernel("n_kinds", "length", "steps")
+def _remove(
+    series: Any, starts: Any, kinds: Any, bounds: Any, n_kinds: int, length: int, steps: int
+) -> Array:
     rows = as_float(series).T
     unit, samples = magnitude(rows, axis=0), starts[:, None] + jnp.arange(length)
     samples = jnp.where(jnp.searchsorted(bounds, samples, "right") % 2 == 1, samples, NEVER)
@@ -84,4 +87,4 @@ def _remove(series: Any, starts: Any, kinds: Any, bounds: Any, n_kinds: int, len
         return (rest, direction, size), None
 
     state = rows / unit, 0 * summed(rows), jnp.zeros_like(unit)
-    return (lax.scan(step, state, length=_STEPS)[0][0] * unit).T
+    return (lax.scan(step, state, length=steps)[0][0] * unit).T

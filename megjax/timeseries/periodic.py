@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from scipy.fft import next_fast_len
 
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
-from .spans import as_spans
+from .spans import as_spans, in_spans
 
 _NEAR = 64  # bins on each side that give the level about a line; two make one of the plain spectrum
 
@@ -33,16 +33,17 @@ def remove_periodic(
     spans : (span, 2) integers, optional
         The first sample and the end of each good stretch; by default, the whole.
     prominence : float
-        A sinusoid has so many times the power of the 64 frequencies about it, in some series. Noise
-        reaches half of that once in about a million frequencies.
+        A sinusoid has so many times the power of the 64 frequencies about it, in some series. In
+        theory, Gaussian noise reaches half of that once in about a million frequencies.
     most : int
         Sinusoids that are removed, the most prominent first.
     """
     if np.ndim(series) != 2 or not np.size(series):
         raise InputError(f"series has shape {np.shape(series)}; pass (source, time)")
     n_times = np.shape(series)[1]
-    good = np.searchsorted(as_spans(spans, n_times).ravel(), np.arange(n_times), "right") % 2 == 1
-    return _remove_periodic(series, good, prominence, most)
+    return _remove_periodic(
+        series, in_spans(as_spans(spans, n_times), 0, n_times), prominence, most
+    )
 
 
 @kernel()

@@ -28,6 +28,11 @@ def as_spans(spans: Any, n_times: int) -> np.ndarray:
     return bounds.astype(int)
 
 
+def in_spans(spans: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """Say which samples from `start` to `stop` lie in a span."""
+    return np.searchsorted(spans.ravel(), np.arange(start, stop), "right") % 2 == 1
+
+
 def spaced(spans: np.ndarray, gaps: int | np.ndarray) -> np.ndarray:
     """Return the sample at each place of a row in which every span is followed by a gap.
 

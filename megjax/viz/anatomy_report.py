@@ -9,6 +9,8 @@ from mne.transforms import apply_trans
 from ..forward import Head, Sensors
 from ..io.anatomy import Anatomy
 from .anatomy import draw_slices
+from .axes import VIEWS
+from .images import plot_image
 from .report import Report, plain
 from .sources import plot_sources
 
@@ -45,6 +47,8 @@ def add_positions(
         result, anatomy
     ) + "Shaded: confidence regions, where larger than the dots." * ("confidence" in drawn)
     report.add_figure("Positions" + suffix, figure, caption)
+    if "linked_evidence" in result:
+        _add_linked(report, result, suffix)
     if anatomy is None or anatomy.volume is None or "position" not in result:
         return
     figure = Figure((9, 3.25 * len(names)), layout="constrained")
@@ -54,6 +58,22 @@ def add_positions(
         region = f": {result['region'].values[number]}" if "region" in result else ""
         rows[number, 1].set_title(plain(names[number] + region))
     report.add_figure("On the MRI" + suffix, figure, "Slices through each source.")
+
+
+def _add_linked(report: Report, result: xr.Dataset, suffix: str) -> None:
+    figure = Figure((11, 3.6), layout="constrained")
+    scan = result["linked_evidence"].values, result["linked_position"].values
+    axes = plot_image(*scan, figure.subplots(1, 3), label="evidence (a source needs 1)")
+    for view, (_, across, up) in zip(axes, VIEWS, strict=True):
+        for name, place in zip(result["source"].values, result["position"].values, strict=True):
+            point = 1e3 * place[across], 1e3 * place[up]
+            view.plot(*point, "k+")
+            view.annotate(plain(name), point, (4, 4), textcoords="offset points")
+    caption = (
+        "Where activity leads or follows the sources of the response, beyond what those explain. "
+        "The greatest value along each line of sight is in front."
+    )
+    report.add_figure("Sources without a response" + suffix, figure, caption)
 
 
 def _caption(result: xr.Dataset, anatomy: Anatomy | None) -> str:

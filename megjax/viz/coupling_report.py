@@ -189,6 +189,20 @@ def _maps(result: xr.Dataset, sensors: Sensors) -> Figure:
     return figure
 
 
+def _add_control(report: Report, result: xr.Dataset, suffix: str) -> None:
+    if "gain_during" not in result:
+        return
+    passed = result["p_value"].values <= result.attrs["alpha"]
+    if links := [link for link in ranked_links(result) if passed[link]][:12]:
+        figure, axes = _grid(1, 1, 2.4)
+        couplings.draw_gains(result, links, axes[0])
+        caption = (
+            "A link of the ongoing activity is as strong between the responses as during them; one "
+            "that varying trials make is not. Noise lowers both alike. Bars: two standard errors."
+        )
+        report.add_figure("During and between the responses" + suffix, figure, caption)
+
+
 def _add_links(report: Report, result: xr.Dataset, suffix: str, truth: xr.Dataset | None) -> None:
     figure, axes = _grid(2, 2, 3.2)
     couplings.plot_orders(result, axes[0])
@@ -221,6 +235,7 @@ def _add_links(report: Report, result: xr.Dataset, suffix: str, truth: xr.Datase
         for ax in row:
             ax.title.set_fontsize("medium" if len(row[0].get_title()) < 40 else "x-small")
     report.add_figure("Impulse responses and Bode plots" + suffix, figure, caption)
+    _add_control(report, result, suffix)
     if real:
         figure, axes = _grid(len(real), 3, 2.6)
         for ax, (target, source) in zip(axes, real, strict=True):

@@ -129,6 +129,18 @@ def plot_measures(
     return ax
 
 
+def draw_gains(result: xr.Dataset, links: Sequence[tuple[int, int]], ax: Axes) -> None:
+    """Draw the gain of each (target, source) during the responses and between them."""
+    rows, places = tuple(np.transpose(links)), np.arange(len(links))
+    for when, shift in ("during", -0.1), ("between", 0.1):
+        gains, errors = (result[f"gain_{when}{end}"].values[rows] for end in ("", "_error"))
+        ax.errorbar(places + shift, gains, 2 * errors, fmt="o", label=f"{when} the responses")
+    ax.axhline(0, color="0.7", linewidth=0.6)
+    ax.set_xticks(places, [_title(result.isel(target=i, source=j)) for i, j in links])
+    ax.set(xlim=(-0.7, len(links) - 0.3), ylabel="gain (as fitted = 1)")
+    ax.legend(fontsize="x-small", ncols=2)
+
+
 def plot_links(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Draw every link's Granger causality as a grid, and mark the significant ones."""
     _check(result, "granger")

@@ -10,7 +10,8 @@ import mne
 import numpy as np
 import pandas as pd
 
-from ..dynamics.inputs import check_count
+from ..dynamics import white_noise
+from ..dynamics.inputs import check_count, check_values
 from ..io.bids import file_of
 from ..io.events import Event, Stimuli, StimulusOptions, check_stimulus_options, choose
 from ..io.measurement import keeps_rank, projected_rows, signal_cautions
@@ -69,6 +70,7 @@ def connect(
     stim_delay: float = 0.0,
     stim_events: Any = None,
     options: Any = (),
+    noise: float | Sequence[float] | None = None,
 ) -> Result:
     """Find and test the directed links between time series, in the series' own units.
 
@@ -105,6 +107,9 @@ def connect(
         Of the resampling.
     out, overwrite, progress, options
         As in `analyze`.
+    noise : float or list of float, optional
+        The share of the fluctuations' variance that is white noise of measurement, in all series or
+        in each. It is taken out of the model, so that links have their full gain.
     """
     constants = gather_constants(options, ("timing", "measure", "assess", "variation"))
     options = LinkOptions(n_blocks, orders, method, n_resamples, alpha, seed)
@@ -147,6 +152,10 @@ def connect(
             series, average.timing, average.waveforms, constants.variation, steps
         )
         variables |= trials
+    if noise is not None:
+        check_values(series.data, series.names, series.spans)
+        known = white_noise(series.data, np.asarray(noise, float), spans=series.spans)
+        series, settings["noise"] = series._replace(noise=known), noise
     found = begin_couplings(series, options, constants, steps)
     links, coords, link_settings = link_variables(series, found, options, steps)
     variables |= links
@@ -232,12 +241,12 @@ def _from_trials(
     if len(spans) == 1 and np.isfinite(joined).all():
         joined = np.asarray(remove_periodic(joined))
     series = Series(joined, spans, rate, [trials.names[k] for k in picks])
-    if average is not None and trials_repeat([trial[picks] for trial in trials.data]):
+    if average is not None and trials_repeat(trials.data, picks):
         progress.caution(
             "The trials overlap, which makes every test too sure, so no link is significant. Pass "
             "MNE's Raw or Epochs, or cut the trials so that none reaches into the next."
         )
-        series = series._replace(trusted=np.zeros(len(picks), bool))
+        series = series._replace(trusted=np.zeros(len(picks), bool), doubt="the trials overlap")
     return series, average
 
 

@@ -102,6 +102,12 @@ def test_connect_finds_only_the_true_link_in_trials_that_vary(link):
     result = mj.connect(trials, **settings)
     assert result["significant"].values.tolist() == [[False, False], [link > 0, False]]
     assert relative_error(result["trial_amplitude"].values[0], gains) < 0.15
-    if not link:
+    if link:
+        during, between = (result[f"gain_{when}"].values[1, 0] for when in ("during", "between"))
+        assert abs(during - 1) < 0.2 and abs(between - 1) < 0.2
+    else:
         kept = mj.connect(trials, options=dynamics.VariationOptions(remove=False), **settings)
-        assert kept["significant"].values[1, 0]
+        link = kept.isel(target=1, source=0)
+        assert link["p_value"] <= 0.05 and link["gain_between"] < 0.3 * link["gain_during"]
+        assert not link["significant"] and "only during" in link["rejection"].item()
+        assert "not between them" in kept.attrs["cautions"]

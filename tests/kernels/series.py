@@ -124,6 +124,16 @@ def varying(x):
     return flat(1e13 * found.series, found.amplitude, found.vary)
 
 
+def controlled(x):
+    timing = timeseries.stimulus_timing(np.arange(20, 1970, 50), x.shape, sfreq=500.0)
+    measured = dynamics.measure_series(x, sfreq=500.0, n_blocks=4)
+    links = dynamics.assess_links(
+        measured, dynamics.identify_correlations(measured, orders=[4]), n_resamples=0
+    )
+    responses = 1e-13 * np.tile(np.hanning(timing.plan.length) ** 8, (len(x), 1))
+    return dynamics.control_links(links, x, timing, responses).gains[:, 1, 0]
+
+
 def conditions(x):
     onsets = np.arange(20, 1950, 40) + np.arange(49) % 7
     timing = timeseries.stimulus_timing(onsets, x.shape, sfreq=500.0)
@@ -155,6 +165,8 @@ CASES = {
         "source_series source_responses measure_series remove_noise assess_links", assessed, SERIES
     ),
     "variation": case("remove_variation", varying, SERIES, differentiable=False, float32=3e-3),
+    "control": case("control_links", controlled, SERIES, differentiable=False, float32=3e-3),
+    "noise": case("white_noise", lambda x: dynamics.white_noise(x, 0.01).shares, SERIES),
     "whitener": case("whitener source_filters", whitening, MIXED),
     "sobi": case(
         "sobi joint_diagonalize evoked_components distribution_matrix",

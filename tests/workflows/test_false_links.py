@@ -105,3 +105,18 @@ def test_a_retinal_cell_drives_its_thalamic_neuron(shared):
     result = measured_links.connect(counts, 1000.0)
     assert result["significant"].values.tolist() == [[False, False], [True, False]]
     assert abs(result["delay"].values[1, 0] - 0.0025) <= 0.0005
+
+
+def test_noise_that_is_given_leaves_the_links_their_gain():
+    links = [mj.simulate.Link(0, 1, 0.012, 0.004, 0.9), mj.simulate.Link(1, 2, 0.02, 0.005, 0.9)]
+    given = {"n_series": 3, "sfreq": 250.0}
+    data = mj.simulate.coupled_series(links, n_times=12_000, **given)
+    truth = mj.simulate.link_responses(links, n_lags=32, **given)
+    data += 0.5 * data.std(axis=1, keepdims=True) * np.random.default_rng(1).normal(size=data.shape)
+    settings = {"sfreq": 250.0, "n_blocks": 16, "n_resamples": 200, "progress": False}
+    plain, told = (mj.connect(data, noise=noise, **settings) for noise in (None, 0.2))
+    assert (told["significant"].values == truth.any(axis=-1)).all() and told.attrs["noise"] == 0.2
+    errors = [np.linalg.norm(x["impulse_response"].values - truth) for x in (plain, told)]
+    assert errors[1] < 0.8 * errors[0]
+    with pytest.raises(mj.InputError, match="series 1 has room for white noise of 0.[34]"):
+        mj.connect(data, noise=0.9, **settings)

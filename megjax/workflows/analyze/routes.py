@@ -8,11 +8,13 @@ import numpy as np
 
 from ...inverse import (
     BandFilters,
+    EvidenceMap,
     Sources,
     add_linked_sources,
     band_filters,
     find_sources,
     lag_sums,
+    linked_map,
     source_responses,
 )
 from ...inverse.bands import remixed_filters, sensor_filters
@@ -55,6 +57,7 @@ class Extraction(NamedTuple):
     sources: Sources | None = None
     components: Components | None = None
     places: np.ndarray | None = None
+    linked: EvidenceMap | None = None
 
 
 def beamformer(prepared: Prepared, options: RouteOptions, progress: Progress) -> Extraction:
@@ -69,23 +72,30 @@ def beamformer(prepared: Prepared, options: RouteOptions, progress: Progress) ->
         options=prepared.constants.sources,
     )
     sources = to_host(sources)
-    filters = _filters(prepared, sources)
+    filters, linked = _filters(prepared, sources), None
     if options.n_sources is None and prepared.constants.sources.linked:
         progress.step("Seeking sources that are linked with them")
-        if (more := _with_linked(prepared, sources, filters)) is not sources:
+        more, linked = _with_linked(prepared, sources, filters)
+        if more is not sources:
             sources = to_host(more)
             filters = _filters(prepared, sources)
-    return _from_sources(sources, filters, None, progress)
+    return _from_sources(sources, filters, None, progress)._replace(linked=linked)
 
 
-def _with_linked(prepared: Prepared, sources: Sources, filters: BandFilters) -> Sources:
+def _with_linked(
+    prepared: Prepared, sources: Sources, filters: BandFilters
+) -> tuple[Sources, EvidenceMap | None]:
+    """Return all the sources and, if one has no response, the map that showed it."""
     assert prepared.head is not None
     sums: Any = sum(
         lag_sums(data, prepared.stream.timing, prepared.average, filters, start=start)
         for start, data in prepared.stream
     )
     scene = prepared.summary, sums, sources, prepared.sensors, prepared.head
-    return add_linked_sources(*scene, options=prepared.constants.sources)
+    more = add_linked_sources(*scene, options=prepared.constants.sources)
+    if np.all(more.evoked):
+        return more, None
+    return more, to_host(linked_map(*scene, options=prepared.constants.sources))
 
 
 def separate_first(prepared: Prepared, options: RouteOptions, progress: Progress) -> Extraction:

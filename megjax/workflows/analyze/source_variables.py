@@ -62,6 +62,9 @@ def source_variables(
         variables["evoked"] = ("source", sources.evoked)
         variables["gof"] = ((), sources.gof)
         variables |= prepared.geometry.place_variables(np.asarray(sources.positions))
+    if extraction.linked is not None:
+        variables["linked_position"] = (("point", "xyz"), extraction.linked[0], {"units": "m"})
+        variables["linked_evidence"] = ("point", extraction.linked.evidence)
     if extraction.places is not None:
         variables["sensor_position"] = (("source", "xyz"), extraction.places, {"units": "m"})
         settings["pairs"] = extraction.names

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ...dynamics import (
     Measurement,
     Model,
     assess_links,
+    control_links,
     identify_correlations,
     measure_series,
     remove_noise,
@@ -21,7 +22,7 @@ from ...dynamics.identification import check_orders
 from ...numerics import InputError, Status
 from ...numerics.limits import LIMITS
 from ...numerics.tracing import to_host
-from ...timeseries import NoiseShares
+from ...timeseries import NoiseShares, Timing
 from .constants import Constants
 from .progress import Progress
 
@@ -29,7 +30,8 @@ from .progress import Progress
 class Series(NamedTuple):
     """Stationary series (source, time), good within `spans`, with any known `noise`.
 
-    No link of a series that is not `trusted` is significant, nor any before `earliest` seconds.
+    No link of a series that is not `trusted` is significant, nor any before `earliest` seconds;
+    `doubt` says why. `evoked` holds the stimuli and the responses that were taken out.
     """
 
     data: np.ndarray
@@ -40,6 +42,8 @@ class Series(NamedTuple):
     lowpass: float | None = None
     trusted: np.ndarray | None = None
     earliest: float = 0.0
+    doubt: str = "a source is not reliable"
+    evoked: tuple[Timing, np.ndarray] | None = None
 
 
 class LinkOptions(NamedTuple):
@@ -59,6 +63,7 @@ class Couplings(NamedTuple):
     measured: Measurement
     fitted: Identification
     links: Assessment
+    gains: tuple[Any, Any] | None = None  # and their errors, as in `dynamics.Control`
 
     @property
     def model(self) -> Model:
@@ -116,7 +121,10 @@ def begin_couplings(
         options=constants.assess,
         earliest=series.earliest,
     )
-    return Couplings(correlations, fitted, links)
+    if series.evoked is None or not count:
+        return Couplings(correlations, fitted, links)
+    control = control_links(links, series.data, *series.evoked, options=constants.variation)
+    return Couplings(correlations, fitted, control.links, control[:2])
 
 
 def finish_couplings(begun: Couplings, progress: Progress) -> Couplings:
@@ -134,4 +142,4 @@ def finish_couplings(begun: Couplings, progress: Progress) -> Couplings:
             f"Only {links.n_valid / count:.0%} of the resamples gave a valid model, so the bands "
             "and p-values may be too optimistic."
         )
-    return begun._replace(links=links)
+    return begun._replace(links=links, gains=to_host(begun.gains))

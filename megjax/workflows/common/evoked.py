@@ -5,9 +5,8 @@ import numpy as np
 from ...io.recording import Recording
 from ...numerics import InputError
 from ...timeseries import EvokedSums, evoked_sums
+from ...timeseries.conditions import LEAST_TRIALS
 from .stream import Stream
-
-_LEAST_STIMULI = 8
 
 
 def check_stimuli(recording: Recording) -> None:
@@ -21,10 +20,10 @@ def check_stimuli(recording: Recording) -> None:
             + "; name the trigger channel with --stim-channel, give a list with --stim-events, or "
             "state the stimulus rate with --rate"
         )
-    if count < _LEAST_STIMULI:
+    if count < LEAST_TRIALS:
         raise InputError(
             f"the recording has {count} {'stimulus' if count == 1 else 'stimuli'} (from "
-            f"{recording.events}), too few to average; give one with at least {_LEAST_STIMULI}, "
+            f"{recording.events}), too few to average; give one with at least {LEAST_TRIALS}, "
             "and preferably hundreds"
         )
 
@@ -33,7 +32,7 @@ def sum_responses(stream: Stream) -> EvokedSums:
     """Sum over the stimuli in one pass."""
     sums = sum(evoked_sums(data, stream.timing, start=start) for start, data in stream)
     assert isinstance(sums, EvokedSums)
-    if np.asarray(sums.counts).max() < _LEAST_STIMULI / 2:
+    if np.asarray(sums.counts).max() < LEAST_TRIALS / 2:
         raise InputError("nearly all stimuli lie in spans marked bad; mark less of the recording")
     return sums
 

@@ -25,7 +25,7 @@ _REASONS = {
     Rejection.OPPOSITE: "the opposite link explains it",
     Rejection.THIRD: "a third source explains it",
     Rejection.TOO_EARLY: "too early for a link",
-    Rejection.UNTRUSTED: "a source is not reliable",
+    Rejection.FADES: "it holds only during the responses",
 }
 
 
@@ -54,7 +54,7 @@ def link_variables(
             {"units": "rad"},
         ),
     }
-    variables |= _tests(found) | _measures(measures) | _model(found, int(measures.n_states))
+    variables |= _tests(found, series) | _measures(measures) | _model(found, int(measures.n_states))
     variables |= _orders(found, measures) | _innovations(measures, series)
     variables |= _reductions(found, variables["granger"][1])
     _caution(series, found, variables, progress)
@@ -76,13 +76,17 @@ def prediction_variables(found: Couplings, waveforms: np.ndarray) -> Variables:
     return {"predicted_average": ((*LINK, "time"), predicted), "prediction_error": (LINK, error)}
 
 
-def _tests(found: Couplings) -> Variables:
+def _tests(found: Couplings, series: Series) -> Variables:
     verdict, spread = found.links, found.links.intervals
     if spread is None:
         return {}
     names = "p_value", "leakage_ratio", "significant", "chance_p_value"
     variables: Variables = {name: (LINK, getattr(verdict, name)) for name in names}
-    variables["rejection"] = LINK, np.array([_REASONS[x] for x in Rejection])[verdict.rejection]
+    reasons = _REASONS | {Rejection.UNTRUSTED: series.doubt}
+    variables["rejection"] = LINK, np.array([reasons[x] for x in Rejection])[verdict.rejection]
+    if found.gains is not None:
+        for when, gain, error in zip(("during", "between"), *found.gains, strict=True):
+            variables |= {f"gain_{when}": (LINK, gain), f"gain_{when}_error": (LINK, error)}
     for name, axes, ends, attrs in (
         ("impulse_response", ("lag",), spread.responses, {}),
         ("magnitude", ("frequency",), spread.magnitude, {}),
@@ -196,6 +200,11 @@ def _caution(series: Series, found: Couplings, variables: Variables, progress: P
             f"{1e3 * blur:.0f} ms and can hide a link; analyse unfiltered data, and read the band "
             "from the link's spectrum."
         )
+    about(
+        found.links.rejection == Rejection.FADES,
+        "Found during the responses and not between them, so not significant: {}. Responses that "
+        "change between trials do that, and so would a link that the stimulus switches on.",
+    )
     about(
         ~variables["stable"][1],
         "Unstable although the whole model is stable, so that the impulse response grows and its "

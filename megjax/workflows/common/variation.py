@@ -42,7 +42,7 @@ def without_variation(
         return series, {}
     found = to_host(remove_variation(series.data, timing, responses, options=options))
     seconds = {"units": "s"}
-    return series._replace(data=np.asarray(found.series)), {
+    return series._replace(data=np.asarray(found.series), evoked=(timing, np.asarray(responses))), {
         "trial_amplitude": (_TRIALS, found.amplitude),
         "trial_latency": (_TRIALS, found.latency, seconds),
         "trial_amplitude_error": ("source", found.amplitude_error),
