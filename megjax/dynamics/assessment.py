@@ -154,7 +154,7 @@ def assess_links(
     n_parts = min(n, int(count * fixed.transfer.size * 16 / _BLOCK_BYTES) + 1)
     scene, rest = (
         (models, taps, resampled, fixed.transfer, found.leaky),
-        (options.clear, options.fade, measured.blur),
+        (options.clear, options.fade, measured.blur, measured.noise, options.noisier),
     )
     parts = [
         intervals(*scene, targets, measured.sfreq, *rest)

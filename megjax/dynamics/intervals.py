@@ -1,4 +1,4 @@
-"""Bootstrap intervals that allow for the bias of a low order."""
+"""Bootstrap intervals that allow for the bias of a low order, and of noise."""
 
 from typing import Any, NamedTuple
 
@@ -7,8 +7,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..numerics import kernel, magnitude
+from ..timeseries import NoiseShares
 from .feedback import delays, uniform_frequency_responses
 from .model import Model
+from .noise import lost_gain
 
 _TAIL = 0.025
 
@@ -34,15 +36,20 @@ def intervals(
     clear: float,
     fade: float,
     blur: Any,
+    noise: NoiseShares | None,
+    noisier: tuple[float, float],
 ) -> Intervals:
     """Return the intervals of the links into `targets`, from the resampled `models`.
 
-    Each holds the central 95% of the resamples both with their model's smoothing and without it.
-    That of a delay is `blur` seconds wider at each end.
+    Each holds the central 95% of the resamples both with their model's smoothing and without it;
+    the latter also regain what the `noise` may have cost. That of a delay is `blur` seconds wider
+    at each end.
     """
     estimate, count = transfer[targets], 2 * (transfer.shape[-1] - 1)
     spectra = lax.map(lambda model: uniform_frequency_responses(model, count, targets), models)
     change = _smoothing(spectra, taps[:, :, targets], estimate, targets, clear, fade)
+    if noise is not None:
+        change += (spectra + change) * (lost_gain(noise, spectra.shape[-1], *noisier) - 1)
     lagged = jnp.fft.irfft(change)[..., : resampled.shape[-1]].at[..., 0].set(0)
     responses = jnp.stack([resampled[:, targets], resampled[:, targets] + lagged])
     spectra = jnp.stack([spectra, spectra + change])

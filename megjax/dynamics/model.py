@@ -11,6 +11,7 @@ from ..numerics import InputError, Status, as_float, kernel, safe_sqrt
 from ..numerics.display import notebook_html
 from ..numerics.reporting import finite_status
 from ..numerics.tracing import AnyArray
+from ..timeseries import NoiseShares
 from ..timeseries.timing import static
 
 
@@ -72,6 +73,8 @@ class Measurement:
     n_blocks : int
     blur : ()
         Seconds by which a narrow band blurs every delay; zero if the band is wide.
+    noise : NoiseShares or None
+        What `remove_noise` was given. The intervals allow for the part of it that is left.
     """
 
     correlations: Float[Array, "lag source source"]
@@ -81,6 +84,7 @@ class Measurement:
     weights: Float[Array, " time"] | None
     sfreq: float = static()
     blur: Float[ArrayLike, ""] = 0.0
+    noise: NoiseShares | None = None
 
     @property
     def status(self) -> Array:

@@ -76,7 +76,8 @@ def remove_noise(measured: Measured, noise: NoiseShares) -> Measured:
         The ``noise`` of `inverse.band_filters`, or the result of `white_noise`.
     """
     if isinstance(measured, Measurement):
-        return replace(measured, correlations=remove_noise(measured.correlations, noise))
+        rest = remove_noise(measured.correlations, noise)
+        return replace(measured, correlations=rest, noise=noise)
     if not isinstance(noise, NoiseShares):
         raise InputError(f"noise is a {type(noise).__name__}; pass band_filters(...).noise")
     if np.ndim(measured) != 3 or np.shape(measured)[1:] != np.shape(noise.shares)[1:]:
@@ -85,6 +86,21 @@ def remove_noise(measured: Measured, noise: NoiseShares) -> Measured:
             f"{np.shape(noise.shares)}; pass (lag, source, source) of the same series"
         )
     return _remove_noise(as_float(measured), noise)
+
+
+def lost_gain(
+    noise: NoiseShares, n_frequencies: int, noisier: float, most: float
+) -> Float[Array, "source frequency"]:
+    """Return the factor, up to `most`, by which the links from each series may be too weak.
+
+    `remove_noise` leaves ``1 - r + r²`` of a spectrum. If the noise is `noisier` times its
+    estimate r, only ``1 - noisier r`` of it is signal.
+    """
+    own = jnp.diagonal(jnp.asarray(noise.shares), axis1=1, axis2=2)
+    cycles = np.linspace(0, 0.5, n_frequencies)
+    own = jax.vmap(jnp.interp, (None, None, 1))(cycles, noise.cycles, own)
+    left = 1 - own + own**2
+    return left / jnp.maximum(1 - noisier * own, left / most)
 
 
 def _spectra(correlations: Array, count: int) -> Float[Array, "frequency source"]:

@@ -49,6 +49,10 @@ class AssessOptions(NamedTuple):
     narrow : float
         Takes the place of `opposite` in a narrow band, where that trace reached 0.3 in 48
         simulations.
+    noisier : (float, float)
+        Noise in a source makes its links too weak. The intervals allow for so many times the
+        estimated noise, up to this factor on the gain. In simulated recordings the gains fall as if
+        it were 1.2 to 1.8 times the estimate.
     """
 
     shared: float = 1.25
@@ -60,6 +64,7 @@ class AssessOptions(NamedTuple):
     fade: float = 2.0
     crosstalk: float = 0.2
     narrow: float = 0.4
+    noisier: tuple[float, float] = (1.5, 2.0)
 
 
 class Rejection(IntEnum):
