@@ -11,12 +11,13 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ..numerics import InputError, Status, kernel
 from ..numerics.tracing import frozen, is_concrete
+from ..timeseries import NoiseShares
 from .feedback import delays, impulse_responses, off_diagonal, uniform_frequency_responses
 from .identification import check_method, sweep_orders
 from .intervals import Intervals, intervals
 from .model import Identification, Measurement, Model
 from .resampling import resample_models, resample_size, segment_sums
-from .significance import AssessOptions, Rejection, judge_links, leakage_floors
+from .significance import AssessOptions, Rejection, judge_links, leakage_floors, unblocked_paths
 
 _BLOCK_BYTES = 2e8  # of resampled transfer functions at a time; their intervals take ten times that
 _SHOWN = 0.1  # seconds of every response, at least
@@ -149,7 +150,7 @@ def assess_links(
     models, taps, resampled = _resample(measured, model.order, seed, size, count, method, n_lags)
     controls = _controls(measured, model, fixed.responses, method, options)
     trust = np.ones(n, bool) if trusted is None else trusted
-    limits: Any = measured.sfreq, earliest, measured.blur, alpha, options
+    limits: Any = measured.sfreq, earliest, measured.blur, measured.noise, alpha, options
     found = _judge(untested, resampled, *controls, trust, *limits)
     n_parts = min(n, int(count * fixed.transfer.size * 16 / _BLOCK_BYTES) + 1)
     scene, rest = (
@@ -245,6 +246,7 @@ def _judge(
     sfreq: float,
     earliest: float,
     blur: Any,
+    noise: NoiseShares | None,
     alpha: float,
     options: AssessOptions,
 ) -> Assessment:
@@ -255,6 +257,12 @@ def _judge(
     early = jnp.arange(responses.shape[-1]) < earliest * sfreq - 1e-3
     floors = jnp.concatenate([floors, jnp.where(early, jnp.inf, 0 * floors[:1])])
     verdict = judge_links(responses, resampled, floors, alpha, options.pooling)
+    if noise is not None and len(responses) > 2:
+        passed = responses * ((verdict.p_value <= alpha)[..., None] & ~verdict.leaky)
+        shares = jnp.diagonal(jnp.asarray(noise.shares), axis1=1, axis2=2).min(axis=0)
+        paths = jnp.where(unblocked_paths(passed, shares, options), jnp.inf, 0)
+        floors = floors.at[Rejection.THIRD - Rejection.MIXING].add(paths)
+        verdict = judge_links(responses, resampled, floors, alpha, options.pooling)
     passes, sure = verdict.p_value <= alpha, trusted & trusted[:, None]
     n_valid = jnp.isfinite(resampled).all(axis=(1, 2, 3)).sum()
     too_few = (untested.status == Status.OK) & (n_valid < 1 / alpha)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..numerics import safe_divide
+from ..numerics import magnitude, safe_divide
 from ..numerics.tracing import AnyArray
 from .feedback import off_diagonal
 
@@ -53,6 +53,10 @@ class AssessOptions(NamedTuple):
         Noise in a source makes its links too weak. The intervals allow for so many times the
         estimated noise, up to this factor on the gain. In simulated recordings the gains fall as if
         it were 1.2 to 1.8 times the estimate.
+    unblocked : (float, float)
+        A third series with more than this share of known noise, and more than both others, may
+        leave most of a path through it. No lag counts at which that path has over the second share
+        of its peak. In simulations of hidden drivers, `echo` alone failed from a share of 0.16.
     """
 
     shared: float = 1.25
@@ -65,6 +69,7 @@ class AssessOptions(NamedTuple):
     crosstalk: float = 0.2
     narrow: float = 0.4
     noisier: tuple[float, float] = (1.5, 2.0)
+    unblocked: tuple[float, float] = (0.12, 0.3)
 
 
 class Rejection(IntEnum):
@@ -117,11 +122,37 @@ def leakage_floors(
     standard = safe_divide(jnp.abs(responses), ratios) * off_diagonal(len(sizes))[..., None]
     beside = ratios * jnp.maximum(_largest_other(standard, 0), _largest_other(standard, 1))
     third = options.echo * jnp.abs(paired - responses) + options.crosstalk * beside
-    # Noise is strongest at high frequencies, so the part left over is sharper and has side lobes.
-    window = (1, 1, 2 * (responses.shape[-1] // 32) + 1)
-    third = lax.reduce_window(third, 0.0, lax.max, window, (1, 1, 1), "SAME")
-    parts = options.shared * shared, opposite, third
+    parts = options.shared * shared, opposite, _widened(third)
     return jnp.stack(jnp.broadcast_arrays(*parts))
+
+
+def unblocked_paths(
+    responses: Responses, noise: Float[Array, " source"], options: AssessOptions
+) -> Bool[Array, "target source lag"]:
+    """Say at which lags a third series that is too noisy to block its paths could make a link.
+
+    `responses` are the links that pass, and zero elsewhere. A third that drives both series acts at
+    the difference of its delays, and one between them at the sum. Noise hides how strong those
+    paths are, but not when they act. `noise` is its least share of each series' spectrum.
+    """
+    (least, share), n_lags = options.unblocked, responses.shape[-1]
+    spectra = jnp.fft.rfft(responses / magnitude(responses, axis=-1, keepdims=True), 2 * n_lags)
+
+    def through(blocked: Array, third: Array) -> tuple[Array, None]:
+        others = jnp.stack([spectra[:, third].conj(), spectra[third]])
+        paths = jnp.abs(jnp.fft.irfft(spectra[:, third, None] * others[:, None]))
+        acts = (paths > share * paths.max(axis=-1, keepdims=True)).any(axis=0)[..., :n_lags]
+        noisiest = noise[third] > jnp.maximum(least, jnp.maximum(noise, noise[:, None]))
+        return blocked | acts & noisiest[..., None], None
+
+    found = lax.scan(through, jnp.zeros(responses.shape, bool), jnp.arange(len(noise)))[0]
+    return _widened(found.astype(responses.dtype)) > 0
+
+
+def _widened(sizes: Array) -> Array:
+    """Noise is strongest at high frequencies, so a path's remains are sharp and have side lobes."""
+    window = (1, 1, 2 * (sizes.shape[-1] // 32) + 1)
+    return lax.reduce_window(sizes, 0.0, lax.max, window, (1, 1, 1), "SAME")
 
 
 def _largest_other(sizes: Array, axis: int) -> Array:

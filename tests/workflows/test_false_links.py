@@ -120,3 +120,18 @@ def test_noise_that_is_given_leaves_the_links_their_gain():
     assert errors[1] < 0.8 * errors[0]
     with pytest.raises(mj.InputError, match="series 1 has room for white noise of 0.[34]"):
         mj.connect(data, noise=0.9, **settings)
+
+
+@pytest.mark.parametrize("direct", [[], [mj.simulate.Link(1, 2, 0.052, 0.004, 0.5)]])
+def test_a_very_noisy_driver_explains_a_link_at_the_difference_of_its_delays_alone(direct):
+    links = [mj.simulate.Link(0, 1, 0.012, 0.004, 1.5), mj.simulate.Link(0, 2, 0.032, 0.004, 1.5)]
+    data, truth = false_links.series(links + direct, 0, 3)
+    data[0] += 2 * np.random.default_rng(1).normal(size=N_TIMES)
+    settings = {"sfreq": SFREQ, "n_blocks": 20, "n_resamples": 200, "progress": False}
+    result = mj.connect(data, noise=[0.6, 0, 0], **settings)
+    assert (result["significant"].values == truth).all()
+    if not direct:
+        assert result["rejection"].values[2, 1] == "a third source explains it"
+        unguarded = dynamics.AssessOptions(unblocked=(1.0, 0.3))
+        result = mj.connect(data, noise=[0.6, 0, 0], options=unguarded, **settings)
+        assert result["significant"].values[2, 1]
