@@ -21,6 +21,7 @@ from .significance import AssessOptions, Rejection, judge_links, leakage_floors,
 
 _BLOCK_BYTES = 2e8  # of resampled transfer functions at a time; their intervals take ten times that
 _SHOWN = 0.1  # seconds of every response, at least
+_THIRD = Rejection.THIRD - Rejection.MIXING  # its place among the floors
 
 
 class Assessment(NamedTuple):
@@ -258,10 +259,12 @@ def _judge(
     floors = jnp.concatenate([floors, jnp.where(early, jnp.inf, 0 * floors[:1])])
     verdict = judge_links(responses, resampled, floors, alpha, options.pooling)
     if noise is not None and len(responses) > 2:
-        passed = responses * ((verdict.p_value <= alpha)[..., None] & ~verdict.leaky)
+        # A noisy driver's later link can look like a path through its first target, and fail.
+        unmixed = jnp.abs(responses) > floors.at[_THIRD].set(0).sum(axis=0)
+        passed = responses * (unmixed & (verdict.leakage_ratio > options.likely)[..., None])
         shares = jnp.diagonal(jnp.asarray(noise.shares), axis1=1, axis2=2).min(axis=0)
         paths = jnp.where(unblocked_paths(passed, shares, options), jnp.inf, 0)
-        floors = floors.at[Rejection.THIRD - Rejection.MIXING].add(paths)
+        floors = floors.at[_THIRD].add(paths)
         verdict = judge_links(responses, resampled, floors, alpha, options.pooling)
     passes, sure = verdict.p_value <= alpha, trusted & trusted[:, None]
     n_valid = jnp.isfinite(resampled).all(axis=(1, 2, 3)).sum()

@@ -57,6 +57,9 @@ class AssessOptions(NamedTuple):
         A third series with more than this share of known noise, and more than both others, may
         leave most of a path through it. No lag counts at which that path has over the second share
         of its peak. In simulations of hidden drivers, `echo` alone failed from a share of 0.16.
+    likely : float
+        The leakage ratio from which a link counts in such a path. The link that skips the middle of
+        a true chain reached 0.4 in 40 simulations.
     """
 
     shared: float = 1.25
@@ -70,6 +73,7 @@ class AssessOptions(NamedTuple):
     narrow: float = 0.4
     noisier: tuple[float, float] = (1.5, 2.0)
     unblocked: tuple[float, float] = (0.12, 0.3)
+    likely: float = 0.5
 
 
 class Rejection(IntEnum):
@@ -131,7 +135,7 @@ def unblocked_paths(
 ) -> Bool[Array, "target source lag"]:
     """Say at which lags a third series that is too noisy to block its paths could make a link.
 
-    `responses` are the links that pass, and zero elsewhere. A third that drives both series acts at
+    `responses` are the likely links, and zero elsewhere. A third that drives both series acts at
     the difference of its delays, and one between them at the sum. Noise hides how strong those
     paths are, but not when they act. `noise` is its least share of each series' spectrum.
     """

@@ -14,6 +14,7 @@ from .images import plot_image
 from .report import Report, plain
 from .sources import plot_sources
 
+_LABEL = {"color": "white", "alpha": 0.8, "pad": 1}
 _HEADS = {
     "bem": "boundary elements on the given surfaces",
     "template": "the template, fitted to the head shape",
@@ -67,8 +68,8 @@ def _add_linked(report: Report, result: xr.Dataset, suffix: str) -> None:
     for view, (_, across, up) in zip(axes, VIEWS, strict=True):
         for name, place in zip(result["source"].values, result["position"].values, strict=True):
             point = 1e3 * place[across], 1e3 * place[up]
-            view.plot(*point, "k+")
-            view.annotate(plain(name), point, (4, 4), textcoords="offset points")
+            view.plot(*point, "o", color="white", markeredgecolor="black")
+            view.annotate(plain(name), point, (6, 6), textcoords="offset points", bbox=_LABEL)
     caption = (
         "Where activity leads or follows the sources of the response, beyond what those explain. "
         "The greatest value along each line of sight is in front."

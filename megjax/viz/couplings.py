@@ -138,7 +138,8 @@ def draw_gains(result: xr.Dataset, links: Sequence[tuple[int, int]], ax: Axes) -
     ax.axhline(0, color="0.7", linewidth=0.6)
     ax.set_xticks(places, [_title(result.isel(target=i, source=j)) for i, j in links])
     ax.set(xlim=(-0.7, len(links) - 0.3), ylabel="gain (as fitted = 1)")
-    ax.legend(fontsize="x-small", ncols=2)
+    ax.margins(y=0.25)
+    ax.legend(fontsize="x-small", ncols=2, loc="lower right")
 
 
 def plot_links(result: xr.Dataset, ax: Axes | None = None) -> Axes:

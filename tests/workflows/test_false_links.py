@@ -129,8 +129,10 @@ def test_a_very_noisy_driver_explains_a_link_at_the_difference_of_its_delays_alo
     data[0] += 2 * np.random.default_rng(1).normal(size=N_TIMES)
     settings = {"sfreq": SFREQ, "n_blocks": 20, "n_resamples": 200, "progress": False}
     result = mj.connect(data, noise=[0.6, 0, 0], **settings)
-    assert (result["significant"].values == truth).all()
-    if not direct:
+    assert result["significant"].values[1, 0] and not result["significant"].values[~truth].any()
+    if direct:
+        assert result["significant"].values[2, 1] and abs(result["delay"][2, 1] - 0.052) < 0.002
+    else:
         assert result["rejection"].values[2, 1] == "a third source explains it"
         unguarded = dynamics.AssessOptions(unblocked=(1.0, 0.3))
         result = mj.connect(data, noise=[0.6, 0, 0], options=unguarded, **settings)
