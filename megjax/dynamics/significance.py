@@ -131,7 +131,9 @@ def leakage_floors(
 
 
 def unblocked_paths(
-    responses: Responses, noise: Float[Array, " source"], options: AssessOptions
+    responses: Float[Array, "target source lag"],
+    noise: Float[Array, " source"],
+    options: AssessOptions,
 ) -> Bool[Array, "target source lag"]:
     """Say at which lags a third series that is too noisy to block its paths could make a link.
 
