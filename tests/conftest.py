@@ -18,22 +18,15 @@ for name, value in {
     "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR", CACHE),
     "jax_persistent_cache_min_compile_time_secs": 0,
     "jax_traceback_in_locations_limit": 0,
-    "jax_disable_most_optimizations": True,
 }.items():
     os.environ[name.upper()] = str(value)
     jax.config.update(name, value)
 os.environ["MEGJAX_KEEP_PROGRAMS"] = "0"  # Those would be compiled apart from this cache.
+jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000, 50, 100)
 matplotlib.use("Agg")
 mne.set_log_level("ERROR")
-
-
-def pytest_collection_modifyitems(items):
-    """The slow files come first, so that no worker is left with one at the end."""
-    items.sort(
-        key=lambda item: not {"kernels", "workflows", "test_docs.py"} & {*item.path.parts[-3:]}
-    )
 
 
 @pytest.fixture(scope="module", autouse=True)
