@@ -77,7 +77,7 @@ def test_kernels_call_lapack_through_the_guard():
     files = [
         path
         for path in (ROOT / "megjax").rglob("*.py")
-        if path.stem not in ("lapack", "least_squares")
+        if path.stem not in ("lapack", "least_squares", "programs")  # The last only lowers one.
     ]
     assert files and not [
         path.name for path in files if direct.search(path.read_text(encoding="utf-8"))

@@ -72,7 +72,8 @@ def _add_linked(report: Report, result: xr.Dataset, suffix: str) -> None:
             view.annotate(plain(name), point, (6, 6), textcoords="offset points", bbox=_LABEL)
     caption = (
         "Where activity leads or follows the sources of the response, beyond what those explain. "
-        "The greatest value along each line of sight is in front."
+        "The greatest value along each line of sight is in front. The top is broad; the dots are "
+        "the fitted places."
     )
     report.add_figure("Sources without a response" + suffix, figure, caption)
 

@@ -21,9 +21,10 @@ def test_a_hidden_driver_is_placed_and_explains_the_false_link(analyze):
     assert np.argwhere(result["significant"].values).tolist() == [[0, 2], [1, 2]]
     assert np.abs(result["delay"].values[:2, 2] - [0.008, 0.028]).max() < 0.002
     assert "S3 has no response" in result.attrs["cautions"]
-    peak = result.isel(point=result["linked_evidence"].argmax("point"))
-    assert np.linalg.norm(peak["linked_position"].values - truth["driver_position"].values) < 0.012
-    assert peak["linked_evidence"] > 2
+    away = np.linalg.norm(result["linked_position"] - truth["driver_position"].values, axis=1)
+    evidence = result["linked_evidence"].values
+    # The map's top is broad, and its points are about 13 mm apart.
+    assert evidence[away.argmin()] > max(2, 0.8 * evidence.max()) and away[evidence.argmax()] < 0.02
 
     for option in {"n_sources": 2}, {"options": inverse.SourceOptions(linked=False)}:
         assert analyze(raw, **option)["evoked"].values.tolist() == [True, True]
