@@ -26,7 +26,9 @@ from .separation import sobi as sobi
 from .timeseries import correlations as correlations
 from .workflows import simulate as simulate
 from .workflows.analyze import analyze as analyze
+from .workflows.compare import compare as compare
 from .workflows.connect import connect as connect
+from .workflows.group import group as group
 from .workflows.localize import localize as localize
 from .workflows.sweep import sweep as sweep
 

@@ -8,6 +8,8 @@ import matplotlib
 import mne
 import pytest
 
+from megjax.numerics.programs import make_room
+
 # Nearly all of the tests' time is compilation, which these settings shorten and share among the
 # workers and the commands that they start.
 CACHE = str(Path(__file__).parents[1] / ".pytest_cache" / "jax")
@@ -31,11 +33,7 @@ mne.set_log_level("ERROR")
 
 @pytest.fixture(scope="module", autouse=True)
 def release_compiled_code():
-    """Each compiled kernel holds memory maps, and Linux ends a process that passes 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
-        gc.collect()
+    make_room()
 
 
 @pytest.fixture(scope="session")

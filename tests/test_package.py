@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import megjax as mj
+from megjax.cli import COMMANDS
 from tests.kernels.test_route import COVERS
 from tests.kernels.test_transforms import TABLES
 
@@ -90,7 +91,7 @@ def test_workflows_use_no_scipy_and_no_linear_algebra():
     assert files and not [x.name for x in files if algebra.search(x.read_text(encoding="utf-8"))]
 
 
-@pytest.mark.parametrize("command", ["demo", "analyze", "connect", "localize", "sweep"])
+@pytest.mark.parametrize("command", COMMANDS)
 def test_the_commands_page_names_every_flag(command):
     import typer.main
 

@@ -12,7 +12,7 @@ import typer
 from ..numerics import InputError
 from . import process
 
-COMMANDS = ("demo", "analyze", "connect", "localize", "sweep")
+COMMANDS = ("demo", "analyze", "compare", "group", "connect", "localize", "sweep")
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,7 +1,8 @@
 """``megjax analyze``."""
 
 from pathlib import Path
-from typing import Annotated
+from types import SimpleNamespace
+from typing import Annotated, Any
 
 import typer
 
@@ -10,10 +11,20 @@ from . import options
 
 _SEPARATION = "Published routes"
 _INSTRUMENT = "SSS, head movement and references"
+_GIVEN = "Sources that you name"
+_AS_THEY_ARE = (
+    *("recording", "route", "head", "stim_channel", "rate", "mains", "n_lags", "method", "alpha"),
+    *("seed", "out", "overwrite", "surface", "trans", "modality", "montage", "subject"),
+    *("subjects_dir", "stim_mask", "stim_slope", "stim_events", "head_frame", "sss", "calibration"),
+    *("cross_talk", "movement", "also_found", "figures"),
+)
 
 
 def command(
-    recording: Annotated[Path, typer.Argument(help="Continuous data or epochs that MNE opens.")],
+    recording: Annotated[
+        list[Path],
+        typer.Argument(help="Continuous data or epochs that MNE opens; one or more runs."),
+    ],
     out: options.Out,
     sources: options.Sources = None,
     origin_mm: options.OriginMm = None,
@@ -117,53 +128,72 @@ def command(
             rich_help_panel=_INSTRUMENT,
         ),
     ] = False,
+    source_mm: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="X,Y,Z",
+            help="A source's place; repeat it. Then no events are needed.",
+            rich_help_panel=_GIVEN,
+        ),
+    ] = None,
+    label: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="A source in a region of the subject, or in a .label file; repeat it.",
+            rich_help_panel=_GIVEN,
+        ),
+    ] = None,
+    direction: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="X,Y,Z",
+            help="Once for each source; from the data if not given.",
+            rich_help_panel=_GIVEN,
+        ),
+    ] = None,
+    mni: Annotated[
+        bool, typer.Option("--mni", help="Those are MNI coordinates.", rich_help_panel=_GIVEN)
+    ] = False,
+    also_found: Annotated[
+        bool,
+        typer.Option(
+            "--also-found", help="Add the sources that are found.", rich_help_panel=_GIVEN
+        ),
+    ] = False,
+    figures: options.Figures = None,
 ) -> None:
-    """Find the sources of a stimulus-locked recording, and the links between them."""
-    from ..inverse import InterferenceOptions
+    """Find the sources of a recording, or take given ones, and the links between them."""
+    given = arguments(locals())
     from ..workflows.analyze import analyze
 
-    listed = lags.replace(",", " ").split()
-    result = analyze(
-        recording,
-        origin=options.metres(origin_mm),
-        n_sources=sources,
-        route=route,
-        head=head,
-        event=event or None,
-        stim_channel=stim_channel,
-        rate=rate,
-        window=None if time_ms is None else (time_ms[0] / 1e3, time_ms[1] / 1e3),
-        mains=mains,
-        lags=[int(lag) for lag in listed] if all(map(str.isdecimal, listed)) else lags,
-        n_lags=n_lags,
-        components=component or None,
-        pairs=pair or None,
-        n_blocks=blocks,
-        orders=links.order_range(orders),
-        method=method,
-        n_resamples=resamples,
-        alpha=alpha,
-        seed=seed,
-        out=out,
-        overwrite=overwrite,
-        progress=not quiet,
-        surface=surface,
-        trans=trans,
-        modality=modality,
-        montage=montage,
-        subject=subject,
-        subjects_dir=subjects_dir,
-        stim_mask=stim_mask,
-        stim_slope=stim_slope,
-        stim_delay=stim_delay_ms / 1e3,
-        stim_events=stim_events,
-        side_files=side_file,
-        head_frame=head_frame,
-        options=InterferenceOptions(keep=tuple(keep or ())),
-        sss=sss,
-        calibration=calibration,
-        cross_talk=cross_talk,
-        movement=movement,
-        references=not no_references,
-    )
-    typer.echo(repr(result))
+    typer.echo(repr(analyze(**given)))
+
+
+def arguments(flags: dict[str, Any]) -> dict[str, Any]:
+    """Convert the flags to the arguments of `analyze`."""
+    from ..inverse import InterferenceOptions
+
+    given = SimpleNamespace(**flags)
+    listed = given.lags.replace(",", " ").split()
+    places = options.numbers("--source-mm", given.source_mm, 3, 1e-3) or []
+    return {name: flags[name] for name in _AS_THEY_ARE} | {
+        "origin": options.metres(given.origin_mm),
+        "n_sources": given.sources,
+        "event": given.event or None,
+        "window": None if given.time_ms is None else tuple(x / 1e3 for x in given.time_ms),
+        "lags": [int(lag) for lag in listed] if all(map(str.isdecimal, listed)) else given.lags,
+        "components": given.component or None,
+        "pairs": given.pair or None,
+        "n_blocks": given.blocks,
+        "orders": links.order_range(given.orders),
+        "n_resamples": given.resamples,
+        "progress": not given.quiet,
+        "stim_delay": given.stim_delay_ms / 1e3,
+        "side_files": given.side_file or None,
+        "options": InterferenceOptions(keep=tuple(given.keep or ())),
+        "references": not given.no_references,
+        "positions": [*places, *(given.label or ())] or None,
+        "directions": options.numbers("--direction", given.direction, 3, 1),
+        "frame": "mni" if given.mni else "head",
+    }

@@ -57,6 +57,7 @@ def command(
         list[float] | None,
         typer.Option(help="Share of the variance that is white noise; once, or for each series."),
     ] = None,
+    figures: options.Figures = None,
 ) -> None:
     """Find and test the directed links between any time series."""
     from ..io.tables import read_series
@@ -96,5 +97,6 @@ def command(
         stim_delay=stim_delay_ms / 1e3,
         stim_events=stim_events,
         noise=noise or None,
+        figures=figures,
     )
     typer.echo(repr(result))

@@ -5,11 +5,17 @@ from typing import Annotated
 
 import typer
 
+from ..numerics import InputError
+
 _HEAD = "Head and sensors"
 
 Out = Annotated[Path, typer.Option("--out", help="Folder for result.nc and report.html.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing result.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
+Figures = Annotated[
+    str | None,
+    typer.Option("--figures", metavar="FORMAT", help="Also write each figure, as svg or pdf."),
+]
 Sources = Annotated[
     int | None, typer.Option("--sources", min=1, help="Number of sources; counted if not given.")
 ]
@@ -70,3 +76,18 @@ HeadFrame = Annotated[
 def metres(millimetres: tuple[float, ...] | None) -> tuple[float, ...] | None:
     """Convert a flag's millimetres to the API's metres."""
     return None if millimetres is None else tuple(value / 1e3 for value in millimetres)
+
+
+def numbers(
+    flag: str, texts: list[str] | None, count: int, unit: float
+) -> list[list[float]] | None:
+    """Convert a repeated flag, each with `count` numbers between commas, to the API's units."""
+    rows = []
+    for text in texts or ():
+        try:
+            rows.append([unit * float(cell) for cell in text.split(",")])
+        except ValueError:
+            rows.append([])
+        if len(rows[-1]) != count:
+            raise InputError(f"{flag} is {text!r}; give {count} numbers with commas between them")
+    return rows or None

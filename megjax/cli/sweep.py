@@ -1,15 +1,18 @@
 """``megjax sweep``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from . import link_options as links
 from . import options
+
+_BIDS = "BIDS studies"
 
 
 def command(
-    config: Annotated[Path, typer.Argument(help="A TOML file of recordings and settings.")],
+    config: Annotated[Path, typer.Argument(help="A BIDS folder, or a TOML file of settings.")],
     out: options.Out,
     scheduler: Annotated[
         str | None,
@@ -20,19 +23,47 @@ def command(
     modality: options.Modality = None,
     surface: options.Surface = None,
     trans: options.Trans = None,
+    task: Annotated[
+        str | None, typer.Option(help="The task, if there are several.", rich_help_panel=_BIDS)
+    ] = None,
+    session: Annotated[
+        str | None,
+        typer.Option(help="The session, if a person has several.", rich_help_panel=_BIDS),
+    ] = None,
+    event: links.Events = None,
+    condition: Annotated[
+        list[str] | None,
+        typer.Option(help="An event to compare; repeat it. A+B pools two.", rich_help_panel=_BIDS),
+    ] = None,
+    group_by: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN", help="The groups' column of participants.tsv.", rich_help_panel=_BIDS
+        ),
+    ] = None,
+    origin_mm: options.OriginMm = None,
 ) -> None:
-    """Analyse recordings over a grid of settings, and report how stable the delays are.
+    """Analyse every person of a BIDS study and then the group, or recordings over a grid.
 
     If it is interrupted, the same command resumes it.
     """
+    from ..io.sweep_file import read_study
     from ..viz.sweep_report import stability_tables
     from ..workflows.sweep.recordings import sweep_recordings
+    from ..workflows.sweep.study import sweep_study
 
-    defaults = {} if modality is None else {"modality": modality}
+    flags: dict[str, Any] = {"modality": modality, "task": task, "session": session, "event": event}
+    flags |= {"conditions": [x.split("+") for x in condition or ()], "group_by": group_by}
+    flags["origin_mm"] = list(origin_mm or ())
+    defaults = {name: value for name, value in flags.items() if value}
     for name, file in ("surface", surface), ("trans", trans):
         if file is not None:  # The file's own paths count from its folder, and these from here.
             whole = Path(file).expanduser().absolute()
             defaults[name] = "fsaverage" if str(file) == "fsaverage" else str(whole)
+    if (study := read_study(config, defaults)) is not None:
+        result = sweep_study(study, out, client=scheduler, overwrite=overwrite, progress=not quiet)
+        typer.echo(repr(result))
+        return
     result = sweep_recordings(
         config, out, client=scheduler, overwrite=overwrite, progress=not quiet, defaults=defaults
     )

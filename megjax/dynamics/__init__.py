@@ -2,6 +2,7 @@
 
 from .assessment import Assessment, assess_links
 from .between import Control, control_links
+from .comparison import CompareOptions, Comparison, Estimate, Features, compare_links
 from .diagnostics import Prediction, innovation_correlations, predict_waveforms
 from .feedback import Links, delays, feedback_links, frequency_responses, impulse_responses
 from .identification import identify, identify_correlations
@@ -10,6 +11,7 @@ from .measurement import MeasureOptions, measure_correlations, measure_series
 from .measures import SpectralMeasures, granger_causality, spectral_measures
 from .model import Identification, Measurement, Model, var_model
 from .noise import remove_noise, white_noise
+from .people import Difference, GroupLinks, compare_people, group_links
 from .reduction import Reduction, reduce_link
 from .resampling import bootstrap
 from .riccati import RiccatiSolution, solve_riccati
@@ -19,7 +21,13 @@ from .variation import Variation, VariationOptions, remove_variation
 __all__ = [
     "AssessOptions",
     "Assessment",
+    "CompareOptions",
+    "Comparison",
     "Control",
+    "Difference",
+    "Estimate",
+    "Features",
+    "GroupLinks",
     "Identification",
     "Intervals",
     "Links",
@@ -35,11 +43,14 @@ __all__ = [
     "VariationOptions",
     "assess_links",
     "bootstrap",
+    "compare_links",
+    "compare_people",
     "control_links",
     "delays",
     "feedback_links",
     "frequency_responses",
     "granger_causality",
+    "group_links",
     "identify",
     "identify_correlations",
     "impulse_responses",

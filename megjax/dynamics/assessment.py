@@ -17,11 +17,10 @@ from .identification import check_method, sweep_orders
 from .intervals import Intervals, intervals
 from .model import Identification, Measurement, Model
 from .resampling import resample_models, resample_size, segment_sums
-from .significance import AssessOptions, Rejection, judge_links, leakage_floors, unblocked_paths
+from .significance import AssessOptions, Rejection, judge_responses
 
 _BLOCK_BYTES = 2e8  # of resampled transfer functions at a time; their intervals take ten times that
 _SHOWN = 0.1  # seconds of every response, at least
-_THIRD = Rejection.THIRD - Rejection.MIXING  # its place among the floors
 
 
 class Assessment(NamedTuple):
@@ -85,6 +84,10 @@ def resample_count(n_resamples: int | None, n_series: int, alpha: float) -> int:
     return max(1000 if n_series <= 8 else 200, int(np.ceil(2 / alpha)))
 
 
+def shown_lags(measured: Measurement) -> int:
+    return max(2 * measured.n_blocks, int(np.ceil(_SHOWN * measured.sfreq)) + 1)
+
+
 def assess_links(
     measured: Measurement,
     model: Identification,
@@ -134,7 +137,7 @@ def assess_links(
         raise InputError(
             f"the model or trusted is not of the {n} series; pass those of this measurement"
         )
-    n_lags = max(2 * measured.n_blocks, int(np.ceil(_SHOWN * measured.sfreq)) + 1)
+    n_lags = shown_lags(measured)
     untested = _describe(Model(*model[:4]), model.status, measured.sfreq, n_lags)
     if not (count := resample_count(n_resamples, n, alpha)):
         return untested
@@ -254,18 +257,9 @@ def _judge(
     responses = lax.stop_gradient(untested.responses)
     reverse = impulse_responses(backward, responses.shape[-1])
     sizes = jnp.sqrt(jnp.diag(innovation_cov))
-    floors = leakage_floors(responses, reverse, paired, sizes, blur > 0, options)
-    early = jnp.arange(responses.shape[-1]) < earliest * sfreq - 1e-3
-    floors = jnp.concatenate([floors, jnp.where(early, jnp.inf, 0 * floors[:1])])
-    verdict = judge_links(responses, resampled, floors, alpha, options.pooling)
-    if noise is not None and len(responses) > 2:
-        # A noisy driver's later link can look like a path through its first target, and fail.
-        unmixed = jnp.abs(responses) > floors.at[_THIRD].set(0).sum(axis=0)
-        passed = responses * (unmixed & (verdict.leakage_ratio > options.likely)[..., None])
-        shares = jnp.diagonal(jnp.asarray(noise.shares), axis1=1, axis2=2).min(axis=0)
-        paths = jnp.where(unblocked_paths(passed, shares, options), jnp.inf, 0)
-        floors = floors.at[_THIRD].add(paths)
-        verdict = judge_links(responses, resampled, floors, alpha, options.pooling)
+    shares = None if noise is None else noise.own.min(axis=0)
+    controls = reverse, paired, sizes, shares, earliest * sfreq, blur
+    verdict = judge_responses(responses, resampled, *controls, alpha, options)
     passes, sure = verdict.p_value <= alpha, trusted & trusted[:, None]
     n_valid = jnp.isfinite(resampled).all(axis=(1, 2, 3)).sum()
     too_few = (untested.status == Status.OK) & (n_valid < 1 / alpha)

@@ -55,7 +55,7 @@ def _white_noise(series: Any, shares: Any, samples: Any) -> tuple[NoiseShares, A
     rows /= magnitude(rows, axis=1, keepdims=True)
     rows = (rows - rows.sum(axis=1, keepdims=True) / good.sum()) * good
     tensor = pooled_correlations(rows[None], good[None].astype(rows.dtype), _LAGS)
-    power = safe_divide(_spectra(tensor, 2 * _LAGS), jnp.diag(tensor[0]))
+    power = safe_divide(own_spectra(tensor, 2 * _LAGS), jnp.diag(tensor[0]))
     own = jnp.clip(safe_divide(jnp.asarray(shares), power), 0, _MOST)
     cycles = jnp.fft.rfftfreq(2 * _LAGS).astype(rows.dtype)
     return NoiseShares(cycles, own[..., None] * jnp.eye(len(rows))), power.min(axis=0)
@@ -96,14 +96,19 @@ def lost_gain(
     `remove_noise` leaves ``1 - r + r²`` of a spectrum. If the noise is `noisier` times its
     estimate r, only ``1 - noisier r`` of it is signal.
     """
-    own = jnp.diagonal(jnp.asarray(noise.shares), axis1=1, axis2=2)
-    cycles = np.linspace(0, 0.5, n_frequencies)
-    own = jax.vmap(jnp.interp, (None, None, 1))(cycles, noise.cycles, own)
+    own = shares_at(np.linspace(0, 0.5, n_frequencies), noise.cycles, noise.own).T
     left = 1 - own + own**2
     return left / jnp.maximum(1 - noisier * own, left / most)
 
 
-def _spectra(correlations: Array, count: int) -> Float[Array, "frequency source"]:
+def shares_at(cycles: ArrayLike, known: ArrayLike, shares: Any) -> Float[Array, "frequency ..."]:
+    """Interpolate along the first axis, from the frequencies that are `known`."""
+    rows = jnp.reshape(shares, (len(shares), -1))
+    found = jax.vmap(jnp.interp, (None, None, 1), 1)(cycles, known, rows)
+    return found.reshape(-1, *np.shape(shares)[1:])
+
+
+def own_spectra(correlations: Array, count: int) -> Float[Array, "frequency source"]:
     """Parzen's lag window keeps them positive, and leaks little into a stop band."""
     lag = np.arange(len(correlations)) / len(correlations)
     window = np.where(lag < 0.5, 1 - 6 * lag**2 * (1 - lag), 2 * (1 - lag) ** 3) * (1 + (lag > 0))
@@ -115,11 +120,7 @@ def _spectra(correlations: Array, count: int) -> Float[Array, "frequency source"
 def _remove_noise(correlations: Array, noise: NoiseShares) -> Array:
     n_lags, n, _ = correlations.shape
     count = 4 * n_lags
-    amplitude = safe_sqrt(_spectra(correlations, count))
-    interpolate = jax.vmap(jnp.interp, (None, None, 1), 1)
-    shares = interpolate(
-        np.fft.rfftfreq(count), noise.cycles, jnp.reshape(noise.shares, (-1, n * n))
-    )
-    shares = shares.reshape(-1, n, n)
+    amplitude = safe_sqrt(own_spectra(correlations, count))
+    shares = shares_at(np.fft.rfftfreq(count), *noise)
     spectrum = shares * (1 - jnp.eye(n) * shares) * amplitude[:, None] * amplitude[:, :, None]
     return correlations - jnp.fft.irfft(spectrum, axis=0)[:n_lags]

@@ -1,7 +1,7 @@
 """Is a link real? One test, whose null hypothesis holds chance and leakage."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -106,6 +106,36 @@ class Verdict(NamedTuple):
     leaky: Bool[Array, "target source lag"]
 
 
+def judge_responses(
+    responses: Responses,
+    resampled: Float[AnyArray, "resample target source lag"],
+    backward: Responses,
+    paired: Responses,
+    sizes: Float[AnyArray, " source"],
+    noise: Float[Array, " source"] | None,
+    earliest: Any,
+    blur: Any,
+    alpha: float,
+    options: AssessOptions,
+) -> Verdict:
+    """Test links against chance, the `leakage_floors` and the `unblocked_paths`.
+
+    No lag before the sample `earliest` counts.
+    """
+    floors = leakage_floors(responses, backward, paired, sizes, blur > 0, options)
+    early = jnp.arange(responses.shape[-1]) < earliest - 1e-3
+    floors = jnp.concatenate([floors, jnp.where(early, jnp.inf, 0 * floors[:1])])
+    verdict = judge_links(responses, resampled, floors, alpha, options.pooling)
+    if noise is None or len(responses) < 3:
+        return verdict
+    # A noisy driver's later link can look like a path through its first target, and fail.
+    third = Rejection.THIRD - Rejection.MIXING
+    unmixed = jnp.abs(responses) > floors.at[third].set(0).sum(axis=0)
+    passed = responses * (unmixed & (verdict.leakage_ratio > options.likely)[..., None])
+    floors = floors.at[third].add(jnp.where(unblocked_paths(passed, noise, options), jnp.inf, 0))
+    return judge_links(responses, resampled, floors, alpha, options.pooling)
+
+
 def leakage_floors(
     responses: Responses,
     backward: Responses,
@@ -131,7 +161,7 @@ def leakage_floors(
 
 
 def unblocked_paths(
-    responses: Float[Array, "target source lag"],
+    responses: Responses,
     noise: Float[Array, " source"],
     options: AssessOptions,
 ) -> Bool[Array, "target source lag"]:
@@ -142,6 +172,7 @@ def unblocked_paths(
     paths are, but not when they act. `noise` is its least share of each series' spectrum.
     """
     (least, share), n_lags = options.unblocked, responses.shape[-1]
+    responses = jnp.asarray(responses)
     spectra = jnp.fft.rfft(responses / magnitude(responses, axis=-1, keepdims=True), 2 * n_lags)
 
     def through(blocked: Array, third: Array) -> tuple[Array, None]:

@@ -129,7 +129,7 @@ def remove_variation(
 
 
 def check_trials(series: Any, timing: Timing, responses: Any) -> None:
-    if not isinstance(timing, Timing) or timing.plan.n_groups < 2:
+    if not isinstance(timing, Timing) or timing.plan.resting or timing.plan.n_groups < 2:
         raise InputError("timing holds no stimuli; pass the result of stimulus_timing")
     shape, plan = np.shape(series), timing.plan
     if len(shape) != 2 or not 0 < shape[0] <= MOST_SERIES:

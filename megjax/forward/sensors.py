@@ -253,6 +253,49 @@ def point_sensors(
     )
 
 
+@highest_precision
+def summed_sensors(arrays: Sequence[Sensors], maps: Sequence[Any], names: Sequence[str]) -> Sensors:
+    """Return the channels `names`, which read the sum of each array's `map` times its channels.
+
+    Each lies at the mean place of the channels of its name.
+    """
+    xp: Any = np if is_concrete(arrays, maps) else jnp
+    size = max(array.weights.shape[1] for array in arrays)
+    firsts = np.cumsum([0, *(array.tile_coils[-1] + 1 for array in arrays)]).tolist()
+
+    def tiles(name: str, mode: str) -> Any:
+        parts = [getattr(array, name) for array in arrays]
+        ends = [[(0, 0), (0, size - x.shape[1]), (0, 0)][: x.ndim] for x in parts]
+        return xp.concatenate([xp.pad(*pair, mode) for pair in zip(parts, ends, strict=True)])
+
+    def coils(name: str) -> tuple[int, ...]:
+        return tuple(
+            k + x for one, k in zip(arrays, firsts, strict=False) for x in getattr(one, name)
+        )
+
+    owners = np.equal.outer(names, [name for array in arrays for name in array.names])
+    mean = owners / owners.sum(axis=1, keepdims=True)
+    orientations = xp.concatenate([array.orientations for array in arrays])
+    mixing = [
+        xp.asarray(one) if array.mixing is None else xp.asarray(one) @ xp.asarray(array.mixing)
+        for array, one in zip(arrays, maps, strict=True)
+    ]
+    kinds = [kind for array in arrays for kind in array.kinds]
+    return arrays[0].replace(
+        names=tuple(names),
+        kinds=tuple(kinds[row] for row in owners.argmax(axis=1)),
+        positions=mean @ xp.concatenate([array.positions for array in arrays]),
+        orientations=orientations[owners.argmax(axis=1)],
+        points=tiles("points", "edge"),
+        normals=tiles("normals", "edge"),
+        weights=tiles("weights", "constant"),
+        tile_coils=coils("tile_coils"),
+        electrodes=coils("electrodes"),
+        mixing=xp.concatenate(mixing, axis=1),
+        projector=None,
+    )
+
+
 def electrode(position: Float[np.ndarray, "3"]) -> Coil:
     """Return an EEG electrode, which has no direction."""
     return Coil(position[None], np.zeros((1, 3)), np.ones(1), position, np.zeros(3), "eeg")

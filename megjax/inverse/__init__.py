@@ -6,6 +6,7 @@ from .confidence import Confidence, bootstrap_dipoles, dipole_confidence
 from .dipoles import DipoleFit, fit_dipoles, fit_moving_dipoles
 from .explicit import ExplicitSources, explicit_sources, moment_ratios
 from .filters import source_filters
+from .given import given_sources
 from .interference import Interference, find_interference
 from .interference_options import InterferenceOptions
 from .lags import LagSums, lag_sums
@@ -14,6 +15,7 @@ from .music import rap_music
 from .optimization import Optimum, dipole_misfit, optimize
 from .pairs import scan_pairs
 from .residual_noise import residual_noise
+from .runs import Pool, pool_runs, sources_in_run
 from .scans import Scan
 from .selection import select_dipoles
 from .series import source_correlations, source_responses, source_series
@@ -31,6 +33,7 @@ __all__ = [
     "InterferenceOptions",
     "LagSums",
     "Optimum",
+    "Pool",
     "Scan",
     "SourceOptions",
     "Sources",
@@ -44,11 +47,13 @@ __all__ = [
     "find_sources",
     "fit_dipoles",
     "fit_moving_dipoles",
+    "given_sources",
     "images",
     "lag_sums",
     "linked_map",
     "moment_ratios",
     "optimize",
+    "pool_runs",
     "rap_music",
     "residual_noise",
     "scan_pairs",
@@ -57,4 +62,5 @@ __all__ = [
     "source_filters",
     "source_responses",
     "source_series",
+    "sources_in_run",
 ]

@@ -14,6 +14,7 @@ from ..numerics.reporting import finite_status
 from ..numerics.scaling import safe_unit
 from ..numerics.tracing import AnyArray
 from ..timeseries import EvokedStatistics, NoiseShares
+from ..timeseries.conditions import ConditionBands
 from ..timeseries.statistics import Summary, summarize
 from .filters import unit_gain
 from .patterns import sensor_noise
@@ -123,6 +124,38 @@ def _band_filters(
     return BandFilters(filters, unit_gain(patterns, white.matrix), output / unit / unit, shares)
 
 
+@kernel("options")
+def noise_levels(
+    summary: Summary,
+    conditions: ConditionBands,
+    positions: Array,
+    patterns: Array,
+    sensors: Sensors,
+    head: Head,
+    options: FilterOptions,
+) -> Float[Array, "condition band source"]:
+    """Return each source's noise in each condition, over that in the whole recording.
+
+    It is the ratio that the filters of its control dipoles show, which have nulls on all sources.
+    """
+    white = summary.white.matrix
+    covariances = conditions.sums / jnp.maximum(conditions.counts, 1)[:, None, None, None]
+    gain, probes = white @ patterns, white @ _controls(positions, sensors, head, options)
+    gain, probes = gain / magnitude(gain), probes / magnitude(probes)
+
+    def in_band(band: tuple[Array, Array]) -> Array:
+        precision = band[0].T @ band[0]
+        weighted = precision @ gain
+        beside = precision @ probes - weighted @ lapack.solve(
+            gain.T @ weighted, weighted.T @ probes
+        )
+        outputs = jnp.sum(white @ band[1] @ white.T @ beside * beside, axis=1)
+        ratios = outputs / jnp.sum(beside * probes, axis=0)
+        return jnp.nanmedian(ratios.reshape(len(ratios), len(positions), -1), axis=-1)
+
+    return jax.lax.map(in_band, (summary.band_white, covariances.swapaxes(0, 1))).swapaxes(0, 1)
+
+
 def _controls(
     positions: Array, sensors: Sensors, head: Head, options: FilterOptions
 ) -> Float[Array, "channel control"]:
@@ -159,13 +192,13 @@ def _calibrate(noise: Array, output: Array, top: int, most: float) -> Array:
     return correlation * size * size.mT
 
 
-def _products(output: Array) -> Array:
-    amplitude = jnp.sqrt(jnp.diagonal(output, axis1=1, axis2=2))
-    return amplitude[:, None] * amplitude[:, :, None]
+def amplitude_products(output: Array) -> Array:
+    amplitude = jnp.sqrt(jnp.diagonal(output, axis1=-2, axis2=-1))
+    return amplitude[..., None, :] * amplitude[..., None]
 
 
 def _shares(summary: Summary, noise: Array, output: Array) -> NoiseShares:
-    return NoiseShares(jnp.asarray(summary.plan.cycles), noise / _products(output))
+    return NoiseShares(jnp.asarray(summary.plan.cycles), noise / amplitude_products(output))
 
 
 @kernel()
@@ -179,7 +212,7 @@ def remixed_filters(
     remixed = best.broadband @ remix
     weights = lapack.solve(remixed @ patterns, remixed)
     passed = weights @ summary.bands @ weights.T
-    noise = best.noise.shares * _products(best.output) + passed - best.output
+    noise = best.noise.shares * amplitude_products(best.output) + passed - best.output
     return BandFilters(weights[None], weights, passed, _shares(summary, noise, passed))
 
 

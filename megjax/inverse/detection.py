@@ -111,6 +111,13 @@ def make_scan(
     return Scan(positions, fields, lax.map(chunk, atoms.members), loaded, shape)
 
 
+def head_error_shape(sensors: Sensors, head: Head, rank: Array, count: int) -> Array:
+    """Return the `shape` of a `Scan`, where there is no response to scan."""
+    positions = head.region(sensors).spread(count)
+    fields = known_sources(sensors, head, positions, jnp.ones(count, bool)).strongest
+    return error_shape(fields / sensors.typical_noise, rank)
+
+
 def _turns(n_axes: int) -> Float[np.ndarray, "turn axis"]:
     if n_axes > 2:
         return unit_sphere(2 * _IN_SPACE)[:_IN_SPACE]

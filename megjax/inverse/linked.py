@@ -12,15 +12,23 @@ from scipy import fft, linalg
 from ..forward import Head, Sensors
 from ..forward.head import check_geometry
 from ..numerics import InputError, Status, kernel, lapack
-from ..numerics.tracing import is_concrete
+from ..numerics.tracing import is_concrete, to_host
 from ..timeseries import EvokedStatistics
 from ..timeseries.statistics import Summary, summarize
 from .atoms import Atoms, Layout, cut_atoms, response_layout
 from .counting import count_dipoles
-from .detection import chance_level, chance_margin, field_basis, known_sources
+from .detection import (
+    Known,
+    best_point,
+    chance_level,
+    chance_margin,
+    field_basis,
+    known_sources,
+    make_scan,
+)
 from .head_error import field_slopes
 from .lags import LagSums, cells, lag_parts
-from .response_fit import Placed, ResponseFit
+from .response_fit import CLEAR, CURVED, Placed, ResponseFit
 from .rivals import best_placing
 from .source_options import SourceOptions, eeg_alone
 from .sources import Sources, most_sources, place_sources, within_range
@@ -100,6 +108,48 @@ def linked_map(
     response, fit = _resumed(summary, sums, sources, sensors, head, options)
     response.for_another(fit)
     return EvidenceMap(response.scan.positions, response.ratios)
+
+
+def room_to_scan(summary: Summary, sources: Sources) -> bool:
+    """Say whether the up to seven patterns of each source leave a quarter of the data's rank."""
+    return 7 * len(sources.positions) <= 0.75 * int(summary.white.rank)
+
+
+def linked_place(
+    summary: Summary,
+    sums: LagSums,
+    sources: Sources,
+    sensors: Sensors,
+    head: Head,
+    options: SourceOptions,
+) -> np.ndarray | None:
+    """Return the point that most clearly leads or follows the series of `sums`, if any does.
+
+    It scans those sums alone, beyond what the patches of the `sources` explain, so it serves
+    recordings without a response.
+    """
+    sensors = within_range(sensors, summary.white)
+    atoms = cut_atoms(replace(summary, parts=lag_parts(sums)), _lag_layout(summary, sums))
+    scan = make_scan(atoms, summary.white.rank, sensors, head, options.n_points, options.loading)
+    margin = chance_margin(options.false_alarms, len(summary.parts) - 1)
+    known = _with_patches(*sources[:3], sensors, head)
+    zeros: Any = np.zeros(known.fields.shape), np.zeros(atoms.mean.shape)
+    blind, nothing = known._replace(fields=zeros[0]), zeros[1]
+    first, (point, evidence, chance) = (
+        to_host(best_point(atoms, scan, x, nothing, margin)) for x in (blind, known)
+    )
+    needed = max(CLEAR * max(chance, 1), CURVED * first[1].max())
+    gaps = np.linalg.norm(np.asarray(sources.positions) - point, axis=1)
+    return point if evidence.max() >= needed and gaps.min() > options.closest else None
+
+
+@kernel()
+def _with_patches(
+    positions: Array, directions: Array, patterns: Array, sensors: Sensors, head: Head
+) -> Known:
+    known = known_sources(sensors, head, positions, jnp.ones(len(positions), bool))
+    slopes = field_slopes(sensors, head, positions, directions)
+    return known._replace(fields=jnp.concatenate([known.fields, slopes, patterns.T[None]]))
 
 
 def _checked(statistics: Any, sums: Any, sources: Any, sensors: Sensors, head: Head) -> Summary:

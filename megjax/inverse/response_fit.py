@@ -32,8 +32,8 @@ from .uncertainty import scatter_radius
 _POOR = 1.5  # times the misfit of noise
 _SETTLED, _MOST_FITS = 1.5e-3, 6  # metres, and the fits that are tried for it
 _STEPS = 8  # of the error that the last fit allows for
-_CLEAR = 2.0  # times the evidence that a source needs, which chance all but never reaches
-_CURVED = 0.03  # of the strongest evidence; the slopes of simulated patches leave up to 0.02
+CLEAR = 2.0  # times the evidence that a source needs, which chance all but never reaches
+CURVED = 0.03  # of the strongest evidence; the slopes of simulated patches leave up to 0.02
 
 
 class Placed(NamedTuple):
@@ -126,10 +126,10 @@ class ResponseFit:
         each /= np.asarray(self.needed)
         if (parts := self.fringes(fit)).any():
             return np.where(parts, 0, each)
-        if each.min() < _CLEAR:
+        if each.min() < CLEAR:
             scene = fit.columns, fit.known, self.summary.white.rank, self.sensors, self.head
             vague = np.asarray(scatter_radius(*scene))[: len(each)] > self.options.vaguest
-            each = np.where((vague | ~self.evoked(fit)) & (each < _CLEAR), 0, each)
+            each = np.where((vague | ~self.evoked(fit)) & (each < CLEAR), 0, each)
         return each
 
     def fringes(self, fit: Placed) -> np.ndarray:
@@ -145,7 +145,7 @@ class ResponseFit:
         known = _with_slopes(fit.known, fit.columns, self.sensors, self.head)
         active = active_atoms(self.atoms, self.scan, known, self.sensors.typical_noise)
         each = np.asarray(active.evidence)[: len(positions)]
-        return beside & (each < max(_CLEAR * self.needed, _CURVED * self._first))
+        return beside & (each < max(CLEAR * self.needed, CURVED * self._first))
 
     def evoked(self, fit: Placed) -> np.ndarray:
         """Say which dipoles show in the response. At a known place half the evidence is enough."""
@@ -158,7 +158,7 @@ class ResponseFit:
 
         A false alarm would otherwise count its noise twice, and pass with a little more.
         """
-        return self._resumed(fit) | (self._evidence(fit, ~self._responses) >= _CLEAR)
+        return self._resumed(fit) | (self._evidence(fit, ~self._responses) >= CLEAR)
 
     def _resumed(self, fit: Placed) -> np.ndarray:
         pairs = optimize.linear_sum_assignment(distance.cdist(self._counted, fit.positions))

@@ -74,7 +74,14 @@ class SourceOptions(NamedTuple):
         during the recording scatters along its course too.
     real_move : float
         The share of the move under `leeway` that the response shows where the model is wrong.
-        Simulated patches have 0.2 to 1, and points in an exact head none. With 0 it is always made.
+        Simulated patches have 0.2 to 1, and points in an exact head 0 ± 0.1. With 0 it is always
+        made.
+    reach : float
+        Metres from a given position within which its source is sought. It is about the error of a
+        coregistration and a template together.
+    quiet : float
+        A given source is reliable if, in some band, less than this share of its series is put down
+        to noise and the activity around it. At a half, the source is the larger part.
     """
 
     false_alarms: float = 0.02
@@ -96,6 +103,8 @@ class SourceOptions(NamedTuple):
     linked: bool = True
     rhythm: tuple[float, float] = (2.0, 8.0)
     real_move: float = 0.4
+    reach: float = 0.008
+    quiet: float = 0.5
 
 
 def eeg_alone(sensors: Sensors) -> bool:

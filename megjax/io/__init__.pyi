@@ -13,3 +13,4 @@ from .sensor_table import read_sensors as read_sensors
 from .sensors import sensors_from_info as sensors_from_info
 from .site_files import read_cross_talk as read_cross_talk
 from .tables import read_table as read_table
+from .tidy import to_tables as to_tables

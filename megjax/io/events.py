@@ -16,6 +16,7 @@ from .notes import Notes
 from .trigger_line import find_pulses
 
 Event = int | str | Sequence[int | str] | None
+EVERY = "*"  # the event that matches all
 
 # Vendors sum their single trigger lines into one of these. The first two are MNE's choice.
 _SUMS = ("STI101", "STI 014", "STI 101", "STI014", "UPPT001", "TRIGGER", "Trigger", "Status")
@@ -312,6 +313,8 @@ def _as_labels(event: Event) -> list[str]:
 
 def _matching(found: Stimuli, wanted: str) -> np.ndarray:
     """Match a name as MNE's epochs do, by the tags between its slashes, or else a code."""
+    if wanted == EVERY:
+        return np.ones(len(found.labels), bool)
     tags = set(wanted.split("/"))
     named = [label for label in set(found.labels.tolist()) if tags <= set(label.split("/"))]
     if wanted not in named and (found.codes == wanted).any():
@@ -321,6 +324,11 @@ def _matching(found: Stimuli, wanted: str) -> np.ndarray:
 
 def _has(found: Stimuli, event: Event) -> bool:
     return all(_matching(found, wanted).any() for wanted in _as_labels(event))
+
+
+def matching(found: Stimuli, event: Event) -> np.ndarray:
+    """Return which of the events are any of these, which may be none."""
+    return np.any([_matching(found, wanted) for wanted in _as_labels(event)], axis=0)
 
 
 def choose(found: Stimuli, event: Event) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Raw data and epochs as one kind of thing: a row of samples, with good spans and onsets."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +12,13 @@ from ..numerics import InputError
 from ..timeseries.spans import in_spans
 from .breaks import find_breaks, good_spans
 from .events import (
+    Event,
     Stimuli,
     StimulusOptions,
     check_stimulus_options,
     epoch_stimuli,
     find_stimuli,
+    matching,
     no_stimuli,
 )
 from .failures import reading
@@ -73,6 +76,11 @@ class Recording:
             return np.round(found.samples).astype(int) + found.delay, found.labels
         return self.onsets, found.labels[found.chosen]
 
+    def onsets_of(self, event: Event) -> np.ndarray:
+        """Return the onsets of those events, which may be none."""
+        which = matching(self.stimuli, event)
+        return self.conditions[0][which if self.continuous else which[self.stimuli.chosen]]
+
     def good(self, start: int, stop: int) -> np.ndarray:
         """Return which samples from `start` to `stop` lie in a span."""
         return in_spans(self.spans, start, stop)
@@ -107,6 +115,16 @@ class Recording:
         if np.iscomplexobj(data):
             raise InputError("the recording holds complex numbers; give it before apply_hilbert")
         return data if matrix is None else matrix @ data
+
+
+def events_among(instance: Instance, event: Event, **stimulus: Any) -> list[Any]:
+    """Return those of several events that a recording has."""
+    found = []
+    for one in np.ravel(np.asarray(event)).tolist():
+        with suppress(InputError):
+            as_recording(instance, [0], event=one, **stimulus)
+            found.append(one)
+    return found
 
 
 def as_recording(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-_READABLE = {"m": (1e3, "mm"), "s": (1e3, "ms"), "A m": (1e9, "nAm"), "m3": (1e9, "mm³")}
+READABLE = {"m": (1e3, "mm"), "s": (1e3, "ms"), "A m": (1e9, "nAm"), "m3": (1e9, "mm³")}
 _MOST_ROWS = 40
 
 
@@ -20,7 +20,9 @@ def summary_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
     elif "position" in result and result["position"].dims == ("source", "xyz"):
         tables["Sources"] = _sources(result)
     if "delay" in result and result["delay"].dims == ("target", "source"):
-        tables["Links"] = _links(result)
+        tables["Links"] = _group_links(result) if "link_count" in result else _links(result)
+    if "different" in result:
+        tables["Differences"] = _differences(result)
     return {title: table for title, table in tables.items() if not table.empty}
 
 
@@ -55,7 +57,7 @@ def _column(variable: xr.DataArray, values: Any) -> tuple[str, list[str]]:
     if variable.dtype.kind != "f":
         return name, [str(value) for value in values]
     units = variable.attrs.get("units", "")
-    factor, units = _READABLE.get(units, (1.0, units))
+    factor, units = READABLE.get(units, (1.0, units))
     style = ".1f" if factor != 1 else ".3g"
     cells = ["" if np.isnan(value) else format(factor * value, style) for value in values]
     return f"{name} ({units})" if units else name, cells
@@ -70,16 +72,26 @@ def _sources(result: xr.Dataset) -> pd.DataFrame:
         rows = np.round(1e3 * result["mni_position"].values).astype(int)
         columns["MNI (mm)"] = [", ".join(map(str, row)) for row in rows]
     for name, variable in result.data_vars.items():
-        if variable.dims == ("source",) and not str(name).startswith("trial_"):
+        if (
+            variable.dims == ("source",)
+            and not str(name).startswith("trial_")
+            and _says_something(result, name)
+        ):
             columns.update([_column(variable, variable.values)])
     return pd.DataFrame(columns)
+
+
+def _says_something(result: xr.Dataset, name: Any) -> bool:
+    return name != "given" or not result[name].all()
 
 
 def ranked_links(result: xr.Dataset) -> list[tuple[int, int]]:
     """Return every (target, source): the significant ones first, and each kind strongest first."""
     names = result["target"].values[:, None], result["source"].values
     links = [(int(i), int(j)) for i, j in np.argwhere(names[0] != names[1])]
-    keys = [result[name].values for name in ("significant", "granger") if name in result]
+    keys = [
+        result[name].values for name in ("significant", "granger", "link_count") if name in result
+    ]
     return sorted(links, key=lambda link: [-float(key[link]) for key in keys])
 
 
@@ -105,6 +117,55 @@ def _links(result: xr.Dataset) -> pd.DataFrame:
             if "rejection" in result:
                 row["why not"] = str(result["rejection"].values[link])
         rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _banded(link: xr.Dataset, name: str, factor: float, digits: int) -> str:
+    value, low, high = (factor * link[name + end].item() for end in ("", "_low", "_high"))
+    band = f" ({low:.{digits}f} to {high:.{digits}f})" * bool(np.isfinite(low))
+    return f"{value:.{digits}f}{band}" if np.isfinite(value) else "-"
+
+
+def _chance(p_value: xr.DataArray) -> str:
+    return "-" if p_value.isnull() else "<0.001" if p_value < 0.001 else f"{p_value.item():.3f}"
+
+
+def _group_links(result: xr.Dataset) -> pd.DataFrame:
+    """One row for each link whose sources two or more people have."""
+    rows = []
+    for i, j in ranked_links(result):
+        if result["n_people"].values[i, j] > 1:
+            link = result.isel(target=i, source=j)
+            real = bool(link["significant"])
+            rows.append(
+                {
+                    "from": link["source"].item(),
+                    "to": link["target"].item(),
+                    "people": f"{link['link_count'].item()} of {link['n_people'].item()}",
+                    "delay (ms)": _banded(link, "delay", 1e3, 1) if real else "-",
+                    "gain": _banded(link, "gain", 1, 2) if real else "-",
+                    "p": _chance(link["p_value"]),
+                    "significant": "yes" if real else "no",
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def _differences(result: xr.Dataset) -> pd.DataFrame:
+    """One row for each contrast of each link that could be tested."""
+    rows, tested = [], np.isfinite(result["gain_difference_p_value"].values)
+    names = [x for x in ("gain", "delay", "response") if f"{x}_difference_p_value" in result]
+    for (i, j), number in itertools.product(ranked_links(result), range(len(tested))):
+        if tested[number, i, j]:
+            link = result.isel(contrast=number, target=i, source=j)
+            chances = {name: link[f"{name}_difference_p_value"] for name in names}
+            differ = [name for name, p in chances.items() if p <= result.attrs["alpha"]]
+            row = {"from": link["source"].item(), "to": link["target"].item()}
+            row |= {"contrast": link["contrast"].item()}
+            row |= {"gain": _banded(link, "gain_difference", 1, 2)}
+            row |= {"delay (ms)": _banded(link, "delay_difference", 1e3, 1)}
+            row |= {f"p, {name}": _chance(p) for name, p in chances.items()}
+            rows.append(row | {"differs in": ", ".join(differ) or "-"})
     return pd.DataFrame(rows)
 
 

@@ -1,4 +1,4 @@
-"""The TOML file that describes a sweep of ``analyze``."""
+"""The TOML file that describes a sweep of ``analyze``, or a study of a BIDS data set."""
 
 import difflib
 import glob
@@ -45,6 +45,18 @@ class SweepFile(NamedTuple):
     block_counts: Sequence[int] | None
     orders: Sequence[int] | None
     options: dict[str, Any]
+
+
+class StudyFile(NamedTuple):
+    """A BIDS data set, and the keyword arguments of each person's `analyze` or `compare`."""
+
+    root: Path
+    analysis: dict[str, Any]
+    task: str | None = None
+    session: str | None = None
+    group_by: str | None = None
+    reach: float | None = None
+    title: str | None = None
 
 
 class _Kind(NamedTuple):
@@ -148,6 +160,70 @@ _SHARED = {
     "title": _Kind(_text, '"Median nerve"'),
 }
 
+_OF_ONE_PERSON = ("surface", "trans", "stim_events", "side_files")
+# The settings of a study: first those of each person's analysis, by its names for them.
+_ANALYSIS = {
+    **{key: value for key, value in _PREPARATION.items() if key not in _OF_ONE_PERSON},
+    **{key: (key, _SHARED[key]) for key in ("method", "alpha", "seed")},
+    "sources": ("n_sources", _SHARED["sources"]),
+    "resamples": ("n_resamples", _SHARED["resamples"]),
+    "conditions": ("events", _Kind(lambda x: [*map(_events, _listed(x))], '["left", "right"]')),
+    "windows_ms": (
+        "windows",
+        _Kind(lambda x: [_thousandths(y, 2) for y in _listed(x)], "[[0, 100], [100, 200]]"),
+    ),
+    "source_mni": (
+        "positions",
+        _Kind(
+            lambda x: [_thousandths(y, 3) for y in _listed(x)], "[[-40, -25, 55], [40, -25, 55]]"
+        ),
+    ),
+    "sss": ("sss", _Kind(_word, '"temporal"')),
+    "figures": ("figures", _Kind(_word, '"svg"')),
+}
+_STUDY = {
+    "task": ("task", _Kind(_text, '"somato"')),
+    "session": ("session", _Kind(_text, '"01"')),
+    "group_by": ("group_by", _Kind(_text, '"group"')),
+    "match_mm": ("reach", _Kind(lambda value: _whole(value, 1) / 1e3, "30")),
+    "title": ("title", _SHARED["title"]),
+}
+
+
+def read_study(path: PathLike, defaults: Mapping[str, Any]) -> StudyFile | None:
+    """Read a BIDS folder, or a file that names one as ``bids``; return None for any other file.
+
+    `defaults` are as for `read_sweep_file`.
+    """
+    path = Path(path)
+    given = {"bids": "."} if path.is_dir() else _parse(path)
+    if "bids" not in dict(_flattened(given)):
+        if flags := sorted(defaults.keys() - _PREPARATION.keys()):
+            raise InputError(f"the {flags[0]} is a setting for a BIDS data set; give its folder")
+        return None
+    if files := [key for key in _OF_ONE_PERSON if key in defaults]:
+        raise InputError(f"--{files[0]} is of one person, and a study has several; leave it out")
+    table = _with_flags(path, _keys(path, given, ["bids", *_ANALYSIS, *_STUDY]), defaults)
+    written = _value(path, "bids", table["bids"], _Kind(_text, '"data/study"'))
+    analysis, study = (
+        {
+            name: _value(path, key, table[key], kind)
+            for key, (name, kind) in x.items()
+            if key in table
+        }
+        for x in (_ANALYSIS, _STUDY)
+    )
+    if "positions" in analysis:
+        analysis["frame"] = "mni"
+    root = path if path.is_dir() else Path(_existing(path, "data set", written))
+    return StudyFile(root, analysis, **study)
+
+
+def _with_flags(path: Path, table: dict[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    if twice := sorted(table.keys() & defaults.keys()):
+        raise InputError(f"{path} sets {twice[0]}, and so does --{twice[0]}; keep one")
+    return table | dict(defaults)
+
 
 def read_sweep_file(path: PathLike, defaults: Mapping[str, str] | None = None) -> SweepFile:
     """Read and check a sweep file. Its paths are relative to its own folder.
@@ -156,9 +232,7 @@ def read_sweep_file(path: PathLike, defaults: Mapping[str, str] | None = None) -
     """
     path = Path(path)
     table = _keys(path, _parse(path), ["recordings", *_SHARED, *_PREPARATION])
-    if twice := sorted(table.keys() & (defaults or {}).keys()):
-        raise InputError(f"{path} sets {twice[0]}, and so does --{twice[0]}; keep one")
-    table |= defaults or {}
+    table = _with_flags(path, table, defaults or {})
     shared = {key: _value(path, key, table[key], _SHARED[key]) for key in table if key in _SHARED}
     if not table.get("recordings"):
         raise InputError(f'{path} names no recordings; add recordings = ["subject1_raw.fif"]')
@@ -213,7 +287,7 @@ def _keys(path: Path, table: Mapping[str, Any], known: list[str]) -> dict[str, A
         if key not in known:
             close = difflib.get_close_matches(key, known, 1)
             remedy = f"did you mean {close[0]}" if close else f"choose from {', '.join(known)}"
-            if key in _SHARED:
+            if key in _SHARED and "path" in known:
                 remedy = "it holds for all recordings, so put it above the first [[recordings]]"
             raise InputError(f"{path} has a setting {key!r} that is unknown there; {remedy}")
         values[key] = value

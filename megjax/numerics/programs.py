@@ -8,6 +8,7 @@ Code from outside megjax is not in the key, so only commands that run none use t
 
 import contextlib
 import functools
+import gc
 import hashlib
 import inspect
 import os
@@ -140,3 +141,11 @@ def _setting() -> str:
         processor += [next((x for x in lines if x.startswith(("flags", "Features"))), "")]
     source = hashlib.sha256(b"".join(sources)).hexdigest()
     return repr((source, libraries, platform.python_version(), flags, processor, os.cpu_count()))
+
+
+def make_room() -> None:
+    """Forget compiled code once there is much: it holds memory maps, and Linux allows 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()

@@ -8,6 +8,7 @@ from .covariances import NoiseShares
 from .evoked import EvokedSums, evoked_sums, fluctuations
 from .mains import find_mains, remove_mains
 from .periodic import remove_periodic
+from .runs import shared_timing
 from .statistics import EvokedStatistics, evoked_statistics
 from .timing import Timing, TimingOptions, stimulus_timing
 from .whitening import Whitener, whitener
@@ -30,6 +31,7 @@ __all__ = [
     "remove_mains",
     "remove_periodic",
     "rhythms",
+    "shared_timing",
     "stimulus_timing",
     "whitener",
 ]

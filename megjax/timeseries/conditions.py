@@ -4,8 +4,10 @@ A response that is left in, because its condition was pooled or was not chosen, 
 sources with different latencies, and passes for a link between them.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,6 +15,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..numerics import InputError, as_float, kernel, magnitude, safe_divide
 from ..numerics.tracing import whole_numbers
+from .blocks import Marks, summed_blocks
+from .covariances import band_sums
+from .evoked import Addable, without_response
 from .spans import NEVER
 from .timing import Timing
 
@@ -50,6 +55,32 @@ def remove_conditions(
     scene = starts[numbers >= 0], numbers[numbers >= 0], timing.bounds
     steps = _STEPS if (np.diff(np.sort(scene[0])) < timing.plan.length).any() else 1
     return _remove(series, *scene, int(numbers.max(initial=0)) + 1, timing.plan.length, steps)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ConditionBands(Addable):
+    """The sums of `EvokedStatistics.bands` in each condition, and the samples in them."""
+
+    sums: Float[Array, "condition band channel channel"]
+    counts: Float[Array, " condition"]
+
+
+@kernel("count")
+def condition_bands(
+    data: Any, timing: Timing, average: Any, numbers: Any, start: Any, count: int
+) -> ConditionBands:
+    """Sum whole blocks from sample `start`; `numbers` are the conditions of their samples."""
+    plan = timing.plan
+
+    def sums(block: Array, marks: Marks) -> ConditionBands:
+        own = lax.dynamic_slice_in_dim(numbers, marks.start - start, plan.block)
+        kept = marks.follows.at[0].set(False) & (own == np.arange(count)[:, None])
+        rest = without_response(block, marks, average)
+        bands = lax.map(lambda follows: band_sums(rest, follows, plan.pole, plan.edges), kept)
+        return ConditionBands(bands, kept.sum(axis=1).astype(block.dtype))
+
+    return summed_blocks(sums, as_float(data), timing, start)
 
 
 def condition_numbers(kinds: ArrayLike) -> Int[np.ndarray, " event"]:

@@ -19,6 +19,11 @@ class NoiseShares(NamedTuple):
     cycles: Float[ArrayLike, " band"]
     shares: Float[ArrayLike, "band source source"]
 
+    @property
+    def own(self) -> Float[Array, "band source"]:
+        """The share of each series that is noise."""
+        return jnp.diagonal(jnp.asarray(self.shares), axis1=-2, axis2=-1)
+
 
 def band_sums(
     data: Float[AnyArray, "channel time"],

@@ -89,13 +89,13 @@ def evoked_sums(
     `data` is what `clean` returns for the recording, or for whole blocks of it from sample `start`.
     """
     check_piece(data, timing, start)
-    if timing.plan.n_groups < 2:
+    if timing.plan.resting or timing.plan.n_groups < 2:
         raise InputError("the timing has fewer than two stimuli; pass all their onsets")
-    return _evoked_sums(data, timing, start)
+    return summed_responses(data, timing, start)
 
 
 @kernel()
-def _evoked_sums(data: Any, timing: Timing, start: Any) -> EvokedSums:
+def summed_responses(data: Any, timing: Timing, start: Any) -> EvokedSums:
     return summed_blocks(
         lambda block, marks: block_evoked(block, marks, timing.plan), as_float(data), timing, start
     )

@@ -98,6 +98,8 @@ def evoked_statistics(
     check_noise_samples(plan, np.shape(data)[0])
     if not 0 <= n_lags <= plan.block // 4:
         raise InputError(f"n_lags is {n_lags}; pass 0 to {plan.block // 4}, a quarter of a block")
+    if average is None and plan.resting:
+        average = np.zeros((np.shape(data)[0], plan.length))
     if average is None:
         if isinstance(timing.bounds, np.ndarray) and np.shape(data)[1] < timing.spans[-1, 1]:
             raise InputError("a piece needs the whole recording's response; pass average=")
@@ -210,7 +212,10 @@ def _summarize(statistics: EvokedStatistics) -> Summary:
     for line in statistics.lines:
         rows = parts.reshape(-1, parts.shape[-1])
         parts = remove_mains(rows, line, sfreq=plan.sfreq, n_harmonics=3).reshape(parts.shape)
-    bands = statistics.bands / statistics.n_steps
+    return whitened_summary(parts, statistics.bands / statistics.n_steps, plan)
+
+
+def whitened_summary(parts: Array, bands: Array, plan: Plan) -> Summary:
     white = whitener(bands.sum(axis=0))
     n_channels = len(white.matrix)
     filling = jnp.diag((jnp.arange(n_channels) >= white.rank) + _RIDGE)

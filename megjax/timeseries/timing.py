@@ -63,6 +63,7 @@ class Plan(NamedTuple):
 
     The response starts `first` samples from each onset, and sources are sought within its samples
     `window`. The bands lie between the Fourier bins `edges` of a block; `top` ends the pass band.
+    A recording without stimuli is `resting`, and its response is zero.
     """
 
     sfreq: float
@@ -76,6 +77,7 @@ class Plan(NamedTuple):
     top: int
     overlapping: bool
     options: TimingOptions
+    resting: bool = False
 
     @property
     def times(self) -> np.ndarray:
@@ -126,6 +128,11 @@ class Timing:
         bounds = np.asarray(self.bounds, int)
         return bounds[bounds < NEVER].reshape(-1, 2)
 
+    @property
+    def onsets(self) -> np.ndarray:
+        starts = np.asarray(self.starts, int)
+        return starts[starts < NEVER] - self.plan.first
+
 
 def stimulus_timing(
     onsets: Int[ArrayLike, " stimulus"],
@@ -146,6 +153,7 @@ def stimulus_timing(
     ----------
     onsets : (stimulus,) integers
         Samples from the data's first. MNE's events also count ``first_samp``; subtract it.
+        A recording at rest has none.
     shape : (channel, time)
         Of the whole recording.
     sfreq, lowpass : float
@@ -179,7 +187,6 @@ def stimulus_timing(
             f"no onset lies within the {shape[1]} samples; pass samples from the data's first, "
             "without MNE's first_samp"
         )
-    depth, n_groups = _depth(starts, length, spans), min(options.n_groups, len(starts))
     plan = Plan(
         float(sfreq),
         not epochs,
@@ -187,13 +194,22 @@ def stimulus_timing(
         first,
         length,
         _window((first + np.arange(length)) / sfreq, window),
-        n_groups,
+        min(options.n_groups, len(starts)) or options.n_groups,
         *_band_edges(block, sfreq, lowpass, int(np.diff(spans).sum()) / shape[0], options),
-        depth > 1,
+        False,
         options,
+        not len(starts),
     )
-    groups = np.arange(len(starts)) * n_groups // max(len(starts), 1)
-    most_spans = _rounded_up(np.bincount(spans[:, 0] // block).max())
+    return laid_out(samples, spans, plan)
+
+
+def laid_out(onsets: np.ndarray, spans: np.ndarray, plan: Plan) -> Timing:
+    """Return the timing of sorted `onsets` and of `spans`, on the plan of another."""
+    starts = onsets + plan.first
+    depth = _depth(starts, plan.length, spans)
+    groups = np.arange(len(starts)) * plan.n_groups // max(len(starts), 1)
+    most_spans = _rounded_up(np.bincount(spans[:, 0] // plan.block).max())
+    plan = plan._replace(overlapping=depth > 1)
     return Timing(_padded(starts), _padded(groups), _padded(spans.ravel()), plan, depth, most_spans)
 
 

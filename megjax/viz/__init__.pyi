@@ -1,3 +1,4 @@
+from .conditions import plot_conditions as plot_conditions
 from .couplings import plot_bode as plot_bode
 from .couplings import plot_impulse_response as plot_impulse_response
 from .couplings import plot_innovations as plot_innovations
@@ -9,6 +10,7 @@ from .images import plot_image as plot_image
 from .instruments import plot_current_arrows as plot_current_arrows
 from .instruments import plot_head_track as plot_head_track
 from .instruments import plot_layout as plot_layout
+from .network import plot_network as plot_network
 from .sources import plot_descent as plot_descent
 from .sources import plot_field as plot_field
 from .sources import plot_moments as plot_moments

@@ -15,7 +15,7 @@ from .report import Report, plain
 from .sources import plot_sources
 
 _LABEL = {"color": "white", "alpha": 0.8, "pad": 1}
-_HEADS = {
+HEADS = {
     "bem": "boundary elements on the given surfaces",
     "template": "the template, fitted to the head shape",
     "sphere": "a sphere",
@@ -81,7 +81,7 @@ def _add_linked(report: Report, result: xr.Dataset, suffix: str) -> None:
 def _caption(result: xr.Dataset, anatomy: Anatomy | None) -> str:
     settings, sentences = result.attrs, []
     if "position" in result:
-        name = _HEADS.get(settings["head_model"], f"the given {settings['head']}")
+        name = HEADS.get(settings["head_model"], f"the given {settings['head']}")
         sentences.append(f"The head model is {name}.")
     if anatomy is not None and anatomy.borrowed:
         sentences.append(f"The drawing has the template's {' and '.join(anatomy.borrowed)}.")

@@ -1,4 +1,4 @@
-"""The reports of `analyze`, `connect` and the demonstration."""
+"""The reports of `analyze`, `compare`, `connect` and the demonstration."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +14,9 @@ from ..io.anatomy import Anatomy
 from ..io.summary import ranked_links, summary_tables
 from . import couplings, waveforms
 from .anatomy_report import add_positions
+from .conditions import add_conditions
 from .images import plot_erd_ers
+from .paper import add_methods, add_network
 from .quality import add_quality
 from .report import Report, plain
 from .sources import plot_field
@@ -31,6 +33,9 @@ _CAPTIONS = {
     "the chosen level: it exceeds what chance, mixing, the opposite link and a path through "
     "another series could produce. Its leakage ratio says by what factor. Only then is its delay "
     "given. megjax is not a medical device.",
+    "Differences": "For the links that a condition has. The gain is the area of the response about "
+    "its peak. Intervals are 95%, and allow for unequal noise; p-values are corrected across the "
+    "table. No difference found is not the same as none: read the interval.",
 }
 
 
@@ -66,9 +71,11 @@ def coupling_report(
     report = Report(f"megjax {result.attrs['kind']}")
     add_quality(report, result, sensors)
     _add_summary(report, result, "")
+    add_conditions(report, result)
     add_positions(report, result, sensors, head, anatomy)
     add_stimuli(report, result)
     _add_details(report, result, sensors, "")
+    add_methods(report, result)
     report.add_settings(result)
     return report
 
@@ -109,6 +116,7 @@ def _add_summary(report: Report, result: xr.Dataset, suffix: str) -> None:
         report.add_table(title + suffix, table[:_MOST_LINKS], caption)
     if result.attrs["cautions"]:
         report.add_text("Cautions" + suffix, *result.attrs["cautions"].splitlines())
+    add_network(report, result, suffix)
 
 
 def _add_details(
@@ -121,7 +129,7 @@ def _add_details(
     if "source_average" in result:
         caption = "Dashed: a source's average as its strongest significant link predicts it."
         report.add_figure("Averages" + suffix, _averages(result), caption)
-    if "trials_vary" in result:
+    if "trial_amplitude" in result:
         _add_trials(report, result, suffix)
     if sensors is not None:
         caption = (

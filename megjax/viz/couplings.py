@@ -31,7 +31,7 @@ def _check(result: xr.Dataset, variable: str) -> None:
         raise InputError("the result holds no links; plot one from analyze or connect that has")
 
 
-def _link(
+def chosen_link(
     result: xr.Dataset, source: Which, target: Which, variable: str
 ) -> tuple[xr.Dataset, dict[str, int]]:
     _check(result, variable)
@@ -43,7 +43,7 @@ def _link(
     raise InputError("a link joins two different series; choose another source or target")
 
 
-def _title(link: xr.Dataset) -> str:
+def link_title(link: xr.Dataset) -> str:
     return plain(f"{link['source'].item()} → {link['target'].item()}")
 
 
@@ -64,7 +64,7 @@ def plot_impulse_response(
 
     `truth` is a simulation's second result, with its sources in the same order.
     """
-    link, place = _link(result, source, target, "impulse_response")
+    link, place = chosen_link(result, source, target, "impulse_response")
     ax = new_axes(1, (5.5, 3.2)) if ax is None else ax
     lags = 1e3 * link["lag"].values
     ax.axhline(0, color="0.7", linewidth=0.6)
@@ -81,7 +81,7 @@ def plot_impulse_response(
     verdict = f"delay {1e3 * link['delay'].item():.1f} ms"
     if "significant" in link and not link["significant"]:
         verdict = "not significant"
-    ax.set(title=f"{_title(link)}: {verdict}", xlabel="lag (ms)", xlim=lags[[0, -1]])
+    ax.set(title=f"{link_title(link)}: {verdict}", xlabel="lag (ms)", xlim=lags[[0, -1]])
     ax.set_ylabel("response (target / source)")
     ax.legend(fontsize="x-small", loc="upper right")
     return ax
@@ -95,7 +95,7 @@ def plot_bode(
     target: Which = None,
 ) -> np.ndarray:
     """Draw a link's gain and phase, with their 95% bands, on two axes."""
-    link, _ = _link(result, source, target, "magnitude")
+    link, _ = chosen_link(result, source, target, "magnitude")
     link = link.isel(frequency=_shown_band(result))
     axes = np.ravel(new_axes(2, (9, 3.2)) if ax is None else np.asarray(ax, object))
     if len(axes) != 2:
@@ -110,7 +110,7 @@ def plot_bode(
             band = (convert(link[f"{name}_{end}"].values) for end in ("low", "high"))
             view.fill_between(hertz, *band, color="C0", alpha=0.25, linewidth=0)
         view.plot(hertz, convert(link[name].values), color="C0")
-        view.set(title=_title(link), xlabel="frequency (Hz)", ylabel=label, xlim=hertz[[0, -1]])
+        view.set(title=link_title(link), xlabel="frequency (Hz)", ylabel=label, xlim=hertz[[0, -1]])
     return axes
 
 
@@ -118,12 +118,12 @@ def plot_measures(
     result: xr.Dataset, ax: Axes | None = None, *, source: Which = None, target: Which = None
 ) -> Axes:
     """Draw a link's Granger causality, DTF, PDC and coherence against frequency."""
-    link, _ = _link(result, source, target, "dtf")
+    link, _ = chosen_link(result, source, target, "dtf")
     link = link.isel(frequency=_shown_band(result))
     ax = new_axes(1, (5.5, 3.2)) if ax is None else ax
     for name, label in _MEASURES.items():
         ax.plot(link["frequency"], link[name], label=label, linewidth=1.2)
-    ax.set(title=_title(link), xlabel="frequency (Hz)", ylabel="measure")
+    ax.set(title=link_title(link), xlabel="frequency (Hz)", ylabel="measure")
     ax.set(xlim=link["frequency"].values[[0, -1]], ylim=(0, max(1, ax.get_ylim()[1])))
     ax.legend(fontsize="x-small", loc="upper right")
     return ax
@@ -136,7 +136,7 @@ def draw_gains(result: xr.Dataset, links: Sequence[tuple[int, int]], ax: Axes) -
         gains, errors = (result[f"gain_{when}{end}"].values[rows] for end in ("", "_error"))
         ax.errorbar(places + shift, gains, 2 * errors, fmt="o", label=f"{when} the responses")
     ax.axhline(0, color="0.7", linewidth=0.6)
-    ax.set_xticks(places, [_title(result.isel(target=i, source=j)) for i, j in links])
+    ax.set_xticks(places, [link_title(result.isel(target=i, source=j)) for i, j in links])
     ax.set(xlim=(-0.7, len(links) - 0.3), ylabel="gain (as fitted = 1)")
     ax.margins(y=0.25)
     ax.legend(fontsize="x-small", ncols=2, loc="lower right")

@@ -1,9 +1,12 @@
 """The part of a report that shows what interference was found, and what its removal did."""
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
 from ..forward import Sensors
+from ..numerics.errors import listed
 from .report import Report
 from .sources import plot_field
 from .waveforms import plot_average
@@ -13,6 +16,11 @@ _MOST_MAPS = 5
 
 def add_quality(report: Report, result: xr.Dataset, sensors: Sensors | None) -> None:
     """Add what was removed and, if anything was, the average before and after."""
+    if "run_rank" in result:
+        caption = (
+            "The shift is that of the head's centre from run 1. The cautions say what was removed."
+        )
+        report.add_table("Runs", _runs(result), caption)
     if "channel_noisy" not in result:
         return
     noisy = result["channel"].values[result["channel_noisy"].values]
@@ -48,6 +56,20 @@ def add_quality(report: Report, result: xr.Dataset, sensors: Sensors | None) -> 
             ax.set_title(causes[number], fontsize="medium")
         caption = f"Seen from above, nose at the top. At most {_MOST_MAPS} are shown."
         report.add_figure("Removed patterns", figure, caption)
+
+
+def _runs(result: xr.Dataset) -> pd.DataFrame:
+    names, used = result["channel"].values, result["run_channel_used"].values
+    columns = {
+        "run": result["run"].values,
+        "stimuli": result["run_stimuli"].values,
+        "good data (s)": result["run_duration"].values.round().astype(int),
+        "shift (mm)": (1e3 * np.linalg.norm(result["run_shift"].values, axis=1)).round(1),
+        "rank": result["run_rank"].values,
+        "SSS": result["run_sss"].values,
+        "channels that only others have": [listed(names[used.any(0) & ~row]) for row in used],
+    }
+    return pd.DataFrame(columns)
 
 
 def _corrections(settings: dict) -> list[str]:

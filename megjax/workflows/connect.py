@@ -16,7 +16,7 @@ from ..io.bids import file_of
 from ..io.events import Event, Stimuli, StimulusOptions, check_stimulus_options, choose
 from ..io.measurement import keeps_rank, projected_rows, signal_cautions
 from ..io.opening import is_recording
-from ..io.output import RESULT, PathLike, check_output
+from ..io.output import PathLike
 from ..io.overlaps import trials_repeat
 from ..io.recording import as_recording, open_recording
 from ..io.result import Result, make_result
@@ -32,7 +32,7 @@ from .common.constants import gather_constants
 from .common.couplings import LinkOptions, Series, begin_couplings, check_options
 from .common.evoked import check_stimuli, sum_responses
 from .common.link_variables import Variables, link_variables, prediction_variables
-from .common.outputs import write_outputs
+from .common.outputs import check_paper_output, write_for_paper
 from .common.progress import Progress
 from .common.stimulus_variables import caution_if_early, stimulus_settings, stimulus_variables
 from .common.stream import Stream, recording_timing
@@ -71,6 +71,7 @@ def connect(
     stim_events: Any = None,
     options: Any = (),
     noise: float | Sequence[float] | None = None,
+    figures: str | None = None,
 ) -> Result:
     """Find and test the directed links between time series, in the series' own units.
 
@@ -105,7 +106,7 @@ def connect(
         The accepted chance of any false link.
     seed : int
         Of the resampling.
-    out, overwrite, progress, options
+    out, overwrite, progress, options, figures
         As in `analyze`.
     noise : float or list of float, optional
         The share of the fluctuations' variance that is white noise of measurement, in all series or
@@ -118,8 +119,7 @@ def connect(
     )
     check_options(options)
     check_stimulus_options(stimulus)
-    if out is not None:
-        check_output(out, overwrite)
+    check_paper_output(out, overwrite, figures, "connect")
     if sfreq is not None and not 0 < sfreq < np.inf:
         raise InputError(f"a sampling rate of {sfreq} Hz is impossible; give a positive one")
     steps = Progress(progress)
@@ -169,7 +169,7 @@ def connect(
     if out is not None:
         from ..viz.coupling_report import coupling_report  # Matplotlib loads only for a report
 
-        write_outputs(out, {RESULT: result}, lambda: coupling_report(result), overwrite, steps)
+        write_for_paper(out, result, lambda: coupling_report(result), overwrite, figures, steps)
     return result
 
 

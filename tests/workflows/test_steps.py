@@ -11,8 +11,9 @@ import pytest
 
 import megjax as mj
 from megjax import dynamics, inverse, timeseries
+from megjax.workflows.analyze.extraction import extract_series
 from megjax.workflows.analyze.prepare import prepare
-from megjax.workflows.analyze.routes import RouteOptions, beamformer, extract_series
+from megjax.workflows.analyze.routes import RouteOptions, beamformer
 from megjax.workflows.common import stream
 from megjax.workflows.common.progress import Progress
 from tests.helpers import relative_error

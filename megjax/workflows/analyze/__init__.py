@@ -1,26 +1,33 @@
 """From a recording with repeated stimuli to its sources and their directed couplings."""
 
 from collections.abc import Sequence
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ...forward import Head
-from ...io.events import Event
-from ...io.output import RESULT, PathLike, check_output
+from ...inverse.given import check_places
+from ...io.events import Event, StimulusOptions
+from ...io.output import PathLike
+from ...io.places import Places, resolve_places
 from ...io.result import Result, make_result
 from ...io.side_files import SideFiles
-from ...numerics import in_float64
+from ...numerics import InputError, in_float64
 from ..common.constants import gather_constants
 from ..common.couplings import LinkOptions, Series, begin_couplings, check_options
-from ..common.geometry import GeometryOptions
-from ..common.link_variables import LINK, link_variables, prediction_variables
-from ..common.outputs import load_writers, write_outputs
+from ..common.geometry import Geometry, GeometryOptions
+from ..common.link_variables import LINK, Variables, link_variables, prediction_variables
+from ..common.outputs import check_paper_output, load_writers, write_for_paper
 from ..common.progress import Progress
 from ..common.stimulus_variables import caution_if_early
 from .corrections import Wanted
-from .prepare import Prepared, prepare
-from .routes import ROUTES, RouteOptions, check_route, extract_series
+from .extraction import Extraction, extract_series
+from .given import without_others
+from .prepare import Prepared
+from .routes import RouteOptions, check_route, extract
+from .runs import as_runs, prepare_runs
 from .source_variables import rhythm_variables, source_variables
 
 
@@ -68,14 +75,20 @@ def analyze(
     cross_talk: PathLike | None = None,
     movement: Any = "auto",
     references: bool = True,
+    positions: Any = None,
+    directions: Any = None,
+    frame: str = "head",
+    also_found: bool = False,
+    figures: str | None = None,
 ) -> Result:
     """Find the sources of an evoked response, and the links between their fluctuations.
 
     Parameters
     ----------
-    recording : mne.io.Raw, mne.Epochs, path or mne_bids.BIDSPath
+    recording : mne.io.Raw, mne.Epochs, path or mne_bids.BIDSPath, or a list of them
         It is not changed, and need not be loaded. Bad channels and spans are left out, and all
-        its projectors are applied.
+        its projectors are applied. A list holds one person's runs, each with its own head position
+        and bad channels; `stim_events`, `side_files` and head positions are then lists too.
     origin : (3,), optional
         The head's centre in metres, head frame. It makes the default head a sphere.
     n_sources : int, optional
@@ -106,7 +119,7 @@ def analyze(
     n_blocks, orders, method, n_resamples, alpha, seed
         As in `connect`.
     out : path, optional
-        A folder for ``result.nc`` and ``report.html``, which only `overwrite` replaces.
+        A folder for ``result.nc``, ``report.html`` and tables, which only `overwrite` replaces.
     progress : bool
         Report each step on standard error.
     surface, trans : optional
@@ -141,6 +154,18 @@ def analyze(
         are followed if they are driven.
     references : bool
         Regress out the reference channels, unless compensation or SSS does their work.
+    positions : (source, 3), or a list or dict of places, optional
+        The sources, in place of those that would be found; then no events are needed. A place is
+        three coordinates in metres, an ``mne.Label`` or its file, or the name of a region of
+        `subject`. A dict names them.
+    directions : (source, 3), optional
+        Of those sources. By default they come from the data.
+    frame : {"head", "mni"}
+        Of the given coordinates and directions.
+    also_found : bool
+        Add the sources that are found, after the given ones.
+    figures : {"svg", "pdf"}, optional
+        Also write each figure of the report into `out`, as vectors.
 
     Returns
     -------
@@ -148,48 +173,67 @@ def analyze(
         An ``xarray.Dataset``. Sources are ordered by the latency of their evoked peak, and
         directed so that this peak is positive, which fixes the sign of every link.
     """
-    route_options = RouteOptions(n_sources, lags, n_lags, components, pairs)
-    link_options = LinkOptions(n_blocks, orders, method, n_resamples, alpha, seed)
-    check_route(route, route_options)
-    check_options(link_options)
-    constants = gather_constants(options)
-    if out is not None:
-        check_output(out, overwrite)
-    steps = Progress(progress)
-    steps.chores += [load_writers] * (out is not None)
-    prepared = prepare(
-        recording,
-        steps,
-        needs_head=route != "sensor-pairs",
-        geometry=GeometryOptions(
-            origin, head, surface, trans, modality, montage, subject, subjects_dir
-        ),
-        constants=constants,
-        event=event,
-        stim_channel=stim_channel,
-        rate=rate,
-        window=window,
-        mains=mains,
-        stim_mask=stim_mask,
-        stim_slope=stim_slope,
-        stim_delay=stim_delay,
-        stim_events=stim_events,
-        side_files=side_files,
-        head_frame=head_frame,
-        wanted=Wanted(sss, calibration, cross_talk, movement, references),
-    )
+    asked = SimpleNamespace(**locals())
+    prepared, route_options, link_options, steps = begin_analysis(asked, "analyze")
     result = analyze_prepared(prepared, route, route_options, link_options, steps)
-    if out is not None:
+    write_analysis(result, prepared, asked, steps)
+    return result
+
+
+def begin_analysis(
+    asked: SimpleNamespace, kind: str
+) -> tuple[Prepared, RouteOptions, LinkOptions, Progress]:
+    """Check the arguments of `analyze`, and prepare its runs."""
+
+    def taken(options: Any) -> Any:
+        return options(*(getattr(asked, name) for name in options._fields))
+
+    def places(geometry: Geometry) -> Places:
+        assert geometry.head is not None
+        found = resolve_places(asked.positions, asked.directions, asked.frame, geometry.anatomy)
+        check_places(*found[1:], geometry.sensors, geometry.head, constants.sources)
+        return found
+
+    asked.places = None if asked.positions is None else places
+    if asked.places is None and (
+        asked.directions is not None or asked.frame != "head" or asked.also_found
+    ):
+        raise InputError(
+            "directions, a frame and --also-found go with given places; add --source-mm or "
+            "--label (positions= in Python)"
+        )
+    runs, route_options, link_options = (
+        as_runs(asked.recording),
+        taken(RouteOptions),
+        taken(LinkOptions),
+    )
+    check_route(asked.route, route_options, len(runs))
+    check_options(link_options)
+    constants = gather_constants(asked.options)
+    check_paper_output(asked.out, asked.overwrite, asked.figures, kind)
+    steps = Progress(asked.progress)
+    steps.chores += [load_writers] * (asked.out is not None)
+    passed = *StimulusOptions._fields, "window", "mains", "side_files", "head_frame", "places"
+    prepared = prepare_runs(
+        runs,
+        steps,
+        needs_head=asked.route != "sensor-pairs",
+        geometry=taken(GeometryOptions),
+        constants=constants,
+        wanted=taken(Wanted),
+        **{name: getattr(asked, name) for name in passed},
+    )
+    return prepared, route_options, link_options, steps
+
+
+def write_analysis(
+    result: Result, prepared: Prepared, asked: SimpleNamespace, progress: Progress
+) -> None:
+    if asked.out is not None:
         from ...viz.coupling_report import coupling_report  # Matplotlib loads only for a report
 
-        write_outputs(
-            out,
-            {RESULT: result},
-            lambda: coupling_report(result, prepared.sensors, *prepared.geometry.drawn),
-            overwrite,
-            steps,
-        )
-    return result
+        report = partial(coupling_report, result, prepared.sensors, *prepared.geometry.drawn)
+        write_for_paper(asked.out, result, report, asked.overwrite, asked.figures, progress)
 
 
 def analyze_prepared(
@@ -200,26 +244,41 @@ def analyze_prepared(
     progress: Progress,
 ) -> Result:
     """Take one route from a prepared recording to a result."""
-    extraction = ROUTES[route](prepared, route_options, progress)
-    series, trials = extract_series(prepared, extraction, progress)
+    extraction = extract(prepared, route, route_options, progress)
+    found = extraction, *extract_series(prepared, extraction, progress)
+    result = links_result(prepared, *found, route, route_options, link_options, progress)
+    return without_others(result, extraction.n_others)
+
+
+def links_result(
+    prepared: Prepared,
+    extraction: Extraction,
+    series: Series,
+    trials: Variables,
+    route: str,
+    route_options: RouteOptions,
+    link_options: LinkOptions,
+    progress: Progress,
+) -> Result:
+    """Find the links of the series, and label all that is known."""
     variables, coords, settings = source_variables(prepared, extraction)
-    # Sources without a response come last, and their peaks are noise.
-    evoked = None if extraction.sources is None else int(extraction.sources.evoked.sum())
-    responses = variables["source_average"][1]
-    caution_if_early(responses[:evoked], coords["time"][1], series.names, progress)
-    variables |= trials | rhythm_variables(prepared, series)
+    responses = variables["source_average"][1] if "source_average" in variables else None
+    if responses is not None:
+        # The peaks of sources without a response are noise.
+        evoked = np.asarray(True if extraction.sources is None else extraction.sources.evoked)
+        caution_if_early(responses * evoked[..., None], coords["time"][1], series.names, progress)
+        variables |= trials | rhythm_variables(prepared, series)
     if len(series.names) > 1:
         found = begin_couplings(series, link_options, prepared.constants, progress)
         links, link_coords, link_settings = link_variables(series, found, link_options, progress)
-        variables |= links | prediction_variables(found, responses)
+        links |= {} if responses is None else prediction_variables(found, responses)
     else:
         progress.caution("There is only one source, so there are no links.")
         links, link_coords, link_settings = _no_links(series, link_options)
-        variables |= links
-    settings = {"route": route, **route_options._asdict(), **settings, **link_settings}
+    settings = {"route": route, **route_options.settings, **settings, **link_settings}
     settings |= prepared.quality.corrections.settings
     settings |= prepared.constants.settings | {"cautions": "\n".join(progress.cautions)}
-    return make_result("analyze", variables, coords | link_coords, settings)
+    return make_result("analyze", variables | links, coords | link_coords, settings)
 
 
 def _no_links(series: Series, options: LinkOptions) -> tuple[dict, dict, dict]:

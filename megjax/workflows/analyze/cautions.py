@@ -1,5 +1,7 @@
 """The errors and the cautions that the sources of a recording call for."""
 
+from typing import Any
+
 import numpy as np
 
 from ...inverse import Sources
@@ -10,10 +12,15 @@ from .prepare import Prepared
 _POOR_FIT = 0.7
 
 
+class NoResponse(InputError):
+    """The average holds nothing to fit."""
+
+
 def no_response(prepared: Prepared) -> InputError:
-    return InputError(
-        f"the average of the {len(prepared.stream.recording.onsets)} stimuli shows no evoked "
-        "response above the noise; check that the events are the right ones, or record more stimuli"
+    return NoResponse(
+        f"the average of the {prepared.n_stimuli} stimuli shows no evoked response above the "
+        "noise; check that the events are the right ones, record more stimuli, or name places "
+        "with --source-mm"
     )
 
 
@@ -28,31 +35,40 @@ def check_found(prepared: Prepared, sources: Sources) -> None:
         )
 
 
-def caution_about(sources: Sources, progress: Progress) -> None:
-    """Caution against sources that are unlikely to be in the brain or to explain the response."""
-    for number in np.flatnonzero(sources.on_edge):
+def caution_about(
+    sources: Sources, names: list[str], progress: Progress, first: int = 0, end: int | None = None
+) -> None:
+    """Caution against sources that are unlikely to be in the brain or to explain the response.
+
+    Those from `first` to `end` were fitted.
+    """
+
+    def fitted(flags: Any) -> np.ndarray:
+        return first + np.flatnonzero(np.asarray(flags)[first:end])
+
+    for number in fitted(sources.on_edge):
         progress.caution(
-            f"Source S{number + 1} lies on the edge of the head and may be an artefact, as of the "
-            "eyes or the stimulus, so none of its links counts as significant; check the head "
+            f"Source {names[number]} lies on the edge of the head and may be an artefact, as of "
+            "the eyes or the stimulus, so none of its links counts as significant; check the head "
             "model, or leave that time out with --time-ms."
         )
-    for number in np.flatnonzero(sources.too_deep):
+    for number in fitted(sources.too_deep):
         progress.caution(
-            f"Source S{number + 1} lies {1e3 * sources.depth[number]:.0f} mm from the nearest "
+            f"Source {names[number]} lies {1e3 * sources.depth[number]:.0f} mm from the nearest "
             "electrode. So deep a dipole usually stands in for widespread activity; its place is "
             "in doubt, and none of its links counts as significant."
         )
-    for number in np.flatnonzero(~(sources.reliable | sources.on_edge | sources.too_deep)):
+    for number in fitted(~(sources.reliable | sources.on_edge | sources.too_deep)):
         progress.caution(
-            f"Source S{number + 1} may be {1e3 * sources.confidence_radius[number]:.0f} mm from "
+            f"Source {names[number]} may be {1e3 * sources.confidence_radius[number]:.0f} mm from "
             "where it was fitted, or not there at all, since it is weak, varies between trials or "
             "fits poorly. None of its links counts as significant, and a path through it can pass "
             "for a link between the others; record more stimuli, or give an MRI's surfaces."
         )
-    for number in np.flatnonzero(~np.asarray(sources.evoked)):
+    for number in fitted(~np.asarray(sources.evoked)):
         progress.caution(
-            f"Source S{number + 1} has no response above the noise, and was found because it leads "
-            "or follows the others. Its evoked peak, and the sign of its links, mean nothing."
+            f"Source {names[number]} has no response above the noise, and was found because it "
+            "leads or follows the others. Its evoked peak, and the sign of its links, mean nothing."
         )
     if not sources.complete:
         progress.caution(

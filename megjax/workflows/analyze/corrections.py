@@ -18,7 +18,8 @@ from ...io.sensors import reference_channels, sensors_from_info, sensors_less_re
 from ...io.site_files import read_cross_talk
 from ...numerics import InputError
 from ...numerics.tracing import to_host
-from ...timeseries import Timing, evoked_sums
+from ...timeseries import Timing
+from ...timeseries.evoked import summed_responses
 from ..common.geometry import Geometry, label
 from ..common.progress import Progress
 from ..common.stream import Stream
@@ -238,10 +239,10 @@ def regress_out_references(
     progress.step(f"Regressing on {len(picks)} reference channels")
     count, both = len(recording.picks), np.append(recording.picks, picks)
     products: Any = 0
-    sums: Any = 0
+    sums: Any = 0  # At rest they only count the samples.
     for start, data in Stream(dataclasses.replace(recording, picks=both), timing, mains, progress):
         products += blockwise.reference_products(data, count)
-        sums += evoked_sums(data, timing, start=start)
+        sums += summed_responses(data, timing, start)
     weights, used = to_host(blockwise.reference_weights(products, sums.n_samples, options.loud))
     if not used:
         return None

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from mne.transforms import apply_trans, invert_transform
 
 from ...instruments import CorrectionOptions, Pose, track_head
 from ...instruments.blockwise import driven_coils
@@ -110,7 +109,7 @@ def _from_coils(
         return None
     progress.step("Following the head by its coils")
     given = device, sfreq, coils.frequencies[driven].tolist(), coils.places[driven]
-    middle = apply_trans(invert_transform(placed.info["dev_head_t"]), placed.centre)
+    middle = placed.centre_in_device
     starts = range(0, recording.n_times, block)
     tracks = [
         to_host(track_head(read(start, block), *given, window=interval / sfreq, origin=middle))

@@ -1,21 +1,23 @@
 """The passes over a recording that every route shares."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
 from ...forward import Head, Sensors
-from ...inverse import Interference, InterferenceOptions
+from ...inverse import Interference, InterferenceOptions, Pool
 from ...inverse.interference import check_keep, search_interference
 from ...inverse.sources import within_range
-from ...io.events import StimulusOptions, check_stimulus_options
+from ...io.events import EVERY, StimulusOptions, check_stimulus_options, no_stimuli
 from ...io.measurement import check_units, signal_cautions, working_info
-from ...io.recording import as_recording, open_recording
+from ...io.recording import Recording, as_recording, open_recording
 from ...io.side_files import SideFiles
 from ...numerics import InputError
-from ...timeseries import EvokedStatistics, evoked_statistics
+from ...timeseries import EvokedStatistics, Timing, evoked_statistics
+from ...timeseries.conditions import LEAST_TRIALS
 from ...timeseries.statistics import Summary, check_noise_samples, summarize
 from ..common.constants import Constants
 from ..common.evoked import check_stimuli, sum_responses
@@ -33,7 +35,8 @@ _LINE_ROUNDS = 2  # the second finds what the first has left of a line that wand
 class Prepared(NamedTuple):
     """A recording, its whole `average`, and the `summary` of its statistics.
 
-    `sensors` and `head` are those of `geometry`, made ready for these data.
+    `sensors` and `head` are those of `geometry`, made ready for these data. With several runs those
+    four are of their `pool`, the rest are the first run's, and `pooled` holds each run.
     """
 
     stream: Stream
@@ -44,32 +47,73 @@ class Prepared(NamedTuple):
     head: Head | None
     constants: Constants
     quality: Quality
+    pool: Pool | None = None
+    pooled: tuple["Prepared", ...] = ()
+
+    @property
+    def runs(self) -> tuple["Prepared", ...]:
+        return self.pooled or (self,)
+
+    @property
+    def n_stimuli(self) -> int:
+        return sum(len(run.stream.recording.onsets) for run in self.runs)
+
+
+class Opened(NamedTuple):
+    """A run before any pass over it. `ranges` are those of its channels in a few stretches."""
+
+    recording: Recording
+    placed: Geometry
+    timing: Timing
+    ranges: np.ndarray
 
 
 def prepare(
     source: Any,
     progress: Progress,
     *,
-    needs_head: bool = True,
-    geometry: GeometryOptions = GeometryOptions(),
     constants: Constants = Constants(),
-    window: tuple[float, float] | None = None,
     mains: float | None = None,
-    side_files: SideFiles = None,
-    head_frame: bool = False,
     wanted: Wanted = Wanted(),
-    **stimulus: Any,
+    **opening: Any,
 ) -> Prepared:
     """Open a recording, average it, and measure its fluctuations; see `analyze` for the options."""
-    check_stimulus_options(StimulusOptions(**stimulus))
-    check_keep(constants.interference)
     check_wanted(wanted, constants.corrections)
+    opened = open_run(source, progress, constants=constants, **opening)
+    return measure_run(opened, progress, constants, wanted, mains)
+
+
+def open_run(
+    source: Any,
+    progress: Progress,
+    *,
+    constants: Constants,
+    needs_head: bool = True,
+    geometry: GeometryOptions = GeometryOptions(),
+    window: tuple[float, float] | None = None,
+    side_files: SideFiles = None,
+    head_frame: bool = False,
+    places: Callable[[Geometry], Any] | None = None,
+    first: Geometry | None = None,
+    **stimulus: Any,
+) -> Opened:
+    """Find a run's sensors, head and stimuli. A later run takes the head of the `first`.
+
+    `places` checks those that are given. With them the recording may be at rest.
+    """
+    check_stimulus_options(asked := StimulusOptions(**stimulus))
+    check_keep(constants.interference)
     instance = open_recording(source, side_files=side_files)
     info = working_info(instance.info, head_frame=head_frame)
-    placed = find_geometry(info, geometry, progress, needs_head=needs_head)
+    placed = find_geometry(info, geometry, progress, needs_head=needs_head, first=first)
     picks = np.flatnonzero(np.isin(instance.ch_names, placed.sensors.names))
-    recording = as_recording(instance, picks, **stimulus)
-    check_stimuli(recording)
+    if places is not None:
+        places(placed)
+    if places is None or asked.given:
+        recording = as_recording(instance, picks, **stimulus)
+        check_stimuli(recording)
+    else:
+        recording = _with_any_events(instance, picks, progress)
     for caution in recording.stimuli.cautions:
         progress.caution(caution)
     if not (ranges := recording.ranges()).any():
@@ -81,10 +125,31 @@ def prepare(
         recording = dataclasses.replace(recording, picks=picks[~np.isin(recording.names, flat)])
     timing = recording_timing(recording, constants.timing, window)
     check_noise_samples(timing.plan, len(placed.sensors))
+    return Opened(recording, placed, timing, ranges)
 
+
+def _with_any_events(instance: Any, picks: np.ndarray, progress: Progress) -> Recording:
+    """Take every event for a stimulus, since a response that is left in passes for a link."""
+    recording = as_recording(instance, picks, event=EVERY)
+    if not 0 < (count := len(recording.onsets)) < LEAST_TRIALS:
+        return recording
+    progress.caution(f"The {count} events are too few to average, so the recording counts as rest.")
+    return dataclasses.replace(recording, onsets=np.zeros(0, int), stimuli=no_stimuli())
+
+
+def measure_run(
+    opened: Opened,
+    progress: Progress,
+    constants: Constants,
+    wanted: Wanted,
+    mains: float | None,
+    memory: float = 1.0,
+) -> Prepared:
+    """Correct, average and clean a run, which may keep this share of the blocks' `memory`."""
+    recording, placed, timing, _ = opened
     options, before = constants.corrections, None
     done, placed = plan_corrections(wanted, recording, placed, timing, options, progress)
-    for caution in signal_cautions(info, gets_sss=done.sss != "off"):
+    for caution in signal_cautions(opened.placed.info, gets_sss=done.sss != "off"):
         progress.caution(caution)
     sss = None if done.sss == "off" else BlockSSS(done, placed, timing, options)
     if sss is None and wanted.references:
@@ -94,8 +159,9 @@ def prepare(
             done, placed = done._replace(references=count), placed._replace(sensors=sensors)
     sensors = placed.sensors
 
-    progress.step(f"Averaging {len(recording.onsets)} stimuli on {len(sensors)} channels")
-    stream = Stream(recording, timing, mains, progress, sensors.projector)
+    task = "Reading" if timing.plan.resting else f"Averaging {len(recording.onsets)} stimuli on"
+    progress.step(f"{task} {len(sensors)} channels")
+    stream = Stream(recording, timing, mains, progress, sensors.projector, memory)
     measured, kinds = _measure(stream), constants.interference
     quality = Quality([], measured.average if before is None else before, done)
     # The channels nearest to a head coil would be taken for noisy, so its line goes first.
@@ -113,7 +179,7 @@ def prepare(
         sensors = sss.filtered_sensors(stream.state)
     head = None if placed.head is None else placed.head.for_sensors(sensors)
     measured, sensors = _remove_interference(
-        stream, measured, sensors, head, kinds, quality.searches
+        stream, measured, sensors, None if timing.plan.resting else head, kinds, quality.searches
     )
     if sss is not None or quality.searches[0].projector is not None:
         measured = _remove_lines(stream, measured, kinds)
@@ -162,7 +228,9 @@ def _remove_interference(
 
 
 def _measure(stream: Stream) -> _Measured:
-    average = sum_responses(stream).average
+    average: Any = np.zeros((len(stream.recording.picks), stream.timing.plan.length))
+    if not stream.timing.plan.resting:
+        average = sum_responses(stream).average
     stream.progress.step("Measuring the fluctuations")
     statistics: Any = sum(
         evoked_statistics(data, stream.timing, average=average, start=start, mains=stream.mains)

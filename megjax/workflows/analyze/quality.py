@@ -9,6 +9,7 @@ from jaxtyping import Array
 from ...inverse import Interference
 from ...numerics.errors import listed
 from ...timeseries.averages import baselined
+from ...timeseries.timing import Plan
 from ..common.link_variables import Variables
 from ..common.progress import Progress
 from .corrections import Corrections
@@ -61,7 +62,7 @@ def caution_about_quality(quality: Quality, names: Sequence[str], progress: Prog
         )
 
 
-def quality_variables(quality: Quality, times: np.ndarray) -> Variables:
+def quality_variables(quality: Quality, plan: Plan) -> Variables:
     """Return the channels that were left out and, if there was any, what else was removed."""
     variables: Variables = {"channel_noisy": ("channel", quality.noisy)}
     if quality.causes:
@@ -75,7 +76,7 @@ def quality_variables(quality: Quality, times: np.ndarray) -> Variables:
         variables["head_time"] = ("head_time", done.motion.times, {"units": "s"})
         variables["head_shift"] = (("head_time", "xyz"), done.motion.shifts, {"units": "m"})
     corrected = done.sss != "off" or done.references or quality.lines
-    if corrected or quality.searches[0].projector is not None:
-        before = np.asarray(baselined(quality.average, times < 0))
+    if (corrected or quality.searches[0].projector is not None) and not plan.resting:
+        before = np.asarray(baselined(quality.average, plan.times < 0))
         variables["uncleaned_average"] = (("channel", "time"), before)
     return variables

@@ -1,37 +1,27 @@
-"""The routes from a prepared recording to the series of its sources."""
+"""The routes from a prepared recording to the filters for its sources."""
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...inverse import (
-    BandFilters,
-    EvidenceMap,
-    Sources,
-    add_linked_sources,
-    band_filters,
-    find_sources,
-    lag_sums,
-    linked_map,
-    source_responses,
-)
+from ...inverse import add_linked_sources, find_sources, linked_map
 from ...inverse.bands import remixed_filters, sensor_filters
 from ...inverse.sensor_pairs import pair_weights, planar_pairs, strongest_pairs
-from ...inverse.series import blend_bands
 from ...inverse.sources import refit_sources, search_sources
+from ...io.places import Places
 from ...numerics import InputError
 from ...numerics.tracing import to_host
 from ...timeseries.averages import evoked_rank
-from ...timeseries.evoked import filtered_fluctuations
-from ..common.couplings import Series
-from ..common.link_variables import Variables
+from ..common.geometry import Geometry
 from ..common.progress import Progress
-from ..common.variation import without_conditions, without_variation
 from . import components
 from .cautions import caution_about, check_found, no_response
 from .components import Components
+from .extraction import Extraction, filtered, sum_lags
+from .given import at_places
 from .pairs import named_pairs
 from .prepare import Prepared
 
@@ -46,56 +36,45 @@ class RouteOptions(NamedTuple):
     n_lags: int = 7
     components: Sequence[int] | None = None
     pairs: Sequence[str | Sequence[str]] | None = None
+    places: Callable[[Geometry], Places] | None = None
+    also_found: bool = False
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if name != "places"}
 
 
-class Extraction(NamedTuple):
-    """The filters that give each series, and what is known of its origin."""
-
-    names: list[str]
-    unit: str
-    filters: BandFilters
-    sources: Sources | None = None
-    components: Components | None = None
-    places: np.ndarray | None = None
-    linked: EvidenceMap | None = None
+def extract(
+    prepared: Prepared, route: str, options: RouteOptions, progress: Progress
+) -> Extraction:
+    """Take a route, or filter for the given places."""
+    if options.places is None:
+        return ROUTES[route](prepared, options, progress)
+    find = partial(_found, prepared, options, progress) if options.also_found else None
+    return at_places(prepared, options.places(prepared.geometry), find, progress)
 
 
 def beamformer(prepared: Prepared, options: RouteOptions, progress: Progress) -> Extraction:
     """Fit dipoles to the average and to what is linked with it, and filter each band for them."""
+    return _with_cautions(_found(prepared, options, progress), progress)
+
+
+def _found(prepared: Prepared, options: RouteOptions, progress: Progress) -> Extraction:
     assert prepared.head is not None
     progress.step("Fitting the sources")
-    sources = find_sources(
-        prepared.summary,
-        prepared.sensors,
-        prepared.head,
-        n_sources=options.n_sources,
-        options=prepared.constants.sources,
+    scene, constants = (prepared.sensors, prepared.head), prepared.constants.sources
+    sources = to_host(
+        find_sources(prepared.summary, *scene, n_sources=options.n_sources, options=constants)
     )
-    sources = to_host(sources)
-    filters, linked = _filters(prepared, sources), None
-    if options.n_sources is None and prepared.constants.sources.linked:
-        progress.step("Seeking sources that are linked with them")
-        more, linked = _with_linked(prepared, sources, filters)
-        if more is not sources:
-            sources = to_host(more)
-            filters = _filters(prepared, sources)
-    return _from_sources(sources, filters, None, progress)._replace(linked=linked)
-
-
-def _with_linked(
-    prepared: Prepared, sources: Sources, filters: BandFilters
-) -> tuple[Sources, EvidenceMap | None]:
-    """Return all the sources and, if one has no response, the map that showed it."""
-    assert prepared.head is not None
-    sums: Any = sum(
-        lag_sums(data, prepared.stream.timing, prepared.average, filters, start=start)
-        for start, data in prepared.stream
-    )
-    scene = prepared.summary, sums, sources, prepared.sensors, prepared.head
-    more = add_linked_sources(*scene, options=prepared.constants.sources)
-    if np.all(more.evoked):
-        return more, None
-    return more, to_host(linked_map(*scene, options=prepared.constants.sources))
+    extraction = filtered(prepared, sources)
+    if options.n_sources is not None or not constants.linked:
+        return extraction
+    progress.step("Seeking sources that are linked with them")
+    given = prepared.summary, sum_lags(prepared, extraction), sources, *scene
+    if (more := add_linked_sources(*given, options=constants)) is sources:
+        return extraction
+    linked = None if np.all(more.evoked) else to_host(linked_map(*given, options=constants))
+    return filtered(prepared, to_host(more))._replace(linked=linked)
 
 
 def separate_first(prepared: Prepared, options: RouteOptions, progress: Progress) -> Extraction:
@@ -136,7 +115,7 @@ ROUTES: dict[str, Callable[[Prepared, RouteOptions, Progress], Extraction]] = {
 }
 
 
-def check_route(route: str, options: RouteOptions) -> None:
+def check_route(route: str, options: RouteOptions, n_runs: int = 1) -> None:
     """Refuse an unknown route, and options that the route would silently ignore."""
     if route not in ROUTES:
         raise InputError(f"there is no route {route!r}; choose one of {', '.join(ROUTES)}")
@@ -146,6 +125,15 @@ def check_route(route: str, options: RouteOptions) -> None:
         raise InputError("components are named, but the route has none; choose --route honest")
     if options.n_sources is not None and options.n_sources < 1:
         raise InputError(f"n_sources is {options.n_sources}; ask for one or more")
+    if route != "beamformer" and (n_runs > 1 or options.places is not None):
+        raise InputError(
+            f"the route {route} finds the sources of one run; for several runs or given places, "
+            "leave out --route"
+        )
+    if options.places is not None and options.n_sources is not None and not options.also_found:
+        raise InputError(
+            "places are given, so no source is fitted; leave out --sources, or add --also-found"
+        )
 
 
 def _separate(
@@ -178,46 +166,12 @@ def _remixed(
             f"The separation has moved a source {1e3 * moved:.0f} mm from where the whole average "
             "puts it; prefer the beamformer route for this recording."
         )
-    best = _filters(prepared, sources)
-    filters = remixed_filters(prepared.summary, best, sources.patterns, parts.remix.matrix)
-    return _from_sources(sources, filters, parts, progress)
+    best = filtered(prepared, sources)
+    filters = remixed_filters(prepared.summary, best.filters, sources.patterns, parts.remix.matrix)
+    return _with_cautions(best._replace(filters=filters, components=parts), progress)
 
 
-def _filters(prepared: Prepared, sources: Sources) -> BandFilters:
-    assert prepared.head is not None
-    check_found(prepared, sources)
-    scene = prepared.summary, sources, prepared.sensors, prepared.head
-    return band_filters(*scene, options=prepared.constants.filters)
-
-
-def _from_sources(
-    sources: Sources, filters: BandFilters, parts: Components | None, progress: Progress
-) -> Extraction:
-    caution_about(sources, progress)
-    names = [f"S{number + 1}" for number in range(len(sources.positions))]
-    return Extraction(names, "A m", filters, sources, parts)
-
-
-def extract_series(
-    prepared: Prepared, extraction: Extraction, progress: Progress
-) -> tuple[Series, Variables]:
-    """Do as `source_series` and `remove_variation`, in one more pass that keeps no channels."""
-    stream, filters, recording = prepared.stream, extraction.filters, prepared.stream.recording
-    pieces = [
-        filtered_fluctuations(filters.filters, data, stream.timing, prepared.average, start)
-        for start, data in stream
-    ]
-    series = Series(
-        np.asarray(blend_bands(pieces, filters, recording.spans)),
-        recording.spans,
-        recording.sfreq,
-        extraction.names,
-        filters.noise,
-        recording.instance.info["lowpass"],
-        None if extraction.sources is None else np.asarray(extraction.sources.reliable),
-        prepared.constants.sources.crossing,
-    )
-    series = without_conditions(series, recording, stream.timing)
-    responses = source_responses(prepared.average, filters)
-    options = prepared.constants.variation
-    return without_variation(series, stream.timing, responses, options, progress)
+def _with_cautions(extraction: Extraction, progress: Progress) -> Extraction:
+    assert extraction.sources is not None
+    caution_about(extraction.sources, extraction.names, progress)
+    return extraction

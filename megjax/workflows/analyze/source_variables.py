@@ -10,9 +10,10 @@ from ..common.couplings import Series
 from ..common.evoked import stimulus_period
 from ..common.link_variables import Variables
 from ..common.stimulus_variables import stimulus_settings, stimulus_variables
+from .extraction import Extraction, series_timing
 from .prepare import Prepared
 from .quality import quality_variables
-from .routes import Extraction
+from .runs import run_variables
 
 _RHYTHM_INTERVAL = 1.0  # seconds between stimuli, below which rhythms have no time to recover
 _RHYTHMS = np.arange(8.0, 41.0, 2.0)  # Hz
@@ -23,37 +24,39 @@ def source_variables(
 ) -> tuple[Variables, Variables, Variables]:
     """Return the variables, the coordinates and the settings of the average and its sources."""
     recording, plan = prepared.stream.recording, prepared.summary.plan
-    times, average = plan.times, baselined(prepared.average, plan.times < 0)
-    rows, peaks = to_host(waveforms(extraction.filters.broadband, average, plan.window))
-    variables: Variables = {
-        "average": (("channel", "time"), np.asarray(average)),
-        "source_average": (("source", "time"), rows, {"units": extraction.unit}),
-        "peak_amplitude": (
-            "source",
-            rows[np.arange(len(peaks)), peaks],
-            {"units": extraction.unit, "long_name": "evoked peak"},
-        ),
-        "peak_latency": ("source", times[peaks], {"units": "s", "long_name": "at"}),
-    }
-    variables |= stimulus_variables(recording) | quality_variables(prepared.quality, times)
+    variables = {} if plan.resting else _response_variables(prepared, extraction)
+    if prepared.pooled:
+        variables |= run_variables(prepared)
+    else:
+        variables |= stimulus_variables(recording) | quality_variables(prepared.quality, plan)
     coords: Variables = {
         "source": extraction.names,
         "xyz": ["x", "y", "z"],
-        "time": ("time", times, {"units": "s"}),
-        "channel": recording.names,
+        "channel": list(prepared.sensors.names),
         "channel_kind": ("channel", list(prepared.sensors.kinds)),
     }
+    if not plan.resting:
+        coords["time"] = ("time", plan.times, {"units": "s"})
     settings = {
         "n_sources": len(extraction.names),
         **stimulus_settings(recording),
-        "window": times[slice(*plan.window)][[0, -1]],
+        "n_stimuli": prepared.n_stimuli,
+        "n_runs": len(prepared.runs),
+        "window": None if plan.resting else plan.times[slice(*plan.window)][[0, -1]],
         "mains": prepared.stream.mains,
         "rank": int(prepared.summary.white.rank),
         **prepared.geometry.settings,
         **placement_settings(prepared.geometry.info),
     }
     if (sources := extraction.sources) is not None:
-        variables["position"] = (("source", "xyz"), sources.positions, {"units": "m"})
+        positions = np.array(sources.positions)
+        if extraction.given is not None:
+            count = len(extraction.given.names)
+            variables["fitted_position"] = (("source", "xyz"), sources.positions, {"units": "m"})
+            variables["given"] = ("source", np.arange(len(positions)) < count)
+            positions[:count] = extraction.given.positions
+            settings["directions"] = "fitted" if extraction.given.directions is None else "given"
+        variables["position"] = (("source", "xyz"), positions, {"units": "m"})
         variables["orientation"] = (("source", "xyz"), sources.directions)
         variables["source_pattern"] = (("source", "channel"), sources.patterns.T)
         radius = {"units": "m", "long_name": "within"}
@@ -61,7 +64,7 @@ def source_variables(
         variables["reliable"] = ("source", sources.reliable)
         variables["evoked"] = ("source", sources.evoked)
         variables["gof"] = ((), sources.gof)
-        variables |= prepared.geometry.place_variables(np.asarray(sources.positions))
+        variables |= prepared.geometry.place_variables(positions)
     if extraction.linked is not None:
         variables["linked_position"] = (("point", "xyz"), extraction.linked[0], {"units": "m"})
         variables["linked_evidence"] = ("point", extraction.linked.evidence)
@@ -77,6 +80,22 @@ def source_variables(
     return variables, coords, settings
 
 
+def _response_variables(prepared: Prepared, extraction: Extraction) -> Variables:
+    plan = prepared.summary.plan
+    average = baselined(prepared.average, plan.times < 0)
+    rows, peaks = to_host(waveforms(extraction.filters.broadband, average, plan.window))
+    return {
+        "average": (("channel", "time"), np.asarray(average)),
+        "source_average": (("source", "time"), rows, {"units": extraction.unit}),
+        "peak_amplitude": (
+            "source",
+            rows[np.arange(len(peaks)), peaks],
+            {"units": extraction.unit, "long_name": "evoked peak"},
+        ),
+        "peak_latency": ("source", plan.times[peaks], {"units": "s", "long_name": "at"}),
+    }
+
+
 def rhythm_variables(prepared: Prepared, series: Series) -> Variables:
     """Return each source's ERD/ERS, where the stimuli are far enough apart and leave a baseline."""
     recording, plan = prepared.stream.recording, prepared.summary.plan
@@ -86,7 +105,7 @@ def rhythm_variables(prepared: Prepared, series: Series) -> Variables:
         interval, first = int(stimulus_period(recording)), -round(0.6 * series.sfreq)
         length = min(interval, round(3 * series.sfreq)) - first
     frequencies = _RHYTHMS[0.4 * series.sfreq > _RHYTHMS]
-    starts = recording.onsets + first
+    starts = series_timing(prepared).onsets + first
     span = np.searchsorted(series.spans[:, 0], starts, "right") - 1
     starts = starts[(span >= 0) & (starts + length <= series.spans[span, 1])]
     tmin = first / series.sfreq

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ...dynamics import AssessOptions, MeasureOptions, VariationOptions
+from ...dynamics import AssessOptions, CompareOptions, MeasureOptions, VariationOptions
 from ...instruments import CorrectionOptions
 from ...inverse import FilterOptions, InterferenceOptions, SourceOptions
 from ...numerics import InputError
@@ -23,6 +23,7 @@ class Constants(NamedTuple):
     interference: InterferenceOptions = InterferenceOptions()
     corrections: CorrectionOptions = CorrectionOptions()
     variation: VariationOptions = VariationOptions()
+    compare: CompareOptions = CompareOptions()
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -82,11 +82,7 @@ def check_options(options: LinkOptions) -> None:
     check_test(options.n_resamples, options.alpha)
 
 
-def begin_couplings(
-    series: Series, options: LinkOptions, constants: Constants, progress: Progress
-) -> Couplings:
-    """Identify the links between series and, unless `n_resamples` is 0, set their tests going."""
-    progress.step(f"Identifying the links between {len(series.names)} series")
+def measure(series: Series, options: LinkOptions, constants: Constants) -> Measurement:
     measured = measure_series(
         series.data,
         sfreq=series.sfreq,
@@ -97,8 +93,15 @@ def begin_couplings(
         names=series.names,
         options=constants.measure,
     )
-    if series.noise is not None:
-        measured = remove_noise(measured, series.noise)
+    return measured if series.noise is None else remove_noise(measured, series.noise)
+
+
+def begin_couplings(
+    series: Series, options: LinkOptions, constants: Constants, progress: Progress
+) -> Couplings:
+    """Identify the links between series and, unless `n_resamples` is 0, set their tests going."""
+    progress.step(f"Identifying the links between {len(series.names)} series")
+    measured = measure(series, options, constants)
     fitted = to_host(identify_correlations(measured, orders=options.orders, method=options.method))
     if fitted.status != Status.OK:
         raise InputError(

@@ -18,7 +18,7 @@ def check_stimuli(recording: Recording) -> None:
             "the recording has no events, in a trigger channel or in annotations"
             + f" ({reading})" * bool(reading)
             + "; name the trigger channel with --stim-channel, give a list with --stim-events, or "
-            "state the stimulus rate with --rate"
+            "state the stimulus rate with --rate; at rest, name the sources with --source-mm"
         )
     if count < LEAST_TRIALS:
         raise InputError(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import mne
 import numpy as np
-from mne.transforms import apply_trans
+from mne.transforms import apply_trans, invert_transform
 
 from ...forward import Head, Sensors, Sphere
 from ...forward.head import check_geometry
@@ -58,6 +58,13 @@ class Geometry(NamedTuple):
             return np.asarray(self.head.origin, float)
         return np.array([0, 0, 0.04 * (self.frame == "head")])
 
+    @property
+    def centre_in_device(self) -> np.ndarray:
+        """Where the head lay in the helmet. Electrodes move with it."""
+        if self.modality == "eeg":
+            return self.centre
+        return apply_trans(invert_transform(self.info["dev_head_t"]), self.centre)
+
     def without(self, names: list[str]) -> "Geometry":
         """Leave channels out."""
         if not (names := [name for name in names if name not in self.info["bads"]]):
@@ -80,9 +87,14 @@ class Geometry(NamedTuple):
 
 
 def find_geometry(
-    info: mne.Info, options: GeometryOptions, progress: Progress, *, needs_head: bool = True
+    info: mne.Info,
+    options: GeometryOptions,
+    progress: Progress,
+    *,
+    needs_head: bool = True,
+    first: Geometry | None = None,
 ) -> Geometry:
-    """Choose the channels and the head; see `analyze` for the options."""
+    """Choose the channels and the head, or take the head of a `first` run; see `analyze`."""
     modality = choose_modality(info, options.modality)
     cautions: list[str] = []
     if modality != "meg":
@@ -94,7 +106,15 @@ def find_geometry(
     sensors = sensors_from_info(info, frame=frame, modality=modality)
     settings = {"modality": modality, "montage": label(options.montage)}
     head, anatomy = None, None
-    if needs_head:
+    if first is not None and first.head is not None:
+        if modality != first.modality:
+            raise InputError(
+                "the kind of sensors differs from that of run 1; give runs of one kind"
+            )
+        head, anatomy, settings = first.head, first.anatomy, first.settings
+        check_geometry(sensors, head)
+        cautions += check_placement(info, sensors, head)
+    elif needs_head:
         fitted, anatomy = _head_and_anatomy(info, sensors, modality, options, progress)
         head, cautions = fitted.head, cautions + fitted.cautions
         settings |= _head_settings(fitted, anatomy, options)

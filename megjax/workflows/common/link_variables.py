@@ -18,7 +18,7 @@ LINK = ("target", "source")
 Variables = dict[str, Any]
 _MOST_REDUCED = 64
 _MOST_ENTRIES = 2**27  # of all links' transitions, which are padded to the highest order: 1 GB
-_REASONS = {
+REASONS = {
     Rejection.NONE: "",
     Rejection.CHANCE: "chance explains it",
     Rejection.MIXING: "mixing explains it",
@@ -82,7 +82,7 @@ def _tests(found: Couplings, series: Series) -> Variables:
         return {}
     names = "p_value", "leakage_ratio", "significant", "chance_p_value"
     variables: Variables = {name: (LINK, getattr(verdict, name)) for name in names}
-    reasons = _REASONS | {Rejection.UNTRUSTED: series.doubt}
+    reasons = REASONS | {Rejection.UNTRUSTED: series.doubt}
     variables["rejection"] = LINK, np.array([reasons[x] for x in Rejection])[verdict.rejection]
     if found.gains is not None:
         for when, gain, error in zip(("during", "between"), *found.gains, strict=True):

@@ -2,13 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from ...io.output import REPORT, PathLike, write_files
+from ...io.output import REPORT, RESULT, PathLike, check_output, write_files
 from ...io.result import write_netcdf
+from ...io.tidy import table_files, to_tables, write_tsv
+from ...numerics import InputError
 from .progress import Progress
+
+_VECTORS = ("svg", "pdf")
 
 
 def load_writers() -> None:
@@ -30,4 +35,36 @@ def write_outputs(
     progress.step(f"Writing the result and its report to {out}")
     writers: dict[str, Any] = {REPORT: make_report().save}
     writers |= {name: partial(write_netcdf, result) for name, result in results.items()}
+    write_files(out, writers, overwrite=overwrite)
+
+
+def check_paper_output(
+    out: PathLike | None, overwrite: bool, figures: str | None, kind: str
+) -> None:
+    """Refuse, before any work is done, what `write_for_paper` would for this `kind` of result."""
+    if figures not in (None, *_VECTORS):
+        raise InputError(f"figures is {figures!r}; choose one of {', '.join(_VECTORS)}")
+    if out is None:
+        if figures is not None:
+            raise InputError("figures are written into a folder; give out=")
+        return
+    drawn = [path.name for path in Path(out).glob(f"figure-*.{figures}")]
+    check_output(out, overwrite, [RESULT, REPORT, *table_files(kind), *drawn])
+
+
+def write_for_paper(
+    out: PathLike,
+    result: xr.Dataset,
+    make_report: Callable[[], Any],
+    overwrite: bool,
+    figures: str | None,
+    progress: Progress,
+) -> None:
+    """Do as `write_outputs`, with the result's tables and any format of `figures` too."""
+    progress.step(f"Writing the result and its report to {out}")
+    report = make_report()
+    writers: dict[str, Any] = {REPORT: report.save, RESULT: partial(write_netcdf, result)}
+    writers |= {f"{name}.tsv": partial(write_tsv, x) for name, x in to_tables(result).items()}
+    for name, figure in report.figures.items() if figures else ():
+        writers[f"figure-{name}.{figures}"] = partial(report.save_figure, figure)
     write_files(out, writers, overwrite=overwrite)

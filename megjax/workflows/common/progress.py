@@ -1,5 +1,6 @@
 """What a workflow tells people while it runs, and the cautions that it keeps for the result."""
 
+import copy
 import sys
 import warnings
 from collections.abc import Callable, Iterable
@@ -17,10 +18,17 @@ class Progress:
         self.shown, self.warns = shown, warns
         self.cautions: list[str] = []
         self.chores: list[Callable[[], None]] = []
+        self._prefix = ""
+
+    def of(self, part: str) -> "Progress":
+        """Return one that shares these cautions, and names a `part` before each line."""
+        other = copy.copy(self)
+        other._prefix = f"{part}: "
+        return other
 
     def step(self, text: str) -> None:
         if self.shown:
-            print(text, file=sys.stderr, flush=True)
+            print(self._prefix + text, file=sys.stderr, flush=True)
 
     def over(self, items: Iterable[T], total: int) -> Iterable[T]:
         """Show a bar once the items have taken a second."""
@@ -33,7 +41,7 @@ class Progress:
 
     def caution(self, text: str) -> None:
         """Keep the text for the result and its report, and warn now unless told not to."""
-        if text not in self.cautions:
+        if (text := self._prefix + text) not in self.cautions:
             self.cautions.append(text)
             if self.warns:
                 warnings.warn(text, stacklevel=2)

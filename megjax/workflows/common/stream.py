@@ -43,7 +43,8 @@ class _Block(NamedTuple):
 class Stream:
     """Each block's first sample, and what `clean` makes of it. Each pass gives the same ones.
 
-    As many blocks as fit 0.6 GB stay on the device for later passes, and the rest are read again.
+    As many blocks as fit the share `memory` of 0.6 GB stay on the device for later passes, and the
+    rest are read again.
     No pass reads a value back, so the device works on one block while the next is read.
 
     A `correction` takes each cleaned block, its start, the state that it gave for the block before
@@ -57,7 +58,9 @@ class Stream:
         mains: float | None,
         progress: Progress,
         projector: np.ndarray | None = None,
+        memory: float = 1.0,
     ) -> None:
+        self._room = memory * _CACHE_BYTES
         self.recording, self.timing, self.progress = recording, timing, progress
         longest = recording.spans[np.diff(recording.spans).argmax()]
         start = int(longest[0]) if recording.continuous else int(recording.spans[0, 0])
@@ -91,7 +94,7 @@ class Stream:
         for number, start in self.progress.over(enumerate(starts), len(starts)):
             cached = number < len(self._cache)
             block = self._cache[number] if cached else self._clean(start, level, state)
-            if number == len(self._cache) and (number + 1) * block.data.nbytes < _CACHE_BYTES:
+            if number == len(self._cache) and (number + 1) * block.data.nbytes < self._room:
                 self._cache.append(block)
             level, state = block.level, block.state
             yield start, block.data

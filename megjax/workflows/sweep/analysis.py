@@ -13,8 +13,10 @@ import numpy as np
 from ...dynamics.assessment import candidate_delays
 from ...io.sweep_file import SweepFile
 from ...numerics import InputError
+from ...numerics.programs import make_room
+from ..analyze.extraction import extract_series
 from ..analyze.prepare import Prepared, prepare
-from ..analyze.routes import ROUTES, RouteOptions, extract_series
+from ..analyze.routes import ROUTES, RouteOptions
 from ..common.constants import Constants
 from ..common.couplings import LinkOptions, Series, begin_couplings, finish_couplings
 from ..common.geometry import GeometryOptions
@@ -112,6 +114,7 @@ class Analysis:
     def _prepared(self, recording: int) -> tuple[Prepared, list[str]]:
         if getattr(_latest, "key", None) != (self.token, recording):
             forget_recording()
+            make_room()
             entry, notes = self.file.recordings[recording], Progress(warns=False)
             needs_head = set(self.file.routes) != {"sensor-pairs"}
             rest = dict(entry.options)

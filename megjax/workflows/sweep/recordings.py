@@ -52,7 +52,7 @@ def sweep_recordings(
         check_route(route, work.route_options(work.file.lag_counts[0]))
     check_options(work.link_options(max(work.axes["n_blocks"])))
     check_output(out, overwrite)
-    checkpoint = _open_checkpoint(work, folder, overwrite)
+    checkpoint = open_checkpoint(folder, _identity(work), overwrite)
     places = [work.places(task) for task in work.tasks]
     try:
         sizes = [len(place) for place in places]
@@ -74,7 +74,7 @@ def sweep_recordings(
     return result
 
 
-def _open_checkpoint(work: Analysis, folder: Path, overwrite: bool) -> Checkpoint:
+def _identity(work: Analysis) -> dict[str, str]:
     computed = {k: v for k, v in work.file.options.items() if k not in ("title", "match_mm")}
     identity = {
         **{f"the axis {name}": fingerprint(list(values)) for name, values in work.axes.items()},
@@ -82,7 +82,11 @@ def _open_checkpoint(work: Analysis, folder: Path, overwrite: bool) -> Checkpoin
     }
     for entry in work.file.recordings:
         identity[f"the settings of {entry.name}"] = fingerprint(entry.options)
-        identity[f"the recording {entry.name}"] = _content(entry)
+        identity[f"the recording {entry.name}"] = recording_digest(entry)
+    return identity
+
+
+def open_checkpoint(folder: Path, identity: Mapping[str, str], overwrite: bool) -> Checkpoint:
     remedy = "undo the change, choose another output folder, or start again with --overwrite"
     try:
         return Checkpoint(folder, identity, remedy)
@@ -93,7 +97,7 @@ def _open_checkpoint(work: Analysis, folder: Path, overwrite: bool) -> Checkpoin
     return Checkpoint(folder, identity, remedy)
 
 
-def _content(entry: Entry) -> str:
+def recording_digest(entry: Entry) -> str:
     """Digest a recording with its further parts, and what its side files say."""
     files, head = {entry.path, *entry.path.glob("**/*")}, None
     side_files = entry.options.get("side_files")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...inverse.matching import source_numbers
+from ...inverse.matching import match_places
 from .chunks import Chunk
 
 _SENSOR_DEPTH = 0.05  # metres by which a pair of sensors may lie further from its source
@@ -19,15 +19,12 @@ def match_sources(chunks: Sequence[Chunk], on_sensors: Sequence[bool], reach: fl
     A source with no partner within `reach` metres gets a new number. Chunks `on_sensors` give the
     places of sensors.
     """
-    seen, numbers = np.empty((0, 3)), {}
-    for index in np.argsort(on_sensors, kind="stable"):
-        if "position" not in chunks[index].outputs:
-            continue
-        places = np.fmax.reduce(chunks[index].outputs["position"])
-        numbers[index] = source_numbers(places, seen, reach + _SENSOR_DEPTH * on_sensors[index])
-        seen = np.vstack([seen, places[numbers[index] >= len(seen)]])
+    placed = [index for index, chunk in enumerate(chunks) if "position" in chunk.outputs]
+    places = [np.fmax.reduce(chunks[index].outputs["position"]) for index in placed]
+    found = match_places(places, reach, [_SENSOR_DEPTH * on_sensors[index] for index in placed])
+    numbers, count = dict(zip(placed, found, strict=True)), np.concatenate(found).max() + 1
     return [
-        _renumbered(chunk, numbers[index], len(seen)) if index in numbers else chunk
+        _renumbered(chunk, numbers[index], count) if index in numbers else chunk
         for index, chunk in enumerate(chunks)
     ]
 

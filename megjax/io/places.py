@@ -1,0 +1,116 @@
+"""Places that the user names: coordinates, labels or regions, as points in the head frame."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import mne
+import numpy as np
+from mne.transforms import apply_trans
+
+from ..numerics import InputError
+from ..numerics.errors import listed
+from .anatomy import Anatomy
+from .averages import read_with
+
+FRAMES = ("head", "mni")
+
+
+class Places(NamedTuple):
+    """Names, positions (source, 3) in metres in the head frame, and any directions there."""
+
+    names: list[str]
+    positions: np.ndarray
+    directions: np.ndarray | None
+
+
+def resolve_places(positions: Any, directions: Any, frame: str, anatomy: Anatomy | None) -> Places:
+    """See `analyze` for the arguments. A label or a region is its point nearest to its middle."""
+    if frame not in FRAMES:
+        raise InputError(f"frame is {frame!r}; choose one of {', '.join(FRAMES)}")
+    items = _items(positions)
+    keys = [*positions] if isinstance(positions, Mapping) else [None] * len(items)
+    found = [_place(item, frame, anatomy) for item in items]
+    names = [
+        str(name or f"S{number + 1}" if key is None else key)
+        for number, (key, (name, _)) in enumerate(zip(keys, found, strict=True))
+    ]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"two places are named {twice[0]}; give each once, or its own name")
+    if directions is not None:
+        directions = np.array([_vector(x, "a direction") for x in _items(directions)])
+        if frame == "mni":
+            directions = apply_trans(_from_mni(anatomy), directions, move=False)
+    return Places(names, np.array([place for _, place in found]), directions)
+
+
+def _items(given: Any) -> list[Any]:
+    if isinstance(given, Mapping):
+        given = list(given.values())
+    one = isinstance(given, str | os.PathLike) or not np.iterable(given)
+    items = [given] if one else list(given)
+    if not items:
+        raise InputError("the list of places is empty; give one or more, or leave it out")
+    return [items] if all(isinstance(x, int | float | np.number) for x in items) else items
+
+
+def _vector(item: Any, what: str) -> np.ndarray:
+    try:
+        vector = np.asarray(item, float)
+    except (TypeError, ValueError):
+        vector = np.zeros(0)
+    if vector.shape != (3,) or not np.isfinite(vector).all():
+        raise InputError(f"{what} is {item!r}; give three finite numbers for each source")
+    return vector
+
+
+def _place(item: Any, frame: str, anatomy: Anatomy | None) -> tuple[str | None, np.ndarray]:
+    if isinstance(item, str | os.PathLike) and Path(item).suffix == ".label":
+        item = read_with(mne.read_label, Path(item), "a FreeSurfer label")
+    if isinstance(item, mne.BiHemiLabel):
+        raise InputError(f"the label {item.name} lies in both hemispheres; give its lh and rh")
+    if isinstance(item, mne.Label):
+        if not np.any(item.pos):
+            raise InputError(f"the label {item.name} has no positions; read it with its surface")
+        if anatomy is None:
+            raise InputError("a label needs anatomy; give --subject and --trans, or a head shape")
+        own = item.subject != "fsaverage"
+        if own and anatomy.to_mri is anatomy.to_mni and item.subject is not None:
+            raise InputError(
+                f"the label {item.name} is of the subject {item.subject}, but the head is the "
+                "template; give --subject and --trans, or a label of fsaverage"
+            )
+        to_head = np.linalg.inv(anatomy.to_mri) if own else _from_mni(anatomy)
+        return item.name, apply_trans(to_head, _middle(item.pos))
+    if isinstance(item, str | os.PathLike):
+        return str(item), _region(str(item), anatomy)
+    point = _vector(item, "a position")
+    return None, point if frame == "head" else apply_trans(_from_mni(anatomy), point)
+
+
+def _region(name: str, anatomy: Anatomy | None) -> np.ndarray:
+    if anatomy is None or anatomy.regions is None:
+        raise InputError(
+            f"the region {name!r} needs a parcellation; give --subject with aparc+aseg.mgz or "
+            "aparc.annot, or give a .label file or coordinates"
+        )
+    points, names = anatomy.regions
+    stem, _, side = name.rpartition("-")  # MNE writes postcentral-lh
+    inside = np.isin(names, [name, f"ctx-{side}-{stem}"])
+    if not inside.any():
+        raise InputError(f"there is no region {name!r}; choose from {listed(np.unique(names), 12)}")
+    return apply_trans(np.linalg.inv(anatomy.to_mri), _middle(points[inside]))
+
+
+def _middle(points: np.ndarray) -> np.ndarray:
+    return points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
+
+
+def _from_mni(anatomy: Anatomy | None) -> np.ndarray:
+    if anatomy is None or anatomy.to_mni is None:
+        raise InputError(
+            "MNI coordinates need anatomy, which this head model lacks; use --head template on a "
+            "digitised head shape, or --subject and --trans, or give head coordinates"
+        )
+    return np.linalg.inv(anatomy.to_mni)

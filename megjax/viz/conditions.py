@@ -1,0 +1,97 @@
+"""Plots of the conditions in a result of `compare` or `group`, and their part of a report."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..io.summary import ranked_links
+from ..numerics import InputError
+from .axes import new_axes
+from .couplings import Which, chosen_link, link_title
+from .network import plot_network
+from .report import Report, plain
+
+_MOST_LINKS = 12
+
+
+def plot_conditions(
+    result: xr.Dataset, ax: Axes | None = None, *, source: Which = None, target: Which = None
+) -> Axes:
+    """Draw a link's impulse response in each condition or group, with its 95% band."""
+    if not isinstance(result, xr.Dataset) or "condition_response" not in result:
+        raise InputError("the result has no conditions; plot one from compare, or from group")
+    link, _ = chosen_link(result, source, target, "condition_response")
+    ax = new_axes(1, (5.5, 3.2)) if ax is None else ax
+    lines = _draw(link, "condition_response", "condition", ax)
+    verdict = "different" if link["different"] else "no difference found"
+    ax.set(title=f"{link_title(link)}: {verdict}", ylabel="response (target / source)")
+    ax.legend(lines, map(plain, link["condition"].values), fontsize="x-small", loc="upper right")
+    return ax
+
+
+def _draw(link: xr.Dataset, name: str, axis: str, ax: Axes, first: int = 0) -> list:
+    lags, lines = 1e3 * link["lag"].values, []
+    ax.axhline(0, color="0.7", linewidth=0.6)
+    for number in range(link.sizes[axis]):
+        value, low, high = (link[name + end].values[number] for end in ("", "_low", "_high"))
+        ax.fill_between(lags, low, high, color=f"C{first + number}", alpha=0.2, linewidth=0)
+        lines += ax.plot(lags, value, color=f"C{first + number}")
+    ax.set(xlabel="lag (ms)", xlim=lags[[0, -1]])
+    return lines
+
+
+def _draw_feature(link: xr.Dataset, name: str, ax: Axes) -> None:
+    factor, label = (1e3, "delay (ms)") if name == "delay" else (1, "gain")
+    value, low, high = (
+        factor * link[f"condition_{name}{end}"].values for end in ("", "_low", "_high")
+    )
+    places = np.arange(len(value))
+    if f"person_condition_{name}" in link:
+        people = factor * link[f"person_condition_{name}"].values
+        ax.plot(places + 0.15, people.T, ".-", color="0.7", linewidth=0.5)
+    for x in places:
+        errors = [[value[x] - low[x]], [high[x] - value[x]]]
+        ax.errorbar(x, value[x], errors, fmt="o", color=f"C{x}", capsize=3)
+    names = [plain(text) for text in link["condition"].values]
+    ax.set_xticks(places, names, fontsize="small", rotation=20 * (len("".join(names)) > 24))
+    p_values = link[f"{name}_difference_p_value"].values
+    verdict = f"p = {np.nanmin(p_values):.2g}" if np.isfinite(p_values).any() else "not tested"
+    ax.set(xlim=(-0.6, len(value) - 0.4), ylabel=label, title=f"{name.capitalize()}: {verdict}")
+
+
+def add_conditions(report: Report, result: xr.Dataset) -> None:
+    """Add each condition's network, and the links that any of them has."""
+    if "condition_response" not in result:
+        return
+    names = result["condition"].values
+    n_rows = -(-len(names) // 3)
+    figure = Figure((11, 4 * n_rows), layout="constrained")
+    for number, name in enumerate(names):
+        ax = figure.add_subplot(n_rows, min(3, len(names)), number + 1)
+        plot_network(result, ax, condition=name)
+    report.add_figure("Each condition's network", figure, "Red: the link differs.")
+    shown = result["condition_significant"].values.any(axis=0) | result["significant"].values
+    if not (links := [link for link in ranked_links(result) if shown[link]][:_MOST_LINKS]):
+        return
+    widths = [2, *[2] * ("response_difference" in result), 1.2, 1.2]
+    figure = Figure((11, 3 * len(links)), layout="constrained")
+    rows = figure.subplots(len(links), len(widths), squeeze=False, width_ratios=widths)
+    for row, (i, j) in zip(rows, links, strict=True):
+        link = result.isel(target=i, source=j)
+        plot_conditions(result, row[0], source=j, target=i)
+        if "response_difference" in result:
+            lines = _draw(link, "response_difference", "contrast", row[1], len(names))
+            row[1].legend(lines, map(plain, link["contrast"].values), fontsize="x-small")
+            row[1].set_title("Difference")
+        _draw_feature(link, "gain", row[-2])
+        _draw_feature(link, "delay", row[-1])
+        for ax in row:
+            ax.title.set_fontsize("medium")
+    caption = (
+        "Bands and bars: pointwise 95%. The gain is the area of the response about its peak. Each "
+        "p-value is corrected across links, and is the least of any two conditions."
+    )
+    report.add_figure(
+        "Links by condition", figure, caption + " Grey: people." * ("person" in result)
+    )

@@ -1,0 +1,111 @@
+"""The route to sources that the user names, alone or beside those that are found."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...inverse import Sources, given_sources
+from ...inverse.given import joined_sources
+from ...inverse.linked import linked_place, room_to_scan
+from ...io.places import Places
+from ...numerics import InputError, Status
+from ...numerics.errors import listed
+from ...numerics.tracing import to_host
+from ..common.progress import Progress
+from .cautions import NoResponse, caution_about
+from .extraction import Extraction, filtered, sum_lags
+from .prepare import Prepared
+
+_MOST_OTHERS = 4
+_PARTS_OF_THE_MODEL = ("model_transition", "model_gain", "model_output")
+
+
+def at_places(
+    prepared: Prepared, places: Places, find: Callable[[], Extraction] | None, progress: Progress
+) -> Extraction:
+    """Filter for the given places, for any sources that `find` adds, and for what drives them."""
+    progress.step("Filtering for the given places")
+    sources, count = _described(prepared, places.positions, places.directions), len(places.names)
+    if sources.status != Status.OK:
+        raise InputError("the data cannot tell the given places apart; give fewer")
+    for number in np.flatnonzero(~np.asarray(sources.reliable)):
+        progress.caution(
+            f"The activity at {places.names[number]} does not stand out from the noise and the "
+            "activity around it, so none of its links counts as significant; check its place."
+        )
+    if find is not None and not prepared.summary.plan.resting:
+        sources = _beside_found(prepared, sources, find, progress)
+    shown = len(sources.positions)
+    progress.step("Seeking sources that are linked with them")
+    extraction = _with_others(prepared, sources, progress)
+    assert extraction.sources is not None
+    sources = extraction.sources
+    stem, numbers = ("X", range(1, 99)) if find is None else ("S", range(count + 1, 199))
+    free = (name for number in numbers if (name := f"{stem}{number}") not in places.names)
+    names = places.names + [next(free) for _ in sources.positions[count:]]
+    caution_about(sources, names, progress, count, shown)
+    if others := [
+        f"{name} at ({', '.join(f'{1e3 * x:.0f}' for x in place)}) mm"
+        for name, place in zip(names[shown:], sources.positions[shown:], strict=True)
+    ]:
+        progress.caution(
+            f"Activity elsewhere leads or follows these sources: {listed(others)}. It is part of "
+            "the model, so a path through it is no link"
+            + ("; --also-found shows its links." if find is None else ".")
+        )
+    return extraction._replace(names=names, given=places, n_others=len(others) * (find is None))
+
+
+def _described(prepared: Prepared, positions: np.ndarray, directions: Any = None) -> Sources:
+    assert prepared.head is not None
+    constants, scene = prepared.constants, (prepared.sensors, prepared.head)
+    options: Any = {"options": constants.sources, "filter_options": constants.filters}
+    return to_host(
+        given_sources(prepared.summary, positions, *scene, directions=directions, **options)
+    )
+
+
+def _beside_found(
+    prepared: Prepared, given: Sources, find: Callable[[], Extraction], progress: Progress
+) -> Sources:
+    """Add the sources that are found, but for those that are a given one."""
+    try:
+        found = find().sources
+    except NoResponse:
+        progress.caution("There is no evoked response, so no source of one was added.")
+        return given
+    assert found is not None
+    gaps = np.array([min(math.dist(x, y) for y in given.positions) for x in found.positions])
+    return joined_sources(given, found, gaps > prepared.constants.sources.widest[0])
+
+
+def _with_others(prepared: Prepared, sources: Sources, progress: Progress) -> Extraction:
+    assert prepared.head is not None
+    extraction, options, count = filtered(prepared, sources), prepared.constants.sources, 0
+    if not options.linked or len(sources.positions) < 2:
+        return extraction
+    sums = sum_lags(prepared, extraction)
+    while count < _MOST_OTHERS and room_to_scan(prepared.summary, sources):
+        scene = prepared.summary, sums, sources, prepared.sensors, prepared.head
+        if (place := linked_place(*scene, options)) is None:
+            return filtered(prepared, sources) if count else extraction
+        sources = joined_sources(sources, _described(prepared, place[None]), np.ones(1, bool))
+        count += 1
+    progress.caution(
+        "The head could not be searched to the end for sources that drive these, and one that is "
+        "missing can make a false link; give fewer places, or those of all the active sources."
+    )
+    return filtered(prepared, sources)
+
+
+def without_others(result: xr.Dataset, count: int) -> Any:
+    """Cut the last `count` sources out of a result, but for their places."""
+    if not count:
+        return result
+    places = ("other", "xyz"), result["position"].values[-count:], {"units": "m"}
+    shown = result.isel(source=slice(-count), target=slice(-count))
+    shown = shown.drop_vars(_PARTS_OF_THE_MODEL).assign(other_position=places)
+    return shown.assign_attrs(n_sources=shown.sizes["source"])

@@ -1,0 +1,151 @@
+"""Several runs of one person: each prepared on its own, and then pooled."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ...inverse import pool_runs
+from ...inverse.runs import pooled_fields
+from ...inverse.sources import within_range
+from ...io.head_shape import head_shape
+from ...io.opening import open_recording
+from ...io.recording import events_among
+from ...numerics import InputError
+from ...timeseries import shared_timing
+from ..common.constants import Constants
+from ..common.geometry import label
+from ..common.link_variables import Variables
+from ..common.progress import Progress
+from .corrections import Wanted, check_wanted
+from .prepare import Opened, Prepared, measure_run, open_run, prepare
+
+
+def as_runs(recording: Any) -> list[Any]:
+    runs = list(recording) if isinstance(recording, list | tuple) else [recording]
+    if not runs:
+        raise InputError("the list of runs is empty; give one recording or more")
+    return runs
+
+
+def prepare_runs(
+    runs: Sequence[Any],
+    progress: Progress,
+    *,
+    constants: Constants,
+    wanted: Wanted,
+    mains: float | None,
+    **opening: Any,
+) -> Prepared:
+    """Do as `prepare` for one run or several. All are opened and checked before any is averaged."""
+    if len(runs) == 1:
+        return prepare(
+            runs[0], progress, constants=constants, wanted=wanted, mains=mains, **opening
+        )
+    check_wanted(wanted, constants.corrections)
+    movements = _one_each(
+        "movement", wanted.movement, len(runs), wanted.moves("auto", "off", "coils")
+    )
+    files = {
+        name: _one_each(name, opening[name], len(runs), opening[name] is None)
+        for name in ("stim_events", "side_files")
+    }
+    opened: list[Opened] = []
+    for number, run in enumerate(runs):
+        with _of_run(number, run, progress) as notes:
+            own = opening | {name: values[number] for name, values in files.items()}
+            first = opened[0].placed if opened else None
+            opened.append(_open(run, notes, constants=constants, first=first, **own))
+            _check_alike(opened, notes)
+    prepared = []
+    for number, timing in enumerate(shared_timing([one.timing for one in opened])):
+        with _of_run(number, runs[number], progress) as notes:
+            one, asked = (
+                opened[number]._replace(timing=timing),
+                wanted._replace(movement=movements[number]),
+            )
+            prepared.append(measure_run(one, notes, constants, asked, mains, 1 / len(runs)))
+    return _pooled(prepared)
+
+
+def _open(run: Any, notes: Progress, **opening: Any) -> Opened:
+    """Open a run, which needs only some of the chosen kinds of event."""
+    if np.size(opening["event"]) > 1:
+        run = open_recording(run, side_files=opening.pop("side_files"))
+        stimulus = {k: v for k, v in opening.items() if k.startswith("stim_") or k == "event"}
+        opening["event"] = events_among(run, **stimulus) or opening["event"]
+    return open_run(run, notes, **opening)
+
+
+def _one_each(name: str, value: Any, count: int, shared: bool) -> list[Any]:
+    if shared:
+        return [value] * count
+    if not isinstance(value, list | tuple) or len(value) != count:
+        raise InputError(
+            f"{name} belongs to one run, and there are {count}; leave it out, or in Python pass a "
+            "list with an entry for each run"
+        )
+    return list(value)
+
+
+@contextmanager
+def _of_run(number: int, run: Any, progress: Progress) -> Iterator[Progress]:
+    """Put the run's number before whatever is said of it."""
+    try:
+        yield progress.of(f"Run {number + 1}")
+    except InputError as error:
+        raise InputError(f"in run {number + 1} ({label(run)}), {error}") from error
+
+
+def _check_alike(opened: list[Opened], notes: Progress) -> None:
+    first, last = opened[0].placed, opened[-1].placed
+    if not np.isclose(first.info["lowpass"], last.info["lowpass"], rtol=0.01):
+        raise InputError("the low-pass differs from that of run 1; filter all runs alike")
+    for number, other in enumerate(opened[:-1]):
+        if np.array_equal(other.ranges, opened[-1].ranges):
+            raise InputError(f"the data are those of run {number + 1}; give each run once")
+    shapes = head_shape(first.info), head_shape(last.info)
+    if shapes[0].shape != shapes[1].shape or not np.allclose(*shapes, atol=1e-3):
+        notes.caution(
+            "The digitised head differs from that of run 1, whose head is used. Check that these "
+            "are one person's runs, with the same landmarks."
+        )
+
+
+def _pooled(runs: list[Prepared]) -> Prepared:
+    first = runs[0]
+    assert first.geometry.head is not None
+    weights = [
+        len(run.stream.recording.onsets) or np.diff(run.stream.recording.spans).sum()
+        for run in runs
+    ]
+    pool = pool_runs(
+        [x.summary for x in runs], [x.sensors for x in runs], weights=np.array(weights)
+    )
+    return first._replace(
+        average=pooled_fields(pool.maps, [run.average for run in runs]),
+        summary=pool.statistics,
+        sensors=within_range(pool.sensors, pool.statistics.white),
+        head=first.geometry.head.for_sensors(pool.sensors),
+        pool=pool,
+        pooled=tuple(runs),
+    )
+
+
+def run_variables(prepared: Prepared) -> Variables:
+    """Return what was used of each run, and where its head was."""
+    runs, names = prepared.runs, prepared.sensors.names
+    recordings = [run.stream.recording for run in runs]
+    used = [np.isin(names, np.array(run.sensors.names)[~run.quality.noisy]) for run in runs]
+    centres = np.array([run.geometry.centre_in_device for run in runs])
+    seconds = [np.diff(one.spans).sum() / one.sfreq for one in recordings]
+    return {
+        "run": ("run", 1 + np.arange(len(runs))),
+        "run_stimuli": ("run", [len(one.onsets) for one in recordings]),
+        "run_duration": ("run", seconds, {"units": "s"}),
+        "run_shift": (("run", "xyz"), centres - centres[0], {"units": "m"}),
+        "run_channel_used": (("run", "channel"), used),
+        "run_rank": ("run", [int(run.summary.white.rank) for run in runs]),
+        "run_sss": ("run", [run.quality.corrections.sss for run in runs]),
+    }

@@ -1,0 +1,213 @@
+"""From the finished results of several people to the links that they share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from ...dynamics import Features, GroupLinks, compare_people, group_links
+from ...dynamics.assessment import check_test
+from ...dynamics.comparison import contrasts
+from ...dynamics.people import FEWEST_PEOPLE, mean_over_people, signed_gains
+from ...io.output import PathLike
+from ...io.result import Result, make_result
+from ...numerics import InputError, in_float64
+from ...numerics.errors import listed
+from ...numerics.tracing import to_host
+from ..common.condition_variables import condition_variables, estimate_variables
+from ..common.link_variables import LINK, Variables
+from ..common.outputs import check_paper_output, write_for_paper
+from ..common.progress import Progress
+from .matched import Matched, match_people
+from .people import named_results
+
+REACH = 0.03
+
+
+@in_float64
+def group(
+    results: Any,
+    *,
+    groups: Any = None,
+    reach: float = REACH,
+    alpha: float = 0.05,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    figures: str | None = None,
+) -> Result:
+    """Match sources across people, and count, average and test their links.
+
+    Parameters
+    ----------
+    results : list or dict of results, or of their folders
+        One of `analyze`, `compare` or `connect` for each person; a dict names them. Those of
+        `compare` are also tested for paired differences between their conditions.
+    groups : list or dict of str, optional
+        Each person's group, in order or by name. Groups are then compared in place of conditions.
+    reach : float
+        Metres from the others' mean place within which a source counts as the same. Places are in
+        MNI coordinates if every result has those. Series without places are matched by name.
+    alpha : float
+        The accepted chance of any false link, and that of any false difference.
+    out, overwrite, progress, figures
+        As in `analyze`.
+    """
+    check_test(None, alpha)
+    check_paper_output(out, overwrite, figures, "group")
+    steps = Progress(progress)
+    result = group_result(named_results(results), {}, groups, reach, alpha, steps)
+    if out is not None:
+        write_group(result, out, overwrite, figures, steps)
+    return result
+
+
+def write_group(
+    result: Result, out: PathLike, overwrite: bool, figures: str | None, progress: Progress
+) -> None:
+    from ...viz.group_report import group_report  # Matplotlib loads only for a report
+
+    write_for_paper(out, result, lambda: group_report(result), overwrite, figures, progress)
+
+
+def group_result(
+    people: Mapping[str, xr.Dataset],
+    failures: Mapping[str, str],
+    groups: Any,
+    reach: float,
+    alpha: float,
+    progress: Progress,
+) -> Result:
+    """Summarise the `people`, and list those without a result with the reasons for that."""
+    if len(people) < 2:
+        raise InputError(f"a group needs two or more results, and has {len(people)}; give more")
+    if not 0 < reach < 0.2:
+        raise InputError(f"reach is {reach}; give metres, or millimetres for --match-mm")
+    labels = _labels(groups, list(people))
+    for name, reason in failures.items():
+        progress.caution(f"{name} is left out, because {reason.rstrip('.')}.")
+    progress.step(f"Matching the sources of {len(people)} people")
+    matched = match_people(people, reach, progress)
+    own_alpha = max(float(one.attrs.get("alpha", 0.05)) for one in people.values())
+    levels = {"sfreq": matched.sfreq, "alpha": alpha, "own_alpha": own_alpha}
+    responses, delays = matched.responses("impulse_response"), matched.delays("")
+    found = to_host(group_links(responses, delays, **levels))
+    variables = matched.variables | {
+        "n_people": (LINK, found.n_people),
+        "link_count": (LINK, found.count),
+        "p_value": (LINK, found.p_value),
+        "significant": (LINK, found.significant),
+        "person_significant": (("person", *LINK), np.isfinite(delays)),
+        "person_delay": (("person", *LINK), delays, {"units": "s"}),
+        "person_gain": (("person", *LINK), found.gains),
+        "person_response": (("person", *LINK, "lag"), responses),
+        "left_out": ("left_out", np.array(list(failures), str)),
+        "left_out_reason": ("left_out", np.array(list(failures.values()), str)),
+    }
+    names = "gain", "delay", "impulse_response"
+    for name, feature, mean in zip(names, Features._fields, found.means, strict=True):
+        variables |= estimate_variables(name, feature, mean)
+    design, sides = "none", None
+    if labels is not None:
+        design, sides = "groups", _of_groups(labels, responses, delays, found)
+        variables["person_group"] = ("person", labels)
+    elif conditions := _shared_conditions(people, progress):
+        design, sides = "paired", _of_conditions(conditions, matched)
+    if sides is not None:
+        variables |= _differences(sides, found, np.isfinite(delays), design, levels, progress)
+    settings = levels | matched.settings | {"reach": reach, "design": design}
+    return make_result(
+        "group", variables, {}, settings | {"cautions": "\n".join(progress.cautions)}
+    )
+
+
+def _labels(groups: Any, people: list[str]) -> list[str] | None:
+    if groups is None:
+        return None
+    if isinstance(groups, Mapping):
+        if missing := [name for name in people if name not in groups]:
+            raise InputError(f"there is no group for {listed(missing)}; give each person one")
+        groups = [groups[name] for name in people]
+    labels = [str(label) for label in np.ravel(groups)]
+    if len(labels) != len(people) or len(set(labels)) < 2:
+        raise InputError(
+            f"there are {len(labels)} labels of {len(set(labels))} groups for {len(people)} "
+            "people; give each person one, of two or more groups"
+        )
+    return labels
+
+
+def _shared_conditions(people: Mapping[str, xr.Dataset], progress: Progress) -> list[str]:
+    each: list[Any] = [
+        one["condition"].values.tolist() if "condition_gain" in one else []
+        for one in people.values()
+    ]
+    if len(set(map(frozenset, each))) == 1:
+        return each[0]
+    progress.caution(
+        "The results differ in their conditions, so only the links of all conditions together are "
+        "used; to test differences, run compare with the same conditions for everyone."
+    )
+    return []
+
+
+def _of_groups(
+    labels: list[str], responses: np.ndarray, delays: np.ndarray, found: GroupLinks
+) -> dict[str, Features]:
+    """Return everyone's features for each group, and NaN for those who are not in it."""
+
+    def only(values: Any, name: str) -> np.ndarray:
+        return np.where(np.equal(labels, name), values.T, np.nan).T
+
+    every = found.gains, delays, responses
+    return {name: Features(*(only(x, name) for x in every)) for name in dict.fromkeys(labels)}
+
+
+def _of_conditions(names: list[str], matched: Matched) -> dict[str, Features]:
+    sides = {}
+    for name in names:
+        own = matched._replace(people=[one.sel(condition=name) for one in matched.people])
+        gains = own.links("condition_gain") * own.link_signs
+        sides[name] = Features(gains, own.delays("condition_"), own.responses("condition_response"))
+    return sides
+
+
+def _differences(
+    sides: dict[str, Features],
+    whole: GroupLinks,
+    has: np.ndarray,
+    design: str,
+    levels: dict[str, Any],
+    progress: Progress,
+) -> Variables:
+    """Test the gains and the delays of the links that the whole group, or any side, has."""
+    each = [to_host(group_links(x.response, x.delay, **levels)) for x in sides.values()]
+    present = np.array([one.significant for one in each])
+    gains = [signed_gains(x.gain, whole.gains, has) for x in sides.values()]
+    delays = np.stack([x.delay for x in sides.values()], axis=1)
+    values = np.stack([np.stack(gains, axis=1), delays], axis=1)  # (person, feature, side, link)
+    earlier, later = contrasts(len(sides))
+    tested = whole.significant | present[earlier] | present[later]
+    pair = (np.where(tested, values[:, :, side], np.nan) for side in (earlier, later))
+    change, p_values = to_host(compare_people(*pair, paired=design == "paired"))
+    if not np.isfinite(p_values).any():
+        progress.caution(
+            f"No difference could be tested: that takes a significant link, and {FEWEST_PEOPLE} "
+            "people on each side who have its sources."
+        )
+
+    def features(estimate: Any, response: Any) -> Features:
+        gain, delay = (jax.tree.map(lambda x, row=row: x[row], estimate) for row in (0, 1))
+        return Features(gain, delay, response)
+
+    responses = jax.tree.map(lambda *x: np.stack(x), *(one.means.response for one in each))
+    links = features(to_host(mean_over_people(values)), responses)
+    tests = features(change, None), features(p_values, None)
+    return condition_variables(list(sides), links, present, *tests) | {
+        "different": (LINK, (p_values <= levels["alpha"]).any(axis=(0, 1))),
+        "condition_count": (("condition", *LINK), [one.count for one in each]),
+        "person_condition_gain": (("person", "condition", *LINK), values[:, 0]),
+        "person_condition_delay": (("person", "condition", *LINK), values[:, 1], {"units": "s"}),
+    }

@@ -1,0 +1,186 @@
+"""People's sources under common numbers and signs, and their links in that order."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ...dynamics.people import aligned_signs, mean_over_people, on_grid
+from ...inverse.matching import match_places
+from ...numerics import InputError
+from ...numerics.errors import listed
+from ..common.link_variables import Variables
+from ..common.progress import Progress
+
+_LATENCIES = 0.02  # seconds by which one source's response may differ between people
+_SHARED_SETTINGS = ("route", "method", "modality", "head_model", "n_resamples", "alpha")
+
+
+class Matched(NamedTuple):
+    """`rows` (person, source) are each person's own numbers of the sources, or -1."""
+
+    people: list[xr.Dataset]
+    rows: np.ndarray
+    signs: np.ndarray
+    sfreq: float
+    lags: np.ndarray
+    variables: Variables
+    settings: dict[str, Any]
+
+    @property
+    def link_signs(self) -> np.ndarray:
+        return self.signs[:, None] * self.signs[..., None]
+
+    def links(self, name: str) -> np.ndarray:
+        """Return a variable as (person, target, source), with NaN for what a person lacks."""
+        return self._ordered([one[name].values for one in self.people])
+
+    def delays(self, prefix: str) -> np.ndarray:
+        has = self.links(f"{prefix}significant") == 1
+        return np.where(has, self.links(f"{prefix}delay"), np.nan)
+
+    def responses(self, name: str) -> np.ndarray:
+        """A response is a sum over samples, so it scales with their length."""
+        each = [
+            on_grid(one[name].values * _rate(one) / self.sfreq, one["lag"].values, self.lags)
+            for one in self.people
+        ]
+        return self._ordered(each) * self.link_signs[..., None]
+
+    def _ordered(self, each: list[Any]) -> np.ndarray:
+        return _taken([x.swapaxes(0, 1) for x in _taken(each, self.rows)], self.rows, True)
+
+
+def _rate(result: xr.Dataset) -> float:
+    return float(result.attrs["sfreq"])
+
+
+def _taken(each: list[Any], rows: np.ndarray, swap: bool = False) -> Any:
+    """Take each person's `rows`, with NaN for -1, and `swap` the first two axes back."""
+    found = [
+        np.concatenate([values, np.full((1, *np.shape(values)[1:]), np.nan)])[own]
+        for values, own in zip(each, rows, strict=True)
+    ]
+    return np.stack(found).swapaxes(1, 2) if swap else found
+
+
+def _flags(result: xr.Dataset, name: str, default: bool) -> np.ndarray:
+    return result[name].values if name in result else np.full(result.sizes["source"], default)
+
+
+def match_people(named: Mapping[str, xr.Dataset], reach: float, progress: Progress) -> Matched:
+    """Match the reliable sources, and say who lacks one that most have."""
+    people = list(named.values())
+    frame, places = _places(named, progress)
+    own_names = [one["source"].values.astype(str) for one in people]
+    sure = [np.flatnonzero(_flags(one, "reliable", True)) for one in people]
+    if places is None:
+        known = list(dict.fromkeys(name for names in own_names for name in names))
+        numbers = [np.array([known.index(name) for name in names]) for names in own_names]
+    else:
+        numbers = match_places([x[own] for x, own in zip(places, sure, strict=True)], reach)
+    rows = np.full((len(people), np.concatenate(numbers).max(initial=-1) + 1), -1)
+    if not rows.size:
+        raise InputError("nobody has a reliable source; read the cautions of their own results")
+    for row, found, own in zip(rows, numbers, sure, strict=True):
+        row[found] = own
+    # Those that most people have come first, in the order in which those people have them.
+    ranks = np.nanmean(np.where(rows >= 0, rows, np.nan), axis=0)
+    rows = rows[:, np.lexsort([ranks, (rows >= 0).mean(axis=0) < 0.5])]
+    theirs = np.array([np.append(x, "")[own] for x, own in zip(own_names, rows, strict=True)])
+    names = _names(people, rows, theirs, by_name=places is None)
+    sfreq = max(map(_rate, people))
+    lags = np.arange(int(min(one["lag"].values[-1] for one in people) * sfreq + 1e-6) + 1) / sfreq
+    signs = _signs(people, rows, sfreq)
+    variables: Variables = {
+        "source": ("source", names),
+        "target": ("target", names),
+        "person": ("person", list(named)),
+        "lag": ("lag", lags, {"units": "s"}),
+        "source_count": ("source", (rows >= 0).sum(axis=0), {"long_name": "people"}),
+        "has_source": (("person", "source"), rows >= 0),
+        "person_source": (("person", "source"), theirs),
+        "person_sign": (("person", "source"), signs * (rows >= 0)),
+        "person_unreliable": (
+            "person",
+            [len(x) - len(y) for x, y in zip(own_names, sure, strict=True)],
+        ),
+        "person_cautions": ("person", [one.attrs.get("cautions", "") for one in people]),
+    }
+    if places is not None:
+        variables |= _place_variables(people, places, rows, frame)
+    for name, has in zip(names, rows.T >= 0, strict=True):
+        if 0.5 <= has.mean() < 1:
+            lacking = listed(np.array(list(named))[~has], 12)
+            progress.caution(f"No reliable source matches {name} in {lacking}.")
+    settings: dict[str, Any] = {"matched_in": frame}
+    for key in _SHARED_SETTINGS:
+        values = dict.fromkeys(str(one.attrs[key]) for one in people if key in one.attrs)
+        settings[f"people_{key}"] = ", ".join(values) or None
+    return Matched(people, rows, signs, sfreq, lags, variables, settings)
+
+
+def _places(named: Mapping[str, xr.Dataset], progress: Progress) -> tuple[str, Any]:
+    """Return the frame in which sources are matched, and everyone's places in it."""
+    people = list(named.values())
+    placed = [name for name, one in named.items() if "position" in one]
+    if not placed:
+        return "names", None
+    if len(placed) < len(people):
+        raise InputError(f"only {listed(placed)} have positions; give results of one kind")
+    if not (lacking := [name for name, one in named.items() if "mni_position" not in one]):
+        return "mni", [one["mni_position"].values for one in people]
+    progress.caution(
+        f"There are no MNI coordinates for {listed(lacking)}, so all sources are matched in head "
+        "coordinates about each head's centre, which ignores its size and tilt."
+    )
+    origins = np.array([one.attrs["origin"] for one in people])
+    shifts = origins.mean(axis=0) - origins
+    return "head", [one["position"].values + x for one, x in zip(people, shifts, strict=True)]
+
+
+def _names(
+    people: list[xr.Dataset], rows: np.ndarray, theirs: np.ndarray, by_name: bool
+) -> list[str]:
+    """Keep a name that users gave, and number the other sources."""
+    flags = [_flags(one, "given", by_name) for one in people]
+    given, names = np.stack(_taken(flags, rows)) == 1, []
+    for number, (own, kept) in enumerate(zip(theirs.T, given.T, strict=True)):
+        names.append(
+            str(Counter(own[kept]).most_common(1)[0][0]) if kept.any() else f"S{number + 1}"
+        )
+    return names if len(set(names)) == len(names) else [f"S{x + 1}" for x in range(len(names))]
+
+
+def _signs(people: list[xr.Dataset], rows: np.ndarray, sfreq: float) -> np.ndarray:
+    """Series without places keep their signs, which are those of their units."""
+    if "orientation" not in people[0]:
+        return np.ones(rows.shape)
+    last = min((one["time"].values[-1] for one in people if "source_average" in one), default=0)
+    times = np.arange(max(1, last * sfreq)) / sfreq
+    waveforms = [
+        on_grid(one["source_average"].values, one["time"].values, times)
+        * _flags(one, "evoked", True)[:, None]
+        if "source_average" in one
+        else np.zeros((one.sizes["source"], len(times)))
+        for one in people
+    ]
+    directions = [one["orientation"].values for one in people]
+    courses, axes = (np.nan_to_num(_taken(x, rows)) for x in (waveforms, directions))
+    return np.asarray(aligned_signs(courses, axes, round(_LATENCIES * sfreq)))
+
+
+def _place_variables(
+    people: list[xr.Dataset], places: list[np.ndarray], rows: np.ndarray, frame: str
+) -> Variables:
+    metres, each = {"units": "m"}, np.stack(_taken(places, rows))
+    variables: Variables = {
+        "xyz": ("xyz", list("xyz")),
+        "person_position": (("person", "source", "xyz"), each, metres),
+    }
+    in_head = np.stack(_taken([one["position"].values for one in people], rows))
+    for name, values in ("position", in_head), *[("mni_position", each)] * (frame == "mni"):
+        variables[name] = ("source", "xyz"), np.asarray(mean_over_people(values).value), metres
+    return variables

@@ -1,0 +1,124 @@
+"""``megjax sweep`` on a BIDS data set: each person's analysis, and then the group's."""
+
+import tempfile
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...io.output import REPORT, RESULT, PathLike, check_output, write_files
+from ...io.result import Result, load_result
+from ...io.study import DESCRIPTION, find_runs, read_groups, write_description
+from ...io.sweep_file import Entry, StudyFile
+from ...io.tidy import table_files
+from ...numerics import InputError, in_float64
+from ...numerics.programs import make_room
+from ..analyze import analyze
+from ..common.couplings import LinkOptions, check_options
+from ..common.outputs import check_paper_output
+from ..common.progress import Progress
+from ..compare import compare
+from ..compare.design import check_plan
+from ..group import REACH, group_result, write_group
+from .checkpoint import discard_checkpoint
+from .chunks import Chunk, describe
+from .engine import run_chunks
+from .fingerprint import fingerprint
+from .recordings import CHUNKS, open_checkpoint, recording_digest
+
+
+@dataclass(frozen=True)
+class People:
+    """The work of a study. Called with a person's number, it returns the bytes of their files."""
+
+    runs: list[list[Path]]
+    options: dict[str, Any]
+
+    def __call__(self, number: int) -> Chunk:
+        workflow = compare if self.options.keys() & {"events", "windows"} else analyze
+        if not self.runs[number]:
+            return Chunk({}, np.array(["there is no recording of this task and session"]))
+        make_room()
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+            try:
+                workflow(self.runs[number], out=folder, progress=False, **self.options)
+            except Exception as error:
+                return Chunk({}, np.array([describe(error)]))
+            files = {path.name: np.fromfile(path, np.uint8) for path in Path(folder).iterdir()}
+        return Chunk(files, np.array([""]))
+
+
+@in_float64
+def sweep_study(
+    study: StudyFile,
+    out: PathLike,
+    *,
+    client: Any = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Result:
+    """Analyse every person into ``out/sub-*``, and write the group's result and report into `out`.
+
+    Finished people wait in ``out/chunks`` until all are done, so the same call resumes.
+    """
+    out, options, figures = Path(out), study.analysis, study.analysis.get("figures")
+    runs = find_runs(study.root, study.task, study.session, options.get("modality"))
+    groups = None if study.group_by is None else read_groups(study.root, study.group_by, runs)
+    _check(study, out, list(runs), overwrite)
+    identity = {f"the setting {name}": fingerprint(value) for name, value in options.items()}
+    identity["the list of people"] = fingerprint(list(runs))
+    for name, paths in runs.items():
+        digests = [recording_digest(Entry(name, path, options)) for path in paths]
+        identity[f"the data of {name}"] = fingerprint(digests)
+    checkpoint = open_checkpoint(out / CHUNKS, identity, overwrite)
+    work, steps = People(list(runs.values()), options), Progress(progress)
+    steps.step(f"Analysing {len(runs)} people")
+    chunks = run_chunks(
+        work, [1] * len(runs), checkpoint=checkpoint, client=client, progress=progress
+    )
+
+    failures = {x: str(y.reasons[0]) for x, y in zip(runs, chunks, strict=True) if not y.outputs}
+    if len(failures) == len(runs):
+        discard_checkpoint(out / CHUNKS)
+        raise InputError(f"every person failed, the first because {chunks[0].reasons[0]}")
+    write_files(out, {DESCRIPTION: write_description}, overwrite=True)
+    for name, chunk in zip(runs, chunks, strict=True):
+        if chunk.outputs:
+            writers = {file: partial(np.ndarray.tofile, x) for file, x in chunk.outputs.items()}
+            write_files(out / name, writers, overwrite=True)
+        else:  # An earlier result would pass for this run's.
+            for file in RESULT, REPORT, *table_files("compare"):
+                (out / name / file).unlink(missing_ok=True)
+    if len(runs) - len(failures) < 2:
+        raise InputError(
+            f"only one person has a result, which is in {out}, and a group needs two"
+            + "".join(f"; {name} failed because {why}" for name, why in [*failures.items()][:1])
+        )
+    people = {name: load_result(out / name) for name in runs if name not in failures}
+    limits = study.reach or REACH, options.get("alpha", 0.05)
+    result = group_result(people, failures, groups, *limits, steps)
+    result.attrs |= {"title": study.title or "megjax study", "task": study.task or "none"}
+    write_group(result, out, overwrite, figures, steps)
+    if not any(chunk.passing for chunk in chunks):
+        discard_checkpoint(out / CHUNKS)
+    return result
+
+
+def _check(study: StudyFile, out: Path, people: list[str], overwrite: bool) -> None:
+    options = study.analysis
+    check_options(LinkOptions(**{x: options[x] for x in LinkOptions._fields if x in options}))
+    if options.get("n_resamples") == 0:
+        raise InputError("a group counts the links that pass their tests; leave out resamples = 0")
+    if options.keys() & {"events", "windows"}:
+        check_plan(None, options.get("events"), options.get("windows"))
+    if out.resolve() == study.root.resolve():
+        raise InputError(f"{out} is the data set itself; write into {out / 'derivatives/megjax'}")
+    check_paper_output(out, overwrite, options.get("figures"), "group")
+    # An interrupted run has checked these, and may have written some.
+    if not (out / CHUNKS).exists():
+        check_output(out, overwrite, [DESCRIPTION])
+        for name in people:
+            check_paper_output(out / name, overwrite, options.get("figures"), "compare")
