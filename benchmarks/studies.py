@@ -67,6 +67,14 @@ def rest(seed, off=0.0, links=LINKS, n_sources=2, empty=False):
     return _links(mj.analyze(raw, positions=places, progress=False), truth)
 
 
+def beside(seed):
+    """The second place is 25 mm from the true target, which is not named. It has no link."""
+    person = Person(seed)
+    places = person.positions + [[0, 0, 0], [0, -0.025, -0.005]]
+    result = mj.analyze(person.run(rest=True), positions=places, progress=False)
+    return _links(result, np.zeros((2, 2), bool))
+
+
 def conditions(seed, row):
     """Even seeds shuffle single trials, and odd ones blocks of twenty."""
     first, second, differs = CONDITIONS[row]
@@ -94,6 +102,7 @@ ROWS = {
     "rest-5mm": lambda seed: rest(seed, 0.005),
     "rest-unlinked": lambda seed: rest(seed, 0.005, ()),
     "rest-empty": lambda seed: rest(seed, 0.005, empty=True),
+    "rest-beside": beside,
     "rest-driven": lambda seed: rest(seed, 0.005, DRIVEN, 3),
     **{row: lambda seed, row=row: conditions(seed, row) for row in CONDITIONS},
 }

@@ -169,9 +169,9 @@ CANNOT_FAIL = {
     *("synchronization_index", "phase_latency", "predict_waveforms", "evoked_components"),
     *("clean", "correlations", "evoked_statistics", "evoked_sums", "find_mains", "fluctuations"),
     *("point_sensors", "lag_sums", "remove_noise", "source_correlations", "source_series"),
-    *("source_responses", "remove_conditions", "remove_periodic", "white_noise"),
+    *("source_responses", "remove_conditions", "remove_periodic", "white_noise", "pool_runs"),
     # These mark what they leave out, by NaN for an absent link, `valid`, or `rank`.
-    *("delays", "erd_ers", "whitener"),
+    *("compare_people", "delays", "erd_ers", "group_links", "whitener"),
 }
 
 

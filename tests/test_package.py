@@ -26,7 +26,7 @@ KERNEL_MODULES = [
 # These run on the host: their values decide the shapes of what they return.
 HOST = {
     *("calibration_coils", "find_interference", "fractional_lags", "select_dipoles"),
-    *("add_linked_sources", "linked_map", "source_grid", "stimulus_timing"),
+    *("add_linked_sources", "linked_map", "shared_timing", "source_grid", "stimulus_timing"),
 }
 
 

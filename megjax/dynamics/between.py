@@ -91,7 +91,8 @@ def _gains(
     size = next_fast_len(n_times + 2 * taps.shape[-1], real=True)
     spectra = jnp.fft.rfft(rows - rows.sum(axis=1, keepdims=True) / n_times, size)
     stretches = jnp.cumsum(good) * (_STRETCHES / (good.sum() + 1))
-    samples = jnp.where(starts[:, None] < 0, NEVER, starts[:, None] + np.arange(responses.shape[1]))
+    samples = starts[:, None] + np.arange(responses.shape[1])
+    samples = jnp.where(samples < 0, NEVER, samples)
 
     def of_target(target: Array) -> tuple[Array, Array]:
         sent = jnp.fft.rfft(taps[target] * (unit / unit[target])[:, None], size) * spectra

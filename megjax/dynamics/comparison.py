@@ -69,7 +69,8 @@ class Comparison(NamedTuple):
     Attributes
     ----------
     links : Features of Estimate, each (condition, target, source) and the response's lag
-        A delay is NaN where the condition does not have the link.
+        A gain is positive in the condition where the link is strongest, so that more is stronger. A
+        delay is NaN where the condition does not have the link.
     significant, p_value : (condition, target, source)
         The test of `assess_links`, corrected across conditions too.
     differences : Features of Estimate, each (contrast, target, source) and the response's lag
@@ -252,6 +253,7 @@ def _features(found: Regressions, has: Array, real: Array, sfreq: float) -> tupl
 
     centres = jnp.where(has, lag_of(responses[None])[0], peak)
     window = lobe_window(centres, lobe_width(template, peak), len(lags))
+    window *= jnp.sign(jnp.sum(window * template, axis=-1, keepdims=True).sum(axis=0))
     return tuple(
         Features(
             jnp.sum(rows * window, axis=-1, keepdims=True),

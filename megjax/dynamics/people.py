@@ -205,9 +205,9 @@ def on_grid(values: Any, own: Any, grid: Any) -> Array:
 
 
 @kernel()
-def signed_gains(gains: Any, own: Any, has: Any) -> Array:
-    """Turn `gains` so that more is stronger, by each person's `own` gain if they have the link.
+def signed_gains(gains: Any, has: Any) -> Array:
+    """Turn `gains` so that more is stronger: to positive, for each person who `has` the link.
 
     So a source whose sign was aligned wrongly does no harm. The others follow the group's sign.
     """
-    return gains * jnp.sign(jnp.where(has, own, jnp.nansum(own * has, axis=0)))
+    return gains * jnp.sign(jnp.where(has, gains, jnp.nansum(gains * has, axis=0)))

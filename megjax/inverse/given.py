@@ -21,11 +21,13 @@ from .bands import FilterOptions, band_filters
 from .detection import head_error_shape, known_sources
 from .filters import unit_gain
 from .patterns import refine_patterns
-from .source_options import SourceOptions
+from .source_options import SourceOptions, eeg_alone
 from .sources import Sources, within_range
 from .uncertainty import judge_places
 
 _POINTS = 120  # of each search, a third of its radius apart
+# Each search's radius, and how far from the given place it may go, as multiples of the reach.
+_WITHIN, _STEPS = 3, [(1, 1), (1 / 3, 1), (1 / 9, 1), (1, 9), (1, 9), (1, 9)]
 _CLEAR = 5.0  # standard errors of an evoked peak, which noise reaches once in a million samples
 _CHANNELS_A_SOURCE = 4
 
@@ -43,7 +45,7 @@ def given_sources(
     """Describe the sources at given places, for `band_filters`. No response is needed.
 
     A filter for a place that is a little wrong cancels its source. So each source is the dipole
-    with most power in the fluctuations, within ``options.reach`` of its place.
+    that stands out most in the fluctuations, within ``options.reach`` of its place.
 
     Parameters
     ----------
@@ -61,7 +63,8 @@ def given_sources(
     -------
     Sources
         In the given order, at those dipoles. A source is `reliable` if it stands out from the
-        activity around it. `gof` is NaN, and there is no gradient.
+        activity around it, and is not the flank of a stronger one. `gof` is NaN, and there is no
+        gradient.
     """
     check_geometry(sensors, head)
     positions = as_points(positions, "positions", "source")
@@ -116,10 +119,14 @@ def _given(
     count, typical, region = len(given), sensors.typical_noise, head.region(sensors)
     white = summary.band_white[: summary.plan.top + 1] @ (summary.white.matrix * typical)
     white /= magnitude(white)
-    precision = jnp.sum(white.mT @ white / jnp.sum(white**2, (1, 2), keepdims=True), axis=0)
+    precisions = white.mT @ white / jnp.mean(white**2, (1, 2), keepdims=True) / len(sensors)
 
     def strongest(place: Array, direction: Array | None) -> tuple[Array, tuple[Array, Array]]:
-        """Return the inverse of the greatest power at each place, the gain, and that field."""
+        """Return each place's score, its gain, and the field of the direction that scores best.
+
+        The score is a filter's output over the white noise that it passes (pseudo-Z), as a mean of
+        logarithms over the bands. The output alone would draw a source towards the background.
+        """
         known = known_sources(sensors, head, place, jnp.ones(len(place), bool))
         gain = known.gain.transpose(1, 2, 0) / typical
         fields = known.strongest.swapaxes(0, 1) / typical / magnitude(gain)
@@ -127,29 +134,36 @@ def _given(
         if direction is not None:
             fields = (safe_unit(direction) @ gain)[:, None]
         basis = lapack.qr(fields.mT)[0]
-        values, vectors = lapack.eigh(basis.mT @ precision @ basis)
-        return values[:, 0], (gain, basis @ vectors[..., :1])
+        filters = jnp.einsum("bcd,pda->bpca", precisions, basis)
+        output, noise = basis.mT @ filters, filters.mT @ filters
+        root = lapack.inv(lapack.cholesky(noise.sum(axis=0)))
+        best = root.mT @ lapack.eigh(root @ output.sum(axis=0) @ root.mT)[1][..., -1:]
+        ratios = (best.mT @ output @ best) / (best.mT @ noise @ best)
+        return jnp.log(ratios[..., 0, 0]).mean(axis=0), (gain, basis @ best)
 
-    def nearby(source: tuple[Array, Array, Array | None]) -> tuple[Array, Array]:
+    def nearby(source: tuple[Array, Array, Array | None]) -> tuple[Array, Array, Array]:
+        """Search ever more finely within the reach, and then climb on beyond it."""
         centre, reach, direction = source
 
-        def closer(best: Array, radius: Array) -> tuple[Array, Any]:
-            offsets = best - centre + radius * jnp.asarray(unit_ball(_POINTS))
-            offsets *= jnp.minimum(1, safe_divide(reach, safe_norm(offsets, keepdims=True)))
+        def step(best: Array, sizes: Array) -> tuple[Array, Any]:
+            offsets = best - centre + sizes[0] * jnp.asarray(unit_ball(_POINTS))
+            offsets *= jnp.minimum(1, safe_divide(sizes[1], safe_norm(offsets, keepdims=True)))
             places = region.clip(centre + offsets)
-            values, (gain, fields) = strongest(places, direction)
-            row = jnp.nanargmin(values)
-            return places[row], (gain[row], fields[row])
+            scores, (gain, fields) = strongest(places, direction)
+            row = jnp.nanargmax(scores)
+            return places[row], (places[row], scores[row], gain[row], fields[row])
 
-        best, (gain, field) = lax.scan(closer, centre, reach * 3.0 ** -jnp.arange(3))
+        steps = lax.scan(step, centre, reach * jnp.asarray(_STEPS))[1]
+        best, score, gain, field = (x[_WITHIN - 1] for x in steps)
         if direction is None:
-            direction = (lapack.pinv(gain[-1] @ gain[-1].T, rtol=1e-4) @ gain[-1] @ field[-1])[:, 0]
-        return best, safe_unit(direction)
+            direction = (lapack.pinv(gain @ gain.T, rtol=1e-4) @ gain @ field)[:, 0]
+        away = safe_norm(steps[0][-1] - centre) > options.widest[eeg_alone(sensors)]
+        return best, safe_unit(direction), away & (steps[1][-1] - score > np.log(options.flank))
 
     # Neighbours keep to their own sides, or both would find the stronger source.
     gaps = safe_norm(given[:, None] - given) + jnp.eye(count)
     reach = jnp.minimum(options.reach, gaps.min(axis=1) / 4)
-    positions, directions = lax.map(nearby, (given, reach, fixed))
+    positions, directions, flanks = lax.map(nearby, (given, reach, fixed))
     patterns = jnp.einsum("csk,sk->cs", lead_field(sensors, head, positions), directions)
     shape = head_error_shape(sensors, head, summary.white.rank, options.n_points)
     patterns = refine_patterns(summary, patterns, shape, sensors, options)
@@ -171,7 +185,9 @@ def _given(
         directions * signs[:, None],
         patterns * signs,
         jnp.asarray(jnp.nan),
-        *trust._replace(on_edge=jnp.zeros(count, bool), reliable=~trust.too_deep & finite),
+        *trust._replace(
+            on_edge=jnp.zeros(count, bool), reliable=~(trust.too_deep | flanks) & finite
+        ),
         jnp.asarray(True),
         jnp.where(finite, Status.OK, Status.DEGENERATE).astype(int),
         evoked,
@@ -180,7 +196,7 @@ def _given(
 
 @kernel()
 def _stands_out(reliable: Array, noise: NoiseShares, quiet: float) -> Array:
-    return reliable & (noise.own.min(axis=0) < quiet)
+    return reliable & (jnp.log(noise.own[: -(-len(noise.own) // 2)]).mean(axis=0) < jnp.log(quiet))
 
 
 def joined_sources(first: Sources, second: Sources, kept: np.ndarray) -> Sources:

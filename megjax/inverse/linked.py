@@ -28,7 +28,7 @@ from .detection import (
 )
 from .head_error import field_slopes
 from .lags import LagSums, cells, lag_parts
-from .response_fit import CLEAR, CURVED, Placed, ResponseFit
+from .response_fit import CLEAR, Placed, ResponseFit
 from .rivals import best_placing
 from .source_options import SourceOptions, eeg_alone
 from .sources import Sources, most_sources, place_sources, within_range
@@ -138,7 +138,7 @@ def linked_place(
     first, (point, evidence, chance) = (
         to_host(best_point(atoms, scan, x, nothing, margin)) for x in (blind, known)
     )
-    needed = max(CLEAR * max(chance, 1), CURVED * first[1].max())
+    needed = max(CLEAR * max(chance, 1), options.left_over * first[1].max())
     gaps = np.linalg.norm(np.asarray(sources.positions) - point, axis=1)
     return point if evidence.max() >= needed and gaps.min() > options.closest else None
 

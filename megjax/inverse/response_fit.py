@@ -33,7 +33,7 @@ _POOR = 1.5  # times the misfit of noise
 _SETTLED, _MOST_FITS = 1.5e-3, 6  # metres, and the fits that are tried for it
 _STEPS = 8  # of the error that the last fit allows for
 CLEAR = 2.0  # times the evidence that a source needs, which chance all but never reaches
-CURVED = 0.03  # of the strongest evidence; the slopes of simulated patches leave up to 0.02
+_CURVED = 0.03  # of the strongest evidence; the slopes of simulated patches leave up to 0.02
 
 
 class Placed(NamedTuple):
@@ -145,7 +145,7 @@ class ResponseFit:
         known = _with_slopes(fit.known, fit.columns, self.sensors, self.head)
         active = active_atoms(self.atoms, self.scan, known, self.sensors.typical_noise)
         each = np.asarray(active.evidence)[: len(positions)]
-        return beside & (each < max(CLEAR * self.needed, CURVED * self._first))
+        return beside & (each < max(CLEAR * self.needed, _CURVED * self._first))
 
     def evoked(self, fit: Placed) -> np.ndarray:
         """Say which dipoles show in the response. At a known place half the evidence is enough."""

@@ -14,7 +14,8 @@ from jaxtyping import Array, ArrayLike, Float
 from ..forward import Head, Sensors, lead_field
 from ..forward.head import check_geometry
 from ..forward.sensors import summed_sensors
-from ..numerics import InputError, kernel, safe_divide, safe_norm
+from ..numerics import InputError, kernel, magnitude, safe_divide, safe_norm
+from ..numerics.tracing import is_concrete, to_host
 from ..timeseries import EvokedStatistics, NoiseShares
 from ..timeseries.statistics import Summary, summarize, whitened_summary
 from .bands import BandFilters, amplitude_products
@@ -46,6 +47,7 @@ def pool_runs(
     sensors: Sequence[Sensors],
     *,
     weights: Float[ArrayLike, " run"] | None = None,
+    sizes: Float[ArrayLike, " run"] | None = None,
 ) -> Pool:
     """Pool the runs of one person, so that their sources are fitted together.
 
@@ -57,10 +59,14 @@ def pool_runs(
         Of each run, in the head frame. Channels are matched by name.
     weights : (run,), optional
         Each run's count of stimuli; equal by default.
+    sizes : (run,), optional
+        Each run's response as a multiple of the mean, which is 1 by default. Unequal ones that
+        are not given move the sources, by a part of the head's shift.
     """
     weights = np.ones(len(sensors)) if weights is None else weights
-    if not len(sensors) or {len(statistics), np.size(weights)} != {len(sensors)}:
-        raise InputError("pass statistics, sensors and any weights as lists, one entry a run")
+    factors: Any = np.ones(len(sensors)) if sizes is None else sizes
+    if not len(sensors) or {len(statistics), np.size(weights), np.size(factors)} != {len(sensors)}:
+        raise InputError("pass statistics, sensors, weights and sizes as lists, one entry a run")
     summaries = [summarize(one, len(own)) for one, own in zip(statistics, sensors, strict=True)]
     if len({summary.plan._replace(overlapping=False) for summary in summaries}) > 1:
         raise InputError("the runs differ in their layout; time them with timeseries.shared_timing")
@@ -68,7 +74,11 @@ def pool_runs(
     places = [np.equal.outer(names, own.names) for own in sensors]
     summary, maps = _pool(summaries, places, np.asarray(weights, float))
     seen = [within_range(own, one.white) for own, one in zip(sensors, summaries, strict=True)]
-    return Pool(summary, summed_sensors(seen, maps, names), maps)
+    scaled = [
+        one * factor
+        for one, factor in zip(to_host(maps) if is_concrete(maps) else maps, factors, strict=True)
+    ]
+    return Pool(summary, summed_sensors(seen, scaled, names), maps)
 
 
 @kernel()
@@ -128,6 +138,23 @@ def sources_in_run(
 
 def _fields(sensors: Sensors, head: Head, positions: Array, directions: Array) -> Array:
     return jnp.einsum("csk,sk->cs", lead_field(sensors, head, positions), directions)
+
+
+@kernel()
+def response_sizes(
+    dipoles: Any, summaries: list[Summary], sensors: list[Sensors], head: Head, weights: Any
+) -> Float[Array, " run"]:
+    """Return the `sizes` of `pool_runs`, from one dipole's course by least squares in each run."""
+
+    def course(summary: Summary, own: Sensors) -> Array:
+        field = _fields(own, head, *dipoles)[:, 0] / own.typical_noise
+        unit = field / magnitude(field)
+        return unit / own.typical_noise @ summary.parts.mean(axis=0) / (unit @ field)
+
+    courses = jnp.stack([course(*run) for run in zip(summaries, sensors, strict=True)])
+    courses /= magnitude(courses)
+    sizes = jnp.maximum(0, courses @ (weights @ courses))
+    return safe_divide(sizes, weights @ sizes / weights.sum())
 
 
 @kernel()

@@ -80,8 +80,15 @@ class SourceOptions(NamedTuple):
         Metres from a given position within which its source is sought. It is about the error of a
         coregistration and a template together.
     quiet : float
-        A given source is reliable if, in some band, less than this share of its series is put down
-        to noise and the activity around it. At a half, the source is the larger part.
+        A given source is reliable if less than this share of its series is put down to noise and
+        the activity around it, as a geometric mean over the lower half of the bands. At a half, the
+        source is the larger part.
+    flank : float
+        Nor is it reliable if the activity rises by this factor towards a place further than
+        `widest`. Its series is then that of a source there. It is a judgement from simulations.
+    left_over : float
+        The share of the given sources' lagged evidence that a further source needs. Patches in an
+        approximate head left up to 0.07 in simulations, and hidden drivers had 0.5 or more.
     """
 
     false_alarms: float = 0.02
@@ -105,6 +112,8 @@ class SourceOptions(NamedTuple):
     real_move: float = 0.4
     reach: float = 0.008
     quiet: float = 0.5
+    flank: float = 1.3
+    left_over: float = 0.1
 
 
 def eeg_alone(sensors: Sensors) -> bool:

@@ -18,11 +18,15 @@ FRAMES = ("head", "mni")
 
 
 class Places(NamedTuple):
-    """Names, positions (source, 3) in metres in the head frame, and any directions there."""
+    """Names, positions (source, 3) in metres in the head frame, and any directions there.
+
+    `frame` is the one in which they were given.
+    """
 
     names: list[str]
     positions: np.ndarray
     directions: np.ndarray | None
+    frame: str
 
 
 def resolve_places(positions: Any, directions: Any, frame: str, anatomy: Anatomy | None) -> Places:
@@ -42,7 +46,7 @@ def resolve_places(positions: Any, directions: Any, frame: str, anatomy: Anatomy
         directions = np.array([_vector(x, "a direction") for x in _items(directions)])
         if frame == "mni":
             directions = apply_trans(_from_mni(anatomy), directions, move=False)
-    return Places(names, np.array([place for _, place in found]), directions)
+    return Places(names, np.array([place for _, place in found]), directions, frame)
 
 
 def _items(given: Any) -> list[Any]:

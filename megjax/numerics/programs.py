@@ -118,7 +118,8 @@ def _read(path: Path) -> Callable | None:
 def _written(program: Any, path: Path) -> Callable:
     from jax.experimental.serialize_executable import serialize
 
-    with contextlib.suppress(OSError, ValueError, NotImplementedError, pickle.PicklingError):
+    # XLA cannot store a sort that this process has already run, and raises a RuntimeError.
+    with contextlib.suppress(OSError, ValueError, RuntimeError, pickle.PicklingError):
         stored = pickle.dumps(serialize(program))
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:

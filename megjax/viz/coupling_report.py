@@ -34,8 +34,9 @@ _CAPTIONS = {
     "another series could produce. Its leakage ratio says by what factor. Only then is its delay "
     "given. megjax is not a medical device.",
     "Differences": "For the links that a condition has. The gain is the area of the response about "
-    "its peak. Intervals are 95%, and allow for unequal noise; p-values are corrected across the "
-    "table. No difference found is not the same as none: read the interval.",
+    "its peak; more is stronger. Intervals are 95%, and allow for unequal noise; "
+    "p-values are corrected across the table. No difference found is not the same as none: read "
+    "the interval.",
 }
 
 

@@ -115,7 +115,28 @@ def residual_noise():
     return f, np.array(HEAD.origin)
 
 
+def in_runs():
+    """A given source in two runs, of which the second has half the channels."""
+    arrays, rng = [SENSORS, SENSORS.mapped(np.eye(60)[:30])], np.random.default_rng(0)
+    timing = mj.timeseries.stimulus_timing(np.arange(0, 990, 20), (60, 1000), sfreq=20.0)
+    timings = mj.timeseries.shared_timing([timing, timing])
+    data = field(1, 1) * rng.standard_normal(1000) + 1e-14 * rng.standard_normal((60, 1000))
+    options = mj.inverse.SourceOptions(n_points=60)
+
+    def f(x):
+        runs = zip((x, x[:30, ::-1]), timings, strict=True)
+        statistics = [mj.timeseries.evoked_statistics(*run) for run in runs]
+        pool = mj.inverse.pool_runs(statistics, arrays)
+        scene = pool.statistics, TRUTH[:1], pool.sensors, HEAD
+        sources = mj.inverse.given_sources(*scene, options=options)
+        scene = pool, statistics[1], arrays[1], HEAD
+        return mj.inverse.sources_in_run(sources, *scene, options=options).patterns
+
+    return f, data
+
+
 CASES = {
+    "runs": Case(("pool_runs", "given_sources", "sources_in_run"), in_runs, False, float32=0.02),
     "residual noise": Case(("residual_noise",), residual_noise),
     "two dipoles": Case(("fit_dipoles",), two_dipoles, step=1e-4),
     "moving dipoles": Case(("fit_moving_dipoles",), moving, step=1e-4),

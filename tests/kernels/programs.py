@@ -15,6 +15,7 @@ import numpy as np
 import megjax as mj
 from benchmarks import instrument_recordings, instrument_scenes, source_scenes
 from megjax import dynamics, inverse, timeseries
+from megjax.timeseries.conditions import condition_bands
 from megjax.workflows.sweep.recordings import sweep_recordings
 from tests.kernels.sides import lower_for_cuda
 from tests.workflows.conftest import COILS, LINKS, SETUP, only_cautions, planar_recording, prepared
@@ -97,6 +98,36 @@ def sweep():
         sweep_recordings(folder / "a.toml", folder / "out", progress=False)
 
 
+def study():
+    """Its few kernels of their own are only traced, on the shapes of a small recording."""
+    sensors, head = source_scenes.helmet("neuromag", 8), mj.Sphere(instrument_scenes.ORIGIN)
+    shape, options = (len(sensors), 4096), inverse.SourceOptions(n_points=60)
+    timing = timeseries.stimulus_timing(np.arange(50, 4000, 100), shape, sfreq=500.0)
+
+    def steps(data, places):
+        statistics = timeseries.evoked_statistics(data, timing)
+        pool = inverse.pool_runs([statistics], [sensors])
+        sources = inverse.given_sources(statistics, places, sensors, head, options=options)
+        filters = inverse.band_filters(statistics, sources, sensors, head)
+        sums = inverse.lag_sums(data, timing, statistics.average, filters)
+        bands = condition_bands(data, timing, statistics.average, np.arange(4096) % 2, 0, 2)
+        scene = sources.positions, sources.patterns, sensors, head, inverse.FilterOptions()
+        levels = inverse.bands.noise_levels(pool.statistics, bands, *scene)
+        return (
+            inverse.runs.pooled_lag_sums(pool.maps, [sums]),
+            inverse.runs.response_sizes(sources[:2], [pool[0]], [sensors], head, np.ones(1)),
+            inverse.runs.pooled_noise([filters], np.ones(1)),
+            inverse.runs.pooled_levels([filters], [levels], [bands.counts], np.ones(1)),
+            inverse.linked._with_patches(*sources[:3], sensors, head),
+            inverse.given._clipped(places, sensors, head),
+            dynamics.people.aligned_signs(data[None, :2], places[None], 2),
+            dynamics.people.on_grid(places, np.arange(3.0), np.arange(2.0)),
+            dynamics.people.signed_gains(places, places > 0),
+        )
+
+    lower_for_cuda(jax.jit(steps), *(jax.ShapeDtypeStruct(x, float) for x in (shape, (2, 3))))
+
+
 def connect():
     link = mj.simulate.Link(0, 1, 0.03, 0.008)
     series = mj.simulate.coupled_series([link], n_times=12000, sfreq=250.0)
@@ -115,6 +146,7 @@ def localize():
 # A program is run only while some kernel is still missing, so those with most of their own lead.
 PROGRAMS = [
     instruments,
+    study,
     three_sources_in_an_approximate_head,
     functools.partial(analyze, "honest"),
     connect,

@@ -140,6 +140,19 @@ def conditions(x):
     return timeseries.remove_conditions(x, timing, onsets, np.arange(49) % 2)
 
 
+def compared(x):
+    measured = dynamics.measure_series(jnp.tile(x, 2)[:2], sfreq=500.0, n_blocks=4)
+    found = dynamics.compare_links(measured, np.arange(4000) // 250 % 2, n_resamples=60)
+    return flat(found.links.response.value, found.links.gain.value)
+
+
+def over_people(x):
+    responses = 1e13 * x[:, :40].reshape(6, 2, 2, 5)
+    means = dynamics.group_links(responses, np.full((6, 2, 2), 0.004), sfreq=500.0).means
+    change = dynamics.compare_people(responses[:3, 0, 1], responses[3:, 0, 1]).estimate
+    return flat(means.response.high, change.value)
+
+
 def case(covers, f, x, **options):
     return Case(tuple(covers.split()), lambda: (f, x), **options)
 
@@ -166,6 +179,8 @@ CASES = {
     ),
     "variation": case("remove_variation", varying, SERIES, differentiable=False, float32=3e-3),
     "control": case("control_links", controlled, SERIES, differentiable=False, float32=3e-3),
+    "comparison": case("compare_links", compared, SERIES, differentiable=False),
+    "people": case("group_links compare_people", over_people, SERIES, differentiable=False),
     "noise": case("white_noise", lambda x: dynamics.white_noise(x, 0.01).shares, SERIES),
     "whitener": case("whitener source_filters", whitening, MIXED),
     "sobi": case(

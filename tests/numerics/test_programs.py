@@ -2,8 +2,12 @@
 
 import subprocess
 import sys
+from unittest import mock
 
+import jax
 import numpy as np
+
+from megjax.numerics.programs import _written
 
 SCRIPT = """
 import sys
@@ -56,6 +60,12 @@ def test_a_second_process_traces_nothing_and_a_damaged_program_is_made_again(tmp
     damaged[len(damaged) // 2] ^= 1
     files[1].write_bytes(damaged.tobytes())
     assert run(tmp_path) == 2
+
+
+def test_a_program_that_cannot_be_stored_still_runs(tmp_path):
+    failure = jax.errors.JaxRuntimeError("UNIMPLEMENTED: `LessThan` is not serializable.")
+    with mock.patch("jax.experimental.serialize_executable.serialize", side_effect=failure):
+        assert _written(abs, tmp_path / "a") is abs and not any(tmp_path.iterdir())
 
 
 def test_a_folder_that_cannot_be_written_costs_only_time(tmp_path):

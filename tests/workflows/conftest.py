@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import megjax as mj
+from benchmarks.study_scenes import Condition, Person
 from megjax.workflows.analyze.corrections import Wanted
 from megjax.workflows.analyze.prepare import prepare
 from megjax.workflows.common.constants import Constants
@@ -34,6 +35,18 @@ def planar_recording():
     distances = np.linalg.norm(sensors.positions - truth["position"].values[:, None], axis=2)
     rows = np.argsort(distances.round(3), kind="stable")[:, :20].ravel()
     return raw.reorder_channels([*(sensors.names[row] for row in rows), "STI"])
+
+
+def person(**options):
+    """Someone whose runs of 300 stimuli have the experiment's shapes."""
+    return Person(0, n_channels=SETUP["n_channels"], **options)
+
+
+def three_runs():
+    """Runs with the head 10 mm apart and a response that fades, and their person."""
+    known, shifts = person(), [(0, 0, 0), (0.01, 0, 0), (0, 0, 0.01)]
+    runs = zip((1.5, 1.0, 0.5), shifts, strict=True)
+    return [known.run([Condition(response=x)], n_stimuli=300, shift=y) for x, y in runs], known
 
 
 def only_cautions(workflow, *args, **options):

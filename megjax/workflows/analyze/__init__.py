@@ -191,7 +191,7 @@ def begin_analysis(
     def places(geometry: Geometry) -> Places:
         assert geometry.head is not None
         found = resolve_places(asked.positions, asked.directions, asked.frame, geometry.anatomy)
-        check_places(*found[1:], geometry.sensors, geometry.head, constants.sources)
+        check_places(*found[1:3], geometry.sensors, geometry.head, constants.sources)
         return found
 
     asked.places = None if asked.positions is None else places

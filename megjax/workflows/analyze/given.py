@@ -33,8 +33,8 @@ def at_places(
         raise InputError("the data cannot tell the given places apart; give fewer")
     for number in np.flatnonzero(~np.asarray(sources.reliable)):
         progress.caution(
-            f"The activity at {places.names[number]} does not stand out from the noise and the "
-            "activity around it, so none of its links counts as significant; check its place."
+            f"The activity at {places.names[number]} does not stand out, or belongs to a stronger "
+            "source nearby, so none of its links counts as significant; check its place."
         )
     if find is not None and not prepared.summary.plan.resting:
         sources = _beside_found(prepared, sources, find, progress)

@@ -129,8 +129,11 @@ def open_run(
 
 
 def _with_any_events(instance: Any, picks: np.ndarray, progress: Progress) -> Recording:
-    """Take every event for a stimulus, since a response that is left in passes for a link."""
-    recording = as_recording(instance, picks, event=EVERY)
+    """Pool several kinds of event, since a response that is left in passes for a link."""
+    try:
+        recording = as_recording(instance, picks)
+    except InputError:
+        recording = as_recording(instance, picks, event=EVERY)
     if not 0 < (count := len(recording.onsets)) < LEAST_TRIALS:
         return recording
     progress.caution(f"The {count} events are too few to average, so the recording counts as rest.")

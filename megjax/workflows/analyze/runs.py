@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...inverse import pool_runs
-from ...inverse.runs import pooled_fields
+from ...inverse import find_sources, pool_runs
+from ...inverse.runs import pooled_fields, response_sizes
 from ...inverse.sources import within_range
 from ...io.head_shape import head_shape
 from ...io.opening import open_recording
@@ -66,7 +66,7 @@ def prepare_runs(
                 wanted._replace(movement=movements[number]),
             )
             prepared.append(measure_run(one, notes, constants, asked, mains, 1 / len(runs)))
-    return _pooled(prepared)
+    return _pooled(prepared, progress)
 
 
 def _open(run: Any, notes: Progress, **opening: Any) -> Opened:
@@ -113,21 +113,26 @@ def _check_alike(opened: list[Opened], notes: Progress) -> None:
         )
 
 
-def _pooled(runs: list[Prepared]) -> Prepared:
-    first = runs[0]
-    assert first.geometry.head is not None
-    weights = [
-        len(run.stream.recording.onsets) or np.diff(run.stream.recording.spans).sum()
-        for run in runs
-    ]
-    pool = pool_runs(
-        [x.summary for x in runs], [x.sensors for x in runs], weights=np.array(weights)
-    )
+def _pooled(runs: list[Prepared], progress: Progress) -> Prepared:
+    """Pool the runs; then again, with the size that the strongest source has in each."""
+    first, head = runs[0], runs[0].geometry.head
+    assert head is not None
+    progress.step(f"Pooling {len(runs)} runs")
+    recordings = [run.stream.recording for run in runs]
+    weights = np.array([len(x.onsets) or np.diff(x.spans).sum() for x in recordings], float)
+    each = [run.summary for run in runs], [run.sensors for run in runs]
+    pool = pool_runs(*each, weights=weights)
+    ready = head.for_sensors(pool.sensors)
+    if not first.summary.plan.resting:
+        found = find_sources(*pool[:2], ready, n_sources=1, options=first.constants.sources)
+        if np.isfinite(found.positions).all():
+            sizes = np.asarray(response_sizes(found[:2], *each, head, weights))
+            pool = pool_runs(*each, weights=weights, sizes=sizes)
     return first._replace(
         average=pooled_fields(pool.maps, [run.average for run in runs]),
         summary=pool.statistics,
         sensors=within_range(pool.sensors, pool.statistics.white),
-        head=first.geometry.head.for_sensors(pool.sensors),
+        head=ready,
         pool=pool,
         pooled=tuple(runs),
     )

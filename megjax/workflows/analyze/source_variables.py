@@ -55,6 +55,7 @@ def source_variables(
             variables["fitted_position"] = (("source", "xyz"), sources.positions, {"units": "m"})
             variables["given"] = ("source", np.arange(len(positions)) < count)
             positions[:count] = extraction.given.positions
+            settings["frame"] = extraction.given.frame
             settings["directions"] = "fitted" if extraction.given.directions is None else "given"
         variables["position"] = (("source", "xyz"), positions, {"units": "m"})
         variables["orientation"] = (("source", "xyz"), sources.directions)

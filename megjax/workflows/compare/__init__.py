@@ -11,7 +11,7 @@ from ...dynamics import Comparison, Rejection, compare_links
 from ...dynamics.comparison import check_comparison
 from ...inverse.bands import noise_levels
 from ...inverse.runs import pooled_levels
-from ...io.result import Result
+from ...io.result import Result, make_result
 from ...numerics import InputError, Status, in_float64
 from ...numerics.tracing import to_host
 from ...timeseries import evoked_sums
@@ -192,5 +192,6 @@ def _with_conditions(
             "The conditions are separate runs, so whatever else changed between those counts as a "
             "difference too."
         )
-    notes = {"kind": "compare", "cautions": "\n".join(progress.cautions)}
-    return result.assign(variables).assign_attrs(notes)
+    settings = {"condition_events": plan.events, "condition_runs": plan.groups}
+    notes = settings | {"windows": plan.windows or None, "cautions": "\n".join(progress.cautions)}
+    return result.assign(variables).assign_attrs(make_result("compare", {}, {}, notes).attrs)

@@ -116,7 +116,7 @@ def group_result(
     elif conditions := _shared_conditions(people, progress):
         design, sides = "paired", _of_conditions(conditions, matched)
     if sides is not None:
-        variables |= _differences(sides, found, np.isfinite(delays), design, levels, progress)
+        variables |= _differences(sides, found, design, levels, progress)
     settings = levels | matched.settings | {"reach": reach, "design": design}
     return make_result(
         "group", variables, {}, settings | {"cautions": "\n".join(progress.cautions)}
@@ -161,15 +161,19 @@ def _of_groups(
     def only(values: Any, name: str) -> np.ndarray:
         return np.where(np.equal(labels, name), values.T, np.nan).T
 
-    every = found.gains, delays, responses
+    every = signed_gains(found.gains, np.isfinite(delays)), delays, responses
     return {name: Features(*(only(x, name) for x in every)) for name in dict.fromkeys(labels)}
 
 
 def _of_conditions(names: list[str], matched: Matched) -> dict[str, Features]:
-    sides = {}
+    """A person who has a link in no condition has no gain that could differ."""
+    some = [
+        one.assign(some=one["condition_significant"].any("condition")) for one in matched.people
+    ]
+    sides, has = {}, matched._replace(people=some).links("some") == 1
     for name in names:
         own = matched._replace(people=[one.sel(condition=name) for one in matched.people])
-        gains = own.links("condition_gain") * own.link_signs
+        gains = np.where(has, own.links("condition_gain"), np.nan)
         sides[name] = Features(gains, own.delays("condition_"), own.responses("condition_response"))
     return sides
 
@@ -177,7 +181,6 @@ def _of_conditions(names: list[str], matched: Matched) -> dict[str, Features]:
 def _differences(
     sides: dict[str, Features],
     whole: GroupLinks,
-    has: np.ndarray,
     design: str,
     levels: dict[str, Any],
     progress: Progress,
@@ -185,7 +188,7 @@ def _differences(
     """Test the gains and the delays of the links that the whole group, or any side, has."""
     each = [to_host(group_links(x.response, x.delay, **levels)) for x in sides.values()]
     present = np.array([one.significant for one in each])
-    gains = [signed_gains(x.gain, whole.gains, has) for x in sides.values()]
+    gains = [x.gain for x in sides.values()]
     delays = np.stack([x.delay for x in sides.values()], axis=1)
     values = np.stack([np.stack(gains, axis=1), delays], axis=1)  # (person, feature, side, link)
     earlier, later = contrasts(len(sides))
