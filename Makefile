@@ -17,7 +17,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 notebooks: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" MEGJAX_QUICK=1 $(BIN)/jupyter-execute notebooks/*.ipynb
+	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" MEGJAX_QUICK=1 xargs -n 1 -P 2 jupyter-execute
 
 benchmarks: $(VENV)/.dev
 	$(BIN)/python -m benchmarks

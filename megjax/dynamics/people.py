@@ -135,10 +135,14 @@ def compare_people(
     second: Float[ArrayLike, "other ..."],
     *,
     paired: bool = False,
+    share: ArrayLike = 0.0,
+    margin: ArrayLike = 0.0,
 ) -> Difference:
     """Test every difference of two groups by Welch's t, or of `paired` values by Student's.
 
     NaN marks a value that a person lacks. With fewer than three on a side there is no p-value.
+    A difference counts only beyond `margin` plus a `share` of the larger mean, since enough people
+    would make one of any bias that they have in common.
     """
     shapes = np.shape(first), np.shape(second)
     if not all(shapes) or shapes[0][not paired :] != shapes[1][not paired :]:
@@ -146,11 +150,11 @@ def compare_people(
             f"the values have shapes {shapes[0]} and {shapes[1]}; pass people on the first axis, "
             "and the same people twice if they are paired"
         )
-    return _compare_people(first, second, paired)
+    return _compare_people(first, second, share, margin, paired)
 
 
 @kernel("paired")
-def _compare_people(first: Any, second: Any, paired: bool) -> Difference:
+def _compare_people(first: Any, second: Any, share: Any, margin: Any, paired: bool) -> Difference:
     first, second = as_float(first), as_float(second)
     if paired:
         fewest, mean, variance = _moments(second - first)
@@ -159,9 +163,11 @@ def _compare_people(first: Any, second: Any, paired: bool) -> Difference:
         counts, means, variances = map(jnp.stack, zip(*map(_moments, (first, second)), strict=True))
         fewest, mean, variance = counts.min(axis=0), means[1] - means[0], variances.sum(axis=0)
         freedom = 1 / jnp.sum((variances / variance) ** 2 / (counts - 1), axis=0)
+    larger = jnp.maximum(*(jnp.abs(_moments(x)[1]) for x in (first, second)))
+    excess = jnp.maximum(0, jnp.abs(mean) - margin - share * larger)
     tested = (fewest >= FEWEST_PEOPLE) & (variance > 0)
     degrees, square = lax.stop_gradient(
-        jnp.where(tested, jnp.stack([freedom, mean**2 / variance]), 1)
+        jnp.where(tested, jnp.stack([freedom, excess**2 / variance]), 1)
     )
     p_value = jnp.where(tested, betainc(degrees / 2, 0.5, degrees / (degrees + square)), jnp.nan)
     return Difference(_banded(mean, variance, freedom, len(first) + len(second)), _holm(p_value))

@@ -1,6 +1,7 @@
 """A BIDS data set as a study: its people, their runs and groups, and its derivatives."""
 
 import json
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 from importlib.metadata import version
@@ -90,13 +91,23 @@ def read_groups(root: Path, column: str, people: Iterable[str]) -> dict[str, str
     names = ["sub-" + name.strip().removeprefix("sub-") for name in cells["participant_id"]]
     groups: dict[str, str] = {}
     for name, label in zip(names, map(str.strip, cells[column.lower()]), strict=True):
-        if groups.setdefault(name, label) != label:
+        if name != "sub-" and groups.setdefault(name, label) != label:
             raise InputError(f"{path.name} puts {name} in two groups; keep one row")
     if missing := [name for name in people if groups.get(name, "").lower() in ("", "n/a")]:
         raise InputError(f"{path.name} has no {column} for {listed(missing)}; give everyone one")
-    if len({groups[name] for name in people}) < 2:
-        raise InputError(f"everyone has the same {column}; choose a column with two or more groups")
+    check_groups([groups[name] for name in people])
     return {name: groups[name] for name in people}
+
+
+def check_groups(labels: list[str]) -> None:
+    """Refuse a single group, and one that is spelled in two ways."""
+    plain: dict[str, str] = {}
+    for label in labels:
+        other = plain.setdefault(unicodedata.normalize("NFKC", label).casefold().strip(". "), label)
+        if other != label:
+            raise InputError(f"the groups {other!r} and {label!r} look like one; spell them alike")
+    if len(plain) < 2:
+        raise InputError("everyone is in the same group; give two or more groups, or none")
 
 
 def write_description(path: Path) -> None:

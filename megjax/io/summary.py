@@ -122,8 +122,8 @@ def _links(result: xr.Dataset) -> pd.DataFrame:
 
 def _banded(link: xr.Dataset, name: str, factor: float, digits: int) -> str:
     value, low, high = (factor * link[name + end].item() for end in ("", "_low", "_high"))
-    band = f" ({low:.{digits}f} to {high:.{digits}f})" * bool(np.isfinite(low))
-    return f"{value:.{digits}f}{band}" if np.isfinite(value) else "-"
+    band = f" ({low:z.{digits}f} to {high:z.{digits}f})" * bool(np.isfinite(low))
+    return f"{value:z.{digits}f}{band}" if np.isfinite(value) else "-"
 
 
 def _chance(p_value: xr.DataArray) -> str:

@@ -22,7 +22,7 @@ _CAPTIONS = {
     "people have the link, not that all do. The delay is their mean. megjax is not a medical "
     "device.",
     "Differences": "Means with 95% intervals. The p-values are of t-tests over people, corrected "
-    "across the table.",
+    "across the table. A gain must differ by over 5%, and a delay by over 0.5 ms.",
 }
 _FRAMES = {
     "mni": "MNI coordinates",

@@ -188,6 +188,6 @@ def _group(result: xr.Dataset) -> list[str]:
         test = "paired t-tests" if used["design"] == "paired" else "Welch's t-tests"
         sentences.append(
             f"Gains and delays were compared between {_joined(result['condition'].values)} by "
-            f"{test}, with Holm's correction."
+            f"{test}, beyond margins of 5% and 0.5 ms, with Holm's correction."
         )
     return sentences

@@ -42,6 +42,16 @@ def test_differences_are_scipys_with_holms_correction(paired):
     assert np.allclose(ends, expected.confidence_interval(), atol=1e-3)
 
 
+def test_a_difference_counts_only_beyond_its_margin():
+    first = np.random.default_rng(2).normal(2, 0.01, (2, 30))
+    second = first[1] + 0.15
+    found = [
+        dynamics.compare_people(first[0], second, share=0.05, margin=x).p_value
+        for x in (0.02, 0.06)
+    ]
+    assert found[0] < 1e-6 and found[1] == 1
+
+
 def test_signs_follow_the_responses_despite_their_latencies_and_else_the_directions():
     times, turned = np.arange(100.0), np.array([1, -1, 1, 1, -1, 1])
     lags = (times - np.array([30, 36, 42, 28, 33, 30])[:, None]) / 3

@@ -103,6 +103,7 @@ def test_results_of_the_first_release_make_a_group(kind, tmp_path):
         (lambda: [someone(0), someone(1).drop_vars("significant")], {}, "not tested"),
         (lambda: [someone(0), someone(1).drop_vars("position")], {}, "one kind"),
         (lambda: [someone(0), someone(1)], {"groups": ["a"]}, "1 labels"),
+        (lambda: [someone(0), someone(1)], {"groups": ["a", "A."]}, "spell them alike"),
         (lambda: [someone(0), someone(1)], {"reach": 30}, "give metres"),
     ],
 )

@@ -56,6 +56,7 @@ def test_runs_keep_their_own_head_positions_channels_and_responses(tmp_path):
         (lambda raw: raw.pick("meg"), {}, r"in run 2 \(RawArray\), the recording has no events"),
         (lambda raw: raw, {"route": "honest"}, "sources of one run"),
         (lambda raw: raw, {"movement": "a.pos"}, "movement belongs to one run"),
+        (lambda raw: raw, {"event": [1, 7]}, "no run has the event 7"),
         (None, {}, "those of run 1; give each run once"),
     ],
 )

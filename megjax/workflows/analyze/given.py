@@ -79,6 +79,7 @@ def _beside_found(
         return given
     assert found is not None
     gaps = np.array([min(math.dist(x, y) for y in given.positions) for x in found.positions])
+    given = given._replace(gof=found.gof, complete=found.complete)
     return joined_sources(given, found, gaps > prepared.constants.sources.widest[0])
 
 

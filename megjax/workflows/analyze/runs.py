@@ -58,6 +58,9 @@ def prepare_runs(
             first = opened[0].placed if opened else None
             opened.append(_open(run, notes, constants=constants, first=first, **own))
             _check_alike(opened, notes)
+    for event in np.ravel(opening["event"]) if np.size(opening["event"]) > 1 else ():
+        if not any(len(one.recording.onsets_of(event)) for one in opened):
+            raise InputError(f"no run has the event {event}; check its name, or leave it out")
     prepared = []
     for number, timing in enumerate(shared_timing([one.timing for one in opened])):
         with _of_run(number, runs[number], progress) as notes:

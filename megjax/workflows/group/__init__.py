@@ -7,12 +7,13 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ...dynamics import Features, GroupLinks, compare_people, group_links
+from ...dynamics import CompareOptions, Features, GroupLinks, compare_people, group_links
 from ...dynamics.assessment import check_test
 from ...dynamics.comparison import contrasts
 from ...dynamics.people import FEWEST_PEOPLE, mean_over_people, signed_gains
 from ...io.output import PathLike
 from ...io.result import Result, make_result
+from ...io.study import check_groups
 from ...numerics import InputError, in_float64
 from ...numerics.errors import listed
 from ...numerics.tracing import to_host
@@ -131,11 +132,9 @@ def _labels(groups: Any, people: list[str]) -> list[str] | None:
             raise InputError(f"there is no group for {listed(missing)}; give each person one")
         groups = [groups[name] for name in people]
     labels = [str(label) for label in np.ravel(groups)]
-    if len(labels) != len(people) or len(set(labels)) < 2:
-        raise InputError(
-            f"there are {len(labels)} labels of {len(set(labels))} groups for {len(people)} "
-            "people; give each person one, of two or more groups"
-        )
+    if len(labels) != len(people):
+        raise InputError(f"there are {len(labels)} labels for {len(people)} people; give one each")
+    check_groups(labels)
     return labels
 
 
@@ -194,7 +193,9 @@ def _differences(
     earlier, later = contrasts(len(sides))
     tested = whole.significant | present[earlier] | present[later]
     pair = (np.where(tested, values[:, :, side], np.nan) for side in (earlier, later))
-    change, p_values = to_host(compare_people(*pair, paired=design == "paired"))
+    least = np.diag([CompareOptions().share, CompareOptions().delay])[..., None, None, None]
+    found = compare_people(*pair, paired=design == "paired", share=least[0], margin=least[1])
+    change, p_values = to_host(found)
     if not np.isfinite(p_values).any():
         progress.caution(
             f"No difference could be tested: that takes a significant link, and {FEWEST_PEOPLE} "
