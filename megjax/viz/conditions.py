@@ -1,5 +1,7 @@
 """Plots of the conditions in a result of `compare` or `group`, and their part of a report."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -26,7 +28,7 @@ def plot_conditions(
     lines = _draw(link, "condition_response", "condition", ax)
     verdict = "different" if link["different"] else "no difference found"
     ax.set(title=f"{link_title(link)}: {verdict}", ylabel="response (target / source)")
-    ax.legend(lines, map(plain, link["condition"].values), fontsize="x-small", loc="upper right")
+    ax.legend(lines, map(plain, link["condition"].values), fontsize="x-small")
     return ax
 
 
@@ -54,7 +56,8 @@ def _draw_feature(link: xr.Dataset, name: str, ax: Axes) -> None:
         errors = [[value[x] - low[x]], [high[x] - value[x]]]
         ax.errorbar(x, value[x], errors, fmt="o", color=f"C{x}", capsize=3)
     names = [plain(text) for text in link["condition"].values]
-    ax.set_xticks(places, names, fontsize="small", rotation=20 * (len("".join(names)) > 24))
+    slant: Any = {"rotation": 50, "ha": "right"} if len("".join(names)) > 16 else {}
+    ax.set_xticks(places, names, fontsize="x-small" if slant else "small", **slant)
     p_values = link[f"{name}_difference_p_value"].values
     verdict = f"p = {np.nanmin(p_values):.2g}" if np.isfinite(p_values).any() else "not tested"
     ax.set(xlim=(-0.6, len(value) - 0.4), ylabel=label, title=f"{name.capitalize()}: {verdict}")
@@ -65,22 +68,25 @@ def add_conditions(report: Report, result: xr.Dataset) -> None:
     if "condition_response" not in result:
         return
     names = result["condition"].values
-    n_rows = -(-len(names) // 3)
+    n_columns = 2 if len(names) in (2, 4) else 3
+    n_rows = -(-len(names) // n_columns)
     figure = Figure((11, 4 * n_rows), layout="constrained")
     for number, name in enumerate(names):
-        ax = figure.add_subplot(n_rows, min(3, len(names)), number + 1)
+        ax = figure.add_subplot(n_rows, n_columns, number + 1)
         plot_network(result, ax, condition=name)
     report.add_figure("Each condition's network", figure, "Red: the link differs.")
     shown = result["condition_significant"].values.any(axis=0) | result["significant"].values
     if not (links := [link for link in ranked_links(result) if shown[link]][:_MOST_LINKS]):
         return
-    widths = [2, *[2] * ("response_difference" in result), 1.2, 1.2]
+    # The differences of more conditions would hide each other.
+    differences = "response_difference" in result and len(names) <= 3
+    widths = [2, *[2] * differences, 1.2, 1.2]
     figure = Figure((11, 3 * len(links)), layout="constrained")
     rows = figure.subplots(len(links), len(widths), squeeze=False, width_ratios=widths)
     for row, (i, j) in zip(rows, links, strict=True):
         link = result.isel(target=i, source=j)
         plot_conditions(result, row[0], source=j, target=i)
-        if "response_difference" in result:
+        if differences:
             lines = _draw(link, "response_difference", "contrast", row[1], len(names))
             row[1].legend(lines, map(plain, link["contrast"].values), fontsize="x-small")
             row[1].set_title("Difference")

@@ -9,7 +9,7 @@ from ..numerics import InputError
 from .axes import new_axes
 from .report import plain
 
-_BEND = 0.18  # of an arrow, which keeps a link apart from its return
+_BEND = 0.22  # of an arrow, which keeps a link apart from its return
 _MOST_LABELLED = 24
 
 
@@ -18,8 +18,8 @@ def plot_network(
 ) -> Axes:
     """Draw each significant link as an arrow with its delay, of the whole or of one `condition`.
 
-    Sources lie as seen from above, moved apart where they would hide each other; series without
-    places lie on a circle. A grey source is not reliable. A red arrow differs between conditions.
+    Up to three sources lie as seen from above, moved apart where they are close; more lie on a
+    circle. A grey source is not reliable. A red arrow differs between conditions.
     """
     if not isinstance(result, xr.Dataset) or getattr(result.get("significant"), "ndim", 0) != 2:
         raise InputError("the result holds no tested links; plot one that was made with resamples")
@@ -32,10 +32,10 @@ def plot_network(
     ax = new_axes(1, (5, 5)) if ax is None else ax
     points, names = _layout(result), result["source"].values
     links = np.argwhere(own[f"{prefix}significant"].values)
-    if "position" in result:
+    if on_a_head(result):
         ax.add_patch(Circle((0, 0), 1.3, fill=False, color="0.8"))
         ax.plot([-0.1, 0, 0.1], [1.3, 1.42, 1.3], color="0.8", linewidth=1)
-    boxes = []
+    boxes, taken = [], points
     for number, (point, name) in enumerate(zip(points, names, strict=True)):
         sure = "reliable" not in result or result["reliable"].values[number]
         colour = f"C{number}" if sure else "0.7"
@@ -51,8 +51,8 @@ def plot_network(
         ends = {"patchA": boxes[j], "patchB": boxes[i], "zorder": 5}
         ax.add_patch(FancyArrowPatch(points[j], points[i], color=colour, **style, **ends))  # type: ignore[arg-type]
         if len(links) <= _MOST_LABELLED:
-            step = points[i] - points[j]
-            middle = points[j] + step / 2 + _BEND / 2 * np.array([step[1], -step[0]])
+            middle = _free_place(points[j], points[i], taken)
+            taken = np.vstack([taken, middle])
             label = f"{1e3 * own[f'{prefix}delay'].values[i, j]:.1f} ms"
             if "link_count" in own and condition is None:
                 label += f"\n{own['link_count'].values[i, j]} of {own['n_people'].values[i, j]}"
@@ -75,12 +75,25 @@ def plot_network(
     return ax
 
 
+def on_a_head(result: xr.Dataset) -> bool:
+    """More sources than three often lie in a row, where their arrows would hide each other."""
+    return "position" in result and result.sizes["source"] <= 3
+
+
+def _free_place(start: np.ndarray, end: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    """Return the middle of an arrow, or a point beside it that is clear of those `taken`."""
+    along, step = np.array([[0.5], [0.35], [0.65], [0.22], [0.78]]), end - start
+    places = start + along * step + 2 * along * (1 - along) * _BEND * np.array([step[1], -step[0]])
+    room = np.linalg.norm((places[:, None] - taken) * [1, 2], axis=-1).min(axis=1)
+    return places[np.minimum(room, 0.4).argmax()]
+
+
 def _layout(result: xr.Dataset) -> np.ndarray:
     """Return points within about the unit circle."""
     count = result.sizes["source"]
     angles = np.pi - 2 * np.pi * np.arange(count) / count
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
-    if "position" not in result:
+    if not on_a_head(result):
         return 1.15 * circle
     # Lower sources lie further out, as on a map of the sensors.
     offsets = result["position"].values - result.attrs.get("origin", [0, 0, 0.04])
@@ -90,6 +103,6 @@ def _layout(result: xr.Dataset) -> np.ndarray:
     for _ in range(100):
         steps = points[:, None] - points
         gaps = np.linalg.norm(steps, axis=-1, keepdims=True) + 9 * np.eye(count)[..., None]
-        points += np.sum(steps / gaps * np.maximum(min(0.95, 2.1 / count**0.5) - gaps, 0), 1) / 4
+        points += np.sum(steps / gaps * np.maximum(0.9 - gaps, 0), 1) / 4
         points /= np.maximum(1, np.linalg.norm(points, axis=1, keepdims=True) / 1.1)
     return points

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from .anatomy_report import HEADS
-from .network import plot_network
+from .network import on_a_head, plot_network
 from .report import Report
 
 _SENSORS = {"meg": "MEG", "eeg": "EEG", "both": "MEG and EEG"}
@@ -31,7 +31,7 @@ def add_network(report: Report, result: xr.Dataset, suffix: str = "") -> None:
     plot_network(result, figure.add_axes((0, 0, 1, 0.92)))
     caption = "Each arrow has its delay." + (
         " Seen from above, with the nose at the top and close sources moved apart."
-        * ("position" in result)
+        * on_a_head(result)
     )
     caption += " Red: the link differs between conditions." * ("different" in result)
     report.add_figure("Network" + suffix, figure, caption)
