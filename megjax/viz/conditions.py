@@ -70,7 +70,7 @@ def add_conditions(report: Report, result: xr.Dataset) -> None:
     names = result["condition"].values
     n_columns = 2 if len(names) in (2, 4) else 3
     n_rows = -(-len(names) // n_columns)
-    figure = Figure((11, 4 * n_rows), layout="constrained")
+    figure = Figure((11, (4 if result.sizes["source"] > 2 else 2.5) * n_rows), layout="constrained")
     for number, name in enumerate(names):
         ax = figure.add_subplot(n_rows, n_columns, number + 1)
         plot_network(result, ax, condition=name)

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from .anatomy_report import HEADS
-from .network import on_a_head, plot_network
+from .network import plot_network
 from .report import Report
 
 _SENSORS = {"meg": "MEG", "eeg": "EEG", "both": "MEG and EEG"}
@@ -27,12 +27,9 @@ _SERIES = {
 def add_network(report: Report, result: xr.Dataset, suffix: str = "") -> None:
     if "significant" not in result or result.sizes["source"] < 2:
         return
-    figure = Figure((11, 5))
-    plot_network(result, figure.add_axes((0, 0, 1, 0.92)))
-    caption = "Each arrow has its delay." + (
-        " Seen from above, with the nose at the top and close sources moved apart."
-        * on_a_head(result)
-    )
+    figure = Figure((11, 5 if result.sizes["source"] > 2 else 2.5))
+    plot_network(result, figure.add_axes((0, 0, 1, 0.88)))
+    caption = "Each arrow has its delay. The places on the circle are not those in the head."
     caption += " Red: the link differs between conditions." * ("different" in result)
     report.add_figure("Network" + suffix, figure, caption)
 
