@@ -1,7 +1,9 @@
 """What a workflow returns, and its netCDF file."""
 
 import json
+import sys
 from collections.abc import Mapping
+from contextlib import nullcontext
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -78,9 +80,16 @@ def series_index(result: xr.Dataset, which: int | str) -> int:
     )
 
 
+def netcdf_bytes(result: xr.Dataset) -> Any:
+    """Beside a Dask client, xarray would ask the cluster for a lock on this memory, and fail."""
+    dask = sys.modules.get("dask")
+    with nullcontext() if dask is None else dask.config.set(scheduler="synchronous"):
+        return result.to_netcdf(engine="h5netcdf")
+
+
 def write_netcdf(result: xr.Dataset, path: Path) -> None:
     """Write in one piece from memory, so that a full disk is an OSError and not an HDF5 crash."""
-    path.write_bytes(result.to_netcdf(engine="h5netcdf"))
+    path.write_bytes(netcdf_bytes(result))
 
 
 def save_result(result: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:

@@ -64,3 +64,11 @@ def test_a_full_disk_or_an_interrupt_leaves_the_old_files(tmp_path, failure):
     with pytest.raises(type(failure)):
         write_files(tmp_path, {"a": lambda path: path.write_text("new"), "b": fail}, overwrite=True)
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "old"}
+
+
+def test_a_result_is_written_on_a_dask_worker(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    result = mj.io.load_result(FORMATS / "connect-1.nc")
+    with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
+        client.submit(mj.io.save_result, result, tmp_path).result()
+    assert mj.io.load_result(tmp_path).identical(result)

@@ -1,5 +1,6 @@
 """Writing a result with its report."""
 
+import threading
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -8,20 +9,22 @@ from typing import Any
 import xarray as xr
 
 from ...io.output import REPORT, RESULT, PathLike, check_output, write_files
-from ...io.result import write_netcdf
+from ...io.result import netcdf_bytes, write_netcdf
 from ...io.tidy import table_files, to_tables, write_tsv
 from ...numerics import InputError
 from .progress import Progress
 
 _VECTORS = ("svg", "pdf")
+_DRAWING = threading.Lock()  # Matplotlib is not safe in the threads of a Dask worker.
 
 
 def load_writers() -> None:
     """Import what the report and the result's file need, much of it only at their first use."""
     from ...viz.coupling_report import Report
 
-    Report("")
-    xr.Dataset({"any": ("one", [0.0])}).to_netcdf(engine="h5netcdf")
+    with _DRAWING:
+        Report("")
+        netcdf_bytes(xr.Dataset({"any": ("one", [0.0])}))
 
 
 def write_outputs(
@@ -62,9 +65,10 @@ def write_for_paper(
 ) -> None:
     """Do as `write_outputs`, with the result's tables and any format of `figures` too."""
     progress.step(f"Writing the result and its report to {out}")
-    report = make_report()
-    writers: dict[str, Any] = {REPORT: report.save, RESULT: partial(write_netcdf, result)}
-    writers |= {f"{name}.tsv": partial(write_tsv, x) for name, x in to_tables(result).items()}
-    for name, figure in report.figures.items() if figures else ():
-        writers[f"figure-{name}.{figures}"] = partial(report.save_figure, figure)
-    write_files(out, writers, overwrite=overwrite)
+    with _DRAWING:
+        report = make_report()
+        writers: dict[str, Any] = {REPORT: report.save, RESULT: partial(write_netcdf, result)}
+        writers |= {f"{name}.tsv": partial(write_tsv, x) for name, x in to_tables(result).items()}
+        for name, figure in report.figures.items() if figures else ():
+            writers[f"figure-{name}.{figures}"] = partial(report.save_figure, figure)
+        write_files(out, writers, overwrite=overwrite)
