@@ -209,7 +209,7 @@ def test_the_command_writes_a_private_result_and_never_overwrites(raw, clean, tm
         assert stored["significant"].dtype == bool and stored["lag"].dtype == float
         assert stored.attrs["format_version"] == 1 and stored.attrs["route"] == "beamformer"
     before = {file.name: file.read_bytes() for file in (tmp_path / "out").iterdir()}
-    assert set(before) == {"result.nc", "report.html"}
+    assert set(before) == {"links.tsv", "report.html", "result.nc", "sources.tsv"}
     assert not any(b"Quillfeather" in data or b"1971-03-04" in data for data in before.values())
     assert "--overwrite" in call_command(*arguments)
     assert before == {file.name: file.read_bytes() for file in (tmp_path / "out").iterdir()}
