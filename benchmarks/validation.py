@@ -145,8 +145,8 @@ def run(name, seed):
 
 
 def run_seeds(name, seeds):
-    process.keep_compiled_code()
     process.start_quickly()
+    mj.use_cache()
     return [run(name, seed) for seed in seeds]
 
 

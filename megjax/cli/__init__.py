@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from ..numerics import InputError
+from ..numerics.programs import use_cache
 from . import process
 
 COMMANDS = ("demo", "analyze", "compare", "group", "connect", "localize", "sweep")
@@ -40,11 +41,10 @@ def make_app() -> typer.Typer:
 
 def main() -> None:
     """Run the command. What cannot be analysed ends in one sentence and exit status 1."""
-    process.keep_compiled_code()
     process.start_quickly()
-    if "sweep" not in sys.argv[1:2]:  # A sweep needs its memory back, and runs a user's code.
+    if "sweep" not in sys.argv[1:2]:  # A sweep needs its memory back.
         process.keep_memory()
-        process.keep_traced_code()
+    use_cache()
     # A scheduler's SIGTERM unwinds like Ctrl-C, so that scratch files are removed.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"

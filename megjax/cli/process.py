@@ -5,37 +5,13 @@ import ctypes
 import gc
 import os
 import platform
-import warnings
 from collections.abc import Callable
 from importlib.metadata import version
-from pathlib import Path
 
 import jax
 import numpy as np
 
-from ..numerics.programs import keep_programs
-
 _MALLOC = {"M_ARENA_MAX": (-8, 1), "M_MMAP_MAX": (-4, 0), "M_TRIM_THRESHOLD": (-1, 2**31 - 1)}
-
-
-def keep_compiled_code() -> None:
-    """Turn on JAX's persistent cache, so that a second run compiles nothing."""
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        jax.config.update("jax_compilation_cache_dir", str(home / "megjax" / "jax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation")
-
-
-def keep_traced_code() -> None:
-    """Keep whole programs beside JAX's cache, so that a second run does not trace them either.
-
-    This starts JAX's backend, so it comes after the other settings.
-    """
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    wanted = os.environ.get("MEGJAX_KEEP_PROGRAMS") != "0"
-    if wanted and jax.config.values["jax_enable_compilation_cache"] and "://" not in folder:
-        keep_programs(Path(folder) / "programs")
 
 
 def start_quickly() -> None:

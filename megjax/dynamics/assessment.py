@@ -12,14 +12,17 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from ..numerics import InputError, Status, kernel
 from ..numerics.tracing import frozen, is_concrete
 from ..timeseries import NoiseShares
+from ..timeseries.spans import extent
 from .feedback import delays, impulse_responses, off_diagonal, uniform_frequency_responses
+from .half_samples import N_HALVES, draw_mixtures, half_samples
 from .identification import check_method, sweep_orders
-from .intervals import Intervals, intervals
+from .intervals import Halves, Intervals, intervals
 from .model import Identification, Measurement, Model
 from .resampling import resample_models, resample_size, segment_sums
 from .significance import AssessOptions, Rejection, judge_responses
 
 _BLOCK_BYTES = 2e8  # of resampled transfer functions at a time; their intervals take ten times that
+_USUAL_SIZE = 24  # states, which serve most models of a few series in half the time of the largest
 _SHOWN = 0.1  # seconds of every response, at least
 
 
@@ -110,7 +113,8 @@ def assess_links(
         What `identify_correlations` made of it, by `method`.
     n_resamples : int, optional
         Of the block bootstrap: by default 1000, or 200 for more than eight series. With 0 there
-        are no tests and no intervals.
+        are no tests and no intervals. The first 104 are balanced half-samples of the segments, and
+        the rest are mixtures of those, which cost little.
     alpha : float
         The accepted chance of any false link.
     seed : int
@@ -123,8 +127,8 @@ def assess_links(
 
     Notes
     -----
-    Under ``jit`` the order is not known, so the resamples keep as many states as the highest order
-    has. That is slower, and moves the tests and intervals slightly.
+    Where the orders are traced, as in a model that is an argument of ``jit``, the resamples keep as
+    many states as the model is padded to. That moves the tests and intervals slightly.
     """
     check_test(n_resamples, alpha)
     check_method(method)
@@ -147,18 +151,19 @@ def assess_links(
         )
 
     size = model.transition.shape[0]
-    if is_concrete(model.order):
-        size = resample_size(int(model.order), n, measured.n_blocks, method)
+    # One size serves every order that was tried, but an autoregression's would be far too large.
+    if is_concrete(orders := model.order if method == "var" else model.orders):
+        size = resample_size(int(np.max(np.asarray(orders))), n, measured.n_blocks, method)
     # Tests and intervals have no gradients.
     measured, model, fixed = frozen((measured, model, untested))
-    models, taps, resampled = _resample(measured, model.order, seed, size, count, method, n_lags)
+    halves, resampled = _resample(measured, model.order, seed, size, count, method, n_lags)
     controls = _controls(measured, model, fixed.responses, method, options)
     trust = np.ones(n, bool) if trusted is None else trusted
     limits: Any = measured.sfreq, earliest, measured.blur, measured.noise, alpha, options
     found = _judge(untested, resampled, *controls, trust, *limits)
-    n_parts = min(n, int(count * fixed.transfer.size * 16 / _BLOCK_BYTES) + 1)
+    n_parts = min(n, int(len(halves.taps) * fixed.transfer.size * 16 / _BLOCK_BYTES) + 1)
     scene, rest = (
-        (models, taps, resampled, fixed.transfer, found.leaky),
+        (halves, fixed.transfer, found.leaky),
         (options.clear, options.fade, measured.blur, measured.noise, options.noisier),
     )
     parts = [
@@ -183,13 +188,17 @@ def _describe(model: Model, status: Array, sfreq: float, n_lags: int) -> Assessm
 @kernel("size", "count", "method", "n_lags")
 def _resample(
     measured: Any, order: Array, seed: Any, size: int, count: int, method: str, n_lags: int
-) -> tuple[Model, Array, Array]:
-    tensor, key = measured.fitted, jax.random.key(seed)
-    segments = segment_sums(measured.series[None], measured.weights[None], len(tensor))
-    models, taps = resample_models(
-        tensor, segments, key, order, measured.loading, size, count, method
-    )
-    return models, taps, lax.map(lambda model: impulse_responses(model, n_lags), models)
+) -> tuple[Halves, Array]:
+    tensor, keys = measured.fitted, jax.random.split(jax.random.key(seed))
+    series, weights = measured.series, measured.weights
+    segments = segment_sums(series[None], weights[None], len(tensor), extent(weights > 0))
+    counts = half_samples(keys[0], min(count, N_HALVES), len(segments[0]))
+    sizes = (_USUAL_SIZE, size) if size > _USUAL_SIZE else (size,)
+    models, taps = resample_models(tensor, segments, counts, order, measured.loading, sizes, method)
+    responses = lax.map(lambda model: impulse_responses(model, n_lags), models)
+    valid = jnp.isfinite(responses).all(axis=(1, 2, 3))
+    mixtures = draw_mixtures(keys[1], valid, count, responses.dtype)
+    return Halves(models, taps, responses, mixtures), jnp.moveaxis(mixtures.of(responses), -1, 0)
 
 
 def _controls(

@@ -87,9 +87,10 @@ def _gains(
     order, times = taps.shape[-1] // 4, jnp.arange(n_times)
     spans, earlier = (jnp.searchsorted(bounds, times - lag, "right") for lag in (0, 2 * order))
     good = (spans % 2 == 1) & (spans == earlier)
-    rows = jnp.where(spans % 2 == 1, series / unit[:, None], 0)
+    rows, inside = series / unit[:, None], spans % 2 == 1
+    rows = jnp.where(inside, rows - rows.mean(axis=1, keepdims=True, where=inside), 0)
     size = next_fast_len(n_times + 2 * taps.shape[-1], real=True)
-    spectra = jnp.fft.rfft(rows - rows.sum(axis=1, keepdims=True) / n_times, size)
+    spectra = jnp.fft.rfft(rows, size)
     stretches = jnp.cumsum(good) * (_STRETCHES / (good.sum() + 1))
     samples = starts[:, None] + np.arange(responses.shape[1])
     samples = jnp.where(samples < 0, NEVER, samples)

@@ -1,6 +1,6 @@
 """Identification of an innovation model, at every order at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from ..numerics import (
     check_limit,
     kernel,
     lapack,
+    on_cpu,
     safe_divide,
     safe_sqrt,
 )
@@ -202,6 +203,20 @@ def whitening_filter(model: Model, n_lags: int) -> Array:
     return jnp.concatenate([eye[None], -rows @ model.gain])
 
 
+def _each_order(judge: Callable[[Array], Any], orders: Array) -> Any:
+    """A CPU takes the orders in turn, and one that repeats the last costs it nothing."""
+    if not on_cpu():
+        return jax.vmap(judge)(orders)
+
+    def step(last: Any, now: tuple[Array, Array]) -> tuple[Any, Any]:
+        found = lax.cond(now[1], lambda: last, lambda: judge(now[0]))
+        return found, found
+
+    judge = jax.jit(judge)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(judge, orders[0]))
+    return lax.scan(step, blank, (orders, jnp.append(False, orders[1:] == orders[:-1])))[1]
+
+
 @kernel("size", "method")
 def sweep_orders(
     correlations: AnyArray,
@@ -226,7 +241,7 @@ def sweep_orders(
         fits = order * (n if method == "var" else 1) <= size
         return model, valid & fits & jnp.isfinite(error), error
 
-    candidates, valid, error = jax.vmap(judge)(orders)
+    candidates, valid, error = _each_order(judge, orders)
     n_parameters = orders * (n * n if method == "var" else 2 * n)
     penalty = 2 / jnp.asarray(n_samples, error.dtype) + jnp.finfo(error.dtype).eps ** 0.8
     criterion = jnp.where(valid, error + penalty * n_parameters, jnp.inf)

@@ -3,12 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..numerics import kernel, magnitude
+from ..numerics import kernel, magnitude, safe_divide
 from ..timeseries import NoiseShares
 from .feedback import delays, uniform_frequency_responses
+from .half_samples import Mixtures
 from .model import Model
 from .noise import lost_gain
 
@@ -24,11 +26,18 @@ class Intervals(NamedTuple):
     delay: Float[Array, "2 target source"]
 
 
+class Halves(NamedTuple):
+    """Each half-sample's model, long autoregression and links, and the resamples' `mixtures`."""
+
+    models: Model
+    taps: Float[Array, "half lag source source"]
+    responses: Float[Array, "half target source lag"]
+    mixtures: Mixtures
+
+
 @kernel()
 def intervals(
-    models: Model,
-    taps: Float[Array, "resample lag source source"],
-    resampled: Float[Array, "resample target source lag"],
+    halves: Halves,
     transfer: Complex[Array, "target source frequency"],
     leaky: Bool[Array, "target source lag"],
     targets: Any,
@@ -39,33 +48,60 @@ def intervals(
     noise: NoiseShares | None,
     noisier: tuple[float, float],
 ) -> Intervals:
-    """Return the intervals of the links into `targets`, from the resampled `models`.
+    """Return the intervals of the links into `targets`.
 
     Each holds the central 95% of the resamples both with their model's smoothing and without it;
     the latter also regain what the `noise` may have cost. That of a delay is `blur` seconds wider
     at each end.
     """
+    models, taps, resampled, mixtures = halves
     estimate, count = transfer[targets], 2 * (transfer.shape[-1] - 1)
     spectra = lax.map(lambda model: uniform_frequency_responses(model, count, targets), models)
     change = _smoothing(spectra, taps[:, :, targets], estimate, targets, clear, fade)
     if noise is not None:
         change += (spectra + change) * (lost_gain(noise, spectra.shape[-1], *noisier) - 1)
     lagged = jnp.fft.irfft(change)[..., : resampled.shape[-1]].at[..., 0].set(0)
-    responses = jnp.stack([resampled[:, targets], resampled[:, targets] + lagged])
-    spectra = jnp.stack([spectra, spectra + change])
-    lags = delays(responses * ~leaky[targets], sfreq=sfreq)[..., None]
-    turns = jnp.where(estimate == 0, 0, jnp.angle(spectra * estimate.conj()))
-    parts = responses, jnp.abs(spectra), turns, lags
-    ends = _central(jnp.concatenate(parts, axis=-1), jnp.isfinite(resampled).all(axis=(1, 2, 3)))
-    first, n_frequencies = responses.shape[-1], spectra.shape[-1]
-    impulse, size, turn, lag = jnp.split(ends, [first + k * n_frequencies for k in range(3)], -1)
+    own, n = resampled[:, targets], len(transfer)
+    both = [jnp.stack([x, x + more], axis=1) for x, more in ((own, lagged), (spectra, change))]
+    rows = np.arange(len(targets)).repeat(n - 1)
+    columns = (targets[rows] + 1 + np.tile(np.arange(n - 1), len(targets))) % n
+
+    def of_link(link: tuple[Array, Array]) -> tuple[Array, ...]:
+        row, column = link
+        responses, gains = (mixtures.of(x[:, :, row, column]) for x in both)
+        lags = delays(responses.mT * ~leaky[targets[row], column], sfreq=sfreq)[:, None]
+        turned = gains * estimate[row, column, :, None].conj()
+        parts = responses, jnp.abs(gains), _turn(turned), lags
+        ends = _central(jnp.concatenate(parts, axis=1), mixtures.usable)
+        return tuple(jnp.split(ends, np.cumsum([part.shape[1] for part in parts[:-1]]), axis=1))
+
+    def placed(ends: Array, diagonal: float = 0) -> Array:
+        whole = jnp.full((len(targets), n, *ends.shape[1:]), diagonal, ends.dtype)
+        return jnp.moveaxis(whole.at[rows, columns].set(ends), 2, 0)
+
+    impulse, size, turn, lag = lax.map(of_link, (rows, columns))
+    lag = placed(lag, np.nan)[..., 0]
     lag = jnp.stack([jnp.maximum(lag[0] - blur, 0), lag[1] + blur])
-    return Intervals(impulse, size, jnp.unwrap(jnp.angle(estimate)) + turn, lag[..., 0])
+    phase = jnp.unwrap(jnp.angle(estimate)) + placed(_angle(turn))
+    return Intervals(placed(impulse), placed(size), phase, lag)
 
 
-def _central(samples: Float[Array, "sample resample ..."], usable: Array) -> Float[Array, "2 ..."]:
+def _turn(values: Array) -> Array:
+    """Return what rises with the angle, from -2 to 2, and costs far less."""
+    x, y = values.real, values.imag
+    slope = safe_divide(y, jnp.abs(x) + jnp.abs(y))
+    return jnp.where(x < 0, jnp.where(y < 0, -2, 2) - slope, slope)
+
+
+def _angle(turn: Array) -> Array:
+    """Return the angle that has this `_turn`."""
+    across = 1 - jnp.abs(turn)
+    return jnp.arctan2(jnp.sign(turn) * (1 - jnp.abs(across)), across)
+
+
+def _central(values: Float[Array, "sample ... resample"], usable: Array) -> Float[Array, "2 ..."]:
     """Return the ends of the narrowest interval that holds the central 95% of each sample."""
-    values, rank = jnp.moveaxis(samples, 1, -1), (_TAIL * usable.sum()).astype(int)
+    rank = (_TAIL * usable.sum()).astype(int)
     # Ranks are found in float32, in which a CPU selects twenty times faster than it sorts.
     keys = jnp.where(usable, values - values[..., usable.argmax(), None], 0)
     keys = (keys / magnitude(keys, axis=-1, keepdims=True)).astype(jnp.float32)

@@ -4,14 +4,16 @@ A line that two series share, such as a harmonic of the mains or a grating's dri
 no direction. A model spends its states on it, and the ringing that is left passes for a link.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
-from scipy.fft import next_fast_len
 
 from ..numerics import magnitude, safe_divide, safe_sqrt
+from ..numerics.padding import padded_length
 
 # A cell of the spectrum holds so many Fourier bins, or this share of its frequency if that is more,
 # since the harmonics of a line that wanders are wider.
@@ -19,25 +21,28 @@ _BINS, _WIDTH = 32, 0.004
 _FLANKS = range(2, 6)  # cells from a line
 
 
-def level_lines(rows: Float[Array, "source time"], prominence: float) -> Array:
-    """Lower each cell that some series has `prominence` times above both flanks, to the higher."""
-    size = next_fast_len(rows.shape[1], real=True)
-    cells, counts = _cells(size // 2 + 1)
-    if len(counts) <= 2 * _FLANKS[-1]:
-        return rows
+def level_lines(rows: Float[Array, "source time"], n_times: Array, prominence: float) -> Array:
+    """Lower each cell that some series has `prominence` times above both flanks, to the higher.
+
+    The rows are zero from `n_times` on. The result does not depend on how far they are padded.
+    """
+    size = padded_length(rows.shape[1], len(rows))
+    bins, most = jnp.arange(size // 2 + 1, dtype=rows.dtype), int(_place(np, size / 2)) + 1
+    places = _place(jnp, bins * (n_times / size).astype(rows.dtype))
+    cells = jnp.minimum(places, jnp.maximum(places[-1] - 1, 0)).astype(jnp.int32)
     spectra = jnp.fft.rfft(rows, size)
     scaled = lax.stop_gradient(spectra / magnitude(rows, axis=1, keepdims=True))
-    power = jax.ops.segment_sum(jnp.abs(scaled.T) ** 2, cells, len(counts), True) / counts[:, None]
-    near = np.arange(len(counts))[:, None, None] + np.outer([-1, 1], _FLANKS)
-    flank = power[near.clip(0, len(counts) - 1)].mean(axis=2).max(axis=1)
-    ratio = safe_divide(power, flank).max(axis=1)
+    squares = jnp.column_stack([jnp.abs(scaled.T) ** 2, jnp.ones_like(bins)])
+    sums = jax.ops.segment_sum(squares, cells, most, True)
+    power = safe_divide(sums[:, :-1], sums[:, -1:])
+    near = jnp.arange(most)[:, None, None] + np.outer([-1, 1], _FLANKS)
+    flank = power[near.clip(0, cells[-1])].mean(axis=2).max(axis=1)
+    ratio = safe_divide(power, flank).max(axis=1) * (cells[-1] >= 2 * _FLANKS[-1])
     removed = jnp.where(ratio > prominence, 1 - safe_sqrt(safe_divide(1, ratio)), 0)
     return rows - jnp.fft.irfft(spectra * removed[cells], size)[:, : rows.shape[1]]
 
 
-def _cells(n_bins: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cell of each Fourier bin, and the bins in each cell."""
-    bins, knee = np.arange(n_bins), _BINS / _WIDTH
-    places = np.minimum(bins, knee) / _BINS + np.log(np.maximum(bins / knee, 1)) / _WIDTH
-    cells = np.minimum(places, max(places[-1] - 1, 0)).astype(np.int32)
-    return cells, np.bincount(cells).astype(np.int32)
+def _place(xp: Any, bins: Any) -> Any:
+    """Return the cells below each bin of the unpadded spectrum."""
+    knee = _BINS / _WIDTH
+    return xp.minimum(bins, knee) / _BINS + xp.log(xp.maximum(bins / knee, 1)) / _WIDTH

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
 from ..numerics.scaling import greatest, least
 from ..numerics.tracing import AnyArray, is_concrete
-from ..timeseries.spans import NEVER, as_spans, spaced
+from ..timeseries.spans import NEVER, as_spans, extent, spaced_like
 from .bandwidth import band_blur
 from .identification import LOADING, check_rows, pooled_correlations, standardise_and_load
 from .inputs import check_length, check_values
@@ -20,6 +20,7 @@ from .line_filter import level_lines
 from .model import Measurement
 from .realisation import add_load, past_covariance
 
+_GAP = 3  # times the blocks: the lags of the correlations, none of which may join two spans
 _SEGMENT = 16  # times the model's memory, in the spectrum that shows the bandwidth
 
 
@@ -113,16 +114,15 @@ def measure_series(
     if isinstance(series, np.ndarray):
         check_values(series, names, bounds)
     counts = block_counts(n, bounds, sfreq, n_blocks, options)
-    gap = 3 * counts[-1]
-    samples = spaced(bounds, gap)[:-gap]
+    samples = spaced_like(shape, bounds, _GAP * counts[-1])
     segment = min(_SEGMENT * _memory(sfreq, options), int(np.diff(bounds).max()) // 2)
     settings = counts, max(4, segment), prefilter, options
-    measured, choice = _measure(series, samples, float(sfreq), floor, *settings)
+    measured, choices, choice = _measure(series, samples, float(sfreq), floor, *settings)
     if len(counts) == 1:
         return measured
     if not is_concrete(choice):
         raise InputError("blocks cannot be chosen under jit, vmap or grad; pass n_blocks")
-    return replace(measured, correlations=measured.correlations[: 3 * counts[int(choice)]])
+    return replace(measured, correlations=choices[int(choice)])
 
 
 def block_counts(
@@ -177,7 +177,7 @@ def _measure(
     segment: int,
     prefilter: bool,
     options: MeasureOptions,
-) -> tuple[Measurement, Array]:
+) -> tuple[Measurement, list[Array], Array]:
     rows, good = jnp.take(as_float(series), samples, axis=1, fill_value=0), samples < NEVER
     n_samples = good.sum().astype(rows.dtype)
     rows = jnp.where(good, rows - rows.sum(axis=1, keepdims=True) / n_samples, 0)
@@ -190,14 +190,15 @@ def _measure(
     weights = jnp.where(pole > 0, follows, good).astype(rows.dtype)
     rows = (rows - pole * jnp.roll(rows, 1, axis=1)) * weights
     if prefilter:
-        rows = level_lines(rows, options.prominence) * weights
-    tensor = pooled_correlations(rows[None], weights[None], 3 * counts[-1])
+        rows = level_lines(rows, extent(good), options.prominence) * weights
+    tensor = pooled_correlations(rows[None], weights[None], gap := _GAP * counts[-1])
     loading, choice = _loading(tensor, floor, options), jnp.asarray(0)
     if len(counts) > 1:
         choice = _spanning(tensor[: 2 * counts[-1]], loading, n_samples, counts, options)
     low, high = (width / _memory(sfreq, options) for width in options.narrow)
     blur = band_blur(lax.stop_gradient(rows), weights, segment, (low, high)) / sfreq
-    return Measurement(tensor, n_samples, loading, rows, weights, sfreq, blur), choice
+    measured = Measurement(tensor, n_samples, loading, rows, weights, sfreq, blur, gap=gap)
+    return measured, [tensor[: _GAP * count] for count in counts], choice
 
 
 def _spanning(

@@ -1,6 +1,6 @@
 """The innovation model, and what identification returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -70,7 +70,8 @@ class Measurement:
     series, weights : (source, time), (time,), or None
         The prefiltered spans with gaps between them, and 1 for each good sample.
     sfreq : float
-    n_blocks : int
+    n_blocks, gap : int
+        The second is the length of those gaps. Series that outlast their spans also end in one.
     blur : ()
         Seconds by which a narrow band blurs every delay; zero if the band is wide.
     noise : NoiseShares or None
@@ -85,6 +86,7 @@ class Measurement:
     sfreq: float = static()
     blur: Float[ArrayLike, ""] = 0.0
     noise: NoiseShares | None = None
+    gap: int = field(default=0, metadata={"static": True})
 
     @property
     def status(self) -> Array:

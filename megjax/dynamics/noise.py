@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..numerics import InputError, as_float, kernel, magnitude, safe_divide, safe_sqrt
 from ..numerics.tracing import is_concrete
 from ..timeseries import NoiseShares
-from ..timeseries.spans import NEVER, as_spans, spaced
+from ..timeseries.spans import NEVER, as_spans, spaced_like
 from .identification import pooled_correlations
 from .model import Measurement
 
@@ -39,7 +39,7 @@ def white_noise(
     if is_concrete(shares) and not np.all((np.asarray(shares) >= 0) & (np.asarray(shares) < 1)):
         raise InputError(f"the noise is {shares}; give shares of the variance, from 0 to below 1")
     shares = np.asarray(shares, float) if is_concrete(shares) else shares
-    samples = spaced(as_spans(spans, np.shape(series)[1]), _LAGS)
+    samples = spaced_like(np.shape(series), as_spans(spans, np.shape(series)[1]), _LAGS)
     noise, most = _white_noise(series, shares, samples)
     if is_concrete(most, shares) and (over := shares > _IMPOSSIBLE * np.asarray(most)).any():
         raise InputError(

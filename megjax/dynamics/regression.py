@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..numerics import InputError, kernel, lapack, magnitude, safe_divide, safe_sqrt
+from ..numerics.padding import doubled_to, padded_length
 from ..timeseries.spans import NEVER, as_spans, spaced
 from .feedback import off_diagonal
 from .identification import pooled_correlations
@@ -54,10 +55,9 @@ def condition_samples(
         )
     assert measured.series is not None
     bounds, (n, length) = as_spans(spans, len(numbers)), measured.series.shape
-    gap, rest = divmod(length - int(np.diff(bounds).sum()), max(len(bounds) - 1, 1))
-    if rest or (gap < measured.n_blocks if len(bounds) > 1 else gap):
+    samples = spaced(bounds, measured.gap)[: -measured.gap]
+    if length not in (len(samples), padded_length(len(samples), n)):
         raise InputError("conditions or spans do not fit the series; pass those of measure_series")
-    samples = spaced(bounds, gap)[:length]
     begins = bounds[np.searchsorted(bounds[:, 0], samples, "right") - 1, 0]
     usable = (samples < NEVER) & (samples - begins > measured.n_blocks)
     numbers, count = np.where(usable, numbers[samples * usable], -1), numbers.max() + 1
@@ -68,7 +68,9 @@ def condition_samples(
             f"condition {sizes.argmin() + 1} has {sizes.min() / measured.sfreq:.3g} s of usable "
             f"samples, and needs {fewest / measured.sfreq:.3g}; give more trials or a longer window"
         )
-    found = np.full((count, _SEGMENTS, 64 * -(-sizes.max() // (64 * _SEGMENTS))), NEVER, np.int32)
+    found = np.full(
+        (count, _SEGMENTS, doubled_to(-(-sizes.max() // _SEGMENTS), 64)), NEVER, np.int32
+    )
     for rows, own in zip(found, places, strict=True):
         for row, part in zip(rows, np.array_split(own, _SEGMENTS), strict=True):
             row[: len(part)] = part

@@ -1,10 +1,13 @@
 """The block bootstrap. Correlations are sums over segments, so a resample is a reweighting."""
 
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Key
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
 from ..numerics import InputError, kernel, lapack, on_cpu
 from ..numerics.linalg import descending_eigh
@@ -29,7 +32,7 @@ from .realisation import (
 )
 
 _ZERO = Default(0)
-_MOST_SEGMENTS = 100
+_FEWEST_SEGMENTS, MOST_SEGMENTS = 8, 100
 _SPARE_STATES = 6  # followed beside the model's own, so that weak states can change places
 
 
@@ -83,17 +86,22 @@ def _bootstrap(
     weights = sample_weights(centred, good)
     tensor = pooled_correlations(centred, weights, 2 * n_blocks)
     segments = segment_sums(centred, weights, 2 * n_blocks)
-    size = resample_size(order, len(scale), n_blocks, method)
-    models, _ = resample_models(tensor, segments, key, order, loading, size, n_resamples, method)
+    size, n_segments = resample_size(order, len(scale), n_blocks, method), len(segments[0])
+    draws = jax.random.randint(key, (n_resamples, n_segments), 0, n_segments)
+    counts = jax.vmap(lambda drawn: jnp.bincount(drawn, length=n_segments))(draws)
+    models, _ = resample_models(tensor, segments, counts, order, loading, (size,), method)
     return jax.vmap(rescale, (0, None))(models, scale)
 
 
 @kernel("n_lags")
-def segment_sums(centred: AnyArray, weights: AnyArray, n_lags: int) -> tuple[Array, Array]:
+def segment_sums(
+    centred: AnyArray, weights: AnyArray, n_lags: int, n_times: Any = None
+) -> tuple[Array, Array]:
     """Return `sums_and_pairs` for each segment of (epoch, source, time) series.
 
     Neighbouring segments fade into each other. Sharp ends would leak into the empty top of a
-    low-passed spectrum, and make resamples that no process has.
+    low-passed spectrum, and make resamples that no process has. Series that are padded beyond
+    `n_times` have the segments of the unpadded ones, and then empty ones.
     """
     if len(centred) > 1:
         centred, weights = (
@@ -101,13 +109,16 @@ def segment_sums(centred: AnyArray, weights: AnyArray, n_lags: int) -> tuple[Arr
             for x in (centred, weights)
         )
     joined, weights = centred.transpose(1, 0, 2).reshape(centred.shape[1], -1), weights.ravel()
-    count = int(np.clip(len(weights) // (2 * n_lags), 8, _MOST_SEGMENTS))
-    length = -(-len(weights) // count)
-    fade = min(length // 2, n_lags) // 2
-    index = length * jnp.arange(count)[:, None] + jnp.arange(-fade, length + fade)
-    inward = np.minimum(np.arange(length + 2 * fade), np.arange(length + 2 * fade)[::-1]) + 0.5
-    taper = np.sin(np.pi / 2 * np.minimum(1, inward / max(2 * fade, 1)))
-    inside = (index >= 0) & (index < len(weights))
+    most = int(np.clip(len(weights) // (2 * n_lags), _FEWEST_SEGMENTS, MOST_SEGMENTS))
+    room = max(-(-len(weights) // most), 3 * n_lags) + n_lags
+    n_times = jnp.asarray(len(weights) if n_times is None else n_times)
+    count = jnp.clip(n_times // (2 * n_lags), _FEWEST_SEGMENTS, MOST_SEGMENTS)
+    length = -(-n_times // count)
+    fade, numbers, steps = jnp.minimum(length // 2, n_lags) // 2, jnp.arange(most), jnp.arange(room)
+    index = length * numbers[:, None] + steps - fade
+    inward = (jnp.minimum(steps, length + 2 * fade - 1 - steps) + 0.5).astype(weights.dtype)
+    taper = jnp.sin(np.pi / 2 * jnp.clip(inward / jnp.maximum(2 * fade, 1), 0, 1))
+    inside = (index >= 0) & (index < len(weights)) & (numbers < count)[:, None]
     pieces = joined[:, index].transpose(1, 0, 2)[:, None]
     tapered = (weights[index] * inside * taper)[:, None]
     return jax.vmap(lambda piece, weight: sums_and_pairs(piece, weight, n_lags))(pieces, tapered)
@@ -119,37 +130,48 @@ def resample_size(order: int, n_series: int, n_blocks: int, method: str) -> int:
     return min(n_series * n_blocks, 8 * -(-states // 8))
 
 
-@kernel("size", "n_resamples", "method")
+@kernel("sizes", "method")
 def resample_models(
     correlations: AnyArray,
     segments: tuple[AnyArray, AnyArray],
-    key: AnyArray,
+    counts: Int[Array, "resample segment"],
     order: ArrayLike,
     loading: float,
-    size: int,
-    n_resamples: int,
+    sizes: tuple[int, ...],
     method: str,
 ) -> tuple[Model, Array]:
     """Move `correlations` as each resample moves the segments' mean, and identify again.
 
-    Beside each model comes the resample's autoregression on the whole past, as (lag, i, j).
+    Beside each model comes the resample's autoregression on the whole past, as (lag, i, j). The
+    models have the last of the `sizes`, and are computed at the first that has room for `order`.
     """
-    standard, deviation, load = standardise_and_load(correlations, loading)
+    (standard, deviation, load), size = standardise_and_load(correlations, loading), sizes[-1]
     sums, pairs = segments[0] / deviation / deviation[:, None], segments[1]
     if method == "canonical":
         whitened = whitened_hankel(add_load(standard, load))[1]
         directions = descending_eigh(whitened @ whitened.T)[1][:, :size]
 
     def pooled(counts: Array) -> Array:
-        return jnp.tensordot(counts, sums, 1) / jnp.maximum(jnp.tensordot(counts, pairs, 1), 1)
+        total = jnp.tensordot(counts, pairs, 1)
+        return jnp.tensordot(counts, sums, 1) / jnp.where(total[0] > 0, total.clip(1), jnp.nan)
+
+    offset = standard - pooled(jnp.ones(len(sums), sums.dtype))
+
+    def canonical(count: int, loaded: Array, past: Array, whitened: Array) -> Model:
+        system = regress_on_state(loaded, past, _follow(whitened, directions[:, :count]))
+        a, k, c, innovation_cov = innovation_model(system, order, method)
+        more, none = (0, size - count), (0, 0)
+        a, k, c = jnp.pad(a, more), jnp.pad(k, (more, none)), jnp.pad(c, (none, more))
+        return Model(a, k, c, innovation_cov)
 
     def resample(counts: Array) -> tuple[Model, Array]:
-        moved = standard + pooled(counts) - pooled(jnp.ones_like(counts))
+        moved = offset + pooled(counts)
         loaded = add_load(moved, load)
         past, whitened = whitened_hankel(loaded)
         if method == "canonical":
-            system = regress_on_state(loaded, past, _follow(whitened, directions))
-            model = innovation_model(system, order, method)
+            choice = jnp.sum(order + _SPARE_STATES > np.array(sizes[:-1], int))
+            branches = [partial(canonical, count) for count in sizes]
+            model = lax.switch(choice, branches, loaded, past, whitened)
         else:
             model, valid = checked_model(realise(moved, load, method, size), order, method)
             model = Model(*(jnp.where(valid, matrix, jnp.nan) for matrix in model))
@@ -163,10 +185,8 @@ def resample_models(
         )
         return rescale(model, deviation), taps * deviation[:, None] / deviation
 
-    draws = jax.random.randint(key, (n_resamples, len(sums)), 0, len(sums))
-    counts = jax.vmap(lambda drawn: jnp.bincount(drawn, length=len(sums)))(draws)
     # A CPU is fastest with one resample in its cache, and an accelerator with a full batch.
-    batch = _divisor(n_resamples, max(1, 2**26 // (len(deviation) * len(correlations)) ** 2))
+    batch = _divisor(len(counts), max(1, 2**26 // (len(deviation) * len(correlations)) ** 2))
     return lax.map(resample, counts.astype(sums.dtype), batch_size=None if on_cpu() else batch)
 
 

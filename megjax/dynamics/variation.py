@@ -21,6 +21,7 @@ from ..numerics.scaling import least
 from ..numerics.tracing import AnyArray, is_concrete
 from ..timeseries import Timing
 from ..timeseries.spans import NEVER
+from ..timeseries.timing import padded_trials
 from .identification import LOADING, pooled_correlations, standardise_and_load
 from .realisation import add_load, past_covariance
 
@@ -119,10 +120,24 @@ def remove_variation(
         The averages that were subtracted, with the same filters: `inverse.source_responses`.
     options : VariationOptions
     """
+    found = padded_variation(series, timing, responses, options)
+    return first_trials(found, len(timing.onsets)) if is_concrete(timing) else found
+
+
+def first_trials(found: Variation, count: int) -> Variation:
+    return found._replace(amplitude=found.amplitude[:, :count], latency=found.latency[:, :count])
+
+
+def padded_variation(
+    series: Any, timing: Timing, responses: Any, options: VariationOptions
+) -> Variation:
+    """Return `remove_variation` with further trials of NaN, so that their count is no shape."""
     check_trials(series, timing, responses)
-    shape, plan = np.shape(series), timing.plan
-    starts = timing.starts[timing.starts < NEVER] if is_concrete(timing) else timing.starts
-    most = min(_MOST_ROWS, shape[1] // _SAMPLES_A_ROW) // shape[0]
+    (n, n_times), plan, starts = np.shape(series), timing.plan, timing.starts
+    if is_concrete(timing):
+        starts = padded_trials(np.asarray(starts)[: len(timing.onsets)], n_times, plan)
+        n_times = timing.spans[-1, 1].item()
+    most = min(_MOST_ROWS, n_times // _SAMPLES_A_ROW) // n
     order = max(1, min(round(options.memory * plan.sfreq), plan.length // 2, most))
     scene = series, responses, starts, timing.bounds
     return _remove_variation(*scene, plan.sfreq, plan.continuous, order, options)

@@ -106,6 +106,11 @@ class Sensors(Tree):
         return np.array([TYPICAL_NOISE[kind] for kind in self.kinds])
 
     @property
+    def live(self) -> Any:
+        """Which channels read anything: a projector may set some to zero."""
+        return np.ones(len(self), bool) if self.mixing is None else self.mixing.any(axis=1)
+
+    @property
     def elements(self) -> Float[Array, "tile point 3"]:
         """The weighted normals, whose products with the field add up to each tile's reading."""
         if self.electrodes:
@@ -257,7 +262,7 @@ def point_sensors(
 def summed_sensors(arrays: Sequence[Sensors], maps: Sequence[Any], names: Sequence[str]) -> Sensors:
     """Return the channels `names`, which read the sum of each array's `map` times its channels.
 
-    Each lies at the mean place of the channels of its name.
+    Each lies at the mean place of the channels of its name that read anything.
     """
     xp: Any = np if is_concrete(arrays, maps) else jnp
     size = max(array.weights.shape[1] for array in arrays)
@@ -274,7 +279,9 @@ def summed_sensors(arrays: Sequence[Sensors], maps: Sequence[Any], names: Sequen
         )
 
     owners = np.equal.outer(names, [name for array in arrays for name in array.names])
-    mean = owners / owners.sum(axis=1, keepdims=True)
+    seen = owners & xp.concatenate([array.live for array in arrays])
+    seen |= ~seen.any(axis=1, keepdims=True) & owners & (owners.cumsum(axis=1) == 1)
+    mean = seen / seen.sum(axis=1, keepdims=True)
     orientations = xp.concatenate([array.orientations for array in arrays])
     mixing = [
         xp.asarray(one) if array.mixing is None else xp.asarray(one) @ xp.asarray(array.mixing)
@@ -285,7 +292,7 @@ def summed_sensors(arrays: Sequence[Sensors], maps: Sequence[Any], names: Sequen
         names=tuple(names),
         kinds=tuple(kinds[row] for row in owners.argmax(axis=1)),
         positions=mean @ xp.concatenate([array.positions for array in arrays]),
-        orientations=orientations[owners.argmax(axis=1)],
+        orientations=orientations[seen.argmax(axis=1)],
         points=tiles("points", "edge"),
         normals=tiles("normals", "edge"),
         weights=tiles("weights", "constant"),

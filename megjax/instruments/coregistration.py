@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -110,6 +111,7 @@ def coregister(
     noise: float = 0.002,
     marker_noise: float = 0.004,
     stretch: bool = False,
+    good: Bool[ArrayLike, " point"] | None = None,
 ) -> Coregistration:
     """Fit markers to their landmarks rigidly, and then a head shape to the scalp.
 
@@ -126,6 +128,8 @@ def coregister(
         stray beyond 3.5 times `noise`.
     stretch : bool
         Scale the scalp along its three axes too, as for a template.
+    good : (point,) booleans, optional
+        False for points to leave out, which are then among the strays.
 
     Returns
     -------
@@ -140,10 +144,13 @@ def coregister(
             f"there are {len(markers)} markers and {len(landmarks)} landmarks; pass the same three "
             "or more places in both frames"
         )
+    if np.shape(good := np.ones(len(points), bool) if good is None else good) != (len(points),):
+        raise InputError(f"good has shape {np.shape(good)}; pass one flag for each point")
     if is_concrete(points, scalp, markers, landmarks, noise, marker_noise):
         _check(points, vertices, as_array(triangles), markers, landmarks, min(noise, marker_noise))
     corners = jnp.asarray(vertices)[triangles] if on_device(scalp) else vertices[triangles]
-    return _coregister(_Scene(points, corners, markers, landmarks, noise, marker_noise), stretch)
+    scene = _Scene(points, corners, markers, landmarks, noise, marker_noise)
+    return _coregister(scene, good, stretch)
 
 
 def _check(
@@ -206,13 +213,14 @@ class _Scene(NamedTuple):
 
 
 @kernel("stretch")
-def _coregister(scene: _Scene, stretch: bool) -> Coregistration:
+def _coregister(scene: _Scene, good: Any, stretch: bool) -> Coregistration:
     still = lax.stop_gradient(scene)
     first = fit_pose(still.markers, still.landmarks)
 
     def refine(x: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         width, last = step
         kept = ~last | (jnp.abs(still.distances(*still.unpack(x, first))) < _STRAY * still.noise)
+        kept &= good
         found = minimize(lambda x: still.residual(x, first, width, kept), x)
         return found.x, (kept, found.status)
 
@@ -223,6 +231,6 @@ def _coregister(scene: _Scene, stretch: bool) -> Coregistration:
     pose, scale = scene.unpack(x, first)
     gaps = scene.distances(pose, scale)
     rms = safe_sqrt(safe_divide(jnp.sum(kept * gaps**2), kept.sum()))
-    status = jnp.where(3 * kept.sum() < 2 * len(kept), Status.DEGENERATE, status)
+    status = jnp.where(3 * kept.sum() < 2 * good.sum(), Status.DEGENERATE, status)
     status = jnp.where(jnp.isfinite(gaps.sum()), status, Status.NOT_FINITE).astype(int)
     return Coregistration(pose, scale, gaps, ~kept, rms, status)

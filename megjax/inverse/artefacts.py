@@ -180,7 +180,7 @@ def _outside_fields(sensors: Sensors, origin: Array, clearance: float) -> Outsid
     """
     if sensors.electrodes:
         return jnp.zeros((1, 1, len(sensors)))
-    size = jnp.linalg.norm(sensors.positions - origin, axis=1).mean()
+    size = jnp.linalg.norm(sensors.positions - origin, axis=1).mean(where=sensors.live)
     places = origin + size * np.multiply.outer(_SHELLS, unit_sphere(_N_RAYS)).reshape(-1, 3)
 
     def basis(place: Array) -> Array:

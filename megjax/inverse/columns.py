@@ -81,7 +81,10 @@ def make_columns(
         lower = lapack.cholesky(covariance + jnp.where(ridge > 0, ridge, 1) * eye)
         return lapack.solve_triangular(lower, eye, lower=True) * (ridge > 0) / scale
 
-    white = lax.map(whiten, (noise, powers))
+    def unless_empty(column: tuple[Array, Array]) -> Array:
+        return lax.cond(column[1] == 0, lambda _: 0 * eye, whiten, column)
+
+    white = lax.map(unless_empty, (noise, powers))
     return Columns(parts, white, mixtures, courses @ mixtures.T, jnp.asarray(error))
 
 

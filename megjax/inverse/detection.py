@@ -21,7 +21,7 @@ from ..numerics.linalg import descending_eigh
 from ..numerics.tracing import AnyArray
 from .atoms import Atoms
 from .error_shape import error_shape
-from .projection import orthonormalize
+from .projection import orthonormalize, unexplained
 
 _IN_A_PLANE, _IN_SPACE = 8, 32  # directions tried for a dipole; none is over 15 degrees from one
 FEWEST_GROUPS = 4  # three contrasts: each is scanned against the variance of two others
@@ -127,8 +127,11 @@ def _turns(n_axes: int) -> Float[np.ndarray, "turn axis"]:
 
 def field_basis(loaded: Array, fields: Array) -> Array:
     """Return an orthonormal basis of the whitened fields."""
-    rows = fields.reshape(-1, fields.shape[-1])
-    return orthonormalize(jnp.inner(rows / magnitude(rows), loaded / magnitude(loaded)))[0]
+    return orthonormalize(_whitened(loaded, fields).reshape(-1, len(loaded)))[0]
+
+
+def _whitened(loaded: Array, fields: Array) -> Array:
+    return jnp.inner(fields / magnitude(fields), loaded / magnitude(loaded))
 
 
 def _turned(outputs: Float[Array, "axis ..."]) -> Float[Array, "turn ..."]:
@@ -223,10 +226,11 @@ def active_atoms(atoms: Atoms, scan: Scan, known: Known, typical: AnyArray) -> A
     fields = known.strongest / magnitude(known.strongest / typical)
 
     def filters(loaded: Array) -> Float[Array, "axis direction source"]:
+        every, own = _whitened(loaded, known.fields), jnp.inner(fields, loaded)
+
         def beyond(source: Array) -> Array:
-            others = field_basis(loaded, known.fields * (numbers != source)[:, None])
-            own = fields[:, source] @ loaded.T
-            return own - own @ others.T @ others
+            others = (every * (numbers != source)[:, None]).reshape(-1, len(loaded))
+            return unexplained(others, own[:, source])
 
         return lax.map(beyond, numbers).transpose(1, 2, 0)
 

@@ -42,7 +42,8 @@ def error_shown(
     sums = jnp.tensordot(hartley(len(model.groups)), _pulls(model, positions), 1)
     scores = jnp.sum(sums @ shape * sums, axis=(1, 2))
     powers = model.error * jnp.sum(model.courses**2, axis=0)
-    expected = jnp.sum((powers[:, None, None] * model.white @ shape @ model.white.mT) ** 2)
+    white = model.white * model.sensors.live
+    expected = jnp.sum((powers[:, None, None] * white @ shape @ white.mT) ** 2)
     return safe_sqrt(jnp.clip(4 * safe_divide(scores[0] - scores[1:].mean(), expected), 0, 1))
 
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
-from scipy.fft import next_fast_len
 
 from ..numerics import InputError, as_float, kernel
+from ..numerics.padding import padded_length, padded_to
 from ..numerics.tracing import AnyArray
 from ..timeseries import EvokedStatistics
 from ..timeseries.spans import NEVER, as_spans, spaced
@@ -50,10 +50,8 @@ def blend_bands(
     """Join consecutive pieces of what each band's filter gives, and blend the bands."""
     bounds = as_spans(spans, sum(piece.shape[-1] for piece in pieces))
     samples = spaced(bounds, np.minimum(np.diff(bounds)[:, 0], _RINGING))
-    missing = next_fast_len(len(samples), real=True) - len(samples)
-    return _blend(
-        pieces, np.pad(samples, (0, missing), constant_values=NEVER), filters.noise.cycles
-    )
+    length = padded_length(len(samples), pieces[0].shape[1])
+    return _blend(pieces, padded_to(samples, length, NEVER), filters.noise.cycles)
 
 
 def _shares(cycles: ArrayLike, count: int) -> Float[Array, "band frequency"]:

@@ -11,6 +11,7 @@ from ..forward.mesh import Mesh, round_mesh
 from ..forward.surface import fit_sphere
 from ..instruments.coregistration import coregister
 from ..numerics import Status, in_float64
+from ..numerics.padding import doubled_to
 from .coregistration import read_landmarks
 from .head_shape import head_shape, landmarks
 
@@ -66,14 +67,17 @@ def fit_template(info: mne.Info, skull: Mesh | None = None) -> TemplateFit:
             mne.transforms.get_ras_to_neuromag_trans(known[1], known[0], known[2]), known
         )
     chosen = np.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS)).astype(int)
+    # Repeated points, which are left out, let people share their compiled code.
+    count = doubled_to(len(chosen), _MOST_POINTS // 2)
     fit = in_float64(coregister)(
-        points[chosen],
+        points[np.resize(chosen, count)],
         surface,
         markers,
         known,
         noise=noise,
         marker_noise=_LANDMARK_NOISE,
         stretch=True,
+        good=np.arange(count) < len(chosen),
     )
     rotation, translation, scale = map(np.asarray, (*fit.pose, fit.scale))
     to_head = np.eye(4)

@@ -3,7 +3,7 @@
 JAX's own cache is keyed by the lowered program, so a new process still traces and lowers every
 kernel. That is a third of a command's time. The key here is the kernel's name, its static arguments
 and its arrays' shapes, within a folder for this exact source, these libraries and this processor.
-Code from outside megjax is not in the key, so only commands that run none use the store.
+Code from outside megjax is not in the key, so a call with a foreign class goes past the store.
 """
 
 import contextlib
@@ -14,9 +14,13 @@ import inspect
 import os
 import pickle
 import platform
+import re
+import shutil
 import tempfile
 import threading
-from collections.abc import Callable
+import time
+import warnings
+from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -27,6 +31,10 @@ import numpy as np
 
 from .backend import on_cpu
 from .tracing import is_concrete
+
+_MODES = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable")
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+_UNUSED = 30 * 86400  # seconds after which the programs of another version are deleted
 
 
 class _State(threading.local):
@@ -39,23 +47,53 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder / _digest(_setting())
         self._loaded: dict[str, Callable] = {}
+        with contextlib.suppress(OSError):
+            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self.folder.touch()
+            for other in folder.iterdir():
+                old = other.stat().st_mtime < time.time() - _UNUSED
+                if old and re.fullmatch("[0-9a-f]{32}", other.name):
+                    shutil.rmtree(other, ignore_errors=True)
         # JAX finds LAPACK's routines when it first lowers one, and a stored program needs them.
         jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
     def program(self, key: str, build: Callable[[], Any]) -> Callable:
-        if key not in self._loaded:
+        if (found := self._loaded.get(key)) is None:
             path = self.folder / _digest(key)
-            self._loaded[key] = _read(path) or _written(build(), path)
-        return self._loaded[key]
+            found = self._loaded[key] = _read(path) or _written(build(), path)
+        return found
 
 
 _state = _State()
-_stores: list[Store] = []
+_folder: list[Path] = []  # of the programs, once `use_cache` has been called
+_compiling = threading.Lock()
 
 
-def keep_programs(folder: Path | None) -> None:
-    """From now on keep the kernels that run on a CPU in `folder`; with None, stop."""
-    _stores[:] = [Store(folder)] if folder is not None and on_cpu() else []
+def use_cache(folder: str | os.PathLike | None = None) -> None:
+    """Keep compiled code on disk from now on, as the commands do, for this process and later ones.
+
+    It turns on JAX's persistent cache. On a CPU it also keeps whole programs, traced.
+
+    Parameters
+    ----------
+    folder : path, optional
+        By default JAX's own setting, or else ``~/.cache/megjax``. It holds code that is run, so let
+        nobody else write to it.
+    """
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "megjax" / "jax"
+    chosen = os.path.expanduser(folder or jax.config.values["jax_compilation_cache_dir"] or home)
+    jax.config.update("jax_compilation_cache_dir", str(chosen))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation")
+    _switch_cache(enabled := jax.config.values["jax_enable_compilation_cache"])
+    wanted = enabled and os.environ.get("MEGJAX_KEEP_PROGRAMS") != "0" and "://" not in chosen
+    _folder[:] = [Path(chosen, "programs")] * wanted
+
+
+@functools.cache
+def _store(folder: Path) -> Store | None:
+    """Open the store at its first use, since that starts JAX's backend."""
+    return Store(folder) if on_cpu() and jax.device_count() == 1 else None
 
 
 def storable(compiled: Any, static: tuple[str, ...]) -> Callable:
@@ -65,7 +103,8 @@ def storable(compiled: Any, static: tuple[str, ...]) -> Callable:
 
     @functools.wraps(compiled)
     def run(*args: Any, **kwargs: Any) -> Any:
-        if not _stores or _state.tracing or not is_concrete(args, kwargs):
+        wanted = _folder and not _state.tracing and is_concrete(args, kwargs)
+        if not wanted or (store := _store(*_folder)) is None:
             return compiled(*args, **kwargs)
         fixed = [(k, value) for k, value in enumerate(args) if k in places]
         named = [(key, kwargs[key]) for key in static if key in kwargs]
@@ -73,29 +112,49 @@ def storable(compiled: Any, static: tuple[str, ...]) -> Callable:
         options = {key: value for key, value in kwargs.items() if key not in static}
         leaves, tree = jax.tree.flatten((arrays, options))
         types = [(x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves)]
-        key = repr((name, fixed, named, tree, types, jax.config.values["jax_enable_x64"]))
-        if "<locals>" in key or "<lambda>" in key or " at 0x" in key:  # These name no one thing.
+        modes = [jax.config.values[mode] for mode in _MODES]
+        key = repr((name, fixed, named, tree, types, modes))
+        nameless = "<locals>" in key or "<lambda>" in key or " at 0x" in key
+        if nameless or _foreign(tree) or any(jax.config.values[mode] for mode in _DEBUGGING):
             return compiled(*args, **kwargs)
-        return _stores[0].program(key, lambda: _built(compiled, args, kwargs))(*arrays, **options)
+        return store.program(key, lambda: _built(compiled, args, kwargs))(*arrays, **options)
 
     for method in "trace", "lower", "eval_shape", "clear_cache":
         setattr(run, method, getattr(compiled, method))
     return run
 
 
+@functools.lru_cache(4096)
+def _foreign(tree: Any) -> bool:
+    """Say whether a pytree holds a class whose code may change unseen, such as a user's head."""
+    kind = (tree.node_data() or [tuple])[0]
+    own = kind.__module__.split(".")[0] in ("megjax", "builtins")
+    return not own or any(map(_foreign, tree.children()))
+
+
 def _built(compiled: Any, args: tuple, kwargs: dict) -> Any:
-    """Compile past JAX's cache: a program that it has loaded is written without its code."""
-    _state.tracing, enabled = True, jax.config.values["jax_enable_compilation_cache"]
+    _state.tracing = True
     try:
         lowered = compiled.lower(*args, **kwargs)
-        _use_cache(False)
-        return lowered.compile()
+        with _past_the_cache():
+            return lowered.compile()
     finally:
         _state.tracing = False
-        _use_cache(enabled)
 
 
-def _use_cache(enabled: bool) -> None:
+@contextlib.contextmanager
+def _past_the_cache() -> Iterator[None]:
+    """A program that JAX's own cache has loaded would be written without its code."""
+    with _compiling:
+        enabled = jax.config.values["jax_enable_compilation_cache"]
+        _switch_cache(False)
+        try:
+            yield
+        finally:
+            _switch_cache(enabled)
+
+
+def _switch_cache(enabled: bool) -> None:
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
     jax.config.update("jax_enable_compilation_cache", enabled)
@@ -148,5 +207,6 @@ def make_room() -> None:
     """Forget compiled code once there is much: it holds memory maps, and Linux allows 65,530."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        _store.cache_clear()
         jax.clear_caches()
         gc.collect()

@@ -19,7 +19,7 @@ from .blocks import Marks, summed_blocks
 from .covariances import band_sums
 from .evoked import Addable, without_response
 from .spans import NEVER
-from .timing import Timing
+from .timing import Timing, padded_trials
 
 LEAST_TRIALS = 8  # whose mean holds less than an eighth of their fluctuations
 _STEPS = 30  # of conjugate gradients; one is exact where no responses overlap
@@ -52,9 +52,11 @@ def remove_conditions(
         )
     starts = np.asarray(whole_numbers("onsets", onsets, "samples")) + timing.plan.first
     numbers = condition_numbers(kinds)
-    scene = starts[numbers >= 0], numbers[numbers >= 0], timing.bounds
-    steps = _STEPS if (np.diff(np.sort(scene[0])) < timing.plan.length).any() else 1
-    return _remove(series, *scene, int(numbers.max(initial=0)) + 1, timing.plan.length, steps)
+    starts, numbers, plan = starts[numbers >= 0], numbers[numbers >= 0], timing.plan
+    steps = _STEPS if (np.diff(np.sort(starts)) < plan.length).any() else 1
+    room = np.shape(series)[1], plan
+    scene = padded_trials(starts, *room), padded_trials(numbers, *room, fill=0), timing.bounds
+    return _remove(series, *scene, int(numbers.max(initial=0)) + 1, plan.length, steps)
 
 
 @jax.tree_util.register_dataclass

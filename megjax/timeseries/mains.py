@@ -43,12 +43,13 @@ def find_mains(
     if not len(carried):
         return jnp.zeros((), data.dtype)
     lines, powers = jax.lax.map(lambda line: _measure_line(rows, sfreq, line), carried)
-    clear = powers.max() > prominence[0] + prominence[1] / np.sqrt(len(data))
+    count = jnp.maximum(data.any(axis=1).sum(), 1)
+    clear = powers.max() / count > prominence[0] + prominence[1] / jnp.sqrt(count)
     return jnp.where(clear, lines[powers.argmax()], 0)
 
 
 def _measure_line(data: Array, sfreq: float, nominal: Array) -> tuple[Array, Array]:
-    """Return the frequency of the line near `nominal`, and its power over that of its flanks."""
+    """Return the frequency of the line near `nominal`, and the channels' sum of its prominence."""
     steps = jnp.diff(data / magnitude(data, axis=1, keepdims=True), axis=1)
     # The harmonics of a stimulator's pulses would pass for the line. No noise reaches this limit.
     limit = 10 * jnp.median(jnp.abs(steps[:, ::17]), axis=1, keepdims=True)
@@ -59,7 +60,7 @@ def _measure_line(data: Array, sfreq: float, nominal: Array) -> tuple[Array, Arr
     steps *= jnp.hanning(len(times))
     power = (steps @ jnp.cos(angles)) ** 2 + (steps @ jnp.sin(angles)) ** 2
     line, flanks = jnp.split(power, [len(_SEARCH)], axis=1)
-    relative = safe_divide(line, flanks.mean(axis=1, keepdims=True)).mean(axis=0)
+    relative = safe_divide(line, flanks.mean(axis=1, keepdims=True)).sum(axis=0)
     return frequencies[relative.argmax()], relative.max()
 
 

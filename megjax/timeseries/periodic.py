@@ -14,7 +14,7 @@ from scipy.fft import next_fast_len
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
 from .spans import as_spans, in_spans
 
-_NEAR = 64  # bins on each side that give the level about a line; two make one of the plain spectrum
+_NEAR = 64  # on each side of a line, in halves of the bins of the plain spectrum
 
 
 def remove_periodic(
@@ -41,18 +41,19 @@ def remove_periodic(
     if np.ndim(series) != 2 or not np.size(series):
         raise InputError(f"series has shape {np.shape(series)}; pass (source, time)")
     n_times = np.shape(series)[1]
-    return _remove_periodic(
-        series, in_spans(as_spans(spans, n_times), 0, n_times), prominence, most
-    )
+    bounds = as_spans(spans, n_times)
+    if (end := int(bounds[-1, 1])) < 8 * _NEAR:
+        return as_float(series)
+    return _remove_periodic(series, in_spans(bounds, 0, n_times), end, prominence, most)
 
 
 @kernel()
-def _remove_periodic(series: Any, good: Any, prominence: float, most: int) -> Array:
+def _remove_periodic(series: Any, good: Any, end: Any, prominence: float, most: int) -> Array:
     series = as_float(series)
     size = next_fast_len(2 * len(good), real=True)
-    if size < 16 * _NEAR:
-        return series
-    window, times = jnp.hanning(len(good)) * good, jnp.arange(len(good))
+    times, bins = jnp.arange(len(good)), jnp.arange(size // 2 + 1)
+    window = jnp.sin(np.pi * times / (end - 1)).astype(series.dtype) ** 2 * good
+    near = jnp.round(_NEAR * size / (2 * end)).astype(bins.dtype)  # Padding makes the bins finer.
     tiny = jnp.finfo(series.dtype).eps ** 2
 
     def centred(row: Array) -> Array:
@@ -63,10 +64,11 @@ def _remove_periodic(series: Any, good: Any, prominence: float, most: int) -> Ar
         level = jnp.log(jnp.abs(jnp.fft.rfft(window * row / magnitude(row), size)) ** 2 + tiny)
         sums = jnp.cumsum(level - level.mean())
         # The higher side, or the edge of a band would pass for a line.
-        sides = (sums[_NEAR:] - sums[:-_NEAR]) / _NEAR + level.mean() + np.euler_gamma
-        excess = level[_NEAR:-_NEAR] - jnp.maximum(sides[_NEAR:], sides[:-_NEAR])
-        peak = _NEAR + excess.argmax()
-        peak += lax.dynamic_slice_in_dim(level, peak - 2, 5).argmax() - 2
+        sides = jnp.maximum(jnp.roll(sums, -near) - sums, sums - jnp.roll(sums, near)) / near
+        excess = level - level.mean() - sides - np.euler_gamma
+        excess = jnp.where((bins >= near) & (bins < len(bins) - near), excess, -jnp.inf)
+        beside = jnp.abs(bins - excess.argmax()) <= 2 * near // _NEAR
+        peak = jnp.where(beside, level, -jnp.inf).argmax()
         low, middle, high = lax.dynamic_slice_in_dim(level, peak - 1, 3)
         shift = jnp.clip(safe_divide(high - low, 4 * middle - 2 * (low + high)), -1, 1)
         return excess.max(), (peak + shift) / size

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..numerics import InputError
+from ..numerics.padding import padded_length, padded_to
 
 NEVER = 2**30
 """A sample beyond the end of any recording."""
@@ -43,3 +44,16 @@ def spaced(spans: np.ndarray, gaps: int | np.ndarray) -> np.ndarray:
     within = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
     samples = np.repeat(spans[:, 0], sizes) + within
     return np.where(within < np.repeat(lengths, sizes), samples, NEVER).astype(np.int32)
+
+
+def spaced_like(shape: tuple[int, ...], spans: np.ndarray, gap: int) -> np.ndarray:
+    """Return `spaced` without its last gap; padded, if series of this `shape` outlast the spans."""
+    samples = spaced(spans, gap)[:-gap]
+    if shape[1] == spans[-1, 1]:
+        return samples
+    return padded_to(samples, padded_length(len(samples), shape[0]), NEVER)
+
+
+def extent(good: Any) -> Any:
+    """Return the number of samples up to the last that is `good`, which may be traced."""
+    return len(good) - good[::-1].argmax()

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Int
 
 from ..numerics import InputError
+from ..numerics.padding import doubled_to, padded_to
 from ..numerics.tracing import AnyArray, whole_numbers
 from .spans import NEVER, as_spans
 
@@ -26,7 +27,7 @@ class TimingOptions(NamedTuple):
         The corner of the high-pass in Hz, well below any response. It is held under a thousandth
         of the sampling rate.
     longest_response : float
-        Seconds. A response lasts until the next stimulus, or this long.
+        Seconds. A response lasts for the usual interval between stimuli, or this long.
     baseline : float
         The share of the response that lies before the stimulus.
     n_groups : int
@@ -117,7 +118,7 @@ class Timing:
     bounds: Int[AnyArray, " bound"]  # the spans, in one row
     plan: Plan = static()
     depth: int = static()  # the most responses that overlap
-    most_spans: int = static()  # that begin in one block
+    most_spans: int = static()  # that may begin in one block
 
     @property
     def block(self) -> int:
@@ -208,7 +209,7 @@ def laid_out(onsets: np.ndarray, spans: np.ndarray, plan: Plan) -> Timing:
     starts = onsets + plan.first
     depth = _depth(starts, plan.length, spans)
     groups = np.arange(len(starts)) * plan.n_groups // max(len(starts), 1)
-    most_spans = _rounded_up(np.bincount(spans[:, 0] // plan.block).max())
+    most_spans = doubled_to(np.bincount(spans[:, 0] // plan.block).max(), 4)
     plan = plan._replace(overlapping=depth > 1)
     return Timing(_padded(starts), _padded(groups), _padded(spans.ravel()), plan, depth, most_spans)
 
@@ -225,7 +226,8 @@ def _response(
         shortest, period = np.percentile(np.diff(onsets), [5, 50])
         # Responses that overlapped by the rounding of their onsets would get a spike at each end.
         steady = period - shortest <= max(2, 0.02 * period)
-        length = int(min(shortest if steady else period, options.longest_response * sfreq))
+        usual = shortest if steady else round_interval(np.diff(onsets), sfreq)
+        length = int(min(usual, options.longest_response * sfreq))
         first = -round(options.baseline * length)
     if length < SHORTEST_RESPONSE:
         raise InputError(
@@ -233,6 +235,18 @@ def _response(
             "with --event or --stim-channel)"
         )
     return first, length
+
+
+def round_interval(intervals: np.ndarray, sfreq: float) -> int:
+    """Return the samples of the roundest time within the middle half of jittered `intervals`.
+
+    Unlike their median it is the same for everyone in a study, who then share compiled code.
+    """
+    low, middle, high = np.percentile(intervals, [25, 50, 75])
+    for seconds in 1, 0.5, 0.1, 0.05, 0.01:
+        if low <= (nearest := round(round(middle / sfreq / seconds) * seconds * sfreq)) <= high:
+            return nearest
+    return int(middle)
 
 
 def _window(times: np.ndarray, window: tuple[float, float] | None) -> tuple[int, int]:
@@ -277,11 +291,11 @@ def _depth(starts: np.ndarray, length: int, spans: np.ndarray) -> int:
     return max(1, int(np.max(begun - ended)))
 
 
-def _rounded_up(count: Any) -> int:
-    return 1 << (int(count) - 1).bit_length()
-
-
 def _padded(values: np.ndarray) -> np.ndarray:
     """Pad to one of a few sizes, so that recordings share their compiled code."""
-    missing = _rounded_up(max(len(values) + 1, 1024)) - len(values)
-    return np.pad(values, (0, missing), constant_values=NEVER).astype(np.int32)
+    return padded_to(values, doubled_to(len(values) + 1, 1024), NEVER).astype(np.int32)
+
+
+def padded_trials(values: np.ndarray, n_times: int, plan: Plan, fill: int = NEVER) -> np.ndarray:
+    """Pad a value for each trial to a count that follows from the length of their series."""
+    return padded_to(values, doubled_to(len(values), max(1, n_times // plan.length)), fill)

@@ -23,6 +23,7 @@ from ..io.result import Result, make_result
 from ..io.tables import Table, agreed_rate, frame_table, read_series
 from ..io.trials import Trials, as_trials
 from ..numerics import InputError, in_float64
+from ..numerics.padding import padded_series
 from ..timeseries import Timing, TimingOptions, fluctuations, remove_periodic, stimulus_timing
 from ..timeseries.averages import baselined
 from ..timeseries.conditions import LEAST_TRIALS, condition_numbers
@@ -238,8 +239,9 @@ def _from_trials(
                     spans[:, 0], joined.shape, sfreq=rate, spans=spans, epochs=True
                 )
             average = _Average(mean[:, shown], starts.min() + shown / rate, timing)
+    joined = padded_series(joined)
     if len(spans) == 1 and np.isfinite(joined).all():
-        joined = np.asarray(remove_periodic(joined))
+        joined = np.asarray(remove_periodic(joined, spans=spans))
     series = Series(joined, spans, rate, [trials.names[k] for k in picks])
     if average is not None and trials_repeat(trials.data, picks):
         progress.caution(
@@ -287,7 +289,7 @@ def _from_recording(
         average = _Average(np.asarray(baselined(response, times < 0)), times, timing)
     else:
         pieces = [data for _, data in stream]
-    rows = np.concatenate(pieces, axis=1)
+    rows = padded_series(np.concatenate(pieces, axis=1))
     if recording.continuous:
         rows = np.asarray(remove_periodic(rows, spans=recording.spans))
     series = Series(rows, recording.spans, rate, recording.names, lowpass=instance.info["lowpass"])

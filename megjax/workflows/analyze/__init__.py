@@ -212,17 +212,19 @@ def begin_analysis(
     constants = gather_constants(asked.options)
     check_paper_output(asked.out, asked.overwrite, asked.figures, kind)
     steps = Progress(asked.progress)
-    steps.chores += [load_writers] * (asked.out is not None)
     passed = *StimulusOptions._fields, "window", "mains", "side_files", "head_frame", "places"
     prepared = prepare_runs(
         runs,
         steps,
         needs_head=asked.route != "sensor-pairs",
+        needs_pairs=asked.route == "sensor-pairs",
         geometry=taken(GeometryOptions),
         constants=constants,
         wanted=taken(Wanted),
         **{name: getattr(asked, name) for name in passed},
     )
+    if asked.out is not None:
+        load_writers()
     return prepared, route_options, link_options, steps
 
 
@@ -232,7 +234,7 @@ def write_analysis(
     if asked.out is not None:
         from ...viz.coupling_report import coupling_report  # Matplotlib loads only for a report
 
-        report = partial(coupling_report, result, prepared.sensors, *prepared.geometry.drawn)
+        report = partial(coupling_report, result, prepared.used_sensors, *prepared.geometry.drawn)
         write_for_paper(asked.out, result, report, asked.overwrite, asked.figures, progress)
 
 
@@ -278,7 +280,8 @@ def links_result(
     settings = {"route": route, **route_options.settings, **settings, **link_settings}
     settings |= prepared.quality.corrections.settings
     settings |= prepared.constants.settings | {"cautions": "\n".join(progress.cautions)}
-    return make_result("analyze", variables | links, coords | link_coords, settings)
+    result = make_result("analyze", variables | links, coords | link_coords, settings)
+    return result.isel(channel=prepared.used)
 
 
 def _no_links(series: Series, options: LinkOptions) -> tuple[dict, dict, dict]:

@@ -24,6 +24,7 @@ from ..common.geometry import Geometry, label
 from ..common.progress import Progress
 from ..common.stream import Stream
 from .head_motion import Motion, follow_head
+from .helmet import Helmet
 
 _MODES = ("auto", "off", "spatial", "temporal")
 
@@ -155,15 +156,21 @@ class BlockSSS:
     """SSS as the `correction` of a `Stream`. Wrong files are refused before any pass."""
 
     def __init__(
-        self, done: Corrections, placed: Geometry, timing: Timing, options: CorrectionOptions
+        self,
+        done: Corrections,
+        placed: Geometry,
+        helmet: Helmet,
+        timing: Timing,
+        options: CorrectionOptions,
     ) -> None:
         self.done, self.placed, self.block, self.options = done, placed, timing.block, options
-        self.sensors = sensors_from_info(
+        good = sensors_from_info(
             placed.info,
             frame=placed.frame,
             modality=placed.modality,
             calibration=done.wanted.calibration,
         )
+        self.sensors = helmet.sensors(good)
         self.without(np.zeros(len(self.sensors), bool))
         # A low-pass leaves fewer independent samples.
         share = min(1, 2 * placed.info["lowpass"] / timing.plan.sfreq)

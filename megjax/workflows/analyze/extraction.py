@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ...inverse import (
@@ -17,6 +18,7 @@ from ...inverse import (
 from ...inverse.runs import pooled_lag_sums, pooled_noise
 from ...inverse.series import blend_bands
 from ...io.places import Places
+from ...numerics.padding import padded_length, padded_series, padded_to
 from ...timeseries import Timing, remove_periodic
 from ...timeseries.evoked import filtered_fluctuations
 from ...timeseries.runs import joined_timing
@@ -109,7 +111,7 @@ def joined_series(prepared: Prepared, extraction: Extraction, *, responses: bool
     Each run and each kind of event loses its own mean response, unless the `responses` are wanted.
     """
     first, starts = prepared.stream.recording, run_starts(prepared)
-    rows: list[np.ndarray] = []
+    joined = np.zeros((len(extraction.names), 0))
     for run, (_, filters), start in zip(prepared.runs, extraction.runs, starts, strict=True):
         recording, timing = run.stream.recording, run.stream.timing
         average = np.zeros(run.average.shape) if responses else run.average
@@ -117,18 +119,21 @@ def joined_series(prepared: Prepared, extraction: Extraction, *, responses: bool
             filtered_fluctuations(filters.filters, data, timing, average, sample)
             for sample, data in run.stream
         ]
+        n_blocks, n_series = len(pieces), len(extraction.names)
+        missing = padded_length(n_blocks * timing.block, n_series) // timing.block - n_blocks
+        pieces += [jax.device_put(np.zeros(pieces[0].shape))] * missing
         data = np.asarray(blend_bands(pieces, filters, recording.spans))
         series = Series(data, recording.spans, first.sfreq, extraction.names)
         if timing.plan.resting:
             series = series._replace(data=np.asarray(remove_periodic(data, spans=recording.spans)))
         elif not responses:
             series = without_conditions(series, recording, timing)
-        rows += [np.zeros((len(data), start - sum(x.shape[1] for x in rows))), series.data]
+        joined = np.hstack([padded_to(joined, start), series.data[:, : n_blocks * timing.block]])
     noise = extraction.filters.noise
     if extraction.in_runs:
         noise = pooled_noise([own.filters for own in extraction.runs], run_lengths(prepared))
     return series._replace(
-        data=np.concatenate(rows, axis=1),
+        data=padded_series(joined),
         spans=series_timing(prepared).spans,
         noise=noise,
         lowpass=first.instance.info["lowpass"],

@@ -25,6 +25,7 @@ from ..common.geometry import Geometry, GeometryOptions, find_geometry
 from ..common.progress import Progress
 from ..common.stream import Stream, recording_timing
 from .corrections import BlockSSS, Wanted, check_wanted, plan_corrections, regress_out_references
+from .helmet import Helmet, whole_helmet
 from .lines import further_lines
 from .quality import Quality, caution_about_quality
 
@@ -35,8 +36,9 @@ _LINE_ROUNDS = 2  # the second finds what the first has left of a line that wand
 class Prepared(NamedTuple):
     """A recording, its whole `average`, and the `summary` of its statistics.
 
-    `sensors` and `head` are those of `geometry`, made ready for these data. With several runs those
-    four are of their `pool`, the rest are the first run's, and `pooled` holds each run.
+    `sensors` and `head` are those of `geometry`, made ready for these data, and with the bad
+    channels as dead ones. With several runs those four are of their `pool`, the rest are the first
+    run's, and `pooled` holds each run.
     """
 
     stream: Stream
@@ -58,6 +60,16 @@ class Prepared(NamedTuple):
     def n_stimuli(self) -> int:
         return sum(len(run.stream.recording.onsets) for run in self.runs)
 
+    @property
+    def used(self) -> np.ndarray:
+        """The rows of the channels that some run has read."""
+        read = [name for run in self.runs for name in run.stream.recording.names]
+        return np.flatnonzero(np.isin(self.sensors.names, read))
+
+    @property
+    def used_sensors(self) -> Sensors:
+        return self.sensors.mapped(np.eye(len(self.sensors))[self.used], like=self.used.tolist())
+
 
 class Opened(NamedTuple):
     """A run before any pass over it. `ranges` are those of its channels in a few stretches."""
@@ -66,6 +78,7 @@ class Opened(NamedTuple):
     placed: Geometry
     timing: Timing
     ranges: np.ndarray
+    helmet: Helmet
 
 
 def prepare(
@@ -89,6 +102,7 @@ def open_run(
     *,
     constants: Constants,
     needs_head: bool = True,
+    needs_pairs: bool = False,
     geometry: GeometryOptions = GeometryOptions(),
     window: tuple[float, float] | None = None,
     side_files: SideFiles = None,
@@ -99,7 +113,8 @@ def open_run(
 ) -> Opened:
     """Find a run's sensors, head and stimuli. A later run takes the head of the `first`.
 
-    `places` checks those that are given. With them the recording may be at rest.
+    `places` checks those that are given. With them the recording may be at rest. Pairs of
+    gradiometers are found by their places, so a route that `needs_pairs` gets no dead channels.
     """
     check_stimulus_options(asked := StimulusOptions(**stimulus))
     check_keep(constants.interference)
@@ -125,7 +140,7 @@ def open_run(
         recording = dataclasses.replace(recording, picks=picks[~np.isin(recording.names, flat)])
     timing = recording_timing(recording, constants.timing, window)
     check_noise_samples(timing.plan, len(placed.sensors))
-    return Opened(recording, placed, timing, ranges)
+    return Opened(recording, placed, timing, ranges, whole_helmet(placed, not needs_pairs))
 
 
 def _with_any_events(instance: Any, picks: np.ndarray, progress: Progress) -> Recording:
@@ -149,24 +164,25 @@ def measure_run(
     memory: float = 1.0,
 ) -> Prepared:
     """Correct, average and clean a run, which may keep this share of the blocks' `memory`."""
-    recording, placed, timing, _ = opened
+    recording, placed, timing, _, helmet = opened
     options, before = constants.corrections, None
     done, placed = plan_corrections(wanted, recording, placed, timing, options, progress)
     for caution in signal_cautions(opened.placed.info, gets_sss=done.sss != "off"):
         progress.caution(caution)
-    sss = None if done.sss == "off" else BlockSSS(done, placed, timing, options)
+    sss = None if done.sss == "off" else BlockSSS(done, placed, helmet, timing, options)
     if sss is None and wanted.references:
         regressed = regress_out_references(recording, placed, timing, mains, options, progress)
         if regressed is not None:
             recording, sensors, count, before = regressed
             done, placed = done._replace(references=count), placed._replace(sensors=sensors)
-    sensors = placed.sensors
+    sensors = helmet.sensors(placed.sensors)
+    projector = None if placed.sensors.projector is None else sensors.projector
 
     task = "Reading" if timing.plan.resting else f"Averaging {len(recording.onsets)} stimuli on"
-    progress.step(f"{task} {len(sensors)} channels")
-    stream = Stream(recording, timing, mains, progress, sensors.projector, memory)
+    progress.step(f"{task} {len(placed.sensors)} channels")
+    stream = Stream(recording, timing, mains, progress, projector, memory, helmet.live)
     measured, kinds = _measure(stream), constants.interference
-    quality = Quality([], measured.average if before is None else before, done)
+    quality = Quality([], measured.average if before is None else stream.spread(before), done)
     # The channels nearest to a head coil would be taken for noisy, so its line goes first.
     measured = _remove_lines(stream, measured, kinds)
     if sss is not None:
@@ -187,7 +203,7 @@ def measure_run(
     if sss is not None or quality.searches[0].projector is not None:
         measured = _remove_lines(stream, measured, kinds)
     quality, (average, _, summary) = quality._replace(lines=sorted(stream.lines)), measured
-    caution_about_quality(quality, recording.names, progress)
+    caution_about_quality(quality, sensors.names, progress)
     sensors = within_range(sensors, summary.white)
     return Prepared(stream, average, summary, placed, sensors, head, constants, quality)
 
@@ -231,7 +247,7 @@ def _remove_interference(
 
 
 def _measure(stream: Stream) -> _Measured:
-    average: Any = np.zeros((len(stream.recording.picks), stream.timing.plan.length))
+    average: Any = np.zeros((len(stream.live), stream.timing.plan.length))
     if not stream.timing.plan.resting:
         average = sum_responses(stream).average
     stream.progress.step("Measuring the fluctuations")

@@ -141,11 +141,15 @@ def _pooled(runs: list[Prepared], progress: Progress) -> Prepared:
     )
 
 
+def _read_and_kept(run: Prepared) -> np.ndarray:
+    return np.array(run.sensors.names)[run.stream.live & ~run.quality.noisy]
+
+
 def run_variables(prepared: Prepared) -> Variables:
     """Return what was used of each run, and where its head was."""
     runs, names = prepared.runs, prepared.sensors.names
     recordings = [run.stream.recording for run in runs]
-    used = [np.isin(names, np.array(run.sensors.names)[~run.quality.noisy]) for run in runs]
+    used = [np.isin(names, _read_and_kept(run)) for run in runs]
     centres = np.array([run.geometry.centre_in_device for run in runs])
     seconds = [np.diff(one.spans).sum() / one.sfreq for one in recordings]
     return {

@@ -3,11 +3,12 @@
 import numpy as np
 
 from ...io.measurement import placement_settings
+from ...numerics.padding import doubled_to
 from ...numerics.tracing import to_host
 from ...timeseries.averages import baselined, waveforms
 from ...timeseries.rhythms import erd_ers
+from ...timeseries.timing import round_interval
 from ..common.couplings import Series
-from ..common.evoked import stimulus_period
 from ..common.link_variables import Variables
 from ..common.stimulus_variables import stimulus_settings, stimulus_variables
 from .extraction import Extraction, series_timing
@@ -103,7 +104,8 @@ def rhythm_variables(prepared: Prepared, series: Series) -> Variables:
     first, length = plan.first, plan.length
     interval = length
     if recording.continuous:
-        interval, first = int(stimulus_period(recording)), -round(0.6 * series.sfreq)
+        interval = round_interval(np.diff(recording.stimuli.onsets), series.sfreq)
+        first = -round(0.6 * series.sfreq)
         length = min(interval, round(3 * series.sfreq)) - first
     frequencies = _RHYTHMS[0.4 * series.sfreq > _RHYTHMS]
     starts = series_timing(prepared).onsets + first
@@ -116,7 +118,9 @@ def rhythm_variables(prepared: Prepared, series: Series) -> Variables:
         or min(len(starts), len(frequencies)) < 4
     ):
         return {}
-    trials = np.stack([series.data[:, start : start + length] for start in starts])
+    # Trials of zeros change no ratio of powers, and let recordings share their compiled code.
+    trials = np.zeros((doubled_to(len(starts)), len(series.data), length))
+    trials[: len(starts)] = [series.data[:, start : start + length] for start in starts]
     found = erd_ers(trials, series.sfreq, frequencies, baseline=(max(tmin, -0.35), -0.1), tmin=tmin)
     change = np.where(found.valid, found.change, np.nan)
     return {

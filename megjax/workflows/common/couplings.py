@@ -132,7 +132,6 @@ def begin_couplings(
 
 def finish_couplings(begun: Couplings, progress: Progress) -> Couplings:
     """Wait for the tests, and say if too many resamples failed."""
-    progress.while_waiting()
     links = to_host(begun.links)
     count = int(links.n_resamples)
     if links.status != Status.OK:

@@ -1,5 +1,7 @@
 """Writing a result with its report."""
 
+import contextlib
+import importlib
 import threading
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -9,22 +11,25 @@ from typing import Any
 import xarray as xr
 
 from ...io.output import REPORT, RESULT, PathLike, check_output, write_files
-from ...io.result import netcdf_bytes, write_netcdf
+from ...io.result import write_netcdf
 from ...io.tidy import table_files, to_tables, write_tsv
 from ...numerics import InputError
 from .progress import Progress
 
 _VECTORS = ("svg", "pdf")
+_WRITERS = ("megjax.viz.coupling_report", "mne.report.report", "mne.viz.topomap", "h5netcdf")
 _DRAWING = threading.Lock()  # Matplotlib is not safe in the threads of a Dask worker.
 
 
 def load_writers() -> None:
-    """Import what the report and the result's file need, much of it only at their first use."""
-    from ...viz.coupling_report import Report
+    """Import what the report and the result's file need, in a thread, while the device works."""
 
-    with _DRAWING:
-        Report("")
-        netcdf_bytes(xr.Dataset({"any": ("one", [0.0])}))
+    def load() -> None:
+        for name in _WRITERS:
+            with contextlib.suppress(Exception):  # Any fault shows again where the module is used.
+                importlib.import_module(name)
+
+    threading.Thread(target=load).start()
 
 
 def write_outputs(

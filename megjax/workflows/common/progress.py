@@ -3,7 +3,7 @@
 import copy
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import TypeVar
 
 from tqdm import tqdm
@@ -17,7 +17,6 @@ class Progress:
     def __init__(self, shown: bool = False, *, warns: bool = True) -> None:
         self.shown, self.warns = shown, warns
         self.cautions: list[str] = []
-        self.chores: list[Callable[[], None]] = []
         self._prefix = ""
 
     def of(self, part: str) -> "Progress":
@@ -33,11 +32,6 @@ class Progress:
     def over(self, items: Iterable[T], total: int) -> Iterable[T]:
         """Show a bar once the items have taken a second."""
         return tqdm(items, total=total, disable=not self.shown, delay=1, leave=False, unit="block")
-
-    def while_waiting(self) -> None:
-        """Do the `chores`, which need no result, while the device works on a long call."""
-        while self.chores:
-            self.chores.pop()()
 
     def caution(self, text: str) -> None:
         """Keep the text for the result and its report, and warn now unless told not to."""

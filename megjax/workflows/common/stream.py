@@ -49,6 +49,7 @@ class Stream:
 
     A `correction` takes each cleaned block, its start, the state that it gave for the block before
     and the projector. It returns the projected block and a state; `state` is the last of a pass.
+    The recording's channels fill the rows that are `live`, and the others are zero.
     """
 
     def __init__(
@@ -59,7 +60,9 @@ class Stream:
         progress: Progress,
         projector: np.ndarray | None = None,
         memory: float = 1.0,
+        live: np.ndarray | None = None,
     ) -> None:
+        self.live = np.ones(len(recording.picks), bool) if live is None else live
         self._room = memory * _CACHE_BYTES
         self.recording, self.timing, self.progress = recording, timing, progress
         longest = recording.spans[np.diff(recording.spans).argmax()]
@@ -109,7 +112,15 @@ class Stream:
                 f"channel {self.recording.names[row]} holds NaN or infinity at "
                 f"{(start + column) / self.recording.sfreq:.3f} s; mark the channel or the span bad"
             )
-        return data
+        return self.spread(data)
+
+    def spread(self, rows: Any) -> np.ndarray:
+        """Put the rows of the recording's channels in their places."""
+        if self.live.all():
+            return rows
+        whole = np.zeros((len(self.live), rows.shape[1]))
+        whole[self.live] = rows
+        return whole
 
     def _clean(self, start: int, level: Any, state: Any) -> _Block:
         data = self._read(start, min(start + self.timing.block, self.recording.n_times))

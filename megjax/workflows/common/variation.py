@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ...dynamics import VariationOptions, remove_variation
-from ...dynamics.variation import MOST_SERIES
+from ...dynamics import VariationOptions
+from ...dynamics.variation import MOST_SERIES, first_trials, padded_variation
 from ...io.recording import Recording
 from ...numerics.tracing import to_host
 from ...timeseries import Timing, remove_conditions
@@ -40,7 +40,8 @@ def without_variation(
                 "distrust a delay that equals the difference of two latencies."
             )
         return series, {}
-    found = to_host(remove_variation(series.data, timing, responses, options=options))
+    found = to_host(padded_variation(series.data, timing, responses, options))
+    found = first_trials(found, len(timing.onsets))
     seconds = {"units": "s"}
     return series._replace(data=np.asarray(found.series), evoked=(timing, np.asarray(responses))), {
         "trial_amplitude": (_TRIALS, found.amplitude),

@@ -157,7 +157,7 @@ def _compared(
     )
     found = compare_links(
         measure(series, options._replace(method="canonical"), constants),
-        design.numbers[: series.data.shape[1]],
+        design.numbers,
         spans=series.spans,
         levels=_levels(prepared, extraction, design),
         n_resamples=options.n_resamples,

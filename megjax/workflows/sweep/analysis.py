@@ -116,12 +116,13 @@ class Analysis:
             forget_recording()
             make_room()
             entry, notes = self.file.recordings[recording], Progress(warns=False)
-            needs_head = set(self.file.routes) != {"sensor-pairs"}
             rest = dict(entry.options)
+            rest["needs_head"] = set(self.file.routes) != {"sensor-pairs"}
+            rest["needs_pairs"] = "sensor-pairs" in self.file.routes
             places = GeometryOptions(
                 **{k: rest.pop(k) for k in GeometryOptions._fields & rest.keys()}
             )
-            prepared = prepare(entry.path, notes, needs_head=needs_head, geometry=places, **rest)
+            prepared = prepare(entry.path, notes, geometry=places, **rest)
             _latest.key, _latest.value = (self.token, recording), (prepared, notes.cautions)
         return _latest.value
 
