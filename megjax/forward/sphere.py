@@ -32,6 +32,7 @@ class Sphere(Head):
     """
 
     _leaves = ("origin", "radius")
+    chunk_size = 64  # from which XLA shares a chunk among the cores
 
     def __init__(self, origin: Float[ArrayLike, "3"] | Any, *, radius: float | None = None) -> None:
         self.origin = as_point(origin, "origin")

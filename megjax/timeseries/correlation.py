@@ -1,6 +1,7 @@
 """Correlation tensors: one product a lag for a few lags, block Fourier transforms for many."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +9,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..numerics import InputError, as_float, check_limit, kernel, magnitude
+from ..numerics.padding import doubled_to
 from ..numerics.tracing import AnyArray, whole_numbers
 
 Lags = Int[ArrayLike, " lag"] | Sequence[int]
-_CHUNK = 2**20  # values transformed at a time, so that the spectra stay in cache
+_CHUNK = 2**19  # values taken at a time, so that they and their spectra stay in cache
 
 
 def correlations(
@@ -49,7 +51,12 @@ def correlations(
             f"a lag of {np.abs(lags).max()} samples does not fit in {data.shape[-1]} samples; "
             "pass (channel, time), and shorter lags or longer data"
         )
-    return _correlations(data, lags, good, block_length(lags, data.shape[-2]))
+    if not isinstance(lags, np.ndarray):
+        places = jnp.arange(len(lags)) + len(lags) * (lags < 0)
+        return _correlations(data, jnp.abs(lags), places, good, _Split(0, 0, None))
+    distinct, places = np.unique(np.abs(lags), return_inverse=True)
+    places = np.where(lags < 0, places + len(distinct), places)
+    return _correlations(data, distinct, places, good, _split(distinct, data.shape[-2]))
 
 
 def as_series(data: ArrayLike, name: str) -> Array:
@@ -69,13 +76,26 @@ def as_series(data: ArrayLike, name: str) -> Array:
     return data
 
 
-def block_length(lags: np.ndarray | Array, n_channels: int) -> int | None:
-    """Return the block length of the Fourier method, or None if a product a lag costs less."""
-    if not isinstance(lags, np.ndarray):
-        return None
-    block = 16 * max(1, -(-int(np.abs(lags).max()) // 16))
-    cheaper = 2 * block + 6 * n_channels < len(lags) * (n_channels + 16)
-    return block if cheaper and block <= 2048 and block * n_channels**2 <= 2**25 else None
+class _Split(NamedTuple):
+    """The first `n_short` lags go through transforms of a `block`, and the rest a product each.
+
+    No lag exceeds `reach`, which is None if they are not known.
+    """
+
+    n_short: int
+    block: int
+    reach: int | None
+
+
+def _split(lags: np.ndarray, n_channels: int) -> _Split:
+    """Return the cheapest split of rising lags. The costs are operations for each value."""
+    blocks = 16 * np.maximum(1, -(-lags // 16))
+    fits = (blocks <= 2048) & (blocks * n_channels**2 <= 2**25)
+    costs = np.append(0, np.where(fits, 2 * blocks + 6 * n_channels, np.inf))
+    costs[1:-1] += 48  # Two methods take longer to compile.
+    count = int(np.argmin(costs + np.arange(len(lags), -1, -1) * (n_channels + 16)))
+    block = int(blocks[count - 1]) if count else 0
+    return _Split(count, block, block if count == len(lags) else doubled_to(lags[-1], 256))
 
 
 def centre(data: Array, good: ArrayLike | None) -> tuple[Array, Array, Array]:
@@ -92,17 +112,20 @@ def centre(data: Array, good: ArrayLike | None) -> tuple[Array, Array, Array]:
     return centred / scale, scale.ravel(), count
 
 
-@kernel("block")
-def _correlations(data: Array, lags: AnyArray, good: ArrayLike | None, block: int | None) -> Array:
+@kernel("split")
+def _correlations(
+    data: Array, lags: AnyArray, places: AnyArray, good: ArrayLike | None, split: _Split
+) -> Array:
+    """`places` pick the result from the matrices at the `lags`, followed by their transposes."""
     centred, scale, count = centre(data, good)
-    tensor = lagged_sums(centred, jnp.abs(lags), block) / count * scale * scale[:, None]
-    return jnp.where(lags[:, None, None] < 0, tensor.mT, tensor)
+    tensor = _lagged_sums(centred, jnp.asarray(lags), split) / count * scale * scale[:, None]
+    return jnp.concatenate([tensor, tensor.mT])[places]
 
 
-def lagged_sums(data: Array, lags: Array, block: int | None) -> Array:
+def _lagged_sums(data: Array, lags: Array, split: _Split) -> Array:
     """Sum ``y(n + lag) y(n)^T`` over (epoch, channel, time) data, for lags from 0 up."""
-    n_epochs, n_channels, n_times = data.shape
-    if block is None:
+    (n_epochs, n, n_times), (n_short, block, reach) = data.shape, split
+    if reach is None:
 
         def product(lag: Array) -> Array:
             later = jnp.where(jnp.arange(n_times) < n_times - lag, jnp.roll(data, -lag, -1), 0)
@@ -110,21 +133,33 @@ def lagged_sums(data: Array, lags: Array, block: int | None) -> Array:
 
         return lax.map(product, lags)
 
-    # A block of zeros parts the epochs, which then pass for one recording.
+    # Zeros part the epochs, which then pass for one recording.
     if n_epochs > 1:
-        data = jnp.pad(data, ((0, 0), (0, 0), (0, block)))
-    joined = data.transpose(1, 0, 2).reshape(n_channels, -1)
-    n_blocks = -(-joined.shape[1] // block)
-    n_chunks = -(-n_blocks // max(128, _CHUNK // (n_channels * block)))
-    length = -(-n_blocks // n_chunks) * block
-    joined = jnp.pad(joined, ((0, 0), (0, n_chunks * length + block - joined.shape[1])))
+        data = jnp.pad(data, ((0, 0), (0, 0), (0, min(reach, n_times))))
+    joined, step = data.transpose(1, 0, 2).reshape(n, -1), block or 16
+    n_blocks = -(-joined.shape[1] // step)
+    n_chunks = -(-n_blocks // max(128, _CHUNK // (n * step)))
+    length = -(-n_blocks // n_chunks) * step
+    joined = jnp.pad(joined, ((0, 0), (0, n_chunks * length + max(reach, block) - joined.shape[1])))
 
-    def add(index: Array, total: Array) -> Array:
-        chunk = lax.dynamic_slice_in_dim(joined, index * length, length + block, axis=1)
-        return total + _cross_spectra(chunk, block)
+    def piece(start: Array, size: int) -> Array:
+        return lax.dynamic_slice_in_dim(joined, start, size, axis=1)
 
-    zeros = jnp.zeros((block + 1, 2, n_channels, n_channels), data.dtype)
-    return _to_lags(lax.fori_loop(0, n_chunks, add, zeros), lags)
+    def summed(of: Callable[[Array], Array], *shape: int) -> Array:
+        zeros = jnp.zeros((*shape, n, n), data.dtype)
+        return lax.fori_loop(0, n_chunks, lambda index, total: total + of(index * length), zeros)
+
+    def spectra(start: Array) -> Array:
+        return _cross_spectra(piece(start, length + block), block)
+
+    def products(start: Array) -> Array:
+        earlier = piece(start, length).T
+        return lax.map(lambda lag: piece(start + lag, length) @ earlier, lags[n_short:])
+
+    parts = [_to_lags(summed(spectra, block + 1, 2), lags[:n_short])] if n_short else []
+    if n_short < len(lags):
+        parts.append(summed(products, len(lags) - n_short))
+    return jnp.concatenate(parts)
 
 
 def sums_and_pairs(data: AnyArray, weights: AnyArray, n_lags: int) -> tuple[Array, Array]:
@@ -134,8 +169,8 @@ def sums_and_pairs(data: AnyArray, weights: AnyArray, n_lags: int) -> tuple[Arra
     more products than a short one; dividing by the second result undoes that.
     """
     lags, mask = np.arange(n_lags), jnp.asarray(weights, data.dtype)[:, None]
-    sums = lagged_sums(mask * data, jnp.asarray(lags), block_length(lags, data.shape[1]))
-    return sums, lagged_sums(mask, jnp.asarray(lags), block_length(lags, 1))
+    sums = _lagged_sums(mask * data, jnp.asarray(lags), _split(lags, data.shape[1]))
+    return sums, _lagged_sums(mask, jnp.asarray(lags), _split(lags, 1))
 
 
 def _angles(samples: Array, block: int, dtype: np.dtype) -> Array:

@@ -1,4 +1,4 @@
-"""The four places that ask `on_cpu`: each side is really traced, and both give the same numbers."""
+"""The places that ask `on_cpu`: each side is really traced, and both give the same numbers."""
 
 import functools
 import re
@@ -56,7 +56,7 @@ def test_private_kernels_are_discovered():
 
 def test_lead_fields_in_small_and_in_large_chunks():
     own, other = both_sides(functools.partial(mj.lead_field, SENSORS, HEAD), brain(2100))
-    assert "length=132" in own[0] and re.findall(r"length=(\d+)", other[0]) == ["2"]
+    assert "length=33" in own[0] and re.findall(r"length=(\d+)", other[0]) == ["2"]
     assert relative_error(other[1], own[1]) < 1e-12
 
 
@@ -75,6 +75,14 @@ def test_resamples_in_turn_and_in_a_batch():
     own, other = both_sides(series.resampled, series.SERIES)
     assert "length=50" in own[0] and own[0] != other[0] and "f64[50,15,15]" in other[0]
     assert relative_error(other[1], own[1]) < 1e-9
+
+
+def test_orders_in_turn_and_in_a_batch():
+    def criteria(x):
+        return mj.identify(x, n_blocks=5, orders=[2, 4, 4, 4, 6, 6, 3]).criterion
+
+    own, other = both_sides(criteria, series.SERIES)
+    assert own[0] != other[0] and relative_error(other[1], own[1]) < 1e-9
 
 
 def test_factorisations_in_a_loop_and_in_a_batch():

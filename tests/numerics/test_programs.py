@@ -1,5 +1,6 @@
 """Compiled kernels that are kept between processes."""
 
+import os
 import subprocess
 import sys
 from unittest import mock
@@ -11,11 +12,10 @@ from megjax.numerics.programs import _written
 
 SCRIPT = """
 import sys
-from pathlib import Path
 from typing import NamedTuple
 import jax, jax.numpy as jnp, numpy as np
+import megjax as mj
 from megjax.numerics import kernel
-from megjax.numerics.programs import keep_programs
 
 class Pair(NamedTuple):
     factor: jax.Array
@@ -30,30 +30,41 @@ def outer(x, power, *, scale=1.0):
     print("traced")
     return Pair(scale * jnp.linalg.cholesky(x) ** power, inner(x) + inner(np.ones(2)))
 
-if sys.argv[1:]:
-    keep_programs(Path(sys.argv[1]))
+@kernel()
+def of_a_foreign_class(pair):
+    print('foreign')
+    return pair.total.sum()
+
+mj.use_cache(sys.argv[1])
 x = 4 * np.eye(2)
 for found in (outer(x, 1), outer(x, power=2), outer(x, 3, scale=2.0), outer(4 * np.eye(3), 1)):
     print(float(found.factor[0, 0]), float(found.total))
 with jax.enable_x64(True):
     print(outer(x, 1).total.dtype)
+print(float(of_a_foreign_class(Pair(x, x))))
 """
-ANSWERS = "2.0 10.0 4.0 10.0 16.0 10.0 2.0 14.0 float64"
+ANSWERS = "2.0 10.0 4.0 10.0 16.0 10.0 2.0 14.0 float64 foreign 8.0"
 
 
-def run(*folder):
+def run(folder, keep="1"):
     """Return how many programs a new process traced."""
-    command = [sys.executable, "-c", SCRIPT, *map(str, folder)]
-    done = subprocess.run(command, capture_output=True, text=True)
+    command = [sys.executable, "-c", SCRIPT, str(folder)]
+    wanted = os.environ | {"MEGJAX_KEEP_PROGRAMS": keep}
+    done = subprocess.run(command, capture_output=True, text=True, env=wanted)
     assert done.returncode == 0, done.stderr
     assert done.stdout.replace("traced", "").split() == ANSWERS.split()
     return done.stdout.count("traced")
 
 
 def test_a_second_process_traces_nothing_and_a_damaged_program_is_made_again(tmp_path):
-    assert run() == 5  # This fills JAX's own cache, whose programs cannot be written again.
+    stale, other = (tmp_path / "programs" / name for name in (32 * "a", "notes"))
+    for folder in stale, other:
+        folder.mkdir(parents=True)
+        os.utime(folder, (0, 0))
+    assert run(tmp_path, keep="0") == 5  # JAX's own programs cannot be written again.
     assert run(tmp_path) == 5 and run(tmp_path) == 0
-    files = sorted(tmp_path.glob("*/*"))
+    assert other.exists() and not stale.exists()
+    files = sorted(tmp_path.glob("programs/*/*"))
     assert len(files) == 5
     files[0].write_bytes(b"")
     damaged = np.frombuffer(files[1].read_bytes(), np.uint8).copy()

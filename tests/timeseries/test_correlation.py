@@ -15,7 +15,9 @@ def by_definition(data, lags, good=None):
     return np.array([c if m >= 0 else c.T for c, m in zip(tensors, lags, strict=True)]) / good.sum()
 
 
-@pytest.mark.parametrize("lags", [range(64), [250, 0, -7, 7, 125]], ids=["many", "few"])
+@pytest.mark.parametrize(
+    "lags", [range(64), [250, 0, -7, 7, 125], [250, *range(-30, 9)]], ids=["many", "few", "both"]
+)
 @pytest.mark.parametrize("shape", [(5, 3001), (4, 5, 300)], ids=["continuous", "epochs"])
 def test_correlations_follow_the_definition_around_edges_and_bad_spans(lags, shape):
     data = 1e-13 * (np.random.default_rng(0).standard_normal(shape).cumsum(-1) + 50)

@@ -67,6 +67,11 @@ def test_they_do_with_a_projector_and_a_late_first_sample(raw, analyze):
     assert_equal(run_steps(raw), analyze(raw))
 
 
+def test_they_do_with_bad_channels_which_analyze_keeps_as_zeros(raw, analyze):
+    raw.info["bads"] = raw.ch_names[5:8]
+    assert_equal(run_steps(raw), analyze(raw))
+
+
 def test_they_do_with_a_hidden_driver(analyze):
     raw = mj.simulate.recording(links=[], troubles="hidden", **SETUP)[0]
     steps, result = run_steps(raw), analyze(raw)
