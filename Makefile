@@ -20,7 +20,7 @@ notebooks: $(VENV)/.dev
 	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" MEGJAX_QUICK=1 xargs -n 1 -P 2 jupyter-execute
 
 benchmarks: $(VENV)/.dev
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks --out benchmark-report.txt
 
 # The demo in a new environment, with exactly the lower bounds of pyproject.toml or the latest releases.
 oldest: PINS = $(shell sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml)

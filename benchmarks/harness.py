@@ -17,6 +17,8 @@ class Job:
     `ours(dtype)` moves the inputs to the device and returns the call to time; `peer()` is the
     peer's call. `check(ours, theirs)` takes both answers and returns ``(passed, description)``.
     `reach` is the speed ratio aimed for. `flops` is given where matrix products are the limit.
+    `usual()` is the peer with its default settings, where those differ from the matched ones, and
+    `note` says where it solves another problem.
     """
 
     name: str
@@ -26,6 +28,8 @@ class Job:
     peer: Callable
     check: Callable
     flops: float | None = None
+    usual: Callable | None = None
+    note: str = ""
 
 
 @contextmanager
@@ -64,3 +68,19 @@ def best_time(call, budget=3.0, most=20):
         seconds, answer = timed(call)
         times.append(seconds)
     return min(times), answer
+
+
+@contextmanager
+def compilations():
+    """Yield a list that gains the name of each function that JAX lowers anew."""
+    names = []
+
+    def listen(event, duration, **more):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(more.get("fun_name", ""))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -88,6 +88,9 @@ def sss(n_times=60_000):
         lambda: scenes.mne_sss(data, info),
         _agreement((1e-4, 1e-3)),
         flops=4 * 306 * 80 * n_times,
+        usual=lambda: mne.preprocessing.maxwell_filter(
+            mne.io.RawArray(data, info), origin=scenes.ORIGIN
+        ),
     )
 
 

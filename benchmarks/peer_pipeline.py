@@ -1,9 +1,11 @@
 """The peer of ``megjax analyze``: MNE's RAP-MUSIC and LCMV, then a VAR from statsmodels.
 
 Run as ``python -m benchmarks.peer_pipeline RECORDING X Y Z``, with the origin in millimetres. It is
-told that there are three sources, and makes no tests and no report.
+told that there are three sources, and makes no tests and no report. It prints their positions, and
+the lag in seconds of each link's largest coefficient.
 """
 
+import json
 import sys
 
 import mne
@@ -36,7 +38,9 @@ def main(path, origin):
         reduce_rank=True,
     )
     series = mne.beamformer.apply_lcmv_raw(raw, filters).data
-    print(VAR((series / series.std()).T).fit(maxlags=60, ic="aic").k_ar)
+    taps = VAR((series / series.std()).T).fit(maxlags=60, ic="aic").coefs
+    delays = (1 + np.abs(taps).argmax(axis=0)) / raw.info["sfreq"]
+    print(json.dumps({"position": found["rr"].tolist(), "delay": delays.tolist()}))
 
 
 if __name__ == "__main__":

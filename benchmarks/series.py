@@ -40,11 +40,7 @@ def correlations(name, lags, reach):
         error = np.linalg.norm(np.asarray(tensor, float) - theirs) / np.linalg.norm(theirs)
         return error < (1e-12 if tensor.dtype == float else 1e-4), f"differs by {error:.0e}"
 
-    block = 16 * -(-max(lags) // 16)
-    flops = N_TIMES * 64 * (4 * block + 8 * 64)
-    return Job(
-        name, "a NumPy product a lag", reach, ours, lambda: products(data, lags), check, flops
-    )
+    return Job(name, "a NumPy product a lag", reach, ours, lambda: products(data, lags), check)
 
 
 def diagonalization(n_channels, n_lags, peer, reach=None):
@@ -74,7 +70,8 @@ def diagonalization(n_channels, n_lags, peer, reach=None):
         return excess < 1e-3 or peer is uwedge, f"cost {excess:+.3%} from the peer's"
 
     name = f"joint diagonalisation, {n_channels} x {n_lags}"
-    return Job(name, f"pyRiemann {peer.__name__}", reach, ours, theirs, check)
+    note = "the peer is not held to rotations, and stops after 100 steps" * (peer is uwedge)
+    return Job(name, f"pyRiemann {peer.__name__}", reach, ours, theirs, check, note=note)
 
 
 def order_sweep():
@@ -97,17 +94,21 @@ def order_sweep():
     def peer():
         return VAR(series.T).fit(maxlags=60, ic="aic")
 
-    return Job("orders 2 to 30, 2 x 125,000", "statsmodels' VAR search", 100, ours, peer, check)
+    return Job(
+        *("orders 2 to 30, 2 x 125,000", "statsmodels' VAR search", 100, ours, peer, check),
+        usual=lambda: VAR(series.T).fit(ic="aic"),
+        note="the peer fits autoregressions by least squares, and we fit state-space models",
+    )
 
 
 JOBS = {
     "consecutive-lags": lambda: correlations("correlations, lags 1 to 100", range(1, 101), 5),
     "fractional-lags": lambda: correlations(
-        "correlations, 30 T/k lags", mj.fractional_lags(250, 30), 1
+        "correlations, 30 T/k lags", mj.fractional_lags(250, 30), 3
     ),
     "rjd": lambda: diagonalization(64, 30, rjd, 30),
     "uwedge": lambda: diagonalization(64, 30, uwedge),
     "rjd-204": lambda: diagonalization(204, 8, rjd),
-    "uwedge-204": lambda: diagonalization(204, 8, uwedge),
+    "uwedge-204": lambda: diagonalization(204, 8, uwedge, 1),
     "orders": order_sweep,
 }

@@ -37,7 +37,7 @@ def lead_field():
         error = np.linalg.norm(np.reshape(gain, theirs.shape) - theirs) / np.linalg.norm(theirs)
         return error < (1e-5 if gain.dtype == np.float64 else 1e-4), f"differs by {error:.0e}"
 
-    return Job("lead field, 306 x 9,514", "MNE with numba", 15, ours, peer, check)
+    return Job("lead field, 306 x 9,514", "MNE with numba", 40, ours, peer, check)
 
 
 def dipole_fits():
@@ -66,7 +66,11 @@ def dipole_fits():
             f"median {gap:.3f} mm apart; gof at most {shortfall:.0e} below MNE's",
         )
 
-    return Job("200 single-dipole fits, 306 channels", "mne.fit_dipole", 50, ours, peer, check)
+    def usual():
+        return mne.fit_dipole(evoked, covariance, sphere)[0]
+
+    name = "200 single-dipole fits, 306 channels"
+    return Job(name, "mne.fit_dipole", 50, ours, peer, check, usual=usual)
 
 
 def real_head(layers, modality):
@@ -130,7 +134,8 @@ def bem_fits(layers, modality, count=N_FITS):
         return gap < 0.5, f"median {gap:.3f} mm apart"
 
     name = f"{count} single-dipole fits in {layers} layer(s), {len(sensors)} channels"
-    return Job(name, "mne.fit_dipole", 20, ours, peer, check)
+    usual = functools.partial(mne.fit_dipole, evoked, covariance, bem, person.trans)
+    return Job(name, "mne.fit_dipole", 20, ours, peer, check, usual=usual)
 
 
 def pair_scene():
@@ -158,7 +163,8 @@ def pair_search():
         return np.array_equal(scan.indices, indices), f"found points {np.asarray(scan.indices)}"
 
     flops = len(columns) ** 2 * len(gain)
-    return Job("all pairs of 9,514 points", "NumPy's Gram matrix", 0.1, ours, peer, check, flops)
+    name, note = "all pairs of 9,514 points", "the peer makes the products, and searches no pair"
+    return Job(name, "NumPy's Gram matrix", 0.1, ours, peer, check, flops, note=note)
 
 
 JOBS = {"lead-field": lead_field, "dipole-fits": dipole_fits, "pair-search": pair_search}

@@ -1,9 +1,7 @@
-import contextlib
 import sys
 import warnings
 from unittest import mock
 
-import jax
 import numpy as np
 import pytest
 
@@ -15,22 +13,6 @@ def relative_error(value, reference):
     value, reference = (np.asarray(x) + np.float64(0) for x in (value, reference))
     assert value.shape == reference.shape
     return np.linalg.norm(value - reference) / np.linalg.norm(reference)
-
-
-@contextlib.contextmanager
-def count_traces():
-    """Yield a list that gains an entry whenever JAX lowers a function anew."""
-    traces = []
-
-    def listen(event, duration, **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            traces.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield traces
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def call_command(*arguments):

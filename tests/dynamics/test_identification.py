@@ -5,6 +5,7 @@ from scipy import linalg, signal
 from statsmodels.tsa.api import VAR
 
 import megjax as mj
+from benchmarks.harness import compilations
 from megjax import dynamics
 from megjax.dynamics.feedback import uniform_frequency_responses
 from tests.dynamics.systems import (
@@ -15,7 +16,7 @@ from tests.dynamics.systems import (
     var_inverse,
     var_series,
 )
-from tests.helpers import count_traces, relative_error
+from tests.helpers import relative_error
 
 EXACT = var_correlations(CHAIN, CHAIN_NOISE, 24)
 
@@ -132,7 +133,7 @@ def test_new_values_and_a_loop_over_orders_trace_nothing(loop):
         mj.correlations(series, np.arange(40) + order % 5)
 
     run(2)
-    with count_traces() as traces:
+    with compilations() as traces:
         for order in range(3, 31):
             run(order)
     assert not traces

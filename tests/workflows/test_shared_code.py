@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 import megjax as mj
+from benchmarks.harness import compilations
 from megjax import dynamics, timeseries
 from megjax.forward.dead_channels import with_dead_channels
 from megjax.numerics.padding import padded_length, padded_series
 from megjax.timeseries.timing import round_interval
-from tests.helpers import count_traces, relative_error
+from tests.helpers import relative_error
 from tests.workflows.conftest import LINKS, only_cautions
 
 
@@ -17,7 +18,7 @@ def test_further_people_compile_nothing(raw, analyze, clean, check):
     for bads, seconds in ([3], 70), ([0, 17, 39], 67):
         person = raw.copy().crop(0, seconds)
         person.info["bads"] = [raw.ch_names[row] for row in bads]
-        with count_traces() as traces:
+        with compilations() as traces:
             result = analyze(person)
         check(result)
         assert list(result["channel"].values) == list(mj.io.sensors_from_info(person.info).names)
@@ -28,7 +29,7 @@ def test_series_of_another_length_and_order_compile_nothing():
     orders = []
     for links, n_times in ([], 12_000), (LINKS, 20_111), (LINKS, 9_000):
         series = mj.simulate.coupled_series(links, n_times=n_times, sfreq=250.0)
-        with count_traces() as traces:
+        with compilations() as traces:
             result = only_cautions(mj.connect, series, sfreq=250.0, n_resamples=200, progress=False)
         assert not orders or not traces
         orders.append(int(result["model_order"]))
