@@ -12,6 +12,7 @@ from .movement import Movement
 from .options import CorrectionOptions
 from .pose import Pose
 from .references import Cancellation, regress_references, synthetic_gradiometers
+from .shielding import Shielding, null_field
 from .signal_space import sss
 from .tracking import HeadTrack, track_head
 
@@ -29,6 +30,7 @@ __all__ = [
     "Movement",
     "Pose",
     "RegionalPower",
+    "Shielding",
     "calibrate_array",
     "calibration_coils",
     "coil_fields",
@@ -40,6 +42,7 @@ __all__ = [
     "lead_field_angles",
     "locate_markers",
     "maxwell_filter",
+    "null_field",
     "optimize_layout",
     "regress_references",
     "resolving_power",

@@ -2,6 +2,8 @@
 
 import html
 import itertools
+import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -85,6 +87,25 @@ def _says_something(result: xr.Dataset, name: Any) -> bool:
     return name != "given" or not result[name].all()
 
 
+def placed_names(result: xr.Dataset, between: str = " ") -> dict[Any, str]:
+    """Put its place in millimetres beside each name like S1, which is no area of the brain."""
+    names = {name: str(name) for name in result["source"].values}
+    if "position" in result and result["position"].dims == ("source", "xyz"):
+        for name, place in zip(names, result["position"].values, strict=True):
+            if re.fullmatch(r"S\d+", names[name]):
+                names[name] += between + "({:z.0f}, {:z.0f}, {:z.0f})".format(*1e3 * place)
+    return names
+
+
+def link_ends(result: xr.Dataset) -> Callable[[int, int], dict[str, str]]:
+    """Return the function from a link's target and source to their `placed_names`."""
+    names = placed_names(result)
+    sources, targets = (
+        [names.get(x, str(x)) for x in result[y].values] for y in ("source", "target")
+    )
+    return lambda target, source: {"from": sources[source], "to": targets[target]}
+
+
 def ranked_links(result: xr.Dataset) -> list[tuple[int, int]]:
     """Return every (target, source): the significant ones first, and each kind strongest first."""
     names = result["target"].values[:, None], result["source"].values
@@ -99,10 +120,10 @@ def _links(result: xr.Dataset) -> pd.DataFrame:
     """One row a link. One that was tested and is not significant has no delay."""
     rows = []
     needed = {"delay_low", "delay_high", "p_value", "leakage_ratio", "significant"}
-    sources, targets, delay = (result[name].values for name in ("source", "target", "delay"))
+    ends, delay = link_ends(result), result["delay"].values
     tests = {name: result[name].values for name in needed if name in result}
     for link in ranked_links(result):
-        row = {"from": str(sources[link[1]]), "to": str(targets[link[0]])}
+        row = ends(*link)
         row["delay (ms)"] = "-" if np.isnan(delay[link]) else f"{1e3 * delay[link]:.1f}"
         if len(tests) == len(needed):
             significant = tests["significant"][link]
@@ -139,8 +160,7 @@ def _group_links(result: xr.Dataset) -> pd.DataFrame:
             real = bool(link["significant"])
             rows.append(
                 {
-                    "from": link["source"].item(),
-                    "to": link["target"].item(),
+                    **link_ends(result)(i, j),
                     "people": f"{link['link_count'].item()} of {link['n_people'].item()}",
                     "delay (ms)": _banded(link, "delay", 1e3, 1) if real else "-",
                     "gain": _banded(link, "gain", 1, 2) if real else "-",
@@ -160,7 +180,7 @@ def _differences(result: xr.Dataset) -> pd.DataFrame:
             link = result.isel(contrast=number, target=i, source=j)
             chances = {name: link[f"{name}_difference_p_value"] for name in names}
             differ = [name for name, p in chances.items() if p <= result.attrs["alpha"]]
-            row = {"from": link["source"].item(), "to": link["target"].item()}
+            row = link_ends(result)(i, j)
             row |= {"contrast": link["contrast"].item()}
             row |= {"gain": _banded(link, "gain_difference", 1, 2)}
             row |= {"delay (ms)": _banded(link, "delay_difference", 1e3, 1)}

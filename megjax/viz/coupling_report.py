@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from ..forward import Head, Sensors
 from ..io.anatomy import Anatomy
-from ..io.summary import ranked_links, summary_tables
+from ..io.summary import placed_names, ranked_links, summary_tables
 from . import couplings, waveforms
 from .anatomy_report import add_positions
 from .conditions import add_conditions
@@ -27,7 +27,8 @@ _MOST_LINKS = 56  # all those of eight sources
 _MOST_MAPS = 20
 _FIXED_TITLES: Any = {"axes.titley": 1.0}  # Fitting a title measures every label of its axes.
 _CAPTIONS = {
-    "Sources": "Positions are in head coordinates. Each source points so that its evoked peak is "
+    "Sources": "S1, S2 and so on only number the sources, and do not mean the somatosensory areas. "
+    "Positions are in millimetres in head coordinates: right, front and up. Each source points so that its evoked peak is "
     "positive, which fixes the sign of the links.",
     "Links": "A link is significant if its p-value, corrected across lags and links, is at most "
     "the chosen level: it exceeds what chance, mixing, the opposite link and a path through "
@@ -176,7 +177,9 @@ def _add_trials(report: Report, result: xr.Dataset, suffix: str) -> None:
 def _maps(result: xr.Dataset, sensors: Sensors) -> Figure:
     maps: dict[str, np.ndarray] = {}
     if "source_pattern" in result:
-        maps |= dict(zip(result["source"].values, result["source_pattern"].values, strict=True))
+        maps |= dict(
+            zip(placed_names(result).values(), result["source_pattern"].values, strict=True)
+        )
     if "component" in result.coords:
         for number, score, pattern in zip(
             *(
@@ -242,7 +245,7 @@ def _add_links(report: Report, result: xr.Dataset, suffix: str, truth: xr.Datase
         if len(row) > 1:
             couplings.plot_bode(result, list(row[1:]), source=source, target=target)
         for ax in row:
-            ax.title.set_fontsize("medium" if len(row[0].get_title()) < 40 else "x-small")
+            ax.title.set_fontsize("medium" if len(row[0].get_title()) < 40 else "small")
     report.add_figure("Impulse responses and Bode plots" + suffix, figure, caption)
     _add_control(report, result, suffix)
     if real:

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from ..dynamics import Identification
 from ..io.result import series_index
-from ..io.summary import ranked_links
+from ..io.summary import link_ends, ranked_links
 from ..numerics import InputError
 from .axes import new_axes
 from .report import plain
@@ -39,12 +39,13 @@ def chosen_link(
     for link in ranked_links(result):
         if all(index in (None, own) for index, own in zip(given, link, strict=True)):
             place = {"target": link[0], "source": link[1]}
-            return result.isel(place), place
+            title = " → ".join(link_ends(result)(*link).values())
+            return result.isel(place).assign_attrs(link=title), place
     raise InputError("a link joins two different series; choose another source or target")
 
 
 def link_title(link: xr.Dataset) -> str:
-    return plain(f"{link['source'].item()} → {link['target'].item()}")
+    return plain(link.attrs["link"])
 
 
 def _shown_band(result: xr.Dataset) -> np.ndarray:
@@ -81,7 +82,8 @@ def plot_impulse_response(
     verdict = f"delay {1e3 * link['delay'].item():.1f} ms"
     if "significant" in link and not link["significant"]:
         verdict = "not significant"
-    ax.set(title=f"{link_title(link)}: {verdict}", xlabel="lag (ms)", xlim=lags[[0, -1]])
+    ax.set_title(f"{link_title(link)}: {verdict}", fontsize="medium")
+    ax.set(xlabel="lag (ms)", xlim=lags[[0, -1]])
     ax.set_ylabel("response (target / source)")
     ax.legend(fontsize="x-small", loc="upper right")
     return ax

@@ -5,6 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
 
+from ..io.summary import placed_names
 from ..numerics import InputError
 from .axes import new_axes
 from .report import plain
@@ -29,7 +30,7 @@ def plot_network(
             raise InputError(f"there is no condition {condition!r}; the result has {known}")
         prefix, own = "condition_", result.sel(condition=str(condition))
     ax = new_axes(1, (5, 5)) if ax is None else ax
-    names = result["source"].values
+    names = list(placed_names(result, "\n").values())
     # At their true places, sources often lie in a row or so close that arrows hide each other.
     angles = np.pi - 2 * np.pi * np.arange(len(names)) / len(names)
     points = 1.15 * np.column_stack([np.cos(angles), np.sin(angles)])
@@ -39,7 +40,7 @@ def plot_network(
         sure = "reliable" not in result or result["reliable"].values[number]
         colour = f"C{number}" if sure else "0.7"
         box = {"boxstyle": "round,pad=0.4", "fc": "white", "ec": colour, "lw": 2}
-        size = "medium" if len(names) <= 8 and len(str(name)) < 12 else "x-small"
+        size = "small" if len(names) <= 8 and len(name) < 22 else "x-small"
         text = ax.text(
             point[0], point[1], plain(name), ha="center", va="center", size=size, bbox=box, zorder=4
         )

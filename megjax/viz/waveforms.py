@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ..io.summary import ranked_links
+from ..io.summary import placed_names, ranked_links
 from ..numerics import InputError
 from .axes import CHANNELS, UNITS, new_axes, reading_label
 from .report import plain
@@ -41,8 +41,8 @@ def plot_waveforms(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax = new_axes(1, (5.5, 3.2)) if ax is None else ax
     times, names = 1e3 * result["time"].values, [plain(name) for name in result["source"].values]
     lines = {
-        name: ax.plot(times, factor * row)[0]
-        for name, row in zip(names, average.values, strict=True)
+        plain(name): ax.plot(times, factor * row)[0]
+        for name, row in zip(placed_names(result).values(), average.values, strict=True)
     }
     drawn = set()
     for i, j in ranked_links(result) if len(names) <= _MOST_NAMED and "p_value" in result else ():

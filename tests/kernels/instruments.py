@@ -217,6 +217,15 @@ def markers():
     return f, SOURCES[:, None] - cameras + noise(3, 3, 3, scale=1e-3)
 
 
+def shielding():
+    def residuals(sensitivity):
+        methods = "inverse", "sequential"
+        found = (instruments.null_field(noise(5, 9), sensitivity, method=x) for x in methods)
+        return flat(*(1e13 * one.residual for one in found))
+
+    return residuals, noise(5, 3, scale=1e-7)
+
+
 CASES = {
     "coregistration": Case(("coregister",), coregistration, step=1e-5),
     "markers": Case(("locate_markers",), markers),
@@ -232,6 +241,7 @@ CASES = {
         ),
         builders,
     ),
+    "shielding": Case(("null_field",), shielding),
     "torso": Case(("FreeSpace", "HalfSpace"), torso),
     "sss": Case(("sss",), sss),
     "head tracking": Case(("track_head", "coil_patterns", "fit_coils"), tracking, step=1e-4),
