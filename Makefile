@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NOTEBOOKS ?= $(wildcard notebooks/*.ipynb notebooks/posters/*.ipynb)
+EACH := printf '%s\n' $(NOTEBOOKS) | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2
 
-.PHONY: demo test lint notebooks benchmarks oldest newest
+.PHONY: demo test quick lint notebooks figures docs benchmarks oldest newest
 
 demo: $(VENV)/.run
 	$(BIN)/megjax demo --out demo-output --overwrite
@@ -17,7 +19,14 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 notebooks: $(VENV)/.dev
-	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" MEGJAX_QUICK=1 xargs -n 1 -P 2 jupyter-execute
+	$(EACH) env MEGJAX_QUICK=1 jupyter-execute
+
+# Runs the notebooks in full, and stores them with their outputs.
+figures: $(VENV)/.dev
+	$(EACH) python docs/tools/store_notebooks.py
+
+docs: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
 
 benchmarks: $(VENV)/.dev
 	$(BIN)/python -m benchmarks --out benchmark-report.txt

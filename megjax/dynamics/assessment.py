@@ -118,12 +118,20 @@ def assess_links(
     alpha : float
         The accepted chance of any false link.
     seed : int
+        Fixes the random draws.
     trusted : (source,) booleans, optional
         No link of a series that is False here is significant.
     options : AssessOptions
     earliest : float
         Seconds. No shorter lag makes a link significant. For sources in the brain, `analyze` gives
         the `crossing` of `inverse.SourceOptions`.
+    method : str
+        That by which the model was identified.
+
+    Returns
+    -------
+    Assessment
+        Each link's response, delay in seconds, p-value, verdict and 95% intervals.
 
     Notes
     -----

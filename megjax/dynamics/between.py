@@ -68,6 +68,11 @@ def control_links(
         The fluctuations from which those links were measured.
     timing, responses, options
         As for `remove_variation`.
+
+    Returns
+    -------
+    Control
+        The gains at both times, and the links with any that fade rejected.
     """
     check_trials(series, timing, responses)
     if not isinstance(links, Assessment) or len(links.responses) != np.shape(series)[0]:

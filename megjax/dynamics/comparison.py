@@ -145,6 +145,11 @@ def compare_links(
     n_resamples, alpha, seed, earliest, assess_options
         As for `assess_links`.
     options : CompareOptions
+
+    Returns
+    -------
+    Comparison
+        Each condition's gains, delays in seconds and responses, with their differences and tests.
     """
     if not isinstance(measured, Measurement) or measured.series is None:
         raise InputError("conditions are compared on the series; pass the result of measure_series")

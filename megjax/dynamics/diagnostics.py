@@ -24,6 +24,23 @@ def innovation_correlations(
     They are zero past lag 0 if the model is adequate, and off the diagonal at lag 0 if the series
     share no input. `correlations` are the series' own, from lag 0; the lags that they have beyond
     `n_lags` are the memory given to the predictor.
+
+    Parameters
+    ----------
+    model : Model or Identification
+        From `identify`.
+    correlations : (lag, source, source)
+        From lag 0, as `mj.correlations` gives them.
+    n_lags : int
+        How many lags to return, in samples from 0.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
+        is not finite.
+
+    Returns
+    -------
+    (lag, source, source)
+        From -1 to 1.
     """
     correlations = as_float(correlations)
     if correlations.shape[1:] != model.innovation_cov.shape or len(correlations) <= n_lags:
@@ -80,7 +97,20 @@ class Prediction(NamedTuple):
 
 @kernel()
 def predict_waveforms(model: AnyModel, waveforms: Float[ArrayLike, "source time"]) -> Prediction:
-    """Pass each source's averaged waveform through its links, from rest."""
+    """Pass each source's averaged waveform through its links, from rest.
+
+    Parameters
+    ----------
+    model : Model or Identification
+        From `identify`.
+    waveforms : (source, time)
+        The averages, in the units of the model's series.
+
+    Returns
+    -------
+    Prediction
+        The predicted waveforms in the targets' units, and their errors.
+    """
     waveforms = as_float(waveforms)
     if waveforms.ndim != 2 or len(waveforms) != len(model.output):
         raise InputError(

@@ -43,7 +43,22 @@ def off_diagonal(n: int) -> Array:
 
 @kernel()
 def feedback_links(model: AnyModel) -> Links:
-    """Return every link of a model in state-space form, in the series' own units."""
+    """Return every link of a model in state-space form, in the series' own units.
+
+    Parameters
+    ----------
+    model : Model or Identification
+        From `identify`.
+
+    Returns
+    -------
+    Links
+        The matrices of each link, and whether it is stable.
+
+    Notes
+    -----
+    For two series this is eq. 14 of Kishida (2009).
+    """
     model, scale = standardize(model)
     n, size = model.output.shape
     transitions = _open_loops(model)
@@ -61,6 +76,33 @@ def impulse_responses(model: AnyModel, n_lags: int) -> Float[Array, "target sour
     """Return each link's response at lags 0 to ``n_lags - 1``; lag 0 and the diagonal are zero.
 
     Values are in the target's unit over the source's, and add up to the link's gain at 0 Hz.
+
+    Parameters
+    ----------
+    model : Model or Identification
+        From `identify`.
+    n_lags : int
+        How many lags to return, in samples from 0.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
+        is not finite.
+
+    Returns
+    -------
+    (target, source, lag)
+        The target's unit over the source's, for each sample.
+
+    Notes
+    -----
+    These are the feedback functions F of Kishida (2009), eq. 11, from his eq. 14, for any number of
+    series.
+
+    Examples
+    --------
+    >>> taps = np.array([[[0, 0], [0, 0]], [[0, 0], [0.5, 0]]])  # 0 drives 1 after two samples
+    >>> model = mj.dynamics.var_model(taps, np.eye(2))
+    >>> np.abs(mj.impulse_responses(model, 4)[1, 0]).round(2).tolist()
+    [0.0, 0.0, 0.5, 0.0]
     """
     if n_lags < 1:
         raise InputError(f"n_lags is {n_lags}; pass a positive number of samples")
@@ -115,6 +157,27 @@ def frequency_responses(
     """Return each link's transfer function: its modulus and angle are the Bode diagram.
 
     `frequencies` are in Hz, or in cycles a sample if `sfreq` is left at 1.
+
+    Parameters
+    ----------
+    model : Model or Identification
+        From `identify`.
+    frequencies : (frequency,)
+        Hz, or cycles a sample if `sfreq` is 1.
+    sfreq : float
+        The sampling rate in Hz.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
+        is not finite.
+
+    Returns
+    -------
+    (target, source, frequency), complex
+        The target's unit over the source's.
+
+    Notes
+    -----
+    For two series this is eq. 14 of Kishida (2009).
     """
     model, scale = standardize(model)
     inverse = transfer(predictor(model), model.gain, -model.output, to_cycles(frequencies, sfreq))
@@ -144,6 +207,18 @@ def delays(
 
     A parabola through the three samples at the peak places it between samples. The unit is the
     second, or the sample if `sfreq` is left at 1.
+
+    Parameters
+    ----------
+    responses : (..., lag)
+        From `impulse_responses`.
+    sfreq : float
+        The sampling rate in Hz.
+
+    Returns
+    -------
+    (...)
+        Seconds, or samples.
     """
     responses = as_float(responses)
     peak = jnp.abs(responses).argmax(-1, keepdims=True)

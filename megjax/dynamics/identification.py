@@ -71,6 +71,18 @@ def identify(
     Identification
         Chosen by prediction error with Akaike's penalty. Gradients pass through the
         chosen model, with its order held fixed, and not through `candidates`.
+
+    Notes
+    -----
+    The model is that of Kishida (2009), eq. 12.
+
+    Examples
+    --------
+    >>> link = mj.simulate.Link(0, 1, delay=0.03, width=0.008, gain=0.7)
+    >>> series = mj.simulate.coupled_series([link], n_times=12000, sfreq=250)
+    >>> model = mj.identify(series, n_blocks=16, orders=range(2, 13))
+    >>> round(float(mj.dynamics.delays(mj.impulse_responses(model, 32), sfreq=250)[1, 0]), 2)
+    0.03
     """
     series = as_series(series, "series")
     check_limit("series", series.shape[-2], 32 * (n_blocks * series.shape[-2]) ** 2, "pick fewer")
@@ -96,6 +108,24 @@ def identify_correlations(
     `n_samples` sets the penalty on the order. By default it is infinite, as suits exact
     correlations, which also need no `loading`; the lowest order that predicts best, to rounding, is
     then chosen. A `Measurement` brings its own blocks, samples and loading.
+
+    Parameters
+    ----------
+    correlations : (lag, source, source) or Measurement
+        From `mj.correlations` or `measure_series`.
+    n_samples : float, optional
+        From which the correlations were made.
+    orders : (order,) integers, optional
+        As for `identify`.
+    method : str
+        As for `identify`.
+    loading : float
+        As for `identify`.
+
+    Returns
+    -------
+    Identification
+        The best valid model, and every order's.
     """
     usual: Any = np.inf, LOADING
     if isinstance(correlations, Measurement):

@@ -103,6 +103,11 @@ def measure_series(
     names : list of str, optional
         For the messages about NumPy series that are not finite, constant or collinear.
     options : MeasureOptions
+
+    Returns
+    -------
+    Measurement
+        What `identify_correlations` and `assess_links` take.
     """
     floor = _stop_band(sfreq, lowpass, options)
     shape = np.shape(series)
@@ -242,6 +247,28 @@ def measure_correlations(
 
     They come from `n_samples`. Without the series there is nothing to resample, so the links of
     the result cannot be tested, and narrow lines stay in.
+
+    Parameters
+    ----------
+    correlations : (lag, source, source)
+        From lag 0, as `mj.correlations` gives them.
+    sfreq : float
+        The sampling rate in Hz.
+    n_samples : float
+        From which the correlations were made.
+    n_blocks : int
+        Samples of the past that the model sees.
+    lowpass : float, optional
+        The recording's low-pass in Hz.
+    prefilter : bool
+        As for `measure_series`.
+    options : MeasureOptions
+        The constants.
+
+    Returns
+    -------
+    Measurement
+        What `identify_correlations` takes.
     """
     shape = np.shape(correlations)
     if len(shape) != 3 or shape[1] != shape[2] or not 2 <= n_blocks < shape[0] / 3:

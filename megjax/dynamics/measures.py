@@ -57,6 +57,19 @@ def granger_causality(model: AnyModel) -> Float[Array, "target source"]:
 
     It is the logarithm of the factor by which the target's prediction error grows when the source
     is left out. The model without the source follows exactly from the whole one.
+
+    Parameters
+    ----------
+    model : Model or Identification
+        From `identify`.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
+        is not finite.
+
+    Returns
+    -------
+    (target, source)
+        Nats; zero on the diagonal.
     """
     standard, scale = standardize(model)
 
@@ -74,6 +87,20 @@ def spectral_measures(
     """Return Granger causality, DTF, PDC and coherence at `frequencies`.
 
     These are in Hz, or in cycles a sample if `sfreq` is left at 1.
+
+    Parameters
+    ----------
+    model : Model or Identification
+        From `identify`.
+    frequencies : (frequency,)
+        Hz, or cycles a sample if `sfreq` is 1.
+    sfreq : float
+        The sampling rate in Hz.
+
+    Returns
+    -------
+    SpectralMeasures
+        Each shaped (target, source, frequency).
     """
     standard, scale = standardize(model)
     cycles, n, noise = to_cycles(frequencies, sfreq), len(scale), standard.innovation_cov

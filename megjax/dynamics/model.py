@@ -137,7 +137,20 @@ def var_model(
     coefficients: Float[ArrayLike, "lag source source"],
     innovation_cov: Float[ArrayLike, "source source"],
 ) -> Model:
-    """Return the model of ``y(n) = sum coefficients[m] y(n - 1 - m) + e(n)``."""
+    """Return the model of ``y(n) = sum coefficients[m] y(n - 1 - m) + e(n)``.
+
+    Parameters
+    ----------
+    coefficients : (lag, target, source)
+        From lag 1, in the target's unit over the source's.
+    innovation_cov : (source, source)
+        The covariance of e.
+
+    Returns
+    -------
+    Model
+        With a state for each lag of each series.
+    """
     coefficients, innovation_cov = as_float(coefficients), as_float(innovation_cov)
     if coefficients.ndim != 3 or coefficients.shape[1:] != innovation_cov.shape:
         raise InputError(

@@ -30,6 +30,20 @@ def white_noise(
 
     `shares` are its parts of each series' variance, or one for all. They must come from outside,
     as from a recording without a subject: the series cannot tell such noise from their own drive.
+
+    Parameters
+    ----------
+    series : (source, time)
+        Each in any unit.
+    shares : float or (source,)
+        From 0 to below 1.
+    spans : (span, 2) integers, optional
+        The first sample and the end of each good stretch; by default, the whole.
+
+    Returns
+    -------
+    NoiseShares
+        The noise's share of each series' spectrum.
     """
     if np.ndim(series) != 2 or np.shape(shares) not in ((), (1,), np.shape(series)[:1]):
         raise InputError(
@@ -74,6 +88,11 @@ def remove_noise(measured: Measured, noise: NoiseShares) -> Measured:
         The result of `measure_series`, or correlations from lag 0. The same kind is returned.
     noise : NoiseShares
         The ``noise`` of `inverse.band_filters`, or the result of `white_noise`.
+
+    Returns
+    -------
+    Measurement or (lag, source, source)
+        The correlations less the noise, in their own units.
     """
     if isinstance(measured, Measurement):
         rest = remove_noise(measured.correlations, noise)

@@ -71,8 +71,14 @@ def group_links(
     delays : (person, target, source)
         Seconds; NaN where a person does not have the link.
     sfreq : float
+        The sampling rate in Hz.
     alpha, own_alpha : float
         The accepted chance of any false link in the group, and that at which people were tested.
+
+    Returns
+    -------
+    GroupLinks
+        Each link's count of people, its test, and the means with their 95% bands.
     """
     check_test(None, alpha)
     shape = np.shape(responses)
@@ -143,6 +149,24 @@ def compare_people(
     NaN marks a value that a person lacks. With fewer than three on a side there is no p-value.
     A difference counts only beyond `margin` plus a `share` of the larger mean, since enough people
     would make one of any bias that they have in common.
+
+    Parameters
+    ----------
+    first : (person, ...)
+        A value for each person and test, in any unit.
+    second : (person, ...)
+        The same for the other group or condition.
+    paired : bool
+        Both hold the same people, in one order.
+    share : float
+        Of the larger mean, which a difference must exceed.
+    margin : float
+        What it must exceed beyond that, in the values' unit.
+
+    Returns
+    -------
+    Difference
+        Each difference, second less first, with its 95% band and a p-value by Holm's correction.
     """
     shapes = np.shape(first), np.shape(second)
     if not all(shapes) or shapes[0][not paired :] != shapes[1][not paired :]:

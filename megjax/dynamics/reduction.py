@@ -49,6 +49,24 @@ def reduce_link(
 
     Without `order`, it keeps the fewest whose error bound is at most `tolerance` times the largest
     Hankel singular value. It is not differentiable.
+
+    Parameters
+    ----------
+    transition : (state, state)
+        The link's A.
+    input : (state,)
+        Its b.
+    output : (state,)
+        Its c.
+    order : int, optional
+        The states to keep.
+    tolerance : float
+        The error that is allowed, as a share of the largest Hankel singular value.
+
+    Returns
+    -------
+    Reduction
+        The smaller link, padded with zeros, and a bound on its error.
     """
     a, b, c = (lax.stop_gradient(as_float(x)) for x in (transition, input, output))
     if b.ndim != 1 or c.shape != b.shape or a.shape != b.shape * 2:

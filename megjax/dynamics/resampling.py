@@ -56,6 +56,32 @@ def bootstrap(
     order, which rounds off sharp peaks; the bands of `connect` and `analyze` allow for it.
 
     The draws follow the integer `seed`, or in its place a JAX `key`: ``jax.random.key(seed)``.
+
+    Parameters
+    ----------
+    series : (source, time) or (epoch, source, time)
+        Stationary, each in any unit.
+    key : JAX key, optional
+        In place of `seed`.
+    order : int
+        The states of each model.
+    n_blocks : int
+        Samples of the past that the model sees.
+    n_resamples : int
+        How many models to identify.
+    method : str
+        As for `identify`.
+    loading : float
+        As for `identify`.
+    good : (time,) booleans, optional
+        False where samples are to be left out.
+    seed : int
+        Fixes the random draws.
+
+    Returns
+    -------
+    Model
+        With a leading axis of resamples.
     """
     if key is None:
         key = jax.random.key(int(seed) if isinstance(seed, Default) else seed)

@@ -47,6 +47,28 @@ def solve_riccati(
     of Riccati recursions done. `residual` is the equation's relative error. The status is
     ``NO_VALID_MODEL`` unless ``A - K C`` is stable and the innovation covariance is positive.
     Gradients are those of the solution.
+
+    Parameters
+    ----------
+    transition : (state, state)
+        A.
+    output : (output, state)
+        C.
+    state_cov : (state, state)
+        Q, the covariance of the noise that drives the state.
+    output_cov : (output, output)
+        R, that of the noise in the output.
+    cross_cov : (state, output)
+        S, the covariance of the two.
+
+    Returns
+    -------
+    RiccatiSolution
+        P, the Kalman gain, the innovations' covariance and a `Status`.
+
+    Notes
+    -----
+    This is eq. A2 of Kishida (2009), whose E is -P.
     """
     a, c, q, r, s = map(as_float, (transition, output, state_cov, output_cov, cross_cov))
     n, d = (c.shape + (0, 0))[:2]

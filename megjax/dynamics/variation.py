@@ -119,6 +119,11 @@ def remove_variation(
     responses : (source, lag)
         The averages that were subtracted, with the same filters: `inverse.source_responses`.
     options : VariationOptions
+
+    Returns
+    -------
+    Variation
+        The series, and each trial's amplitude and its latency in seconds.
     """
     found = padded_variation(series, timing, responses, options)
     return first_trials(found, len(timing.onsets)) if is_concrete(timing) else found

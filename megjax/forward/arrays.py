@@ -43,7 +43,24 @@ _LONGEST = 0.5
 def helmet_sites(
     n_sites: int, *, origin: Any = (0, 0, 0.04), radius: float = 0.12, coverage: float = 0.6
 ) -> Sites:
-    """Return positions and normals spread evenly over the top `coverage` share of a sphere."""
+    """Return positions and normals spread evenly over the top `coverage` share of a sphere.
+
+    Parameters
+    ----------
+    n_sites : int
+        How many sites.
+    origin : (3,)
+        The sphere's centre in metres.
+    radius : float
+        Metres.
+    coverage : float
+        From 0 to 1; a half is a hemisphere.
+
+    Returns
+    -------
+    (site, 3), (site, 3)
+        Positions in metres, and outward unit normals.
+    """
     if n_sites < 1 or not 0 < coverage <= 1:
         raise InputError("pass a positive n_sites, and a coverage above 0 and up to 1")
     _check_lengths(radius=radius)
@@ -54,7 +71,22 @@ def helmet_sites(
 def flat_sites(
     shape: tuple[int, int] = (6, 6), *, spacing: float = 0.04, height: float = 0.0
 ) -> Sites:
-    """Return positions and upward normals of a level grid about the z axis; `shape` is (y, x)."""
+    """Return positions and upward normals of a level grid about the z axis; `shape` is (y, x).
+
+    Parameters
+    ----------
+    shape : (int, int)
+        Sites along y and along x.
+    spacing : float
+        Metres between them.
+    height : float
+        Their z in metres.
+
+    Returns
+    -------
+    (site, 3), (site, 3)
+        Positions in metres, and unit normals.
+    """
     _check_lengths(spacing=spacing)
     y, x = spacing * (np.indices(shape).reshape(2, -1) - (np.array(shape)[:, None] - 1) / 2)
     return np.column_stack([x, y, np.full(len(x), height)]), np.tile(_Z, (len(x), 1))
@@ -63,7 +95,24 @@ def flat_sites(
 def magnetometers(
     positions: Points, normals: Points, *, size: float = 0.0, prefix: str = "MAG"
 ) -> Sensors:
-    """Return one loop a site, which reads the normal field in T."""
+    """Return one loop a site, which reads the normal field in T.
+
+    Parameters
+    ----------
+    positions : (site, 3)
+        Metres, head frame.
+    normals : (site, 3)
+        The direction in which each site faces, of any length.
+    size : float
+        The side of a loop in metres; 0 makes it a point.
+    prefix : str
+        How the channels' names begin.
+
+    Returns
+    -------
+    Sensors
+        They read T.
+    """
     return _build(positions, normals, {"": _stack(_Z, _Z, size, 0, 0)}, prefix)
 
 
@@ -76,7 +125,28 @@ def axial_gradiometers(
     size: float = 0.0,
     prefix: str = "AXIAL",
 ) -> Sensors:
-    """Return loops `baseline` apart along each normal, wound 1, -1 or, at `order` 2, 1, -2, 1."""
+    """Return loops `baseline` apart along each normal, wound 1, -1 or, at `order` 2, 1, -2, 1.
+
+    Parameters
+    ----------
+    positions : (site, 3)
+        Metres, head frame.
+    normals : (site, 3)
+        The direction in which each site faces, of any length.
+    baseline : float
+        Metres between the loops.
+    order : int
+        1 or 2.
+    size : float
+        The side of a loop in metres; 0 makes it a point.
+    prefix : str
+        How the channels' names begin.
+
+    Returns
+    -------
+    Sensors
+        They read T.
+    """
     if order not in (1, 2):
         raise InputError(f"order is {order}; pass 1 or 2")
     return _build(positions, normals, {"": _stack(_Z, _Z, size, baseline, order)}, prefix)
@@ -90,7 +160,26 @@ def planar_gradiometers(
     size: float = 0.0,
     prefix: str = "PLANAR",
 ) -> Sensors:
-    """Return two channels a site, which read the normal field's tangential slopes in T/m."""
+    """Return two channels a site, which read the normal field's tangential slopes in T/m.
+
+    Parameters
+    ----------
+    positions : (site, 3)
+        Metres, head frame.
+    normals : (site, 3)
+        The direction in which each site faces, of any length.
+    baseline : float
+        Metres between the loops.
+    size : float
+        The side of a loop in metres; 0 makes it a point.
+    prefix : str
+        How the channels' names begin.
+
+    Returns
+    -------
+    Sensors
+        They read T/m.
+    """
     coils = {}
     for name, along in (("x", _X), ("y", _Y)):
         pair = _stack(_Z, along, size, baseline, 1)
@@ -111,6 +200,26 @@ def vector_sensors(
     """Return three channels a site: two tangential components, x and y, and the normal one, z.
 
     `order` 0 gives magnetometers; 1 or 2 gives gradiometers whose loops lie along the normal.
+
+    Parameters
+    ----------
+    positions : (site, 3)
+        Metres, head frame.
+    normals : (site, 3)
+        The direction in which each site faces, of any length.
+    order : int
+        0, 1 or 2.
+    baseline : float
+        Metres between the loops.
+    size : float
+        The side of a loop in metres; 0 makes it a point.
+    prefix : str
+        How the channels' names begin.
+
+    Returns
+    -------
+    Sensors
+        They read T.
     """
     if order not in (0, 1, 2):
         raise InputError(f"order is {order}; pass 0, 1 or 2")
@@ -132,6 +241,26 @@ def opms(
 
     Each reads the normal field, z, and with `n_axes` 2 or 3 the tangential x and y too, averaged
     over a cubic cell of side `size`.
+
+    Parameters
+    ----------
+    positions : (site, 3)
+        Metres, head frame.
+    normals : (site, 3)
+        The direction in which each site faces, of any length.
+    n_axes : int
+        The components that each site reads, 1 to 3.
+    standoff : float
+        Metres from the scalp to the middle of the cell.
+    size : float
+        Metres.
+    prefix : str
+        How the channels' names begin.
+
+    Returns
+    -------
+    Sensors
+        They read T.
     """
     if n_axes not in (1, 2, 3):
         raise InputError(f"n_axes is {n_axes}; pass 1, 2 or 3")
@@ -146,7 +275,18 @@ def opms(
 
 
 def combine(*arrays: Sensors) -> Sensors:
-    """Return the channels of several arrays, in order, as one array."""
+    """Return the channels of several arrays, in order, as one array.
+
+    Parameters
+    ----------
+    *arrays : Sensors
+        With different channel names.
+
+    Returns
+    -------
+    Sensors
+        All their channels.
+    """
     if any(array.mixing is not None for array in arrays):
         raise InputError("an array has a projector or a mixing; combine first and map afterwards")
     names = [name for array in arrays for name in array.names]

@@ -26,6 +26,7 @@ def lead_field(
     Parameters
     ----------
     sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
     head : Head
         Such as `Sphere`.
     positions : (source, 3)
@@ -33,12 +34,27 @@ def lead_field(
     chunk_size : int, optional
         Sources computed at once, which bounds the memory needed beyond the result. By default it
         is what stays in the cache on a CPU, and 2048 on other devices.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
+        is not finite.
 
     Returns
     -------
     (channel, source, 3)
         T, T/m for planar gradiometers or V for electrodes, per A m.
         Differentiable in all three arguments.
+
+    Notes
+    -----
+    This is the L of Kishida (2009), eq. 2. In a `Sphere` it follows Sarvas (1987).
+
+    Examples
+    --------
+    >>> sensors = mj.forward.arrays.magnetometers(*mj.forward.arrays.helmet_sites(60))
+    >>> head = mj.Sphere([0, 0, 0.04])
+    >>> gain = mj.lead_field(sensors, head, [[0, 0, 0.1]])
+    >>> gain.shape, bool(np.abs(gain[..., 2]).max() < 1e-15)  # A radial dipole is silent.
+    ((60, 1, 3), True)
     """
     positions = as_points(positions, "positions")
     check_geometry(sensors, head, positions)
@@ -89,9 +105,16 @@ def source_grid(
     Parameters
     ----------
     sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
     head : Head
+        A head model, such as `Sphere`.
     spacing : float
         Metres. The grid passes through the head's origin, and leaves that silent point out.
+
+    Returns
+    -------
+    (source, 3)
+        Metres, head frame.
 
     Notes
     -----

@@ -36,6 +36,18 @@ def quadrupole_axes(
     With tangential directions 1 and 2 and the radial n, they are Q_1n, Q_2n, Q_12 + Q_21,
     Q_11 - Q_22 and Q_21 - Q_12, as tensors in the head frame. Of the other four, Q_nn and
     Q_11 + Q_22 are silent, and Q_n1 and Q_n2 have the fields of tangential dipoles.
+
+    Parameters
+    ----------
+    head : Head
+        A head model, such as `Sphere`.
+    positions : (source, 3)
+        Metres, head frame.
+
+    Returns
+    -------
+    (source, 5, 3, 3)
+        Tensors of norm one.
     """
     return _axes(as_points(positions, "positions") - head.origin)
 
@@ -59,16 +71,25 @@ def quadrupole_lead_field(
     Parameters
     ----------
     sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
     head : Head
+        A head model, such as `Sphere`.
     positions : (source, 3)
         Metres, head frame.
     observable : bool
         Whether to use the five tensors of `quadrupole_axes` or all nine components Q_ij.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
+        is not finite.
 
     Returns
     -------
     (channel, source, 5) or (channel, source, 3, 3)
         T, or T/m for planar gradiometers, per A m**2.
+
+    Notes
+    -----
+    The radial field is that of Nara (2011), eq. 3.
     """
     positions = as_points(positions, "positions")
     check_geometry(sensors, head, positions)

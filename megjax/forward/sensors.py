@@ -241,6 +241,11 @@ def point_sensors(
     normals : (channel, 3)
         The directions read, of any length.
     names : sequence of str, optional
+
+    Returns
+    -------
+    Sensors
+        One channel for each point, which reads T.
     """
     places = as_points(positions, "positions", "channel")
     axes = as_points(normals, "normals", "channel")

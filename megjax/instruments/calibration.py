@@ -49,6 +49,16 @@ def calibration_coils(*, radius: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
     """Return the positions and radial axes, both (31, 3), of a spherical phantom's coils.
 
     They lie at the corners of an icosahedron and its dual dodecahedron, but for the south pole.
+
+    Parameters
+    ----------
+    radius : float
+        The phantom's, in metres.
+
+    Returns
+    -------
+    (31, 3), (31, 3)
+        Positions in metres from the phantom's centre, and unit axes.
     """
     turns = np.pi / 5 * np.arange(10)
     ring = np.column_stack([2 * np.cos(turns), 2 * np.sin(turns), (-1) ** np.arange(10)]) / 5**0.5
@@ -82,6 +92,11 @@ def calibrate_array(
         In the phantom's frame, in metres and A m².
     origin : (3,)
         As in `fit_coils`.
+
+    Returns
+    -------
+    Calibration
+        The pose, and the sensors with their fitted places, normals and gains.
     """
     positions = as_points(positions, "positions", "coil")
     moments = as_points(moments, "moments", "coil")

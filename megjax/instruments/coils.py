@@ -63,7 +63,25 @@ def _gain(sensors: Sensors, position: Array) -> Float[Array, "channel 3"]:
 def coil_fields(
     sensors: Sensors, positions: Float[ArrayLike, "coil 3"], moments: Float[ArrayLike, "coil 3"]
 ) -> Float[Array, "coil channel"]:
-    """Return the pattern of each magnetic dipole; `positions` are in metres, `moments` in A m²."""
+    """Return the pattern of each magnetic dipole; `positions` are in metres, `moments` in A m².
+
+    Parameters
+    ----------
+    sensors : Sensors
+        The channels, in any frame.
+    positions : (coil, 3)
+        Metres, in the sensors' frame.
+    moments : (coil, 3)
+        A m².
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
+        is not finite.
+
+    Returns
+    -------
+    (coil, channel)
+        T, or T/m for planar gradiometers.
+    """
     check_sensors(sensors)
     positions = as_points(positions, "positions", "coil")
     moments = as_points(moments, "moments", "coil")
@@ -101,6 +119,7 @@ def coil_patterns(
     ----------
     data : (channel, time)
     sensors : Sensors
+        The channels. Their `names` order the rows.
     sfreq : float
         Hz.
     frequencies : (coil,)
@@ -109,6 +128,14 @@ def coil_patterns(
         Seconds. The recording is cut into as many equal parts as hold a whole window.
     mains : float, optional
         The mains' frequency in Hz.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
+        is not finite.
+
+    Returns
+    -------
+    (window, coil, channel)
+        In the data's unit.
     """
     data = as_field(data, sensors, "data", keep_shape=True)
     hertz = check_frequencies(frequencies, sfreq, "frequencies")
@@ -159,8 +186,14 @@ def fit_coils(
     patterns : (..., channel)
         Such as those of `coil_patterns`. Channels are weighted by the typical noise of their kind.
     sensors : Sensors
+        The channels. Their `names` order the rows.
     origin : (3,)
         The middle of the helmet, in metres in the sensors' frame. The search starts around it.
+
+    Returns
+    -------
+    CoilFit
+        Positions in metres, moments in A m², and the goodness of each fit.
     """
     check_sensors(sensors)
     patterns, origin = as_float(patterns), as_point(origin, "origin")

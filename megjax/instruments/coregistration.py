@@ -76,6 +76,11 @@ def locate_markers(
     rays : (marker, camera, 3)
         The direction in which each camera sees each marker, of any length, in the same frame.
         It is NaN or zero where the marker is hidden.
+
+    Returns
+    -------
+    Markers
+        Positions and residuals in metres, with a `Status` for each.
     """
     cameras, rays = as_points(cameras, "cameras", "camera"), as_array(rays)
     if rays.ndim != 3 or rays.shape[1:] != cameras.shape:

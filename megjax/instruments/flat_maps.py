@@ -51,6 +51,11 @@ def field_map(
         Magnetometers or axial gradiometers in a level plane, facing up or down, in any pattern.
     shape : (int, int)
         The map's points along y and x.
+
+    Returns
+    -------
+    FieldMap
+        The field and its current arrows on a fine grid.
     """
     field = as_field(field, sensors, keep_shape=True)
     if is_concrete(sensors):

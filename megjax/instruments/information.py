@@ -75,6 +75,7 @@ def total_information(
     ----------
     gain : (channel, source, 3) or (channel, source)
     noise_cov : (channel, channel), (channel,), float or mne.Covariance
+        Of the noise, in the square of the data's unit.
     moment : float or (source,)
         The deviation of each component of a source, in A m.
     region : (source,), optional
@@ -82,6 +83,14 @@ def total_information(
     sensors : Sensors, optional
         Those of the gain's rows. They match an ``mne.Covariance`` by name, and their projector is
         applied to the noise. Without them, its channels must be the gain's rows, in that order.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
+        is not finite.
+
+    Returns
+    -------
+    ()
+        Bits a sample.
     """
     columns, noise = _columns(gain, moment), _as_noise(noise_cov, np.shape(gain)[0], sensors)
     return _information(columns, noise, None if region is None else _rest(gain, region))
@@ -95,7 +104,26 @@ def resolving_power(
     region: ArrayLike,
     sensors: Sensors | None = None,
 ) -> RegionalPower:
-    """Return a region's REGAE estimator and divergence. Arguments are as in `total_information`."""
+    """Return a region's REGAE estimator and divergence. Arguments are as in `total_information`.
+
+    Parameters
+    ----------
+    gain : (channel, source, 3)
+        From `lead_field`.
+    noise_cov : (channel, channel), (channel,), float or mne.Covariance
+        Of the sensors' noise, in the square of their unit.
+    moment : float or (source,)
+        The deviation of each component of a source, in A m.
+    region : (source,)
+        Weights from 0 to 1 that mark the region.
+    sensors : Sensors, optional
+        Those of the gain's rows.
+
+    Returns
+    -------
+    RegionalPower
+        The estimator, and how well it tells the region from the rest.
+    """
     columns, noise = _columns(gain, moment), _as_noise(noise_cov, np.shape(gain)[0], sensors)
     return _resolve(columns, noise, _rest(gain, region))
 
@@ -111,6 +139,23 @@ def lead_field_angles(
 
     Sources about 50 degrees or more apart are easily told apart. A silent one gets right angles.
     `noise_cov` and `sensors` are as in `total_information`.
+
+    Parameters
+    ----------
+    patterns : (channel, source)
+        Fields at any size.
+    noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
+        Of the noise, in the square of the data's unit.
+    sensors : Sensors, optional
+        Those of the rows.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
+        is not finite.
+
+    Returns
+    -------
+    (source, source)
+        Radians.
     """
     patterns = as_float(patterns)
     if patterns.ndim != 2:

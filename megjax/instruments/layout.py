@@ -72,6 +72,7 @@ def optimize_layout(
         A hundred or more points, in metres, that cover where sensors may go. A smooth surface is
         fitted to them, and sites stay within the points' own spacing of one of them.
     head : Head
+        A head model, such as `Sphere`.
     sources : (source, 3)
         A grid through the whole brain, in metres. Activity outside the region counts as noise.
     region : (source,)
@@ -88,6 +89,11 @@ def optimize_layout(
     moment : float or (source,)
         The deviation of each component of a source, in A m.
     n_steps : int
+
+    Returns
+    -------
+    Layout
+        The sites in metres, their sensors, and the information in bits.
     """
     scalp, sources = as_points(scalp, "scalp", "point"), as_points(sources, "sources")
     start = None if start is None else as_points(start, "start", "site")

@@ -77,6 +77,11 @@ def correct_motion(
         Radii in metres: outside the brain, and outside the sensors. The default suits adults.
     regularize : float
         The ridge, relative to the strongest field pattern's power.
+
+    Returns
+    -------
+    Corrected
+        The data in their own unit, and the sensors at that pose.
     """
     data, origin = as_field(data, sensors, "data", keep_shape=True), as_point(origin, "origin")
     check_degrees(inner, outer)

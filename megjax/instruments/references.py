@@ -44,6 +44,11 @@ def regress_references(
         With the references among their channels.
     references : sequence of str
         The references' names.
+
+    Returns
+    -------
+    Cancellation
+        The matrix for the data, and the sensors that go with it.
     """
     data = as_field(data, sensors, "data", keep_shape=True)
     kept, used = _rows(sensors, references)
@@ -60,10 +65,16 @@ def synthetic_gradiometers(
     Parameters
     ----------
     sensors : Sensors
+        The channels. Their `names` order the rows.
     references : sequence of str
         The references' names: at least 3, 8 or 15 for the three orders.
     order : int
         1 cancels uniform fields, 2 their gradients too, and 3 their second derivatives as well.
+
+    Returns
+    -------
+    Cancellation
+        The matrix for the data, and the sensors that go with it.
     """
     check_sensors(sensors)
     kept, used = _rows(sensors, references)

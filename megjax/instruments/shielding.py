@@ -70,6 +70,13 @@ def null_field(
     -------
     Shielding
         Differentiable in the field and in both sensitivities.
+
+    Examples
+    --------
+    >>> sensitivity = 1e-6 * np.array([[1.0, 0.9], [0.9, 1.0]])  # T/A
+    >>> found = mj.instruments.null_field(np.full((2, 3), 1.9e-9), sensitivity)
+    >>> np.round(1e3 * np.asarray(found.currents[:, -1]), 3).tolist()  # milliamperes
+    [-1.0, -1.0]
     """
     shape, known = np.shape(sensitivity), sensitivity if measured is None else measured
     if len(shape) != 2 or 0 in shape or np.shape(known) != shape:

@@ -72,6 +72,9 @@ def sss(
     gain : (channel, source, 3), optional
         With `regularize`, the lead field of the places where sources may be. It stands in for the
         internal harmonics, so that a small array distorts the brain's field less.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
+        is not finite.
 
     Returns
     -------

@@ -72,6 +72,11 @@ def track_head(
         A coil that fits a window less well is left out of that window's pose.
     max_misfit : float
         Metres.
+
+    Returns
+    -------
+    HeadTrack
+        The head's pose in each window, in metres, and the coils' fits.
     """
     digitized = as_points(digitized, "digitized", "coil")
     if len(digitized) != len(frequencies) or len(digitized) < 3:

@@ -82,6 +82,24 @@ def band_filters(
     Noise along a source's own pattern cannot be told from the source. It is taken to be the sensor
     noise that the filter passes, times the factor by which the output of control dipoles around the
     source exceeds theirs. The arguments are those of `find_sources`, and its result.
+
+    Parameters
+    ----------
+    statistics : EvokedStatistics
+        From `timeseries.evoked_statistics`.
+    sources : Sources
+        From `find_sources`.
+    sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
+    head : Head
+        A head model, such as `Sphere`.
+    options : FilterOptions
+        The constants.
+
+    Returns
+    -------
+    BandFilters
+        The filters, in A m per unit of the data, and the noise that they pass.
     """
     check_geometry(sensors, head)
     summary = summarize(statistics, len(sensors))

@@ -90,6 +90,11 @@ def dipole_confidence(
     noise : (channel, sample), optional
         Noise like the field's, such as its baseline. The brain's noise looks like dipoles, and
         moves a fit more than its residual shows. Each dipole gets the larger of the two regions.
+
+    Returns
+    -------
+    Confidence
+        An ellipsoid for each dipole, in metres.
     """
     field = as_field(field, sensors)
     noise = None if noise is None else as_field(noise, sensors)
@@ -168,6 +173,11 @@ def bootstrap_dipoles(
     level : float
         The share of the resampled positions that each region holds.
     n_resamples, seed : int
+
+    Returns
+    -------
+    Confidence
+        An ellipsoid for each dipole, in metres.
     """
     positions = _fitted_positions(fit, sensors, head, orientation, mirror, level)
     trials = as_array(trials)

@@ -77,6 +77,7 @@ def fit_dipoles(
     sensors : Sensors
         Their projector is applied to `field` and `noise_cov`.
     head : Head
+        A head model, such as `Sphere`.
     n_sources, n_dipoles : int
         Two names for the number of dipoles; a mirrored pair is two. `select_dipoles` counts them.
     noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
@@ -98,6 +99,15 @@ def fit_dipoles(
     -------
     DipoleFit
         Differentiable in `field`, `noise_cov`, `sensors` and `head`, by implicit differentiation.
+
+    Examples
+    --------
+    >>> sensors = mj.forward.arrays.magnetometers(*mj.forward.arrays.helmet_sites(60))
+    >>> head = mj.Sphere([0, 0, 0.04])
+    >>> field = 2e-8 * mj.lead_field(sensors, head, [0.03, 0.01, 0.08])[:, 0, 1]  # 20 nAm
+    >>> fit = mj.fit_dipoles(field, sensors, head)
+    >>> np.round(1e3 * np.asarray(fit.positions)).tolist()  # millimetres
+    [[30.0, 10.0, 80.0]]
     """
     check_geometry(sensors, head)
     field = as_field(field, sensors)
@@ -129,6 +139,22 @@ def fit_moving_dipoles(
 
     It takes the arguments of `fit_dipoles`. Every part of the result gains a leading time axis:
     positions are (time, dipole, 3) and moments (time, dipole, 3, 1).
+
+    Parameters
+    ----------
+    field : (channel, time)
+        T, T/m or V, in the order of ``sensors.names``.
+    sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
+    head : Head
+        A head model, such as `Sphere`.
+    **options : keywords
+        Any of `fit_dipoles`.
+
+    Returns
+    -------
+    DipoleFit
+        Positions in metres and moments in A m, for each sample.
     """
     check_geometry(sensors, head)
     field = as_field(field, sensors)

@@ -112,6 +112,7 @@ def explicit_sources(
     polish : bool, optional
         Whether to refine by least squares on the sensors; by default only the robust method does.
     noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
+        Of the noise, in the square of the data's unit.
     quadrature : (channel,), optional
         For radial point sensors on a whole sphere about the origin: the area that each stands for,
         in any unit. The moments are then integrated as in the chapter. By default they come from a
@@ -122,6 +123,11 @@ def explicit_sources(
     -------
     ExplicitSources
         When polished, differentiable in `pattern`, `noise_cov`, `sensors` and `head`.
+
+    Notes
+    -----
+    The field is eq. 3 of Nara (2011). Dipoles are the roots of his eq. 12, and quadrupoles those of
+    eq. 16.
     """
     field, weights, areas = _inputs(pattern, sensors, head, method, noise_cov, quadrature)
     if quadrupoles not in (False, True, "all"):
@@ -163,6 +169,28 @@ def moment_ratios(
 
     It takes the arguments of `explicit_sources`, with one of the chapter's methods. In noise the
     ratios of quadrupolar fits are unreliable; `explicit_sources` counts better.
+
+    Parameters
+    ----------
+    pattern : (channel,)
+        T, or T/m for planar gradiometers.
+    sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
+    head : Head
+        A head model, such as `Sphere`.
+    n_sources : int
+        More than are expected.
+    method : "prony", "elimination" or "pairing"
+        As for `explicit_sources`.
+    noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
+        Of the noise, in the square of the data's unit.
+    quadrature : (channel,), optional
+        As for `explicit_sources`.
+
+    Returns
+    -------
+    MomentRatios
+        Each source's size relative to the one before.
     """
     field, weights, areas = _inputs(pattern, sensors, head, method, noise_cov, quadrature)
     if method == "robust" or np.ndim(pattern) != 1:

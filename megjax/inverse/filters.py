@@ -16,6 +16,25 @@ def source_filters(
 
     This is the pseudo-inverse of the whitened `patterns`, the fields of unit sources.
     `covariance` is that of the data, at any rank.
+
+    Parameters
+    ----------
+    patterns : (channel, source)
+        Fields per A m.
+    covariance : (channel, channel)
+        In the square of the data's unit.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
+        is not finite.
+
+    Returns
+    -------
+    (source, channel)
+        A m per unit of the data.
+
+    Notes
+    -----
+    Without whitening this is eq. 9 of Kishida (2009).
     """
     patterns, covariance = as_float(patterns), as_float(covariance)
     if patterns.ndim != 2 or len(patterns) != len(covariance):

@@ -67,6 +67,11 @@ def find_interference(
     head : Head or None
         Without one, the response is not searched.
     options : InterferenceOptions
+
+    Returns
+    -------
+    Interference
+        What was found, and its projector, which is None if nothing was.
     """
     if not isinstance(statistics, EvokedStatistics) or not is_concrete(statistics, sensors, head):
         raise InputError(

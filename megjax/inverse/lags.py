@@ -53,6 +53,24 @@ def lag_sums(
 
     `data` is what `clean` returns for the recording, or for whole blocks of it from sample `start`.
     `average` is the whole recording's response, and `filters` are from `band_filters`.
+
+    Parameters
+    ----------
+    data : (channel, time)
+        T, T/m or V.
+    timing : Timing
+        From `stimulus_timing`.
+    average : (channel, time)
+        The whole recording's response, in the data's unit.
+    filters : BandFilters
+        From `band_filters`.
+    start : int
+        The first sample of `data` in the recording.
+
+    Returns
+    -------
+    LagSums
+        Sums that add up over pieces with ``+``.
     """
     check_piece(data, timing, start)
     check_average(average, data, timing)

@@ -102,7 +102,28 @@ def linked_map(
     *,
     options: SourceOptions = SourceOptions(),
 ) -> EvidenceMap:
-    """Return the scan with which `add_linked_sources` begins, from the same arguments."""
+    """Return the scan with which `add_linked_sources` begins, from the same arguments.
+
+    Parameters
+    ----------
+    statistics : EvokedStatistics
+        From `timeseries.evoked_statistics`.
+    sums : LagSums
+        From `lag_sums`.
+    sources : Sources
+        From `find_sources`.
+    sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
+    head : Head
+        A head model, such as `Sphere`.
+    options : SourceOptions
+        The constants.
+
+    Returns
+    -------
+    EvidenceMap
+        Points in metres, and their evidence; a source needs 1.
+    """
     summary = _checked(statistics, sums, sources, sensors, head)
     sensors = within_range(sensors, summary.white)
     response, fit = _resumed(summary, sums, sources, sensors, head, options)

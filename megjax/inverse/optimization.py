@@ -73,6 +73,11 @@ def optimize(
         Further arguments of the loss. New values of these compile nothing again.
     project : callable, optional
         Returns allowed parameters; it is applied to the starts and after each step.
+
+    Returns
+    -------
+    Optimum
+        The best parameters, and each start's own with its losses.
     """
     if isinstance(starts, list) and starts:
         starts = jax.tree.map(lambda *leaves: jnp.stack([*map(as_float, leaves)]), *starts)
@@ -135,6 +140,27 @@ def dipole_misfit(
 
     It is the loss that `fit_dipoles` minimises, with the best moments for these positions: of order
     one at any scale, and differentiable in every argument, as a term for a loss of one's own.
+
+    Parameters
+    ----------
+    field : (channel, time)
+        T, T/m or V, in the order of ``sensors.names``.
+    sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
+    head : Head
+        A head model, such as `Sphere`.
+    positions : (dipole, 3)
+        Metres, head frame.
+    noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
+        Of the noise, in the square of the data's unit.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
+        is not finite.
+
+    Returns
+    -------
+    ()
+        From 0 to 1.
     """
     positions = as_points(positions, "positions", "dipole")
     check_geometry(sensors, head, positions)

@@ -39,6 +39,7 @@ def scan_pairs(
         weights of the kinds of channel. With neither, all rows weigh alike. Without them, the
         channels of an ``mne.Covariance`` must be the gain's rows, in that order.
     noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
+        Of the noise, in the square of the data's unit.
     criterion : "least-squares" or "determinant"
         The share of the field left unexplained; or Kishida's (2012) determinant divided by that of
         the lead fields, which is the product of the squared sines of the angles between the pair's
@@ -55,6 +56,10 @@ def scan_pairs(
     -------
     Scan
         Its `cost` is the criterion of each point with its best partner.
+
+    Notes
+    -----
+    The determinant is eq. 8 of Kishida (2009).
     """
     n_axes = seen_axes(sensors) if n_axes is None else n_axes
     field, gain, positions, weights = scan_inputs(

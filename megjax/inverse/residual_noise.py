@@ -36,10 +36,15 @@ def residual_noise(
     residual : (channel, time) or (channel,)
         The field less its fit.
     sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
     head : Head
+        A head model, such as `Sphere`.
     least_loading : float
         The least power of the sensors' noise, over the brain's. It bounds the weight of the finest
         patterns, which errors of calibration would decide otherwise.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
+        is not finite.
 
     Returns
     -------

@@ -62,6 +62,11 @@ def pool_runs(
     sizes : (run,), optional
         Each run's response as a multiple of the mean, which is 1 by default. Unequal ones that
         are not given move the sources, by a part of the head's shift.
+
+    Returns
+    -------
+    Pool
+        The statistics and the sensors of the runs' mean.
     """
     weights = np.ones(len(sensors)) if weights is None else weights
     factors: Any = np.ones(len(sensors)) if sizes is None else sizes
@@ -123,6 +128,26 @@ def sources_in_run(
     `statistics` and `sensors` are that run's, and the result goes to `band_filters` with them. A
     pattern is the model's plus the correction that it got in the pool. The run's own fluctuations
     may then move it, by no more than that correction.
+
+    Parameters
+    ----------
+    sources : Sources
+        From `find_sources`.
+    pool : Pool
+        From `pool_runs`.
+    statistics : EvokedStatistics
+        From `timeseries.evoked_statistics`.
+    sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
+    head : Head
+        A head model, such as `Sphere`.
+    options : SourceOptions
+        The constants.
+
+    Returns
+    -------
+    Sources
+        The same, with patterns on that run's channels.
     """
     check_geometry(sensors, head)
     if not isinstance(pool, Pool) or not set(sensors.names) <= set(pool.sensors.names):

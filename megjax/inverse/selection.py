@@ -56,6 +56,11 @@ def select_dipoles(
         fields are never exactly dipolar, so at high signal-to-noise ratios about 0.05 is needed.
     options : SourceOptions
         Only `closest` applies.
+
+    Returns
+    -------
+    DipoleFit
+        As from `fit_dipoles`, with as many dipoles as were counted.
     """
     check_geometry(sensors, head)
     if not is_concrete(field, sensors, head):

@@ -26,6 +26,20 @@ def source_series(
 
     The filters are blended linearly between the middles of their bands. Each passes the sources
     alike, so that changes the noise alone. Nothing crosses from one of the `spans` to another.
+
+    Parameters
+    ----------
+    fluctuations : (channel, time)
+        From `timeseries.fluctuations`.
+    filters : BandFilters
+        From `band_filters`.
+    spans : (span, 2) integers, optional
+        The first sample and the end of each good stretch; by default, the whole.
+
+    Returns
+    -------
+    (source, time)
+        A m.
     """
     _check_channels("fluctuations", fluctuations, filters)
     return blend_bands([_outputs(filters.filters, fluctuations)], filters, spans)
@@ -77,7 +91,20 @@ def _blend(pieces: list[Array], samples: AnyArray, cycles: ArrayLike) -> Array:
 def source_responses(
     average: Float[ArrayLike, "channel time"], filters: BandFilters
 ) -> Float[Array, "source time"]:
-    """Return the sources' evoked responses in A m, with as little noise as `source_series` has."""
+    """Return the sources' evoked responses in A m, with as little noise as `source_series` has.
+
+    Parameters
+    ----------
+    average : (channel, time)
+        The whole recording's response, in the data's unit.
+    filters : BandFilters
+        From `band_filters`.
+
+    Returns
+    -------
+    (source, time)
+        A m.
+    """
     _check_channels("average", average, filters)
     return _source_responses(filters.filters, average, filters.noise.cycles)
 
@@ -100,6 +127,18 @@ def source_correlations(
 
     The statistics need `n_lags`. The result leaves out the products that cross from one block to
     the next, and its last quarter of lags is rough, since the blend reaches beyond them.
+
+    Parameters
+    ----------
+    statistics : EvokedStatistics
+        From `timeseries.evoked_statistics`.
+    filters : BandFilters
+        From `band_filters`.
+
+    Returns
+    -------
+    (lag, source, source)
+        (A m)², from lag 0.
     """
     if not isinstance(statistics, EvokedStatistics) or statistics.lagged is None:
         raise InputError(

@@ -90,7 +90,9 @@ def find_sources(
     statistics : EvokedStatistics
         Of a whole recording, with its rows in the order of ``sensors.names``.
     sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
     head : Head
+        A head model, such as `Sphere`.
     n_sources : int, optional
         Counted if not given, which cannot be done under ``jit``, ``vmap`` or ``grad``.
     options : SourceOptions

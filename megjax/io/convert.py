@@ -21,6 +21,11 @@ def to_mne_dipoles(fit: Any, *, times: Any = None) -> list[mne.Dipole]:
         Also a moving fit. Quadrupoles are left out.
     times : (time,), optional
         Seconds. A result has its own, and a single sample is at zero by default.
+
+    Returns
+    -------
+    list of mne.Dipole
+        In the order of the sources.
     """
     if isinstance(fit, xr.Dataset):
         if "moment" not in fit or "sample_gof" not in fit:
@@ -63,8 +68,14 @@ def to_mne_forward(gain: Any, positions: Any, sensors: Sensors, info: mne.Info) 
     positions : (source, 3)
         Metres, head frame, which also serves as the MRI frame.
     sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
     info : mne.Info
         The recording from which `sensors` came.
+
+    Returns
+    -------
+    mne.Forward
+        In the head frame.
     """
     positions, gain = np.asarray(as_points(positions, "positions")), np.asarray(gain, float)
     if gain.shape != (len(sensors), len(positions), 3):
@@ -106,6 +117,13 @@ def _with_electrodes(info: mne.Info, sensors: Sensors) -> mne.Info:
 
 def gain_from_forward(forward: mne.Forward, sensors: Sensors) -> tuple[np.ndarray, np.ndarray]:
     """Return the gain and the positions of an ``mne.Forward``, such as a BEM's, for the scans.
+
+    Parameters
+    ----------
+    forward : mne.Forward
+        In the head frame.
+    sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
 
     Returns
     -------

@@ -31,6 +31,11 @@ def to_mne_source_estimate(
         Hz. Needed for more than one sample.
     tmin : float
         The time of the first sample, in seconds.
+
+    Returns
+    -------
+    MNE source estimate
+        With the image's own values.
     """
     if hasattr(values, "_fields"):
         raise InputError(f"values is a whole image; pass one of its parts: {values._fields}")

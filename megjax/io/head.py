@@ -74,6 +74,11 @@ def head_from_info(
         The coregistration of the head and the MRI, which `surface` needs.
     modality : "meg", "eeg" or "both", optional
         What the head must serve; by default, all that the recording has.
+
+    Returns
+    -------
+    Head
+        In the head frame, in metres.
     """
     check_model(model, surface, trans)
     if modality is not None:

@@ -33,6 +33,11 @@ def read_head_positions(source: Any, raw: Any) -> Movement:
         translation in metres, and three columns that are not used.
     raw : mne.io.Raw
         Its own head position holds until the file's first. It may have been cropped.
+
+    Returns
+    -------
+    Movement
+        The times in seconds, and the poses.
     """
     if not isinstance(raw, mne.io.BaseRaw):
         raise InputError("head positions are timed by continuous data; give those, not epochs")

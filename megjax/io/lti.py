@@ -20,6 +20,22 @@ def to_dlti(
 
     `source` and `target` are names or positions. The link is the one that balanced truncation
     left, or the model's full one if `reduced` is False.
+
+    Parameters
+    ----------
+    result : Result
+        From a workflow.
+    source : str or int
+        The link's source, by name or number.
+    target : str or int
+        Its target.
+    reduced : bool
+        Take the link after balanced truncation.
+
+    Returns
+    -------
+    scipy.signal.dlti
+        With the result's sampling interval.
     """
     from scipy import signal  # Not at the top: it takes a second, and no command needs it.
 

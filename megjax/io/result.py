@@ -93,14 +93,40 @@ def write_netcdf(result: xr.Dataset, path: Path) -> None:
 
 
 def save_result(result: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a result to a ``.nc`` file, or to ``result.nc`` in the folder `path`."""
+    """Write a result to a ``.nc`` file, or to ``result.nc`` in the folder `path`.
+
+    Parameters
+    ----------
+    result : Result
+        From a workflow.
+    path : path
+        A ``.nc`` file, or a folder.
+    overwrite : bool
+        Replace what is there.
+
+    Returns
+    -------
+    None
+        The file is written whole or not at all.
+    """
     path = Path(path)
     file = path if path.suffix.lower() == ".nc" else path / RESULT
     write_files(file.parent, {file.name: lambda to: write_netcdf(result, to)}, overwrite=overwrite)
 
 
 def load_result(path: PathLike) -> Result:
-    """Read a result of any format version, from its file or from the folder that holds it."""
+    """Read a result of any format version, from its file or from the folder that holds it.
+
+    Parameters
+    ----------
+    path : path
+        A ``.nc`` file, or a folder with ``result.nc``.
+
+    Returns
+    -------
+    Result
+        Wholly in memory.
+    """
     path = Path(path)
     file = path / RESULT if path.is_dir() else path
     if not file.exists():

@@ -36,6 +36,11 @@ def read_sensors(
         positions must all be under 1, for metres, or span over 100, for millimetres.
     decimal, encoding : str, optional
         As in `read_table`.
+
+    Returns
+    -------
+    Sensors
+        In metres.
     """
     if unit not in (None, *_METRES):
         raise InputError(f"unit is {unit!r}; pass 'm', 'cm' or 'mm'")

@@ -91,6 +91,11 @@ def read_cross_talk(path: PathLike, names: Sequence[str]) -> np.ndarray:
         The site's file, such as ``ct_sparse.fif``.
     names : sequence of str
         The channels, such as ``sensors.names``. They order the rows and the columns.
+
+    Returns
+    -------
+    (channel, channel)
+        Multiply the data by it from the left.
     """
     # MNE has no public reader of this file.
     from mne._fiff.open import fiff_open

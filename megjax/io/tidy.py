@@ -36,6 +36,16 @@ def to_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
 
     A column's name ends in its unit: ``mm``, ``ms`` or ``nAm``. A link that is not significant has
     no delay.
+
+    Parameters
+    ----------
+    result : Result
+        From a workflow.
+
+    Returns
+    -------
+    dict of pandas.DataFrame
+        By the names of the ``.tsv`` files that the commands write.
     """
     if not isinstance(result, xr.Dataset) or getattr(result.get("delay"), "ndim", 0) != 2:
         raise InputError(

@@ -79,6 +79,11 @@ def use_cache(folder: str | os.PathLike | None = None) -> None:
     folder : path, optional
         By default JAX's own setting, or else ``~/.cache/megjax``. It holds code that is run, so let
         nobody else write to it.
+
+    Returns
+    -------
+    None
+        The setting holds until the process ends.
     """
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "megjax" / "jax"
     chosen = os.path.expanduser(folder or jax.config.values["jax_compilation_cache_dir"] or home)

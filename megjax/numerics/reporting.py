@@ -57,9 +57,4 @@ def reports_status(function: Callable[P, R]) -> Reporting[P, R]:
         "return_status", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=bool
     )
     vars(wrapped)["__signature__"] = own.replace(parameters=[*own.parameters.values(), option])
-    wrapped.__doc__ = f"{inspect.getdoc(function)}\n\n{_NOTE}"
     return cast(Reporting[P, R], wrapped)
-
-
-_NOTE = """With ``return_status=True`` it returns the result and a `Status`. A result that is not
-finite has ``NOT_FINITE`` if the input is not finite either, and else ``DEGENERATE``."""

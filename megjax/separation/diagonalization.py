@@ -55,6 +55,18 @@ def joint_diagonalize(
         components of like spectra go on turning without changing the cost.
     max_steps : int
         The status is ``NOT_CONVERGED`` if this many steps did not suffice.
+
+    Returns
+    -------
+    Diagonalization
+        The rotation U, the cost that is left, the steps and a `Status`.
+
+    Examples
+    --------
+    >>> turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
+    >>> matrices = np.stack([turn.T @ np.diag(x) @ turn for x in ([3.0, 1.0], [1.0, 2.0])])
+    >>> np.abs(mj.joint_diagonalize(matrices).rotation).round(2).tolist()
+    [[0.6, 0.8], [0.8, 0.6]]
     """
     matrices = as_float(matrices)
     if matrices.ndim != 3 or matrices.shape[1] != matrices.shape[2]:

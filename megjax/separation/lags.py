@@ -9,7 +9,29 @@ LAG_SETS = ("fractional", "consecutive", "multiples")
 
 
 def fractional_lags(period: float, k: int) -> Int[np.ndarray, " lag"]:
-    """Return Kishida's T/k lags: ``floor(period / m)`` for m = 1..k, with `period` in samples."""
+    """Return Kishida's T/k lags: ``floor(period / m)`` for m = 1..k, with `period` in samples.
+
+    Parameters
+    ----------
+    period : float
+        The interval T between stimuli, in samples.
+    k : int
+        How many lags.
+
+    Returns
+    -------
+    (lag,) integers
+        Samples, the longest first.
+
+    Notes
+    -----
+    This is eq. 3 of Kishida (2009).
+
+    Examples
+    --------
+    >>> mj.fractional_lags(250, 4).tolist()
+    [250, 125, 83, 62]
+    """
     if k < 1 or not period >= k:
         raise InputError(
             f"a period of {period} samples has no {k} fractional lags; give the period in "

@@ -30,6 +30,22 @@ def evoked_components(
     component must exceed noise by so many standard `deviations`, which takes more for a rhythm than
     for broadband activity, and carry `least_share` of the strongest one's evoked power. Six leave a
     margin for hundreds of components whose scores have long tails.
+
+    Parameters
+    ----------
+    separation : Separation
+        From `sobi`.
+    trials : (trial, channel, time)
+        In the data's unit.
+    deviations : float
+        Of the noise's score, which a component must exceed.
+    least_share : float
+        Of the strongest component's evoked power.
+
+    Returns
+    -------
+    Selection
+        Which components are chosen, and their scores.
     """
     trials = as_float(trials)
     if trials.ndim != 3 or trials.shape[1] != len(separation.mixing) or len(trials) < 2:

@@ -50,6 +50,23 @@ def sobi(
         False where samples are to be left out.
     rank : int, optional
         Keep only this many principal components.
+
+    Returns
+    -------
+    Separation
+        The `mixing` (channel, component) and `unmixing` matrices. Components have unit variance.
+
+    Notes
+    -----
+    The model is eq. 4 of Kishida (2009), and the cost eq. 6 of Kishida (2012).
+
+    Examples
+    --------
+    >>> waves = np.sin(np.outer([0.1, 0.5], np.arange(2000)))
+    >>> data = np.array([[1, 0.6], [0.4, 1]]) @ waves
+    >>> found = mj.sobi(data, [1, 2, 3]).unmixing @ data
+    >>> bool(np.abs(np.corrcoef(found, waves)[:2, 2:]).max(axis=1).min() > 0.999)
+    True
     """
     lags = whole_numbers("lags", lags, "lags in samples, such as fractional_lags(period, 7)")
     append = np.append if isinstance(lags, np.ndarray) else jnp.append
@@ -84,6 +101,18 @@ def distribution_matrix(old: Separation, new: Separation) -> Float[Array, "new o
     For two lag sets on the same data this is the distribution matrix of Kishida (2009), and a
     component is robust if its column holds an entry above 0.98 in size. From a recording to its
     fluctuations it is the transformation matrix of Kishida (2012, eq. 11), with a bound of 0.6.
+
+    Parameters
+    ----------
+    old : Separation
+        From `sobi`.
+    new : Separation
+        Another of the same channels.
+
+    Returns
+    -------
+    (new, old)
+        Without a unit.
     """
     if old.mixing.shape[0] != new.mixing.shape[0]:
         raise InputError(

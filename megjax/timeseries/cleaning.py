@@ -41,12 +41,18 @@ def clean(
     data : (channel, time)
         The recording, or whole blocks of it. Samples outside the spans may hold NaN.
     timing : Timing
+        From `stimulus_timing`.
     mains : float, optional
         The line's exact frequency in Hz, as from `find_mains`. Zero leaves it in.
     projector : (channel, channel), optional
         Such as ``sensors.projector``.
     start, level : optional
         For a piece: its first sample, and the `level` that the piece before it returned.
+
+    Returns
+    -------
+    Cleaned
+        The data in their own unit, and the level for the next piece.
     """
     check_piece(data, timing, start)
     n_channels = np.shape(data)[0]

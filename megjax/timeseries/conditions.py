@@ -42,6 +42,11 @@ def remove_conditions(
     onsets, kinds : (event,)
         The sample and the label of every event, as NumPy arrays. Kinds with fewer than eight events
         count as one, which is left in if it still has so few.
+
+    Returns
+    -------
+    (source, time)
+        The series without the responses, in their own units.
     """
     if not isinstance(timing, Timing) or np.ndim(series) != 2:
         raise InputError("pass series as (source, time), and the result of stimulus_timing")

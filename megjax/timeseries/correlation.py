@@ -36,6 +36,12 @@ def correlations(
     Returns
     -------
     (lag, channel, channel), in the square of the data's unit.
+
+    Examples
+    --------
+    >>> series = np.tile([1.0, -1.0], (1, 50))
+    >>> np.asarray(mj.correlations(series, [0, 1])).ravel().round(2).tolist()
+    [1.0, -0.99]
     """
     data = as_series(data, "data")
     lags = whole_numbers("lags", lags, "lags in samples, such as range(1, 101)")

@@ -87,6 +87,20 @@ def evoked_sums(
     """Sum a recording over its stimuli, for an average in which responses may overlap.
 
     `data` is what `clean` returns for the recording, or for whole blocks of it from sample `start`.
+
+    Parameters
+    ----------
+    data : (channel, time)
+        In any unit.
+    timing : Timing
+        From `stimulus_timing`.
+    start : int
+        The first sample of `data` in the recording.
+
+    Returns
+    -------
+    EvokedSums
+        Sums that add up over pieces with ``+``. Their `average` is in the data's unit.
     """
     check_piece(data, timing, start)
     if timing.plan.resting or timing.plan.n_groups < 2:
@@ -145,6 +159,22 @@ def fluctuations(
     """Subtract the `average` at every stimulus. Samples outside the spans become zero.
 
     `data` is what `clean` returns for the recording, or for whole blocks of it from sample `start`.
+
+    Parameters
+    ----------
+    data : (channel, time)
+        In any unit.
+    timing : Timing
+        From `stimulus_timing`.
+    average : (channel, time)
+        The whole recording's response, in the data's unit.
+    start : int
+        The first sample of `data` in the recording.
+
+    Returns
+    -------
+    (channel, time)
+        In the data's unit.
     """
     check_piece(data, timing, start)
     check_average(average, data, timing)

@@ -27,6 +27,7 @@ def find_mains(
     data : (channel, time)
         Some ten seconds without a break. `analyze` takes one block of the longest span.
     sfreq : float
+        The sampling rate in Hz.
     nominal : tuple of float
         The line is sought within 0.5 Hz of each.
     projector : (channel, channel), optional
@@ -34,6 +35,11 @@ def find_mains(
     prominence : (a, b)
         The line's power over that of its flanks, as a mean over n channels, must exceed
         ``a + b / sqrt(n)``. In noise that mean is about 1, and scatters by ``1 / sqrt(n)``.
+
+    Returns
+    -------
+    ()
+        Hz, or zero.
     """
     data = as_float(data)
     if data.ndim != 2:
@@ -77,6 +83,24 @@ def remove_mains(
 
     Each line's amplitude and phase may drift linearly, which suits some ten seconds of data; pass
     longer recordings in blocks. Frequencies are in Hz. Samples where `good` is False become zero.
+
+    Parameters
+    ----------
+    data : (channel, time)
+        In any unit.
+    frequency : float
+        The line's exact frequency in Hz, as from `find_mains`.
+    sfreq : float
+        The sampling rate in Hz.
+    n_harmonics : int
+        How many multiples of it to remove, itself included.
+    good : (time,) booleans, optional
+        False where samples are to be left out.
+
+    Returns
+    -------
+    (channel, time)
+        In the data's unit.
     """
     data = as_float(data)
     if data.ndim != 2:

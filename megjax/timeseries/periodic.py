@@ -37,6 +37,11 @@ def remove_periodic(
         theory, Gaussian noise reaches half of that once in about a million frequencies.
     most : int
         Sinusoids that are removed, the most prominent first.
+
+    Returns
+    -------
+    (source, time)
+        The series without the sinusoids, in their own units.
     """
     if np.ndim(series) != 2 or not np.size(series):
         raise InputError(f"series has shape {np.shape(series)}; pass (source, time)")

@@ -69,7 +69,18 @@ class PhaseLatency(NamedTuple):
 
 @kernel()
 def remove_evoked(trials: Float[ArrayLike, "trial ... time"]) -> Float[Array, "trial ... time"]:
-    """Project the average waveform out of each trial, so that its size may vary between trials."""
+    """Project the average waveform out of each trial, so that its size may vary between trials.
+
+    Parameters
+    ----------
+    trials : (trial, ..., time)
+        In any unit.
+
+    Returns
+    -------
+    (trial, ..., time)
+        In the trials' unit.
+    """
     trials = _as_trials(trials)
     average = trials.mean(axis=0)
     average /= magnitude(average, axis=-1, keepdims=True)
@@ -101,6 +112,11 @@ def spectral_power(
         A Morlet wavelet's deviation in time is ``n_cycles / (2 pi frequency)``.
     window : float
         The length of the Hann window, in seconds.
+
+    Returns
+    -------
+    (..., frequency, time)
+        In the square of the series' unit.
     """
     series = as_float(series)
     wavelets = _wavelets(sfreq, frequencies, method, n_cycles, window)
@@ -131,6 +147,11 @@ def erd_ers(
         ``0.27 * n_cycles / frequency`` or more from the trial's ends.
     tmin : float
         The time of the first sample, in seconds.
+
+    Returns
+    -------
+    ErdErs
+        The relative change of power at each frequency and time.
     """
     trials = _as_trials(trials)
     wavelets = _wavelets(sfreq, frequencies, method, n_cycles, window)
@@ -172,6 +193,11 @@ def synchronization_index(
         Hz.
     window : float
         Seconds. It is cut short at the ends of the series.
+
+    Returns
+    -------
+    (..., time)
+        From 0, for no locking, to 1.
     """
     first, second = as_float(first), as_float(second)
     one, other = analytic_signal(first, sfreq, band), analytic_signal(second, sfreq, band)
@@ -197,6 +223,11 @@ def phase_latency(
         Hz.
     rates : (rate,)
         Hz, rising. The latency must be under 0.75 over their largest step, or phases wrap.
+
+    Returns
+    -------
+    PhaseLatency
+        The latency in seconds, the phase lags and their misfit.
     """
     responses, hertz = as_float(responses), check_frequencies(rates, sfreq, "rates")
     if responses.ndim < 2 or len(responses) != len(hertz):

@@ -12,6 +12,16 @@ def shared_timing(timings: Sequence[Timing]) -> list[Timing]:
     """Return the runs' timings with one response, block and set of bands, for `inverse.pool_runs`.
 
     Those are the shortest response and the coarsest bands of any run. It runs on the host.
+
+    Parameters
+    ----------
+    timings : list of Timing
+        From `stimulus_timing`, one for each run.
+
+    Returns
+    -------
+    list of Timing
+        In the order of the runs.
     """
     if not len(timings) or not all(isinstance(timing, Timing) for timing in timings):
         raise InputError("timings holds something else; pass each run's result of stimulus_timing")

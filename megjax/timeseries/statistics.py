@@ -85,6 +85,7 @@ def evoked_statistics(
     data : (channel, time)
         What `clean` returns for the recording, or for whole blocks of it.
     timing : Timing
+        From `stimulus_timing`.
     average, start : optional
         For a piece: the whole recording's response, from `evoked_sums`, and its first sample.
     mains : float, optional
@@ -92,6 +93,11 @@ def evoked_statistics(
     n_lags : int
         Also sum the fluctuations' products at so many lags, for `inverse.source_correlations`.
         Four times the model's blocks are enough. They take ``8 * n_lags * channel**2`` bytes.
+
+    Returns
+    -------
+    EvokedStatistics
+        Sums that add up over pieces with ``+``, for `inverse.find_sources`.
     """
     check_piece(data, timing, start)
     plan = timing.plan

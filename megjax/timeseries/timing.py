@@ -166,6 +166,11 @@ def stimulus_timing(
     window : (float, float), optional
         Seconds after the stimulus within which sources are sought; by default the whole response.
     options : TimingOptions
+
+    Returns
+    -------
+    Timing
+        What the other steps take to know the stimuli and the good samples.
     """
     if not 0 < sfreq < np.inf:
         raise InputError(f"sfreq is {sfreq}; pass the sampling rate in Hz")

@@ -45,6 +45,11 @@ def whitener(
         `rank`, so is all that lies beyond a thousandfold fall in the eigenvalues to below a
         millionth of the largest: the trace that projection, ICA or SSS leaves in stored data.
 
+    Returns
+    -------
+    Whitener
+        Its `matrix` is in the inverse of the data's unit.
+
     Notes
     -----
     A whitener is defined up to a rotation. Its derivative is the one that does not rotate, which

@@ -20,14 +20,32 @@ _MOST_LINKS = 12
 def plot_conditions(
     result: xr.Dataset, ax: Axes | None = None, *, source: Which = None, target: Which = None
 ) -> Axes:
-    """Draw a link's impulse response in each condition or group, with its 95% band."""
+    """Draw a link's impulse response in each condition or group, with its 95% band.
+
+    Parameters
+    ----------
+    result : Result
+        From `compare`, or from `group` with conditions or groups.
+    ax : Axes, optional
+        Where to draw; by default, in a new figure.
+    source : str or int, optional
+        The link's source, by name or number; by default that of the strongest significant link.
+    target : str or int, optional
+        The link's target, likewise.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
+    """
     if not isinstance(result, xr.Dataset) or "condition_response" not in result:
         raise InputError("the result has no conditions; plot one from compare, or from group")
     link, _ = chosen_link(result, source, target, "condition_response")
     ax = new_axes(1, (5.5, 3.2)) if ax is None else ax
     lines = _draw(link, "condition_response", "condition", ax)
     verdict = "different" if link["different"] else "no difference found"
-    ax.set(title=f"{link_title(link)}: {verdict}", ylabel="response (target / source)")
+    ax.set_title(f"{link_title(link)}: {verdict}", fontsize="small")
+    ax.set_ylabel("response (target / source)")
     ax.legend(lines, map(plain, link["condition"].values), fontsize="x-small")
     return ax
 

@@ -28,8 +28,8 @@ _MOST_MAPS = 20
 _FIXED_TITLES: Any = {"axes.titley": 1.0}  # Fitting a title measures every label of its axes.
 _CAPTIONS = {
     "Sources": "S1, S2 and so on only number the sources, and do not mean the somatosensory areas. "
-    "Positions are in millimetres in head coordinates: right, front and up. Each source points so that its evoked peak is "
-    "positive, which fixes the sign of the links.",
+    "Positions are in millimetres in head coordinates: right, front and up. Each source "
+    "points so that its evoked peak is positive, which fixes the sign of the links.",
     "Links": "A link is significant if its p-value, corrected across lags and links, is at most "
     "the chosen level: it exceeds what chance, mixing, the opposite link and a path through "
     "another series could produce. Its leakage ratio says by what factor. Only then is its delay "

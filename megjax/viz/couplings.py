@@ -45,7 +45,8 @@ def chosen_link(
 
 
 def link_title(link: xr.Dataset) -> str:
-    return plain(link.attrs["link"])
+    """Name a link, with its sources' places if it comes from `chosen_link`."""
+    return plain(link.attrs.get("link", f"{link['source'].item()} → {link['target'].item()}"))
 
 
 def _shown_band(result: xr.Dataset) -> np.ndarray:
@@ -64,6 +65,24 @@ def plot_impulse_response(
     """Draw a link's impulse response with its 95% band, over those of the neighbouring orders.
 
     `truth` is a simulation's second result, with its sources in the same order.
+
+    Parameters
+    ----------
+    result : Result
+        From a workflow.
+    ax : Axes, optional
+        Where to draw; by default, in a new figure.
+    source : str or int, optional
+        The link's source, by name or number; by default that of the strongest significant link.
+    target : str or int, optional
+        The link's target, likewise.
+    truth : xarray.Dataset, optional
+        From `simulate.recording`.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
     """
     link, place = chosen_link(result, source, target, "impulse_response")
     ax = new_axes(1, (5.5, 3.2)) if ax is None else ax
@@ -96,7 +115,24 @@ def plot_bode(
     source: Which = None,
     target: Which = None,
 ) -> np.ndarray:
-    """Draw a link's gain and phase, with their 95% bands, on two axes."""
+    """Draw a link's gain and phase, with their 95% bands, on two axes.
+
+    Parameters
+    ----------
+    result : Result
+        From a workflow.
+    ax : two Axes, optional
+        Where to draw; by default, in a new figure.
+    source : str or int, optional
+        The link's source, by name or number; by default that of the strongest significant link.
+    target : str or int, optional
+        The link's target, likewise.
+
+    Returns
+    -------
+    array of Axes
+        Those that were drawn in.
+    """
     link, _ = chosen_link(result, source, target, "magnitude")
     link = link.isel(frequency=_shown_band(result))
     axes = np.ravel(new_axes(2, (9, 3.2)) if ax is None else np.asarray(ax, object))
@@ -112,20 +148,39 @@ def plot_bode(
             band = (convert(link[f"{name}_{end}"].values) for end in ("low", "high"))
             view.fill_between(hertz, *band, color="C0", alpha=0.25, linewidth=0)
         view.plot(hertz, convert(link[name].values), color="C0")
-        view.set(title=link_title(link), xlabel="frequency (Hz)", ylabel=label, xlim=hertz[[0, -1]])
+        view.set_title(link_title(link), fontsize="medium")
+        view.set(xlabel="frequency (Hz)", ylabel=label, xlim=hertz[[0, -1]])
     return axes
 
 
 def plot_measures(
     result: xr.Dataset, ax: Axes | None = None, *, source: Which = None, target: Which = None
 ) -> Axes:
-    """Draw a link's Granger causality, DTF, PDC and coherence against frequency."""
+    """Draw a link's Granger causality, DTF, PDC and coherence against frequency.
+
+    Parameters
+    ----------
+    result : Result
+        From a workflow.
+    ax : Axes, optional
+        Where to draw; by default, in a new figure.
+    source : str or int, optional
+        The link's source, by name or number; by default that of the strongest significant link.
+    target : str or int, optional
+        The link's target, likewise.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
+    """
     link, _ = chosen_link(result, source, target, "dtf")
     link = link.isel(frequency=_shown_band(result))
     ax = new_axes(1, (5.5, 3.2)) if ax is None else ax
     for name, label in _MEASURES.items():
         ax.plot(link["frequency"], link[name], label=label, linewidth=1.2)
-    ax.set(title=link_title(link), xlabel="frequency (Hz)", ylabel="measure")
+    ax.set_title(link_title(link), fontsize="medium")
+    ax.set(xlabel="frequency (Hz)", ylabel="measure")
     ax.set(xlim=link["frequency"].values[[0, -1]], ylim=(0, max(1, ax.get_ylim()[1])))
     ax.legend(fontsize="x-small", loc="upper right")
     return ax
@@ -145,7 +200,20 @@ def draw_gains(result: xr.Dataset, links: Sequence[tuple[int, int]], ax: Axes) -
 
 
 def plot_links(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Draw every link's Granger causality as a grid, and mark the significant ones."""
+    """Draw every link's Granger causality as a grid, and mark the significant ones.
+
+    Parameters
+    ----------
+    result : Result
+        From a workflow.
+    ax : Axes, optional
+        Where to draw; by default, in a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
+    """
     _check(result, "granger")
     names = [plain(name) for name in result["source"].values]
     ax = new_axes(1, (5, 4)) if ax is None else ax
@@ -167,7 +235,20 @@ def plot_links(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def plot_orders(result: xr.Dataset | Identification, ax: Axes | None = None) -> Axes:
-    """Draw the order sweep: how much worse each order scores than the chosen one."""
+    """Draw the order sweep: how much worse each order scores than the chosen one.
+
+    Parameters
+    ----------
+    result : Result or Identification
+        From a workflow, or from `identify`.
+    ax : Axes, optional
+        Where to draw; by default, in a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
+    """
     if isinstance(result, Identification):
         sweep: tuple = result.orders, result.valid, result.criterion, result.order
     else:
@@ -194,7 +275,20 @@ def plot_orders(result: xr.Dataset | Identification, ax: Axes | None = None) -> 
 
 
 def plot_innovations(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Draw the largest auto- and cross-correlation of the innovations at each lag."""
+    """Draw the largest auto- and cross-correlation of the innovations at each lag.
+
+    Parameters
+    ----------
+    result : Result
+        From a workflow.
+    ax : Axes, optional
+        Where to draw; by default, in a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
+    """
     _check(result, "innovation_correlation")
     ax = new_axes(1, (5.5, 3.2)) if ax is None else ax
     sizes, lags = (

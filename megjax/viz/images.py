@@ -24,8 +24,14 @@ def plot_image(
     positions : (source, 3)
         Metres.
     ax : three Axes, optional
+        Where to draw; by default, in a new figure.
     label : str
         Of the colour bar.
+
+    Returns
+    -------
+    array of Axes
+        Those that were drawn in.
     """
     values, places = np.asarray(values, float), 1e3 * np.asarray(positions)
     if values.ndim != 1 or places.shape != (len(values), 3):
@@ -51,6 +57,20 @@ def plot_erd_ers(result: ErdErs | xr.Dataset, ax: Axes | None = None, *, source:
     """Draw one source's change of power in per cent, leaving blank what is too near the ends.
 
     `result` comes from `erd_ers`, or from `analyze` with stimuli a second or more apart.
+
+    Parameters
+    ----------
+    result : ErdErs or Result
+        The changes of power.
+    ax : Axes, optional
+        Where to draw; by default, in a new figure.
+    source : int
+        The source's number.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
     """
     if isinstance(result, xr.Dataset):
         if "erd_ers" not in result:

@@ -14,7 +14,20 @@ _ARROWS_A_SIDE = 14
 
 
 def plot_head_track(track: HeadTrack, ax: Axes | None = None) -> Axes:
-    """Draw how far the head frame's origin has moved in the helmet, and mark where it was lost."""
+    """Draw how far the head frame's origin has moved in the helmet, and mark where it was lost.
+
+    Parameters
+    ----------
+    track : HeadTrack
+        From `instruments.track_head`.
+    ax : Axes, optional
+        Where to draw; by default, in a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
+    """
     ax = new_axes(1, (6, 3)) if ax is None else ax
     rotation, translation = map(np.asarray, track.pose)
     places = -1e3 * np.einsum("wij,wi->wj", rotation, translation)
@@ -38,10 +51,16 @@ def plot_layout(
     ----------
     layout : Layout, Sensors or (site, 3)
     ax : Axes, optional
+        Where to draw; by default, in a new figure.
     origin : (3,)
         The head's centre, in metres.
     region : (point, 3), optional
         Sources to shade, each at the point of the scalp above it.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
     """
 
     def flattened(points: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -62,7 +81,22 @@ def plot_layout(
 
 
 def plot_current_arrows(field_map: FieldMap, ax: Axes | None = None, *, sample: int = 0) -> Axes:
-    """Draw one `sample` of a flat array's field in picotesla, with its current arrows."""
+    """Draw one `sample` of a flat array's field in picotesla, with its current arrows.
+
+    Parameters
+    ----------
+    field_map : FieldMap
+        From `instruments.field_map`.
+    ax : Axes, optional
+        Where to draw; by default, in a new figure.
+    sample : int
+        Which of its samples.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
+    """
     field, arrows = 1e12 * np.asarray(field_map.field), np.asarray(field_map.arrows, float)
     if field.ndim == 3:
         if not -field.shape[2] <= sample < field.shape[2]:

@@ -20,6 +20,20 @@ def plot_network(
     """Draw each significant link as an arrow with its delay, of the whole or of one `condition`.
 
     The sources lie on a circle. A grey one is not reliable; a red link differs between conditions.
+
+    Parameters
+    ----------
+    result : Result
+        From a workflow.
+    ax : Axes, optional
+        Where to draw; by default, in a new figure.
+    condition : str, optional
+        Of a result that has conditions.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
     """
     if not isinstance(result, xr.Dataset) or getattr(result.get("significant"), "ndim", 0) != 2:
         raise InputError("the result holds no tested links; plot one that was made with resamples")

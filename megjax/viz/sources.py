@@ -37,6 +37,7 @@ def plot_sources(
         A workflow's result, anything with ``positions``, or positions in metres. Leading axes, as
         of a moving fit or a bootstrap, are drawn as a cloud of points.
     ax : three Axes, optional
+        Where to draw; by default, in a new figure.
     truth : (source, 3), optional
         Known positions in metres, drawn as crosses.
     sensors : Sensors, optional
@@ -101,8 +102,14 @@ def plot_moments(fit: Any, ax: Axes | None = None, *, times: Any = None) -> Axes
     ----------
     fit : DipoleFit or a result of ``localize``
     ax : Axes, optional
+        Where to draw; by default, in a new figure.
     times : (time,), optional
         Seconds. Without them a fit is drawn against its sample numbers.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
     """
     names: Any = None
     if isinstance(fit, xr.Dataset):
@@ -135,6 +142,12 @@ def plot_scan(scan: Any, positions: Any, ax: Sequence[Axes] | None = None) -> np
     positions : (point, 3)
         The grid that was searched, in metres.
     ax : three Axes, optional
+        Where to draw; by default, in a new figure.
+
+    Returns
+    -------
+    array of Axes
+        Those that were drawn in.
     """
     cost = np.atleast_2d(scan.cost).min(axis=0)
     points = _millimetres(positions, "positions")[0]
@@ -153,7 +166,20 @@ def plot_scan(scan: Any, positions: Any, ax: Sequence[Axes] | None = None) -> np
 
 
 def plot_descent(optimum: Any, ax: Axes | None = None) -> Axes:
-    """Draw the loss of each start of an `Optimum` against the step."""
+    """Draw the loss of each start of an `Optimum` against the step.
+
+    Parameters
+    ----------
+    optimum : Optimum
+        From `inverse.optimize`.
+    ax : Axes, optional
+        Where to draw; by default, in a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
+    """
     history = np.asarray(optimum.history)
     ax = new_axes(1, (6, 3)) if ax is None else ax
     ax.plot(history.T, linewidth=1)
@@ -177,7 +203,9 @@ def plot_field(
     pattern : (channel,)
         T, T/m for planar gradiometers, or V.
     sensors : Sensors
+        The channels. Their `names` order the rows.
     ax : Axes, optional
+        Where to draw; by default, in a new figure.
     kind : "magnetometer", "axial", "planar" or "eeg", optional
         The channels to draw: by default the commonest kind that has a sign. Channels that share a
         place, such as planar pairs, are drawn as their magnitude.
@@ -185,6 +213,11 @@ def plot_field(
         The end of the colour scale, in the units of `pattern`.
     colorbar : bool
         Leave it out for patterns in arbitrary units.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
     """
     pattern = np.asarray(pattern, float)
     if pattern.shape != (len(sensors),):

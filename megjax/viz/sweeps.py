@@ -20,6 +20,12 @@ def plot_sweep(values: xr.DataArray, along: str, ax: Axes | None = None) -> Axes
     along : str
         The parameter.
     ax : Axes, optional
+        Where to draw; by default, in a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
     """
     if not isinstance(values, xr.DataArray) or along not in values.dims:
         raise InputError(f"pass one variable of a sweep's result that has the axis {along!r}")

@@ -14,7 +14,22 @@ _MOST_NAMED = 8
 
 
 def plot_average(result: xr.Dataset, ax: Axes | None = None, *, kind: str | None = None) -> Axes:
-    """Draw the average of every channel of one `kind`, by default the commonest."""
+    """Draw the average of every channel of one `kind`, by default the commonest.
+
+    Parameters
+    ----------
+    result : Result
+        From a workflow.
+    ax : Axes, optional
+        Where to draw; by default, in a new figure.
+    kind : str, optional
+        ``"magnetometer"``, ``"axial"``, ``"planar"`` or ``"eeg"``.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
+    """
     if "channel_kind" not in result.coords:
         raise InputError("the result holds no average of channels; plot one from analyze")
     kinds = result["channel_kind"].values.tolist()
@@ -33,7 +48,20 @@ def plot_average(result: xr.Dataset, ax: Axes | None = None, *, kind: str | None
 
 
 def plot_waveforms(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Draw each source's average and, dashed, what its strongest significant link predicts."""
+    """Draw each source's average and, dashed, what its strongest significant link predicts.
+
+    Parameters
+    ----------
+    result : Result
+        From a workflow.
+    ax : Axes, optional
+        Where to draw; by default, in a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn in.
+    """
     if "source_average" not in result:
         raise InputError("the result holds no averages; plot one from stimulus-locked data")
     average = result["source_average"]

@@ -112,6 +112,20 @@ def connect(
     noise : float or list of float, optional
         The share of the fluctuations' variance that is white noise of measurement, in all series or
         in each. It is taken out of the model, so that links have their full gain.
+
+    Returns
+    -------
+    Result
+        An ``xarray.Dataset`` with each link's response, delay in seconds and tests, indexed
+        ``[target, source]``.
+
+    Examples
+    --------
+    >>> link = mj.simulate.Link(0, 1, delay=0.03, width=0.008, gain=0.7)
+    >>> series = mj.simulate.coupled_series([link], n_times=12000, sfreq=250)
+    >>> result = mj.connect(series, sfreq=250, n_resamples=200, progress=False)
+    >>> result["significant"].values.tolist()  # [target, source]
+    [[False, False], [True, False]]
     """
     constants = gather_constants(options, ("timing", "measure", "assess", "variation"))
     options = LinkOptions(n_blocks, orders, method, n_resamples, alpha, seed)

@@ -1,6 +1,7 @@
 """Ordinary data that invite a link which is not there."""
 
 import mne
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import signal
@@ -42,8 +43,10 @@ def test_a_line_that_wanders_is_levelled_by_one_filter():
     levelled = np.asarray(dynamics.measure_series(data, sfreq=SFREQ).series)
     before, after = (signal.welch(x, SFREQ, nperseg=250)[1] * SFREQ / 2 for x in (data, levelled))
     assert before[0].max() > 30 and after.max() < 2.5
-    gains = np.fft.rfft(levelled)[:, 1:] / np.fft.rfft(data)[:, 1:]
-    assert relative_error(gains[0], gains[1]) < 1e-6
+    # Only a filter that all three rows share keeps one of them the sum of the others.
+    three = dynamics.measure_series(jnp.vstack([data, data.sum(axis=0)]), sfreq=SFREQ).series
+    assert relative_error(three[2], three[0] + three[1]) < 1e-6
+    assert relative_error(three[1], data[1]) > 0.01
 
 
 def test_overlapping_conditions_are_removed_by_least_squares():

@@ -105,6 +105,7 @@ def sam(
     trials : (trial, channel, time)
         T, or T/m for planar gradiometers. Each trial's mean is removed.
     sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
     gain : (channel, source, 3) or (channel, source)
         Of three axes, each source's weakest, the radial one in a sphere, is left out unless there
         are electrodes, which see all three.
@@ -121,6 +122,11 @@ def sam(
         channel, at the level of the data's least eigenvalue after regularisation.
     regularize : float
         The share of the whitened covariance's mean eigenvalue that is added to all of them.
+
+    Returns
+    -------
+    SamImage
+        The pseudo-t and the direction of each source.
     """
     gain = as_gain(gain, sensors)
     trials = _as_trials(trials, sensors)
@@ -144,6 +150,24 @@ def event_related_sam(
 
     The covariance is taken about each trial's mean, and the average is filtered as it is: remove
     the baseline first.
+
+    Parameters
+    ----------
+    trials : (trial, channel, time)
+        In the data's unit.
+    sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
+    gain : (channel, source, 3)
+        From `lead_field`.
+    noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
+        Of the noise, in the square of the data's unit.
+    regularize : float
+        As for `sam`.
+
+    Returns
+    -------
+    BeamformerImage
+        Each source's pseudo-Z, and its moment in A m.
     """
     return _event_related(trials, sensors, gain, noise_cov, regularize, None)
 
@@ -162,6 +186,26 @@ def eigenspace_beamformer(
     The series at a source is then less noisy, and suffers less from an error in the gain (Sekihara
     and others, 2001). `BeamformerImage.pseudo_z` keeps the noise of the filter before projection
     as its unit, since the projected filter's own noise says nothing of where a source is.
+
+    Parameters
+    ----------
+    trials : (trial, channel, time)
+        In the data's unit.
+    sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
+    gain : (channel, source, 3)
+        From `lead_field`.
+    n_signals : int
+        The axes of the covariance that hold signal.
+    noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
+        Of the noise, in the square of the data's unit.
+    regularize : float
+        As for `sam`.
+
+    Returns
+    -------
+    BeamformerImage
+        Each source's pseudo-Z, and its moment in A m.
     """
     if not isinstance(n_signals, int | np.integer) or not 0 < n_signals <= len(sensors):
         raise InputError(f"n_signals is {n_signals}; pass a whole number from 1 to {len(sensors)}")

@@ -89,6 +89,7 @@ def minimum_norm(
     field : (channel, time) or (channel,)
         T, or T/m for planar gradiometers.
     sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
     gain : (channel, source, 3) or (channel, source)
     noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
         The noise of `field` itself: for an average, divide by the number of trials. Only `dspm`
@@ -100,6 +101,11 @@ def minimum_norm(
     depth : float
         Each variance is divided by its source's whitened field power, raised to this exponent.
         0.8 offsets the bias towards the surface.
+
+    Returns
+    -------
+    MinimumNorm
+        The moments in A m, and dSPM in units of their noise.
     """
     gain, field = as_gain(gain, sensors), as_field(field, sensors)
     prior = np.ones(gain.shape[1]) if prior is None else as_array(prior)
@@ -139,6 +145,11 @@ def regional_sources(
         Singular values below this share of the largest are dropped.
     share : float
         The least amplitude of a real source, relative to the strongest.
+
+    Returns
+    -------
+    RegionalSources
+        Each place's moments in A m, and the fit.
     """
     gain, field = as_gain(gain, sensors), as_field(field, sensors)
     if gain.shape[1] * gain.shape[2] >= len(sensors):

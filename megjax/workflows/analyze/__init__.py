@@ -118,7 +118,7 @@ def analyze(
         For ``"sensor-pairs"``: a channel of each pair of gradiometers, in place of those chosen.
     n_blocks, orders, method, n_resamples, alpha, seed
         As in `connect`.
-    out : path, optional
+    out, overwrite : optional
         A folder for ``result.nc``, ``report.html`` and tables, which only `overwrite` replaces.
     progress : bool
         Report each step on standard error.
@@ -170,8 +170,17 @@ def analyze(
     Returns
     -------
     Result
-        An ``xarray.Dataset``. Sources are ordered by the latency of their evoked peak, and
-        directed so that this peak is positive, which fixes the sign of every link.
+        An ``xarray.Dataset``. Sources are numbered S1, S2, ... by the latency of their evoked peak;
+        those are not the somatosensory areas. Each is directed so that its peak is positive, which
+        fixes the sign of every link.
+
+    Examples
+    --------
+    >>> raw, truth = mj.simulate.recording(n_channels=40, sfreq=500.0, rate=4.0, n_stimuli=300)
+    >>> result = mj.analyze(raw, n_resamples=100, progress=False)
+    >>> link = result.sel(source="S1", target="S2")
+    >>> bool(link["significant"]), round(float(link["delay"]), 2)
+    (True, 0.03)
     """
     asked = SimpleNamespace(**locals())
     prepared, route_options, link_options, steps = begin_analysis(asked, "analyze")

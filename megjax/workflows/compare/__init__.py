@@ -65,6 +65,14 @@ def compare(
     Result
         That of `analyze` for all conditions together, with each one's links, their differences,
         and ``different``.
+
+    Examples
+    --------
+    >>> raw, truth = mj.simulate.recording(n_channels=40, sfreq=500.0, rate=4.0, n_stimuli=300)
+    >>> halves = [(0, 0.125), (0.125, 0.25)]  # The link is the same in both.
+    >>> result = mj.compare(raw, windows=halves, n_resamples=100, progress=False)
+    >>> bool(result["different"].any())
+    False
     """
     groups = None
     if isinstance(recording, Mapping):

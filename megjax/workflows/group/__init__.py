@@ -55,6 +55,22 @@ def group(
         The accepted chance of any false link, and that of any false difference.
     out, overwrite, progress, figures
         As in `analyze`.
+
+    Returns
+    -------
+    Result
+        An ``xarray.Dataset`` with the matched sources, each link's count, means and test, and each
+        person's own values.
+
+    Examples
+    --------
+    >>> link = mj.simulate.Link(0, 1, delay=0.03, width=0.008)
+    >>> options = {"n_resamples": 200, "progress": False}
+    >>> size = {"n_times": 12000, "sfreq": 250}
+    >>> people = [mj.simulate.coupled_series([link], **size, seed=x) for x in range(3)]
+    >>> results = [mj.connect(series, sfreq=250, **options) for series in people]
+    >>> int(mj.group(results, progress=False)["link_count"][1, 0])
+    3
     """
     check_test(None, alpha)
     check_paper_output(out, overwrite, figures, "group")

@@ -52,6 +52,11 @@ def half_cylinder(
         Of each dipole, in A m.
     shape : (int, int)
         The number of dipoles around the fold and along it.
+
+    Returns
+    -------
+    Patch
+        The dipoles' positions in metres and their moments.
     """
     up = as_point(crest, "crest")
     across = np.cross(as_point(axis, "axis"), up)

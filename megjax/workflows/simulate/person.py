@@ -63,6 +63,16 @@ def mri(truth: xr.Dataset) -> dict[str, Any]:
     """Return the ``surface`` and ``trans`` of a recording with ``"anatomy"``, for `analyze`.
 
     The surface is the true inner skull, and the coregistration is 3 mm and 1 degree off.
+
+    Parameters
+    ----------
+    truth : xarray.Dataset
+        From `recording`.
+
+    Returns
+    -------
+    dict
+        Keywords for `analyze`.
     """
     if not isinstance(truth, xr.Dataset) or "skull_vertex" not in truth:
         raise InputError('there is no skull; pass the truth of recording(troubles="anatomy")')

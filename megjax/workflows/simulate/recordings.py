@@ -72,6 +72,10 @@ def recording(
         trouble, the fields come from MNE's forward model.
     lines : list of float
         The frequencies of the trouble ``"lines"``, in Hz.
+    n_stimuli : int
+        How many stimuli, which decides the length.
+    seed : int
+        Fixes the random draws.
 
     Returns
     -------

@@ -24,7 +24,24 @@ class Link(NamedTuple):
 def link_responses(
     links: Sequence[Link], *, n_series: int, n_lags: int, sfreq: float
 ) -> np.ndarray:
-    """Return the links' impulse responses as (target, source, lag)."""
+    """Return the links' impulse responses as (target, source, lag).
+
+    Parameters
+    ----------
+    links : list of Link
+        The true links.
+    n_series : int
+        How many series there are.
+    n_lags : int
+        How many lags to return, in samples from 0.
+    sfreq : float
+        The sampling rate in Hz.
+
+    Returns
+    -------
+    (target, source, lag)
+        From lag 0. Each adds up to its link's gain.
+    """
     responses = np.zeros((n_series, n_series, n_lags))
     for link in links:
         if link.source == link.target or not {link.source, link.target} <= set(range(n_series)):
@@ -61,6 +78,24 @@ def coupled_series(
     """Return (series, time) that obey ``y = F y + H f``, with a mean variance of 1.
 
     F holds the `links`. Each series has its own drive, noise that is flat up to 15 to 35 Hz.
+
+    Parameters
+    ----------
+    links : list of Link
+        The true links.
+    n_series : int
+        How many series there are.
+    n_times : int
+        Samples.
+    sfreq : float
+        The sampling rate in Hz.
+    seed : int
+        Fixes the random draws.
+
+    Returns
+    -------
+    (series, time)
+        Without a unit.
     """
     rng = np.random.default_rng(seed)
     drive = relaxing_noise(rng, rng.uniform(15, 35, n_series) / sfreq, n_times)

@@ -88,6 +88,14 @@ def sweep(
         An ``xarray.Dataset`` with each output over the grid's axes, padded with NaN to its largest
         shape, and with ``failed`` and ``reason``. A cell fails if it raises an exception, returns
         a ``status`` other than ``Status.OK``, or has an output with no finite value.
+
+    Examples
+    --------
+    >>> def area(width, height):
+    ...     return {"area": width * height}
+    >>> result = mj.sweep(area, {"width": [1.0, 2.0], "height": [3.0, 4.0]}, progress=False)
+    >>> float(result["area"].sel(width=2.0, height=4.0))
+    8.0
     """
     static = [static] if isinstance(static, str) else list(static)
     cells, inputs = make_grid(grid, static, chunk_size, jit), dict(inputs or {})
