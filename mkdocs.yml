@@ -24,8 +24,8 @@ plugins:
         python:
           options:
             docstring_style: numpy
-            # Entries give shapes, not types. tests/test_docstrings.py checks that none is missing.
-            docstring_options: {warn_missing_types: false}
+            # Entries give shapes, and a decorator adds `return_status`. A test checks the names.
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
             show_root_heading: true
             show_root_full_path: false

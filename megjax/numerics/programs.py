@@ -120,6 +120,7 @@ def storable(compiled: Any, static: tuple[str, ...]) -> Callable:
         modes = [jax.config.values[mode] for mode in _MODES]
         key = repr((name, fixed, named, tree, types, modes))
         nameless = "<locals>" in key or "<lambda>" in key or " at 0x" in key
+        nameless |= any(callable(value) for _, value in fixed + named)
         if nameless or _foreign(tree) or any(jax.config.values[mode] for mode in _DEBUGGING):
             return compiled(*args, **kwargs)
         return store.program(key, lambda: _built(compiled, args, kwargs))(*arrays, **options)

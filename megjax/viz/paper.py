@@ -143,8 +143,9 @@ def _links(result: xr.Dataset) -> list[str]:
         return [*sentences, "The links were not tested."]
     return [
         *sentences,
-        f"Links were tested against chance and leakage by a block bootstrap of "
-        f"{used['n_resamples']} resamples, at {used['alpha']:g} across all links and lags.",
+        f"Links were tested against chance and leakage with {used['n_resamples']} resamples, made "
+        f"from half-samples of the series' segments, at {used['alpha']:g} across all links and "
+        "lags.",
     ]
 
 

@@ -11,8 +11,8 @@ from tests.helpers import relative_error
 
 def scene(n_sensors=6):
     """Six coils so near to each other that every sensor sees them all, and a steady field."""
-    sensors = arrays.opms(*arrays.helmet_sites(n_sensors, radius=0.09, coverage=0.3))
-    places, axes = arrays.helmet_sites(6, radius=0.2, coverage=0.3)
+    sensors = arrays.opms(*arrays.helmet_sites(n_sensors, radius=0.09, coverage=0.15))
+    places, axes = arrays.helmet_sites(6, radius=0.3, coverage=0.15)
     sensitivity = np.asarray(coil_fields(sensors, places, 0.01 * axes)).T
     field = np.asarray(coil_fields(sensors, [1.0, 2.0, 1.5], [0.3, 0.0, 1.0])).T
     return np.tile(field, 3000), sensitivity

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import sys
 import threading
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -25,11 +26,13 @@ def load_writers() -> None:
     """Import what the report and the result's file need, in a thread, while the device works."""
 
     def load() -> None:
-        for name in _WRITERS:
-            with contextlib.suppress(Exception):  # Any fault shows again where the module is used.
+        # Writing waits for the lock, and then shows any fault of an import.
+        with _DRAWING, contextlib.suppress(Exception):
+            for name in _WRITERS:
                 importlib.import_module(name)
 
-    threading.Thread(target=load).start()
+    if not sys.modules.keys() >= set(_WRITERS):
+        threading.Thread(target=load).start()
 
 
 def write_outputs(
