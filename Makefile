@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+QUICK := tests/timeseries tests/separation tests/forward/test_gain.py tests/dynamics/test_identification.py \
+	tests/io/test_events.py tests/io/test_tables.py tests/io/test_result.py tests/test_package.py
 NOTEBOOKS ?= $(wildcard notebooks/*.ipynb notebooks/posters/*.ipynb)
 EACH := printf '%s\n' $(NOTEBOOKS) | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2
 
@@ -11,6 +13,9 @@ demo: $(VENV)/.run
 
 test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+quick: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile $(QUICK)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -13,6 +13,7 @@ theme:
   features: [navigation.sections, navigation.footer, content.code.copy]
 
 markdown_extensions:
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - attr_list
   - toc: {permalink: true, toc_depth: 2}
@@ -24,6 +25,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            extensions: [docs/tools/plain_signatures.py]
             # Entries give shapes, and a decorator adds `return_status`. A test checks the names.
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list

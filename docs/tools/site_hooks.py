@@ -30,16 +30,26 @@ def public(module):
     return {name: value for name, value in names.items() if callable(value)}
 
 
+def fields(kind):
+    """List a named tuple's fields, with their defaults."""
+    defaults = getattr(kind, "_field_defaults", {})
+    each = [
+        f"`{x}={defaults[x]!r}`" if x in defaults else f"`{x}`"
+        for x in getattr(kind, "_fields", ())
+    ]
+    return f"**Fields of `{kind.__name__}`:** {', '.join(each)}" if each else ""
+
+
 def reference(namespace):
     """Return a namespace's page. What `mj` also has is described on the page of `mj`."""
     module, top = importlib.import_module(NAMESPACES[namespace]), importlib.import_module("megjax")
     names = public(module)
     shown = {x: y for x, y in names.items() if module is top or public(top).get(x) is not y}
-    lines = [f"# `{namespace}`", inspect.getdoc(module).split("\n\n")[0]]
+    lines = [f"# `{namespace}`", re.split(r"(?<=\.)\s", inspect.getdoc(module))[0]]
     if others := sorted(names.keys() - shown):
         lines += [f"It also has these of [`mj`](mj.md): `{'`, `'.join(others)}`."]
     for name in sorted(shown, key=lambda name: (inspect.isclass(shown[name]), name)):
-        lines += [f"::: {shown[name].__module__}.{name}"]
+        lines += [f"::: {shown[name].__module__}.{name}", fields(shown[name])]
     return "\n\n".join(lines)
 
 

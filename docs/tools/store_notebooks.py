@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import sys
 
 import nbformat
@@ -25,8 +26,11 @@ def store(path):
         if cell.cell_type == "code":
             # Progress bars and warnings name this machine's folders.
             cell.outputs = [x for x in cell.outputs if x.get("name") != "stderr"]
-            for data in (x.data for x in cell.outputs if "image/png" in x.get("data", ())):
-                data["image/png"] = smaller(data["image/png"])
+            for data in (x.get("data", {}) for x in cell.outputs):
+                if "image/png" in data:
+                    data["image/png"] = smaller(data["image/png"])
+                if "text/html" in data:  # A result's list of all variables takes 100 kB.
+                    data["text/html"] = re.sub(r"(?s)<details.*</details>", "", data["text/html"])
     notebook.metadata.language_info = {"name": "python"}
     nbformat.write(notebook, path)
 

@@ -1,7 +1,7 @@
 """Ordinary data that invite a link which is not there."""
 
-import mne
 import jax.numpy as jnp
+import mne
 import numpy as np
 import pytest
 from scipy import signal
