@@ -48,7 +48,7 @@ def command(
     If it is interrupted, the same command resumes it.
     """
     from ..io.sweep_file import read_study
-    from ..viz.sweep_report import stability_tables
+    from ..viz.sweep_report import count_messages, stability_tables
     from ..workflows.sweep.recordings import sweep_recordings
     from ..workflows.sweep.study import sweep_study
 
@@ -69,3 +69,5 @@ def command(
     )
     for title, table in stability_tables(result).items():
         typer.echo(f"{title}\n{table.to_string(index=False, max_rows=60)}\n")
+    for recording, message, cells in count_messages(result["cautions"]).values:
+        typer.echo(f"Caution, in {cells} cells of {recording}: {message}")

@@ -24,6 +24,7 @@ def summary_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
     if "delay" in result and result["delay"].dims == ("target", "source"):
         tables["Links"] = _group_links(result) if "link_count" in result else _links(result)
     if "different" in result:
+        tables["Conditions"] = _conditions(result)
         tables["Differences"] = _differences(result)
     return {title: table for title, table in tables.items() if not table.empty}
 
@@ -171,6 +172,20 @@ def _group_links(result: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def _conditions(result: xr.Dataset) -> pd.DataFrame:
+    """One row for each condition of each link that could be compared."""
+    rows, tested = [], np.isfinite(result["gain_difference_p_value"].values).any(axis=0)
+    for (i, j), number in itertools.product(ranked_links(result), range(result.sizes["condition"])):
+        if tested[i, j]:
+            link = result.isel(condition=number, target=i, source=j)
+            there = "condition_significant" not in link or bool(link["condition_significant"])
+            row = link_ends(result)(i, j) | {"condition": link["condition"].item()}
+            row["gain"] = _banded(link, "condition_gain", 1, 2)
+            row["delay (ms)"] = _banded(link, "condition_delay", 1e3, 1) if there else "-"
+            rows.append(row)
+    return pd.DataFrame(rows)
+
+
 def _differences(result: xr.Dataset) -> pd.DataFrame:
     """One row for each contrast of each link that could be tested."""
     rows, tested = [], np.isfinite(result["gain_difference_p_value"].values)
@@ -182,8 +197,8 @@ def _differences(result: xr.Dataset) -> pd.DataFrame:
             differ = [name for name, p in chances.items() if p <= result.attrs["alpha"]]
             row = link_ends(result)(i, j)
             row |= {"contrast": link["contrast"].item()}
-            row |= {"gain": _banded(link, "gain_difference", 1, 2)}
-            row |= {"delay (ms)": _banded(link, "delay_difference", 1e3, 1)}
+            row |= {"gain difference": _banded(link, "gain_difference", 1, 2)}
+            row |= {"delay difference (ms)": _banded(link, "delay_difference", 1e3, 1)}
             row |= {f"p, {name}": _chance(p) for name, p in chances.items()}
             rows.append(row | {"differs in": ", ".join(differ) or "-"})
     return pd.DataFrame(rows)

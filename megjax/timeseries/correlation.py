@@ -58,8 +58,8 @@ def correlations(
             "pass (channel, time), and shorter lags or longer data"
         )
     if not isinstance(lags, np.ndarray):
-        places = jnp.arange(len(lags)) + len(lags) * (lags < 0)
-        return _correlations(data, jnp.abs(lags), places, good, _Split(0, 0, None))
+        own = jnp.arange(len(lags)) + len(lags) * (lags < 0)
+        return _correlations(data, jnp.abs(lags), own, good, _Split(0, 0, None))
     distinct, places = np.unique(np.abs(lags), return_inverse=True)
     places = np.where(lags < 0, places + len(distinct), places)
     return _correlations(data, distinct, places, good, _split(distinct, data.shape[-2]))

@@ -34,8 +34,9 @@ _CAPTIONS = {
     "the chosen level: it exceeds what chance, mixing, the opposite link and a path through "
     "another series could produce. Its leakage ratio says by what factor. Only then is its delay "
     "given. megjax is not a medical device.",
-    "Differences": "For the links that a condition has. The gain is the area of the response about "
-    "its peak; more is stronger. Intervals are 95%, and allow for unequal noise; "
+    "Conditions": "For the links that a condition has. The gain is the area of the response about "
+    "its peak; more is stronger. Noise makes all gains somewhat too small.",
+    "Differences": "Intervals are 95%, and allow for unequal noise; "
     "p-values are corrected across the table. No difference found is not the same as none: read "
     "the interval.",
 }
@@ -134,9 +135,9 @@ def _add_details(
     if "trial_amplitude" in result:
         _add_trials(report, result, suffix)
     if sensors is not None:
-        caption = (
-            "Seen from above, nose at the top. A component's score is its evoked power over noise."
-        )
+        caption = "Seen from above, nose at the top."
+        if "component" in result.coords:
+            caption += " A component's score is its evoked power over noise."
         report.add_figure("Field maps" + suffix, _maps(result, sensors), caption)
     if "erd_ers" in result:
         n_rows = -(-result.sizes["source"] // 2)

@@ -101,6 +101,8 @@ def plot_impulse_response(
     verdict = f"delay {1e3 * link['delay'].item():.1f} ms"
     if "significant" in link and not link["significant"]:
         verdict = "not significant"
+        if "rejection" in link:
+            ax.text(0.02, 0.03, link["rejection"].item(), fontsize="small", transform=ax.transAxes)
     ax.set_title(f"{link_title(link)}: {verdict}", fontsize="medium")
     ax.set(xlabel="lag (ms)", xlim=lags[[0, -1]])
     ax.set_ylabel("response (target / source)")

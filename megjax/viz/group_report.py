@@ -21,6 +21,7 @@ _CAPTIONS = {
     "p-value is the chance of so many false links, corrected across links: it says that some "
     "people have the link, not that all do. The delay is their mean. megjax is not a medical "
     "device.",
+    "Conditions": "Means over people, with 95% intervals.",
     "Differences": "Means with 95% intervals. The p-values are of t-tests over people, corrected "
     "across the table. A gain must differ by over 5%, and a delay by over 0.5 ms.",
 }

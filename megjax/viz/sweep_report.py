@@ -54,12 +54,13 @@ def stability_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
     group, grid = [], []
     for link in _links(result):
         name, found = "{source} to {target}".format(**link), result.sel(link)
+        spread = found["group_delay_iqr"].where(found["group_count"] > 1)
         group.append(
             {
                 "link": name,
                 "recordings": f"{int(found['group_count'])} of {result.sizes['recording']}",
                 "delay (ms)": _milliseconds(float(found["group_delay_median"])),
-                "IQR (ms)": _milliseconds(float(found["group_delay_iqr"])),
+                "IQR (ms)": _milliseconds(float(spread)),
             }
         )
         for recording in result["recording"].values:
@@ -106,7 +107,7 @@ def _delay_figure(delays: xr.DataArray) -> Figure:
     return figure
 
 
-def _messages(texts: xr.DataArray) -> pd.DataFrame:
+def count_messages(texts: xr.DataArray) -> pd.DataFrame:
     """Count the cells of each recording that have each message."""
     counts = Counter(
         (recording, line)
@@ -144,7 +145,7 @@ def sweep_report(result: xr.Dataset) -> Report:
                 "trusted stays level in every panel.",
             )
         for title, name in (("Failed cells", "reason"), ("Cautions", "cautions")):
-            if not (table := _messages(result[name])).empty:
+            if not (table := count_messages(result[name])).empty:
                 report.add_table(title, table, f"The variable {name!r} in result.nc has them all.")
     report.add_settings(result)
     return report

@@ -1,5 +1,6 @@
 """Everything that a result says about the links, as labelled arrays."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -183,17 +184,10 @@ def _reductions(found: Couplings, strength: np.ndarray) -> Variables:
     }
 
 
-def _caution(series: Series, found: Couplings, variables: Variables, progress: Progress) -> None:
-    links = ~np.eye(len(series.names), dtype=bool)
-    real = found.links.significant if found.tested else links
+def caution_about_delays(series: Series, found: Couplings, progress: Progress) -> None:
+    """Warn of what makes delays and verdicts doubtful, which a sweep's cells hold too."""
     reach = found.measured.n_blocks / series.sfreq
-    tensor = variables["innovation_correlation"][1]
-
-    def about(which: AnyArray, text: str, joint: str = "to") -> None:
-        pairs = [f"{series.names[j]} {joint} {series.names[i]}" for i, j in np.argwhere(which)]
-        if pairs:
-            progress.caution(text.format(listed(pairs, 4)))
-
+    about = partial(_about, series, progress)
     if blur := float(np.asarray(found.measured.blur)):
         progress.caution(
             f"The series fill a band of only {1 / blur:.3g} Hz, which blurs every delay by "
@@ -206,17 +200,23 @@ def _caution(series: Series, found: Couplings, variables: Variables, progress: P
         "change between trials do that, and so would a link that the stimulus switches on.",
     )
     about(
+        _real(found) & (found.links.delay > 0.8 * reach),
+        f"The delay lies near the longest lag that the model can see, {1e3 * reach:.0f} ms, for "
+        "{}; raise --blocks (n_blocks= in Python).",
+    )
+
+
+def _caution(series: Series, found: Couplings, variables: Variables, progress: Progress) -> None:
+    tensor = variables["innovation_correlation"][1]
+    about = partial(_about, series, progress)
+    caution_about_delays(series, found, progress)
+    about(
         ~variables["stable"][1],
         "Unstable although the whole model is stable, so that the impulse response grows and its "
         "delay means nothing: {}.",
     )
     about(
-        real & (found.links.delay > 0.8 * reach),
-        f"The delay lies near the longest lag that the model can see, {1e3 * reach:.0f} ms, for "
-        "{}; raise --blocks (n_blocks= in Python).",
-    )
-    about(
-        real & (variables["order_disagreement"][1] > 0.5),
+        _real(found) & (variables["order_disagreement"][1] > 0.5),
         "Neighbouring orders disagree about {}; do not rely on the shape of the response.",
     )
     about(
@@ -229,3 +229,15 @@ def _caution(series: Series, found: Couplings, variables: Variables, progress: P
             "The innovations are not white, so the model misses some of the dynamics; try more "
             "--blocks or higher --orders."
         )
+
+
+def _real(found: Couplings) -> AnyArray:
+    return found.links.significant if found.tested else ~np.eye(len(found.links.delay), dtype=bool)
+
+
+def _about(
+    series: Series, progress: Progress, which: AnyArray, text: str, joint: str = "to"
+) -> None:
+    pairs = [f"{series.names[j]} {joint} {series.names[i]}" for i, j in np.argwhere(which)]
+    if pairs:
+        progress.caution(text.format(listed(pairs, 4)))

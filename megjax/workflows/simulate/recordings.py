@@ -49,19 +49,25 @@ def recording(
     Parameters
     ----------
     system : {"ctf151", "ctf275", "neuromag", "opm"}
+        CTF's axial gradiometers, Neuromag's 306 channels, or magnetometers on the scalp.
     n_channels : int or None
         The helmet is thinned evenly to this many channels; None keeps all.
-    sfreq, rate : float
-        Samples and stimuli a second. The data are low-passed at a quarter of `sfreq`.
+    sfreq : float
+        Samples a second. The data are low-passed at a quarter of this.
+    rate : float
+        Stimuli a second.
     jitter : float
         The most by which an interval departs from the mean, as a share of it.
     positions : (source, 3)
         Metres, in a spherical head centred on (0, 0, 45) mm, whose shape is digitised. With
-        ``"anatomy"`` they move with the skull, and the truth says where to.
+        ``"anatomy"`` they move with the skull, and the truth says where to. By default
+        (-50, 10, 92) and (48, 8, 94) mm.
     links : list of Link
-    evoked, fluctuation : float
-        The first source's evoked peak, and the deviation of each one's own activity, in A m.
-        Each further source responds later and more weakly. With ``evoked=0`` there is no response.
+        By default the first source drives the second after 30 ms, with a gain of 0.7.
+    evoked : float
+        The first source's evoked peak in A m; 0 for none. Each further one is later and weaker.
+    fluctuation : float
+        The deviation of each source's own activity, in A m.
     n_background : int
         Other dipoles, which together are as strong as a source. Three more carry an alpha rhythm.
     mains : float
@@ -75,7 +81,8 @@ def recording(
     n_stimuli : int
         How many stimuli, which decides the length.
     seed : int
-        Fixes the random draws.
+        Fixes the random draws, and with them the sources' directions: two seeds are two people.
+        For conditions of one person, change only `links`, and crop another part of each recording.
 
     Returns
     -------

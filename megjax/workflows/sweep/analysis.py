@@ -20,6 +20,7 @@ from ..analyze.routes import ROUTES, RouteOptions
 from ..common.constants import Constants
 from ..common.couplings import LinkOptions, Series, begin_couplings, finish_couplings
 from ..common.geometry import GeometryOptions
+from ..common.link_variables import caution_about_delays
 from ..common.progress import Progress
 from .chunks import Chunk, describe, join_cells
 
@@ -136,6 +137,7 @@ def _orders(series: Series, options: LinkOptions, shared: dict[str, Any]) -> lis
     """Return each order's cell. Links are tested once, on the best of the orders."""
     notes = Progress(warns=False)
     found = finish_couplings(begin_couplings(series, options, Constants(), notes), notes)
+    caution_about_delays(series, found, notes)
     fitted, links, n_blocks = found.fitted, found.links, found.measured.n_blocks
     cautions = "\n".join(filter(None, [shared["cautions"], *notes.cautions]))
     shared = shared | {"cautions": cautions, "blocks_used": n_blocks}

@@ -80,6 +80,18 @@ def test_a_cell_equals_analyze(folder, finished):
         np.testing.assert_allclose(cell[name].sel(order=int(alone["model_order"])), alone[name])
 
 
+def test_a_cell_warns_of_a_delay_at_the_end_of_its_reach(folder, tmp_path):
+    config = folder / "short.toml"
+    config.write_text(
+        'recordings = ["1_raw.fif"]\nblock_counts = [17, 25]\nsources = 2\n'
+        "origin_mm = [0, 0, 45]\nresamples = 0"
+    )
+    done = CliRunner().invoke(make_app(), ["sweep", str(config), "--out", str(tmp_path / "out")])
+    assert "cells of 1_raw.fif: The delay lies near the longest lag" in done.stdout
+    short, enough = mj.io.load_result(tmp_path / "out")["cautions"].values.ravel()
+    assert "34 ms, for S1 to S2" in short and "ms, for S1 to S2" not in enough
+
+
 def test_failed_cells_say_why(finished):
     result = finished[0]
     assert "planar gradiometers" in result["reason"].sel(route="sensor-pairs").values.flat[0]
