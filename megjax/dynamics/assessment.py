@@ -170,12 +170,9 @@ def assess_links(
     limits: Any = measured.sfreq, earliest, measured.blur, measured.noise, alpha, options
     found = _judge(untested, resampled, *controls, trust, *limits)
     n_parts = min(n, int(len(halves.taps) * fixed.transfer.size * 16 / _BLOCK_BYTES) + 1)
-    scene, rest = (
-        (halves, fixed.transfer, found.leaky),
-        (options.clear, options.fade, measured.blur, measured.noise, options.noisier),
-    )
+    rest = options.clear, options.fade, measured.blur, measured.noise, options.noisier
     parts = [
-        intervals(*scene, targets, measured.sfreq, *rest)
+        intervals(halves, fixed.transfer, found.leaky, targets, measured.sfreq, *rest)
         for targets in np.array_split(np.arange(n), n_parts)
     ]
     whole = parts[0] if n_parts == 1 else jax.tree.map(lambda *x: jnp.concatenate(x, 1), *parts)

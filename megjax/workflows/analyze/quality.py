@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
 from ...inverse import Interference
 from ...numerics.errors import listed
+from ...numerics.tracing import AnyArray
 from ...timeseries.averages import baselined
 from ...timeseries.timing import Plan
 from ..common.link_variables import Variables
@@ -28,7 +28,7 @@ class Quality(NamedTuple):
     """
 
     searches: list[Interference]
-    average: Array
+    average: AnyArray
     corrections: Corrections = Corrections()
     unfitted: Any = False
     lines: Sequence[float] = ()
