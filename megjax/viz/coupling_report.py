@@ -58,7 +58,7 @@ def _grid(n_panels: int, n_columns: int, height: float) -> tuple[Figure, np.ndar
     axes = np.array([figure.add_subplot(spec[number]) for number in range(n_panels)])
     for ax in axes:
         ax.xaxis.set_label_coords(0.5, -0.3 / (height - 0.85))
-        ax.yaxis.set_label_coords(-0.6 / (panel - 0.95), 0.5)
+        ax.yaxis.set_label_coords(-0.67 / (panel - 0.95), 0.5)
         ax.locator_params(nbins=6)
     return figure, axes
 
