@@ -221,7 +221,7 @@ def shielding():
     def residuals(sensitivity):
         methods = "inverse", "sequential"
         found = (instruments.null_field(noise(5, 9), sensitivity, method=x) for x in methods)
-        return flat(*(1e13 * one.residual for one in found))
+        return flat(*((one.residual, 1e-13) for one in found))
 
     return residuals, noise(5, 3, scale=1e-7)
 

@@ -1,4 +1,5 @@
 import datetime
+import re
 
 import jax
 import mne
@@ -203,7 +204,7 @@ def test_the_command_writes_a_private_result_and_never_overwrites(raw, clean, tm
     printed = capsys.readouterr()
     assert "Fitting the sources" in printed.err
     rejected = [line for line in printed.out.splitlines() if " no chance explains it" in line]
-    assert [line.split()[:3] for line in rejected] == [["S2", "S1", "-"]]
+    assert len(rejected) == 1 and re.match(r" *S2 \(.*\) +S1 \(.*\) +- ", rejected[0])
     with xr.open_dataset(tmp_path / "out/result.nc") as stored:
         same(stored, clean)
         assert stored["significant"].dtype == bool and stored["lag"].dtype == float
