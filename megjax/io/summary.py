@@ -154,14 +154,14 @@ def _chance(p_value: xr.DataArray) -> str:
 
 def _group_links(result: xr.Dataset) -> pd.DataFrame:
     """One row for each link whose sources two or more people have."""
-    rows = []
+    rows, ends = [], link_ends(result)
     for i, j in ranked_links(result):
         if result["n_people"].values[i, j] > 1:
             link = result.isel(target=i, source=j)
             real = bool(link["significant"])
             rows.append(
                 {
-                    **link_ends(result)(i, j),
+                    **ends(i, j),
                     "people": f"{link['link_count'].item()} of {link['n_people'].item()}",
                     "delay (ms)": _banded(link, "delay", 1e3, 1) if real else "-",
                     "gain": _banded(link, "gain", 1, 2) if real else "-",
@@ -175,11 +175,12 @@ def _group_links(result: xr.Dataset) -> pd.DataFrame:
 def _conditions(result: xr.Dataset) -> pd.DataFrame:
     """One row for each condition of each link that could be compared."""
     rows, tested = [], np.isfinite(result["gain_difference_p_value"].values).any(axis=0)
+    ends = link_ends(result)
     for (i, j), number in itertools.product(ranked_links(result), range(result.sizes["condition"])):
         if tested[i, j]:
             link = result.isel(condition=number, target=i, source=j)
             there = "condition_significant" not in link or bool(link["condition_significant"])
-            row = link_ends(result)(i, j) | {"condition": link["condition"].item()}
+            row = ends(i, j) | {"condition": link["condition"].item()}
             row["gain"] = _banded(link, "condition_gain", 1, 2)
             row["delay (ms)"] = _banded(link, "condition_delay", 1e3, 1) if there else "-"
             rows.append(row)
@@ -190,12 +191,13 @@ def _differences(result: xr.Dataset) -> pd.DataFrame:
     """One row for each contrast of each link that could be tested."""
     rows, tested = [], np.isfinite(result["gain_difference_p_value"].values)
     names = [x for x in ("gain", "delay", "response") if f"{x}_difference_p_value" in result]
+    ends = link_ends(result)
     for (i, j), number in itertools.product(ranked_links(result), range(len(tested))):
         if tested[number, i, j]:
             link = result.isel(contrast=number, target=i, source=j)
             chances = {name: link[f"{name}_difference_p_value"] for name in names}
             differ = [name for name, p in chances.items() if p <= result.attrs["alpha"]]
-            row = link_ends(result)(i, j)
+            row = ends(i, j)
             row |= {"contrast": link["contrast"].item()}
             row |= {"gain difference": _banded(link, "gain_difference", 1, 2)}
             row |= {"delay difference (ms)": _banded(link, "delay_difference", 1e3, 1)}

@@ -20,7 +20,7 @@ from ..analyze.routes import ROUTES, RouteOptions
 from ..common.constants import Constants
 from ..common.couplings import LinkOptions, Series, begin_couplings, finish_couplings
 from ..common.geometry import GeometryOptions
-from ..common.link_variables import caution_about_delays
+from ..common.link_cautions import caution_about_delays
 from ..common.progress import Progress
 from .chunks import Chunk, describe, join_cells
 
