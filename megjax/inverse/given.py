@@ -28,7 +28,6 @@ from .uncertainty import judge_places
 _POINTS = 120  # of each search, a third of its radius apart
 # Each search's radius, and how far from the given place it may go, as multiples of the reach.
 _WITHIN, _STEPS = 3, [(1, 1), (1 / 3, 1), (1 / 9, 1), (1, 9), (1, 9), (1, 9)]
-_CLEAR = 5.0  # standard errors of an evoked peak, which noise reaches once in a million samples
 _CHANNELS_A_SOURCE = 4
 
 
@@ -172,7 +171,8 @@ def _given(
     parts = filters @ summary.parts
     parts /= magnitude(parts)
     rows, peaks = waveforms(jnp.eye(count), parts.mean(axis=0), (0, parts.shape[-1]))
-    evoked = rows[numbers, peaks] ** 2 > _CLEAR**2 * parts.var(0, ddof=1).mean(1) / len(parts)
+    variance = parts.var(0, ddof=1).mean(1) / len(parts)
+    evoked = rows[numbers, peaks] ** 2 > options.clear_peak**2 * variance
     largest = directions[numbers, jnp.abs(directions).argmax(axis=1)]
     signs = jnp.sign(jnp.where(evoked, rows[numbers, peaks], largest))
     signs = signs if fixed is None else jnp.ones(count)

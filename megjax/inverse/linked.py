@@ -28,7 +28,8 @@ from .detection import (
 )
 from .head_error import field_slopes
 from .lags import LagSums, cells, lag_parts
-from .response_fit import CLEAR, Placed, ResponseFit
+from .linked_fit import LinkedFit
+from .placing import Placed
 from .rivals import best_placing
 from .source_options import SourceOptions, eeg_alone
 from .sources import Sources, most_sources, place_sources, within_range
@@ -159,7 +160,7 @@ def linked_place(
     first, (point, evidence, chance) = (
         to_host(best_point(atoms, scan, x, nothing, margin)) for x in (blind, known)
     )
-    needed = max(CLEAR * max(chance, 1), options.left_over * first[1].max())
+    needed = max(options.clear * max(chance, 1), options.left_over * first[1].max())
     gaps = np.linalg.norm(np.asarray(sources.positions) - point, axis=1)
     return point if evidence.max() >= needed and gaps.min() > options.closest else None
 
@@ -193,20 +194,20 @@ def _resumed(
     sensors: Sensors,
     head: Head,
     options: SourceOptions,
-) -> tuple[ResponseFit, Placed]:
+) -> tuple[LinkedFit, Placed]:
     """Fit the sources to the response and the sums together."""
     both = replace(summary, parts=jnp.concatenate([summary.parts, lag_parts(sums)], axis=-1))
     layout = response_layout(summary).then(_lag_layout(summary, sums))
-    response = ResponseFit(both, sensors, head, len(sources.positions), options, layout)
+    response = LinkedFit(both, sensors, head, len(sources.positions), options, layout)
     return response, response.resume(np.asarray(sources.positions), np.asarray(sources.reliable))
 
 
-def _without_doubtful(response: ResponseFit, fit: Placed) -> Sources | None:
+def _without_doubtful(response: LinkedFit, fit: Placed) -> Sources | None:
     """Place the dipoles, but none that may be a patch's fringe, or an artefact with no response."""
     fit, doubts = best_placing(response, fit)
     response.learn_error(fit)
     while True:
-        found = place_sources(response, fit.positions, None, doubts=doubts)
+        found = place_sources(response, fit.positions, doubts=doubts)
         if not np.isfinite(positions := np.asarray(found.positions)).all():
             return None
         fit = response.refined(positions)

@@ -12,10 +12,10 @@ from scipy.spatial import distance
 
 from ..numerics import Status
 from ..numerics.tracing import is_concrete
-from .response_fit import Placed, ResponseFit
+from .placing import Placed
+from .response_fit import ResponseFit
 
 _NEIGHBOURS, _START = 0.04, 0.03  # metres between two that are tried again, and at their start
-_TIE = 25.0  # in chi-squared. Fits of one placing differ by half that, since their columns differ.
 _NEAR = 1.5  # times the misfit, within which a new start is fitted to the end
 
 
@@ -35,7 +35,7 @@ def best_placing(response: ResponseFit, fit: Placed) -> tuple[Placed, np.ndarray
             if _rivals(response, other, fit):
                 fits.append(other)
     best = min(fits, key=lambda one: float(one.misfit))
-    ties = [one for one in fits if len(doubts) * (one.misfit - best.misfit) < _TIE]
+    ties = [one for one in fits if len(doubts) * (one.misfit - best.misfit) < response.options.tie]
     return best, np.max([doubts, *(_moves(best, one) for one in ties)], axis=0)
 
 
@@ -47,7 +47,7 @@ def _rivals(response: ResponseFit, other: Placed, fit: Placed) -> bool:
     count, closest = len(fit.positions), response.options.closest
     return bool(
         other.status == Status.OK
-        and count * (other.misfit - fit.misfit) < _TIE
+        and count * (other.misfit - fit.misfit) < response.options.tie
         and min(_moves(fit, other).max(), distance.pdist(other.positions).min()) > closest
         and np.asarray(other.active.evidence)[:count].min() >= response.needed
         and ((left := response.left_by(other)) < 1 or left <= response.left_by(fit))

@@ -89,6 +89,21 @@ class SourceOptions(NamedTuple):
     left_over : float
         The share of the given sources' lagged evidence that a further source needs. Patches in an
         approximate head left up to 0.07 in simulations, and hidden drivers had 0.5 or more.
+    clear : float
+        Times the evidence that a source needs, which chance all but never reaches. A dipole needs
+        it if it is vague, has no response, or is made reliable by its links alone.
+    curved : float
+        The share of the strongest evidence that a linked source needs within `fringe` of another.
+        The slopes of simulated patches leave up to 0.02.
+    tie : float
+        Two placings of neighbours tie within this chi-squared, and the radii then hold both. Fits
+        of one placing differ by up to half of it, since their atoms differ.
+    least_gof : float
+        No source of a fit that explains less is reliable. Below a half, what is left out is
+        stronger than what is fitted.
+    clear_peak : float
+        A given source is evoked if its peak has so many standard errors. Noise reaches 5 once in a
+        million samples.
     """
 
     false_alarms: float = 0.02
@@ -114,6 +129,11 @@ class SourceOptions(NamedTuple):
     quiet: float = 0.5
     flank: float = 1.3
     left_over: float = 0.1
+    clear: float = 2.0
+    curved: float = 0.03
+    tie: float = 25.0
+    least_gof: float = 0.5
+    clear_peak: float = 5.0
 
 
 def eeg_alone(sensors: Sensors) -> bool:

@@ -22,9 +22,10 @@ from .filters import unit_gain
 from .head_error import corrected, field_errors, supported
 from .inputs import check_count
 from .patterns import refine_patterns
-from .response_fit import Placed, ResponseFit
+from .placing import Placed
+from .response_fit import ResponseFit
 from .rivals import best_placing
-from .source_options import SourceOptions, eeg_alone
+from .source_options import SourceOptions
 from .uncertainty import judge_places, scatter_radius
 
 
@@ -143,7 +144,7 @@ def search_sources(
             fit = response.with_another(fit)
     fit, doubts = best_placing(response, fit)
     response.learn_error(fit)
-    sources = place_sources(response, fit.positions, None, first, doubts)
+    sources = place_sources(response, fit.positions, first, doubts)
     return sources._replace(complete=jnp.asarray(complete)), response
 
 
@@ -152,24 +153,17 @@ def most_sources(summary: Summary, options: SourceOptions) -> int:
 
 
 def place_sources(
-    response: ResponseFit, start: Any, other: Any, first: Any = np.inf, doubts: Any = None
+    response: ResponseFit, start: Any, first: Any = np.inf, doubts: Any = None
 ) -> Sources:
-    """Fit dipoles from `start` to the response, or to an `other` (channel, time).
+    """Fit dipoles from `start`, and describe them.
 
     `first` is the evidence that the scan showed for the first source. `doubts` are the least radii.
     """
-    fit = response.again(response.refined(frozen(start), other), other)
+    fit = response.again(response.refined(frozen(start)))
     scene = response.summary, response.sensors, response.head, response.atoms.courses
     doubts = np.zeros(len(start)) if doubts is None else doubts
     evidence = first, response.needed, response.evoked(fit), doubts
-    return _describe(*scene, response.scan.shape, fit, other, *evidence, response.options)
-
-
-def refit_sources(response: ResponseFit, sources: Sources, other: Any) -> Sources:
-    """Fit `sources` to an `other` (channel, time). A part of the response leaves no less doubt."""
-    error = response.options.model_error[eeg_alone(response.sensors)]
-    doubts = np.sqrt(np.maximum(np.asarray(sources.confidence_radius) ** 2 - error**2, 0))
-    return place_sources(response, sources.positions, other, doubts=doubts)
+    return _describe(*scene, response.scan.shape, fit, response.other, *evidence, response.options)
 
 
 def _none(count: int, n_channels: int, status: Status) -> Sources:

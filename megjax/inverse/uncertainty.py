@@ -14,7 +14,6 @@ from .detection import Known
 from .projection import unexplained
 from .source_options import SourceOptions, eeg_alone
 
-POOR_FIT = 0.5  # Below it, what is left out is stronger than what is fitted.
 _QUANTILE = 7.81  # of chi-squared with three degrees of freedom, at 95%
 
 
@@ -43,7 +42,8 @@ def judge_places(
     electric = eeg_alone(sensors)
     too_deep = (depth > options.deepest) & electric
     radius = jnp.hypot(scatter, options.model_error[electric])
-    reliable = ~(on_edge | too_deep) & (radius <= options.widest[electric]) & (gof >= POOR_FIT)
+    fits = (radius <= options.widest[electric]) & (gof >= options.least_gof)
+    reliable = fits & ~(on_edge | too_deep)
     return Trust(on_edge, depth, too_deep, radius, reliable)
 
 

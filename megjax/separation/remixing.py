@@ -30,6 +30,8 @@ class ComponentOptions(NamedTuple):
         The least cosine between the field patterns of two such components. The paper judges by eye.
     tolerance : float
         Of the joint diagonalisation. Beyond this, only components of sensor noise go on turning.
+    moved : float
+        Metres by which the remix may move a source without a caution. It is the model's own error.
     """
 
     deviations: float = 6.0
@@ -39,6 +41,7 @@ class ComponentOptions(NamedTuple):
     carried: float = 0.6
     alike: float = 0.9
     tolerance: float = 1e-5
+    moved: float = 0.01
 
 
 class Kept(NamedTuple):

@@ -14,7 +14,7 @@ from ..inverse.inputs import sensor_weights
 from ..inverse.problem import Orientation
 from ..inverse.residual_noise import residual_noise
 from ..inverse.source_options import SourceOptions
-from ..inverse.uncertainty import POOR_FIT, Trust
+from ..inverse.uncertainty import Trust
 from ..io.averages import open_average, open_covariance
 from ..io.convert import to_mne_dipoles
 from ..io.measurement import check_units, placement_settings, signal_cautions, working_info
@@ -147,7 +147,7 @@ def localize(
     variables = _source_variables(fit, confidence, trust, summary.sizes, times[chosen])
     variables |= _field_variables(field, summary)
     variables |= geometry.place_variables(variables["position"][1])
-    if (gof := variables["gof"][1]) < POOR_FIT:
+    if (gof := variables["gof"][1]) < SourceOptions().least_gof:
         notes.caution(
             f"The sources explain only {gof:.0%} of the field; check the window, the baseline and "
             "the number of sources."

@@ -30,6 +30,14 @@ def test_a_hidden_driver_is_placed_and_explains_the_false_link(analyze):
         assert analyze(raw, **option)["evoked"].values.tolist() == [True, True]
 
 
+def test_a_published_route_calls_no_link_significant_beside_a_hidden_driver(analyze):
+    raw = mj.simulate.recording(links=[], troubles="hidden", **SETUP)[0]
+    result = analyze(raw, route="honest")
+    assert result["p_value"].values[1, 0] <= 0.05 and not result["significant"].any()
+    assert result["rejection"].values[1, 0] == "a source is left out"
+    assert "use the beamformer route" in result.attrs["cautions"]
+
+
 def only_the_first_responds(links):
     raw, truth = mj.simulate.recording(links=links, evoked=0, **SETUP)
     sensors, head = mj.io.sensors_from_info(raw.info), mj.Sphere(truth.attrs["origin"])

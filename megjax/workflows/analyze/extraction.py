@@ -42,7 +42,8 @@ class Extraction(NamedTuple):
     """The filters that give each series, and what is known of its origin.
 
     With several runs `filters` are those of their mean, and each has its own in `in_runs`. The
-    first sources are those `given`. The last `n_others` are modelled, and not shown.
+    first sources are those `given`. The last `n_others` are modelled, and not shown. `doubt` says
+    which series the route itself cannot vouch for, and why.
     """
 
     names: list[str]
@@ -55,6 +56,7 @@ class Extraction(NamedTuple):
     in_runs: tuple[InRun, ...] = ()
     given: Places | None = None
     n_others: int = 0
+    doubt: tuple[np.ndarray, str] | None = None
 
     @property
     def runs(self) -> tuple[InRun, ...]:
@@ -137,9 +139,17 @@ def joined_series(prepared: Prepared, extraction: Extraction, *, responses: bool
         spans=series_timing(prepared).spans,
         noise=noise,
         lowpass=first.instance.info["lowpass"],
-        trusted=None if extraction.sources is None else np.asarray(extraction.sources.reliable),
         earliest=prepared.constants.sources.crossing,
+        **_trust(extraction),
     )
+
+
+def _trust(extraction: Extraction) -> dict[str, Any]:
+    reliable = None if extraction.sources is None else np.asarray(extraction.sources.reliable)
+    if extraction.doubt is None:
+        return {"trusted": reliable}
+    doubted, reason = extraction.doubt
+    return {"trusted": ~doubted if reliable is None else reliable & ~doubted, "doubt": reason}
 
 
 def run_lengths(prepared: Prepared) -> np.ndarray:

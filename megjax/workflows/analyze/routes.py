@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...inverse import add_linked_sources, find_sources, linked_map
+from ...inverse import Sources, add_linked_sources, find_sources, linked_map
 from ...inverse.bands import remixed_filters, sensor_filters
+from ...inverse.remixed import refit_sources, with_whole_fields
 from ...inverse.sensor_pairs import pair_weights, planar_pairs, strongest_pairs
-from ...inverse.sources import refit_sources, search_sources
+from ...inverse.sources import search_sources
 from ...io.places import Places
 from ...numerics import InputError
 from ...numerics.tracing import to_host
@@ -24,8 +25,6 @@ from .extraction import Extraction, filtered, sum_lags
 from .given import at_places
 from .pairs import named_pairs
 from .prepare import Prepared
-
-_MOVED = 0.01  # metres by which a separation may move a source without a caution
 
 
 class RouteOptions(NamedTuple):
@@ -66,6 +65,14 @@ def _found(prepared: Prepared, options: RouteOptions, progress: Progress) -> Ext
     sources = to_host(
         find_sources(prepared.summary, *scene, n_sources=options.n_sources, options=constants)
     )
+    return _with_linked(prepared, sources, options, progress)
+
+
+def _with_linked(
+    prepared: Prepared, sources: Sources, options: RouteOptions, progress: Progress
+) -> Extraction:
+    assert prepared.head is not None
+    scene, constants = (prepared.sensors, prepared.head), prepared.constants.sources
     extraction = filtered(prepared, sources)
     if options.n_sources is not None or not constants.linked:
         return extraction
@@ -151,24 +158,35 @@ def _remixed(
     progress.step("Counting the sources")
     scene = prepared.summary, prepared.sensors, prepared.head
     counted, response = search_sources(*scene, options.n_sources, prepared.constants.sources)
-    check_found(prepared, counted)
+    whole = _with_linked(prepared, counted := to_host(counted), options, progress).sources
+    assert whole is not None
     parts, count = _separate(prepared, options, progress, step), len(counted.positions)
     if int(parts.remix.rank) < count:
         raise InputError(
             f"the evoked components are too few to tell {count} sources apart; use the beamformer "
             "route, other lags, or name more components with --component"
         )
-    sources = to_host(refit_sources(response, counted, parts.remix.response))
+    sources = to_host(refit_sources(response, counted, parts.remix))
+    check_found(prepared, sources)
+    sources = with_whole_fields(sources, whole if len(whole.positions) == count else counted)
     before = np.asarray(counted.positions)
     moved = max(min(math.dist(new, old) for old in before) for new in sources.positions)
-    if moved > _MOVED:
+    if moved > prepared.constants.components.moved:
         progress.caution(
             f"The separation has moved a source {1e3 * moved:.0f} mm from where the whole average "
             "puts it; prefer the beamformer route for this recording."
         )
     best = filtered(prepared, sources)
     filters = remixed_filters(prepared.summary, best.filters, sources.patterns, parts.remix.matrix)
-    return _with_cautions(best._replace(filters=filters, components=parts), progress)
+    extraction = best._replace(filters=filters, components=parts)
+    if len(whole.positions) > count:
+        progress.caution(
+            "A further source leads or follows these, and this route cannot separate it. A path "
+            "through it can pass for a link, so none counts as significant; use the beamformer "
+            "route."
+        )
+        extraction = extraction._replace(doubt=(np.ones(count, bool), "a source is left out"))
+    return _with_cautions(extraction, progress)
 
 
 def _with_cautions(extraction: Extraction, progress: Progress) -> Extraction:
