@@ -60,6 +60,12 @@ class AssessOptions(NamedTuple):
     likely : float
         The leakage ratio from which a link counts in such a path. The link that skips the middle of
         a true chain reached 0.4 in 40 simulations.
+    blocking : bool
+        False says that no series blocks the paths through it, as sensors do not, whose noise is
+        unknown. Where three links' delays add up, the two to one target are then rivals.
+    clearer : float
+        Such a link counts only with so many times its rival's leakage ratio. Between pairs of
+        sensors over a simulated chain, the true link had 1.9 times or more in 12 recordings.
     """
 
     shared: float = 1.25
@@ -74,6 +80,8 @@ class AssessOptions(NamedTuple):
     noisier: tuple[float, float] = (1.5, 2.0)
     unblocked: tuple[float, float] = (0.12, 0.3)
     likely: float = 0.5
+    blocking: bool = True
+    clearer: float = 1.5
 
 
 class Rejection(IntEnum):
@@ -126,13 +134,20 @@ def judge_responses(
     early = jnp.arange(responses.shape[-1]) < earliest - 1e-3
     floors = jnp.concatenate([floors, jnp.where(early, jnp.inf, 0 * floors[:1])])
     verdict = judge_links(responses, resampled, floors, alpha, options.pooling)
-    if noise is None or len(responses) < 3:
+    if (noise is None and options.blocking) or len(responses) < 3:
         return verdict
+    leaks = jnp.zeros((len(responses),) * 3, bool)
+    if noise is not None:
+        others = jnp.maximum(options.unblocked[0], jnp.maximum(noise, noise[:, None]))
+        leaks |= noise[:, None, None] > others
+    if not options.blocking:
+        leaks |= options.clearer * verdict.leakage_ratio.T[..., None] > verdict.leakage_ratio
     # A noisy driver's later link can look like a path through its first target, and fail.
     third = Rejection.THIRD - Rejection.MIXING
     unmixed = jnp.abs(responses) > floors.at[third].set(0).sum(axis=0)
     passed = responses * (unmixed & (verdict.leakage_ratio > options.likely)[..., None])
-    floors = floors.at[third].add(jnp.where(unblocked_paths(passed, noise, options), jnp.inf, 0))
+    paths = unblocked_paths(passed, leaks, options.unblocked[1])
+    floors = floors.at[third].add(jnp.where(paths, jnp.inf, 0))
     return judge_links(responses, resampled, floors, alpha, options.pooling)
 
 
@@ -161,28 +176,24 @@ def leakage_floors(
 
 
 def unblocked_paths(
-    responses: Responses,
-    noise: Float[Array, " source"],
-    options: AssessOptions,
+    responses: Responses, leaks: Bool[Array, "third target source"], share: float
 ) -> Bool[Array, "target source lag"]:
     """Say at which lags a third series that is too noisy to block its paths could make a link.
 
     `responses` are the likely links, and zero elsewhere. A third that drives both series acts at
     the difference of its delays, and one between them at the sum. Noise hides how strong those
-    paths are, but not when they act. `noise` is its least share of each series' spectrum.
+    paths are, but not when they act. `leaks` says which third series to suspect for each link.
     """
-    (least, share), n_lags = options.unblocked, responses.shape[-1]
-    responses = jnp.asarray(responses)
+    responses, n_lags = jnp.asarray(responses), responses.shape[-1]
     spectra = jnp.fft.rfft(responses / magnitude(responses, axis=-1, keepdims=True), 2 * n_lags)
 
     def through(blocked: Array, third: Array) -> tuple[Array, None]:
         others = jnp.stack([spectra[:, third].conj(), spectra[third]])
         paths = jnp.abs(jnp.fft.irfft(spectra[:, third, None] * others[:, None]))
         acts = (paths > share * paths.max(axis=-1, keepdims=True)).any(axis=0)[..., :n_lags]
-        noisiest = noise[third] > jnp.maximum(least, jnp.maximum(noise, noise[:, None]))
-        return blocked | acts & noisiest[..., None], None
+        return blocked | acts & leaks[third, ..., None], None
 
-    found = lax.scan(through, jnp.zeros(responses.shape, bool), jnp.arange(len(noise)))[0]
+    found = lax.scan(through, jnp.zeros(responses.shape, bool), jnp.arange(len(leaks)))[0]
     return _widened(found.astype(responses.dtype)) > 0
 
 

@@ -140,6 +140,7 @@ def joined_series(prepared: Prepared, extraction: Extraction, *, responses: bool
         noise=noise,
         lowpass=first.instance.info["lowpass"],
         earliest=prepared.constants.sources.crossing,
+        of_sensors=extraction.sources is None,
         **_trust(extraction),
     )
 

@@ -31,7 +31,8 @@ class Series(NamedTuple):
     """Stationary series (source, time), good within `spans`, with any known `noise`.
 
     No link of a series that is not `trusted` is significant, nor any before `earliest` seconds;
-    `doubt` says why. `evoked` holds the stimuli and the responses that were taken out.
+    `doubt` says why. `evoked` holds the stimuli and the responses that were taken out. Series
+    `of_sensors` are mixtures of sources, so that none blocks a path.
     """
 
     data: np.ndarray
@@ -44,6 +45,7 @@ class Series(NamedTuple):
     earliest: float = 0.0
     doubt: str = "a source is not reliable"
     evoked: tuple[Timing, np.ndarray] | None = None
+    of_sensors: bool = False
 
 
 class LinkOptions(NamedTuple):
@@ -121,7 +123,9 @@ def begin_couplings(
         alpha=options.alpha,
         seed=options.seed,
         trusted=series.trusted,
-        options=constants.assess,
+        options=constants.assess._replace(blocking=False)
+        if series.of_sensors
+        else constants.assess,
         earliest=series.earliest,
     )
     if series.evoked is None or not count:
