@@ -6,10 +6,11 @@ import gc
 import os
 import platform
 from collections.abc import Callable
-from importlib.metadata import version
 
 import jax
 import numpy as np
+
+from ..numerics.compiler import quick_options
 
 _MALLOC = {"M_ARENA_MAX": (-8, 1), "M_MMAP_MAX": (-4, 0), "M_TRIM_THRESHOLD": (-1, 2**31 - 1)}
 
@@ -19,12 +20,8 @@ def start_quickly() -> None:
     gc.set_threshold(100_000, 50, 100)
     atexit.register(gc.freeze)  # Or the exit would spend a second on collecting JAX's traces.
     jax.config.update("jax_traceback_in_locations_limit", 0)
-    # The older code generator compiles in half the time. Fewer passes of LLVM save another quarter,
-    # and more parts than cores only repeat its work. An unknown flag is fatal to XLA.
-    if version("jaxlib").startswith("0.10."):
-        flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-        parts = f"--xla_cpu_parallel_codegen_split_count={min(32, 2 * (os.cpu_count() or 1))}"
-        os.environ.setdefault("XLA_FLAGS", f"{flags} {parts}")
+    if flags := [f"--{name}={str(value).lower()}" for name, value in quick_options().items()]:
+        os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
 def keep_memory() -> None:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from .compiler import hurried
 from .programs import storable
 
 P = ParamSpec("P")
@@ -43,7 +44,8 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
     """Run a workflow in float64, and leave the caller's settings as they were.
 
     BLAS keeps to one thread meanwhile. JAX does the large products; BLAS sees only small matrices,
-    on which its spinning threads fight JAX's and cost up to ten times the work.
+    on which its spinning threads fight JAX's and cost up to ten times the work. Kernels are
+    compiled in a hurry, since a workflow calls most of them only a few times.
     """
 
     @functools.wraps(function)
@@ -53,7 +55,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
         import scipy.linalg  # noqa: F401
         from threadpoolctl import threadpool_limits
 
-        with jax.enable_x64(True), threadpool_limits(1, "blas"):
+        with jax.enable_x64(True), threadpool_limits(1, "blas"), hurried():
             return function(*args, **kwargs)
 
     return wrapped

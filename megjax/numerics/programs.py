@@ -1,9 +1,10 @@
-"""Compiled kernels kept on disk, under a key that is known without tracing them.
+"""Compiled kernels, kept under a key that is known without tracing them.
 
 JAX's own cache is keyed by the lowered program, so a new process still traces and lowers every
 kernel. That is a third of a command's time. The key here is the kernel's name, its static arguments
 and its arrays' shapes, within a folder for this exact source, these libraries and this processor.
 Code from outside megjax is not in the key, so a call with a foreign class goes past the store.
+Without a folder, the programs that a workflow compiles in a hurry are kept in memory.
 """
 
 import contextlib
@@ -20,7 +21,7 @@ import tempfile
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .backend import on_cpu
+from .compiler import current_options
 from .tracing import is_concrete
 
 _MODES = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable")
@@ -57,11 +59,26 @@ class Store:
         # JAX finds LAPACK's routines when it first lowers one, and a stored program needs them.
         jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
-    def program(self, key: str, build: Callable[[], Any]) -> Callable:
+    def program(self, key: str, lower: Callable[[], Any]) -> Callable:
         if (found := self._loaded.get(key)) is None:
             path = self.folder / _digest(key)
-            found = self._loaded[key] = _read(path) or _written(build(), path)
+            found = self._loaded[key] = _read(path) or _written(_writable(lower()), path)
         return found
+
+
+class Memory:
+    """The programs of a process without a folder.
+
+    A jitted function with compiler options cannot be called inside another, so they are kept here.
+    """
+
+    def __init__(self) -> None:
+        self._loaded: dict[str, Callable] = {}
+
+    def program(self, key: str, lower: Callable[[], Any]) -> Callable:
+        if key not in self._loaded:
+            self._loaded[key] = lower().compile(current_options())
+        return self._loaded[key]
 
 
 _state = _State()
@@ -96,9 +113,11 @@ def use_cache(folder: str | os.PathLike | None = None) -> None:
 
 
 @functools.cache
-def _store(folder: Path) -> Store | None:
+def _store(folder: Path | None = None) -> Store | Memory | None:
     """Open the store at its first use, since that starts JAX's backend."""
-    return Store(folder) if on_cpu() and jax.device_count() == 1 else None
+    if not on_cpu() or jax.device_count() > 1:
+        return None
+    return Store(folder) if folder else Memory()
 
 
 def storable(compiled: Any, static: tuple[str, ...]) -> Callable:
@@ -108,7 +127,7 @@ def storable(compiled: Any, static: tuple[str, ...]) -> Callable:
 
     @functools.wraps(compiled)
     def run(*args: Any, **kwargs: Any) -> Any:
-        wanted = _folder and not _state.tracing and is_concrete(args, kwargs)
+        wanted = (_folder or current_options()) and not _state.tracing and is_concrete(args, kwargs)
         if not wanted or (store := _store(*_folder)) is None:
             return compiled(*args, **kwargs)
         fixed = [(k, value) for k, value in enumerate(args) if k in places]
@@ -118,12 +137,12 @@ def storable(compiled: Any, static: tuple[str, ...]) -> Callable:
         leaves, tree = jax.tree.flatten((arrays, options))
         types = [(x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves)]
         modes = [jax.config.values[mode] for mode in _MODES]
-        key = repr((name, fixed, named, tree, types, modes))
+        key = repr((name, fixed, named, tree, types, modes, current_options()))
         nameless = "<locals>" in key or "<lambda>" in key or " at 0x" in key
         nameless |= any(callable(value) for _, value in fixed + named)
         if nameless or _foreign(tree) or any(jax.config.values[mode] for mode in _DEBUGGING):
             return compiled(*args, **kwargs)
-        return store.program(key, lambda: _built(compiled, args, kwargs))(*arrays, **options)
+        return store.program(key, lambda: _lowered(compiled, args, kwargs))(*arrays, **options)
 
     for method in "trace", "lower", "eval_shape", "clear_cache":
         setattr(run, method, getattr(compiled, method))
@@ -138,24 +157,21 @@ def _foreign(tree: Any) -> bool:
     return not own or any(map(_foreign, tree.children()))
 
 
-def _built(compiled: Any, args: tuple, kwargs: dict) -> Any:
+def _lowered(compiled: Any, args: tuple, kwargs: dict) -> Any:
     _state.tracing = True
     try:
-        lowered = compiled.lower(*args, **kwargs)
-        with _past_the_cache():
-            return lowered.compile()
+        return compiled.lower(*args, **kwargs)
     finally:
         _state.tracing = False
 
 
-@contextlib.contextmanager
-def _past_the_cache() -> Iterator[None]:
-    """A program that JAX's own cache has loaded would be written without its code."""
+def _writable(lowered: Any) -> Any:
+    """Compile past JAX's own cache, whose programs would be written without their code."""
     with _compiling:
         enabled = jax.config.values["jax_enable_compilation_cache"]
         _switch_cache(False)
         try:
-            yield
+            return lowered.compile(current_options())
         finally:
             _switch_cache(enabled)
 

@@ -7,7 +7,10 @@ from unittest import mock
 
 import jax
 import numpy as np
+import pytest
 
+from megjax.numerics import in_float64, kernel, programs
+from megjax.numerics.compiler import quick_options
 from megjax.numerics.programs import _written
 
 SCRIPT = """
@@ -82,3 +85,33 @@ def test_a_program_that_cannot_be_stored_still_runs(tmp_path):
 def test_a_folder_that_cannot_be_written_costs_only_time(tmp_path):
     (tmp_path / "file").touch()
     assert run(tmp_path / "file") == 5
+
+
+@kernel()
+def doubled(x):
+    return 2 * x
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """The options of each compilation ahead of time, in a process that has set nothing."""
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    monkeypatch.setattr(programs, "_folder", [])
+    build = jax.stages.Lowered.compile
+    with mock.patch.object(jax.stages.Lowered, "compile", autospec=True, side_effect=build) as spy:
+        yield lambda: [call.args[1] for call in spy.call_args_list]
+
+
+@pytest.mark.skipif(not quick_options(), reason="no options are known for this release of XLA")
+def test_a_workflow_compiles_a_kernel_once_and_in_a_hurry(compilations):
+    x = np.arange(3.0)
+    workflow = in_float64(lambda: (doubled(x), doubled(x), jax.jit(lambda y: y + doubled(x))(x)))
+    np.testing.assert_array_equal(workflow(), [2 * x, 2 * x, 3 * x])
+    assert compilations() == [quick_options()]
+
+
+def test_a_direct_call_and_a_users_flags_are_left_to_jax(compilations, monkeypatch):
+    np.testing.assert_array_equal(doubled(np.ones(4)), 2)
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
+    np.testing.assert_array_equal(in_float64(doubled)(np.ones(5)), 2)
+    assert compilations() == []
