@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from ..numerics.compiler import quick_options
+from ..numerics.compiler import quick_flags
 
 _MALLOC = {"M_ARENA_MAX": (-8, 1), "M_MMAP_MAX": (-4, 0), "M_TRIM_THRESHOLD": (-1, 2**31 - 1)}
 
@@ -20,8 +20,7 @@ def start_quickly() -> None:
     gc.set_threshold(100_000, 50, 100)
     atexit.register(gc.freeze)  # Or the exit would spend a second on collecting JAX's traces.
     jax.config.update("jax_traceback_in_locations_limit", 0)
-    if flags := [f"--{name}={str(value).lower()}" for name, value in quick_options().items()]:
-        os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+    os.environ.setdefault("XLA_FLAGS", quick_flags())
 
 
 def keep_memory() -> None:

@@ -179,7 +179,7 @@ def assess_links(
     return found._replace(intervals=whole)
 
 
-@kernel("n_lags")
+@kernel("n_lags", brief=True)
 def _describe(model: Model, status: Array, sfreq: float, n_lags: int) -> Assessment:
     responses = impulse_responses(model, n_lags)
     transfer = uniform_frequency_responses(model, 2 ** max(8, int(np.ceil(np.log2(2 * n_lags)))))
@@ -235,7 +235,7 @@ def _reversed(
     return tensor[: 2 * len(tensor) // 3].mT, jnp.asarray(jnp.inf, tensor.dtype), same
 
 
-@kernel("method", "most")
+@kernel("method", "most", brief=True)
 def _paired(
     tensor: Array, loading: Array, order: Array, responses: Array, method: str, most: int
 ) -> Array:
@@ -253,7 +253,7 @@ def _paired(
     return responses.at[pairs[:, :, None], pairs[:, None]].set(lax.map(alone, pairs))
 
 
-@kernel("options")
+@kernel("options", brief=True)
 def _judge(
     untested: Assessment,
     resampled: Array,

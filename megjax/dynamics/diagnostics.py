@@ -58,7 +58,7 @@ def innovation_correlations(
     return tensor / deviation / deviation[:, None]
 
 
-@kernel()
+@kernel(brief=True)
 def whiteness(
     model: Model, measured: Measurement, n_parameters: int
 ) -> tuple[Float[Array, "lag source source"], Float[Array, ""]]:
@@ -95,7 +95,7 @@ class Prediction(NamedTuple):
     error: Float[Array, "target source"]
 
 
-@kernel()
+@kernel(brief=True)
 def predict_waveforms(model: AnyModel, waveforms: Float[ArrayLike, "source time"]) -> Prediction:
     """Pass each source's averaged waveform through its links, from rest.
 

@@ -50,7 +50,7 @@ def _observing(model: Model, rows: Array) -> Model:
     return Model(model.transition, gain, output, innovation_cov)
 
 
-@kernel("return_status")
+@kernel("return_status", brief=True)
 @reports_status
 def granger_causality(model: AnyModel) -> Float[Array, "target source"]:
     """Return the conditional Granger causality of every link, in nats.
@@ -80,7 +80,7 @@ def granger_causality(model: AnyModel) -> Float[Array, "target source"]:
     return lax.map(without, _others(len(scale))).T
 
 
-@kernel()
+@kernel(brief=True)
 def spectral_measures(
     model: AnyModel, frequencies: Float[ArrayLike, " frequency"], *, sfreq: float = 1.0
 ) -> SpectralMeasures:

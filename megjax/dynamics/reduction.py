@@ -36,7 +36,7 @@ class Reduction(NamedTuple):
     status: Int[Array, ""]
 
 
-@kernel()
+@kernel(brief=True)
 def reduce_link(
     transition: Float[ArrayLike, "state state"],
     input: Float[ArrayLike, " state"],

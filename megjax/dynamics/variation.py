@@ -161,7 +161,7 @@ def check_trials(series: Any, timing: Timing, responses: Any) -> None:
         )
 
 
-@kernel("continuous", "order", "options")
+@kernel("continuous", "order", "options", brief=True)
 def _remove_variation(
     series: Any,
     responses: Any,

@@ -111,7 +111,7 @@ def band_filters(
     return _band_filters(summary, sources.positions, sources.patterns, sensors, head, options)
 
 
-@kernel("options")
+@kernel("options", brief=True)
 def _band_filters(
     summary: Summary,
     positions: Array,

@@ -69,7 +69,7 @@ class Active(NamedTuple):
     scatter: Float[Array, " source"]
 
 
-@kernel()
+@kernel(brief=True)
 def known_sources(
     sensors: Sensors, head: Head, positions: Float[Array, "source 3"], used: Bool[Array, " source"]
 ) -> Known:

@@ -85,7 +85,7 @@ def supported(
     return patterns + weight * (refined - patterns)
 
 
-@kernel("options")
+@kernel("options", brief=True)
 def fringes(
     positions: Float[Array, "source 3"],
     active: Active,

@@ -228,7 +228,7 @@ def _lag_layout(summary: Summary, sums: LagSums) -> Layout:
     return Layout(linalg.block_diag(*turns), tuple(runs))
 
 
-@kernel()
+@kernel(brief=True)
 def _unexplained(
     atoms: Atoms,
     positions: Float[Array, "source 3"],

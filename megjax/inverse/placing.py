@@ -108,7 +108,7 @@ def library(arrays: Any) -> Any:
     return np if is_concrete(arrays) else jnp
 
 
-@kernel()
+@kernel(brief=True)
 def _error_to_allow(
     known: Known, columns: Columns, shape: Array, sensors: Sensors, head: Head
 ) -> Array:

@@ -97,7 +97,7 @@ def _against(evidence: Array, chance: Array, first: Any, weakest: float) -> tupl
     return needed, evidence / needed, best / needed, best
 
 
-@kernel("options")
+@kernel("options", brief=True)
 def _error_of_atoms(
     options: SourceOptions,
     known: Known,

@@ -174,7 +174,7 @@ def _none(count: int, n_channels: int, status: Status) -> Sources:
     return Sources(positions, directions, patterns, gof, *doubts, jnp.int_(status), no)
 
 
-@kernel("options")
+@kernel("options", brief=True)
 def _describe(
     summary: Summary,
     sensors: Sensors,

@@ -32,16 +32,23 @@ def quick_options() -> dict[str, Any]:
     }
 
 
+def quick_flags() -> str:
+    """Return the `quick_options` as ``XLA_FLAGS`` takes them."""
+    return " ".join(f"--{name}={str(value).lower()}" for name, value in quick_options().items())
+
+
 @contextlib.contextmanager
 def hurried() -> Iterator[None]:
-    """Have this thread's kernels use the `quick_options`, unless ``XLA_FLAGS`` sets any of them."""
+    """Have this thread's kernels use the `quick_options`, unless a user's flags set any of them."""
     flags, before = os.environ.get("XLA_FLAGS", ""), _state.hurried
-    _state.hurried = not any(name in flags for name in quick_options())
+    _state.hurried = flags == quick_flags() or not any(name in flags for name in quick_options())
     try:
         yield
     finally:
         _state.hurried = before
 
 
-def current_options() -> dict[str, Any]:
-    return quick_options() if _state.hurried else {}
+def current_options(brief: bool = False) -> dict[str, Any]:
+    """In a hurry, a `brief` kernel gets no pass of LLVM, which halves its compilation again."""
+    options = quick_options() if _state.hurried else {}
+    return options | {"xla_backend_optimization_level": 0} if options and brief else options

@@ -30,12 +30,16 @@ def highest_precision(function: Callable[P, R]) -> Callable[P, R]:
     return wrapped
 
 
-def kernel(*static: str) -> Callable[[F], F]:
-    """Compile a function with full-precision products; `static` names its static arguments."""
+def kernel(*static: str, brief: bool = False) -> Callable[[F], F]:
+    """Compile a function with full-precision products; `static` names its static arguments.
+
+    A workflow does not optimise the loops of a `brief` kernel. That suits one whose arrays are
+    small, or whose work is in LAPACK and matrix products.
+    """
 
     def decorate(function: F) -> F:
         compiled = jax.jit(highest_precision(function), static_argnames=static)
-        return cast(F, storable(compiled, static))
+        return cast(F, storable(compiled, static, brief))
 
     return decorate
 

@@ -59,10 +59,10 @@ class Store:
         # JAX finds LAPACK's routines when it first lowers one, and a stored program needs them.
         jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
-    def program(self, key: str, lower: Callable[[], Any]) -> Callable:
+    def program(self, key: str, lower: Callable[[], Any], options: dict) -> Callable:
         if (found := self._loaded.get(key)) is None:
             path = self.folder / _digest(key)
-            found = self._loaded[key] = _read(path) or _written(_writable(lower()), path)
+            found = self._loaded[key] = _read(path) or _written(_writable(lower(), options), path)
         return found
 
 
@@ -75,9 +75,9 @@ class Memory:
     def __init__(self) -> None:
         self._loaded: dict[str, Callable] = {}
 
-    def program(self, key: str, lower: Callable[[], Any]) -> Callable:
+    def program(self, key: str, lower: Callable[[], Any], options: dict) -> Callable:
         if key not in self._loaded:
-            self._loaded[key] = lower().compile(current_options())
+            self._loaded[key] = lower().compile(options)
         return self._loaded[key]
 
 
@@ -120,14 +120,15 @@ def _store(folder: Path | None = None) -> Store | Memory | None:
     return Store(folder) if folder else Memory()
 
 
-def storable(compiled: Any, static: tuple[str, ...]) -> Callable:
+def storable(compiled: Any, static: tuple[str, ...], brief: bool) -> Callable:
     """Return a jitted function that takes its programs from the store, while there is one."""
     name = f"{compiled.__module__}.{compiled.__qualname__}"
     places = [k for k, name in enumerate(inspect.signature(compiled).parameters) if name in static]
 
     @functools.wraps(compiled)
     def run(*args: Any, **kwargs: Any) -> Any:
-        wanted = (_folder or current_options()) and not _state.tracing and is_concrete(args, kwargs)
+        hurry = current_options(brief)
+        wanted = (_folder or hurry) and not _state.tracing and is_concrete(args, kwargs)
         if not wanted or (store := _store(*_folder)) is None:
             return compiled(*args, **kwargs)
         fixed = [(k, value) for k, value in enumerate(args) if k in places]
@@ -137,12 +138,14 @@ def storable(compiled: Any, static: tuple[str, ...]) -> Callable:
         leaves, tree = jax.tree.flatten((arrays, options))
         types = [(x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves)]
         modes = [jax.config.values[mode] for mode in _MODES]
-        key = repr((name, fixed, named, tree, types, modes, current_options()))
+        key = repr((name, fixed, named, tree, types, modes, hurry))
         nameless = "<locals>" in key or "<lambda>" in key or " at 0x" in key
         nameless |= any(callable(value) for _, value in fixed + named)
         if nameless or _foreign(tree) or any(jax.config.values[mode] for mode in _DEBUGGING):
             return compiled(*args, **kwargs)
-        return store.program(key, lambda: _lowered(compiled, args, kwargs))(*arrays, **options)
+        return store.program(key, lambda: _lowered(compiled, args, kwargs), hurry)(
+            *arrays, **options
+        )
 
     for method in "trace", "lower", "eval_shape", "clear_cache":
         setattr(run, method, getattr(compiled, method))
@@ -165,13 +168,13 @@ def _lowered(compiled: Any, args: tuple, kwargs: dict) -> Any:
         _state.tracing = False
 
 
-def _writable(lowered: Any) -> Any:
+def _writable(lowered: Any, options: dict) -> Any:
     """Compile past JAX's own cache, whose programs would be written without their code."""
     with _compiling:
         enabled = jax.config.values["jax_enable_compilation_cache"]
         _switch_cache(False)
         try:
-            return lowered.compile(current_options())
+            return lowered.compile(options)
         finally:
             _switch_cache(enabled)
 

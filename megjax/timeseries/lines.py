@@ -36,7 +36,7 @@ def block_power(
     return jnp.abs(jnp.fft.rfft(steps * jnp.hanning(data.shape[1]))) ** 2
 
 
-@kernel("most")
+@kernel("most", brief=True)
 def find_lines(
     spectra: Float[Array, "2 channel bin"],
     sfreq: float,

@@ -209,7 +209,7 @@ def summarize(statistics: EvokedStatistics | Summary, n_channels: int) -> Summar
     return statistics if isinstance(statistics, Summary) else _summarize(statistics)
 
 
-@kernel()
+@kernel(brief=True)
 def _summarize(statistics: EvokedStatistics) -> Summary:
     plan, groups = statistics.evoked.plan, statistics.groups.mT
     parts = statistics.average + len(groups) * statistics.evoked.solve(groups - groups.mean(axis=0))

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from megjax.numerics import in_float64, kernel, programs
-from megjax.numerics.compiler import quick_options
+from megjax.numerics.compiler import quick_flags, quick_options
 from megjax.numerics.programs import _written
 
 SCRIPT = """
@@ -92,6 +92,11 @@ def doubled(x):
     return 2 * x
 
 
+@kernel(brief=True)
+def halved(x):
+    return x / 2
+
+
 @pytest.fixture
 def compilations(monkeypatch):
     """The options of each compilation ahead of time, in a process that has set nothing."""
@@ -108,6 +113,15 @@ def test_a_workflow_compiles_a_kernel_once_and_in_a_hurry(compilations):
     workflow = in_float64(lambda: (doubled(x), doubled(x), jax.jit(lambda y: y + doubled(x))(x)))
     np.testing.assert_array_equal(workflow(), [2 * x, 2 * x, 3 * x])
     assert compilations() == [quick_options()]
+
+
+@pytest.mark.skipif(not quick_options(), reason="no options are known for this release of XLA")
+@pytest.mark.parametrize("size, flags", [(2, ""), (3, quick_flags())], ids=["Python", "command"])
+def test_a_workflow_does_not_optimise_a_brief_kernel(compilations, monkeypatch, size, flags):
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    np.testing.assert_array_equal(in_float64(halved)(np.ones(size)), 0.5)
+    np.testing.assert_array_equal(halved(np.ones(size)), 0.5)
+    assert compilations() == [quick_options() | {"xla_backend_optimization_level": 0}]
 
 
 def test_a_direct_call_and_a_users_flags_are_left_to_jax(compilations, monkeypatch):
