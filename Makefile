@@ -6,7 +6,7 @@ QUICK := tests/timeseries tests/separation tests/forward/test_gain.py tests/dyna
 NOTEBOOKS ?= $(wildcard notebooks/*.ipynb notebooks/posters/*.ipynb)
 EACH := printf '%s\n' $(NOTEBOOKS) | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2
 
-.PHONY: demo test quick lint notebooks figures docs benchmarks oldest newest
+.PHONY: demo test quick lint notebooks figures docs benchmarks validate validate-quick oldest newest
 
 demo: $(VENV)/.run
 	$(BIN)/megjax demo --out demo-output --overwrite
@@ -35,6 +35,13 @@ docs: $(VENV)/.dev
 
 benchmarks: $(VENV)/.dev
 	$(BIN)/python -m benchmarks --out benchmark-report.txt
+
+# Both resume where they stopped. ROWS may hold patterns, such as 'cortex-*'.
+validate: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.validate $(ROWS:%='%')
+
+validate-quick: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.validate --quick $(ROWS:%='%')
 
 # The demo in a new environment, with exactly the lower bounds of pyproject.toml or the latest releases.
 oldest: PINS = $(shell sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml)

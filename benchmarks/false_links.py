@@ -1,9 +1,8 @@
-"""Ordinary series that invite a false link: ``python -m benchmarks.false_links FIRST RUNS [ROW]``.
+"""Ordinary series that invite a false link.
 
 Each row is a function of a seed, which returns the arguments of `connect` and the true links.
 """
 
-import sys
 import warnings
 
 import mne
@@ -94,18 +93,3 @@ def run(row, seed):
     given, truth = row(seed)
     with warnings.catch_warnings(action="ignore"):
         return mj.connect(**given, sfreq=SFREQ, n_resamples=200, progress=False), truth
-
-
-def main(first, count, names):
-    print("| series | runs | with a false link | with every true link |\n|---|---|---|---|")
-    for name in names or ROWS:
-        false = whole = 0
-        for seed in range(first, first + count):
-            result, truth = run(ROWS[name], seed)
-            false += result["significant"].values[~truth].any()
-            whole += result["significant"].values[truth].all()
-        print(f"| `{name}` | {count} | {false} | {whole if truth.any() else ''} |", flush=True)
-
-
-if __name__ == "__main__":
-    main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3:])

@@ -1,10 +1,4 @@
-"""Runs, rest and conditions on simulations: ``python -m benchmarks.studies SEED COUNT [ROW]...``.
-
-It prints the tables of docs/studies.md, with a line for each run on standard error.
-"""
-
-import sys
-import warnings
+"""Runs, rest and conditions on simulations. Each row is a function of a seed."""
 
 import numpy as np
 
@@ -54,7 +48,7 @@ def runs(seed):
         raw.info["bads"] = [raw.ch_names[row]]
     result = mj.analyze(raws, progress=False)
     gaps = np.linalg.norm(result["position"].values[:, None] - person.positions, axis=-1)
-    return _links(result, TRUE) | {"mm": 1e3 * gaps.min(axis=0).max()}
+    return _links(result, TRUE) | {"worst mm": 1e3 * gaps.min(axis=0).max()}
 
 
 def rest(seed, off=0.0, links=LINKS, n_sources=2, empty=False):
@@ -106,20 +100,3 @@ ROWS = {
     "rest-driven": lambda seed: rest(seed, 0.005, DRIVEN, 3),
     **{row: lambda seed, row=row: conditions(seed, row) for row in CONDITIONS},
 }
-
-
-def main(first, count, *rows):
-    warnings.simplefilter("ignore")
-    for row in rows or ROWS:
-        outcomes = []
-        for seed in range(int(first), int(first) + int(count)):
-            outcomes.append({name: float(x) for name, x in ROWS[row](seed).items()})
-            print(row, seed, outcomes[-1], file=sys.stderr, flush=True)
-        names = dict.fromkeys(name for one in outcomes for name in one)
-        columns = {name: [one.get(name, 0) for one in outcomes] for name in names}
-        totals = (f"{x}: {max(y) if x == 'mm' else sum(y):.3g}" for x, y in columns.items())
-        print(f"{row}, {count} runs;", ", ".join(totals), flush=True)
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])

@@ -1,14 +1,8 @@
-"""`analyze`, with no option, on simulated recordings with the troubles of measured MEG.
+"""`analyze`, with no option, on megjax's own simulations of the troubles of measured MEG.
 
-``python -m benchmarks.validation FIRST_SEED SEEDS [ROW ...]`` prints the table in Markdown, and
-each run's outcome on standard error. ``docs/simulation.md`` explains the rows and the columns.
+``docs/simulation.md`` explains the rows.
 """
 
-import argparse
-import multiprocessing
-import sys
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +10,9 @@ import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
 import megjax as mj
-from megjax.cli import process
 from megjax.workflows.simulate.troubles import NAMES
 
 SAME = 0.02  # metres within which a source that was found stands for a true one
-SEEDS_A_PROCESS = 5  # Compiled code is never unmapped, and Linux limits a process's maps.
 CHAIN = {
     "system": "neuromag",
     "n_channels": None,
@@ -46,10 +38,6 @@ ROWS = {
     "opm": {"system": "opm", "troubles": {"room": 20}},
     "no-response": {"evoked": 0.0, "troubles": "everyday"},
 }
-COLUMNS = (
-    *("recording", "runs", "right count", "worst position (mm)", "exactly the true links"),
-    *("with a false link", "`reliable`", "worst `reliable` (mm)", "within the radius"),
-)
 
 
 class Outcome(NamedTuple):
@@ -108,69 +96,20 @@ def with_driver(truth):
     )
 
 
-def table_row(name, outcomes):
-    runs = Outcome(*np.array(outcomes, float).T)
-
-    def worst(errors):
-        return "" if np.isnan(errors).all() else f"{1e3 * np.nanmax(errors):.1f}"
-
-    def share(counts):
-        return f"{counts.sum() / runs.n_true.sum():.0%}" if runs.n_true.any() else ""
-
-    cells = (
-        *(f"`{name}`", len(outcomes), np.sum(runs.n_found == runs.n_true), worst(runs.worst)),
-        *(np.count_nonzero(runs.exact), np.count_nonzero(runs.false_links), share(runs.reliable)),
-        *(worst(runs.worst_reliable), share(runs.held)),
-    )
-    return f"| {' | '.join(map(str, cells))} |"
-
-
 def run(name, seed):
     raw, truth = mj.simulate.recording(seed=seed, **ROWS[name])
     given = mj.simulate.mri(truth) if name == "chain-skull" else {}
     try:
-        with warnings.catch_warnings(action="ignore"):
-            result = mj.analyze(raw, progress=False, **given)
-        said = result.attrs["cautions"].replace("\n", " ")
-    except mj.InputError as error:
-        result, said = None, f"Refused: {error}"
-    outcome = judge(result, with_driver(truth), ROWS[name].get("evoked") != 0)
-    print(
-        f"{name}, seed {seed}: {outcome.n_found} sources for {outcome.n_true}, "
-        f"{1e3 * outcome.worst:.1f} mm, {'exact' if outcome.exact else 'wrong'} links, "
-        f"{outcome.false_links} false. {said}",
-        file=sys.stderr,
-    )
-    return outcome
-
-
-def run_seeds(name, seeds):
-    process.start_quickly()
-    mj.use_cache()
-    return [run(name, seed) for seed in seeds]
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("first_seed", type=int)
-    parser.add_argument("seeds", type=int)
-    parser.add_argument("rows", nargs="*", help=f"any of {', '.join(ROWS)}; by default all")
-    given = parser.parse_args()
-    if unknown := [name for name in given.rows if name not in ROWS]:
-        parser.error(f"there is no row {unknown[0]!r}; choose from {', '.join(ROWS)}")
-    if given.first_seed < 0 or given.seeds < 1:
-        parser.error("give a first seed of 0 or more, and at least one seed")
-    seeds, everything = range(given.first_seed, given.first_seed + given.seeds), []
-    print(f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|", flush=True)
-    for name in given.rows or ROWS:
-        outcomes = []
-        for start in range(0, len(seeds), SEEDS_A_PROCESS):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                outcomes += pool.submit(run_seeds, name, seeds[start:][:SEEDS_A_PROCESS]).result()
-        print(table_row(name, outcomes), flush=True)
-        everything += outcomes
-    print(table_row("all", everything))
-
-
-if __name__ == "__main__":
-    main()
+        result = mj.analyze(raw, progress=False, **given)
+    except mj.InputError:
+        result = None
+    found = judge(result, with_driver(truth), ROWS[name].get("evoked") != 0)
+    return {
+        "right count": found.n_found == found.n_true,
+        "worst mm": 1e3 * found.worst,
+        "exact": found.exact,
+        "false link": found.false_links > 0,
+        "sources": found.n_true,
+        "reliable": found.reliable,
+        "within radius": found.held,
+    }

@@ -1,6 +1,6 @@
 """State-space models of time series, and the directed links that follow from them."""
 
-from .assessment import Assessment, assess_links
+from .assessment import Assessment, AssessOptions, assess_links
 from .between import Control, control_links
 from .comparison import CompareOptions, Comparison, Estimate, Features, compare_links
 from .diagnostics import Prediction, innovation_correlations, predict_waveforms
@@ -10,12 +10,12 @@ from .intervals import Intervals
 from .measurement import MeasureOptions, measure_correlations, measure_series
 from .measures import SpectralMeasures, granger_causality, spectral_measures
 from .model import Identification, Measurement, Model, var_model
+from .network import Network, NetworkOptions, Peaks, Rejection, fit_network, remove_other_tissue
 from .noise import remove_noise, white_noise
 from .people import Difference, GroupLinks, compare_people, group_links
 from .reduction import Reduction, reduce_link
 from .resampling import bootstrap
 from .riccati import RiccatiSolution, solve_riccati
-from .significance import AssessOptions, Rejection
 from .variation import Variation, VariationOptions, remove_variation
 
 __all__ = [
@@ -34,6 +34,9 @@ __all__ = [
     "MeasureOptions",
     "Measurement",
     "Model",
+    "Network",
+    "NetworkOptions",
+    "Peaks",
     "Prediction",
     "Reduction",
     "Rejection",
@@ -48,6 +51,7 @@ __all__ = [
     "control_links",
     "delays",
     "feedback_links",
+    "fit_network",
     "frequency_responses",
     "granger_causality",
     "group_links",
@@ -60,6 +64,7 @@ __all__ = [
     "predict_waveforms",
     "reduce_link",
     "remove_noise",
+    "remove_other_tissue",
     "remove_variation",
     "solve_riccati",
     "spectral_measures",

@@ -20,7 +20,7 @@ from ..timeseries.spans import NEVER
 from .assessment import Assessment
 from .feedback import off_diagonal
 from .identification import LOADING
-from .significance import Rejection
+from .network import Rejection
 from .variation import VariationOptions, check_trials
 
 _STRETCHES = 20  # of the recording, whose scatter gives the errors

@@ -1,24 +1,31 @@
-"""Do the links differ between conditions, by more than chance and unequal noise explain?"""
+"""Do the links differ between conditions, by more than the sources' power and the noise explain?
+
+The series fix each link's size: its gain times its sender's power. That power is the series' own
+less the noise, and is free to differ. So gains differ only if they do for every noise that the
+channels allow.
+"""
 
 import itertools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..numerics import InputError, Status, kernel, magnitude, safe_divide, safe_sqrt
-from .assessment import check_test, resample_count, shown_lags
-from .feedback import delays, off_diagonal
-from .lobes import lobe_width, lobe_window
+from ..numerics import InputError, Status, kernel, magnitude, safe_divide
+from ..numerics.padding import padded_length, padded_to
+from ..numerics.tracing import frozen
+from ..timeseries.spans import NEVER, as_spans, spaced
+from .assessment import shown_lags
+from .inputs import check_test
 from .model import Measurement
-from .regression import Regressions, condition_samples, regress_conditions
-from .significance import AssessOptions, Verdict, judge_responses
+from .network import Network, NetworkOptions, fit_network
+from .network.conditions import Conditions, fit_conditions, observe_conditions
+from .network.sizes import Z95
+from .noise import noise_bounds
 
-_Z = 1.96  # standard errors in half a 95% band
-_SHIFTS = 4  # lags to each side, within which a resample's peak is sought
+_FEWEST_FRAMES = 8  # times a frame's samples, in each condition
 
 
 class CompareOptions(NamedTuple):
@@ -26,10 +33,9 @@ class CompareOptions(NamedTuple):
 
     Attributes
     ----------
-    noise : (float, float)
-        The least and the greatest factor by which the estimate of the noise may be wrong. A
-        difference must hold for both. In simulated recordings the gains fall as if it were 1.2 to
-        1.8, and less of a change shows where the conditions take turns.
+    level_error : (float, float)
+        The logarithm of a condition's noise over the mean is known to the first of these, plus the
+        second times itself: the channels show the noise round a source, and not in its series.
     share : float
         A gain or a response must differ by more than this share of the larger one. Enough data
         would otherwise make a difference of the model's own error. It is a judgement.
@@ -37,7 +43,7 @@ class CompareOptions(NamedTuple):
         The same for a delay, in seconds.
     """
 
-    noise: tuple[float, float] = (0.6, 2.0)
+    level_error: tuple[float, float] = (0.025, 0.3)
     share: float = 0.05
     delay: float = 0.0005
 
@@ -53,7 +59,7 @@ class Estimate(NamedTuple):
 class Features(NamedTuple):
     """Something for each of three descriptions of a link.
 
-    `gain` is the area of the response about its peak, and `delay` is in seconds.
+    `gain` is as in `Network`, and `delay` is in seconds.
     """
 
     gain: Any
@@ -69,18 +75,22 @@ class Comparison(NamedTuple):
     Attributes
     ----------
     links : Features of Estimate, each (condition, target, source) and the response's lag
-        A gain is positive in the condition where the link is strongest, so that more is stronger. A
-        delay is NaN where the condition does not have the link.
+        A gain is positive where it has the sign of all conditions together. Its band allows for
+        the noise, and a response's band is one of its shape. A delay is NaN where the condition
+        does not have the link.
     significant, p_value : (condition, target, source)
-        The test of `assess_links`, corrected across conditions too.
+        The link is significant in all conditions together, and its size is not zero in this one.
     differences : Features of Estimate, each (contrast, target, source) and the response's lag
-        Their bands also allow for the error of the noise's estimate.
     difference_p_values : Features, each (contrast, target, source)
-        Corrected across links, contrasts, lags and the three features. They are NaN where neither
-        condition has the link, and for a delay unless both have.
+        Corrected across links, contrasts, lags and the three features. That of the response is of
+        its shape. They are NaN where neither condition has the link, for a delay and a response
+        unless both have, and for a gain if the noise is not known.
     different : (target, source)
         Any of those is at most `alpha`.
     status : ()
+    gain_range : (2, 2, condition, target, source)
+        The gains if the noise is the least or the most that the channels allow, and the condition's
+        own level of it too.
     """
 
     links: Features
@@ -90,6 +100,7 @@ class Comparison(NamedTuple):
     difference_p_values: Features
     different: Bool[Array, "target source"]
     status: Int[Array, ""]
+    gain_range: Float[Array, "2 2 condition target source"]
 
 
 def contrasts(n_conditions: int) -> tuple[np.ndarray, np.ndarray]:
@@ -98,16 +109,10 @@ def contrasts(n_conditions: int) -> tuple[np.ndarray, np.ndarray]:
     return earlier, later
 
 
-def check_comparison(n_resamples: int | None, alpha: float, n_conditions: int) -> int:
-    """Return the number of resamples, which must resolve the level after its corrections."""
+def check_comparison(n_resamples: int | None, alpha: float) -> None:
     check_test(n_resamples, alpha)
-    fewest = int(np.ceil(max(len(Features._fields), n_conditions) / alpha))
-    if n_resamples is not None and n_resamples < fewest:
-        raise InputError(
-            f"{n_resamples} resamples cannot compare {n_conditions} conditions at the level "
-            f"{alpha:g}; ask for {fewest} or more"
-        )
-    return fewest
+    if n_resamples == 0:
+        raise InputError("links that are not tested cannot be compared; leave out --resamples 0")
 
 
 def compare_links(
@@ -122,12 +127,14 @@ def compare_links(
     trusted: Bool[ArrayLike, "*target source"] | None = None,
     earliest: float = 0.0,
     options: CompareOptions = CompareOptions(),
-    assess_options: AssessOptions = AssessOptions(),
+    network: Network | None = None,
+    network_options: NetworkOptions = NetworkOptions(),
 ) -> Comparison:
     """Estimate the links in each condition, and test their differences.
 
-    Noise in a source weakens its links. So the conditions are first given the same ratio of noise
-    to signal, as far as `remove_noise` was told of the noise.
+    The network of all conditions together is fitted again to each. The sources' power may differ
+    freely, and the noise as far as `levels` say. Gains are compared only if `remove_noise` was told
+    of the noise, since series alone cannot tell a change of gain from one of noise.
 
     Parameters
     ----------
@@ -142,8 +149,10 @@ def compare_links(
         default the conditions have the same noise, whatever their signal.
     trusted : (source,) or (target, source) booleans, optional
         The series, or the links, that may be significant.
-    n_resamples, alpha, seed, earliest, assess_options
-        As for `assess_links`.
+    network : Network, optional
+        Of the same measurement. By default it is fitted here.
+    n_resamples, alpha, seed, earliest, network_options
+        As for `fit_network`, of which the last are the `options`.
     options : CompareOptions
 
     Returns
@@ -153,8 +162,8 @@ def compare_links(
     """
     if not isinstance(measured, Measurement) or measured.series is None:
         raise InputError("conditions are compared on the series; pass the result of measure_series")
+    check_comparison(n_resamples, alpha)
     samples, n = condition_samples(measured, conditions, spans), len(measured.series)
-    fewest = check_comparison(n_resamples, alpha, len(samples))
     if n < 2 or (trusted is not None and np.shape(trusted) not in ((n,), (n, n))):
         raise InputError("a link needs two series, and trusted a value for each series or link")
     if levels is not None and (
@@ -165,121 +174,138 @@ def compare_links(
             f"levels has shape {np.shape(levels)}; pass (condition, band, source), for the noise "
             "that remove_noise was given"
         )
-    count = n_resamples or max(resample_count(None, n, alpha), 2 * fewest)
-    shapes = (1.0, *options.noise), count, shown_lags(measured)
-    found = regress_conditions(measured, samples, levels, seed, *shapes)
-    trust = np.ones(n, bool) if trusted is None else trusted
-    limits = measured.sfreq, earliest, measured.blur, alpha
-    return _compare(found, trust, *limits, options, assess_options)
+    if network is None:
+        tests: Any = {"n_resamples": n_resamples, "alpha": alpha, "seed": seed}
+        network = fit_network(measured, earliest=earliest, options=network_options, **tests)
+    n_frequencies = network.fits.observed.power.shape[1]
+    if (counts := samples.sum(axis=1)).min() < (fewest := _FEWEST_FRAMES * 2 * (n_frequencies + 1)):
+        raise InputError(
+            f"condition {counts.argmin() + 1} has {counts.min() / measured.sfreq:.3g} s of usable "
+            f"samples, and needs {fewest / measured.sfreq:.3g}; give more trials or a longer window"
+        )
+    observed = observe_conditions(frozen(measured), samples, frozen(levels), n_frequencies)
+    found = fit_conditions(network.fits, observed, network_options)
+    trust = jnp.ones(n, bool) if trusted is None else jnp.asarray(trusted)
+    linked = network.significant & (trust if trust.ndim == 2 else trust & trust[:, None])
+    limits = measured.sfreq, alpha, shown_lags(measured), measured.noise is not None
+    return _compare(found, linked, frozen(network.p_value), *limits, options)
 
 
-@kernel("options", "assess")
+def condition_samples(
+    measured: Measurement, conditions: ArrayLike, spans: Any
+) -> Bool[np.ndarray, "condition time"]:
+    """Say which places of ``measured.series`` each condition has."""
+    numbers = np.asarray(conditions)
+    if numbers.ndim != 1 or numbers.dtype.kind not in "iu" or numbers.max(initial=0) < 1:
+        raise InputError(
+            "conditions must number the condition of each sample from 0, with -1 for none; pass "
+            "at least two"
+        )
+    assert measured.series is not None
+    n, length = measured.series.shape
+    samples = spaced(as_spans(spans, len(numbers)), measured.gap)[: -measured.gap]
+    if length not in (len(samples), padded_length(len(samples), n)):
+        raise InputError("conditions or spans do not fit the series; pass those of measure_series")
+    placed = np.where(samples < NEVER, numbers[samples * (samples < NEVER)].astype(int), -1)
+    return padded_to(placed, length, -1) == np.arange(numbers.max() + 1)[:, None]
+
+
+def _chance(excess: Array, error: Array, n_tests: Any) -> Array:
+    """Return the chance of such an excess to either side, in any of so many tests."""
+    return jnp.minimum(1, 2 * n_tests * ndtr(-safe_divide(excess, error)))
+
+
+def _sender_powers(found: Conditions, known: bool, options: CompareOptions) -> tuple[Array, Array]:
+    """Return each sender's likeliest power, and its powers for the `gain_range`."""
+    least = jnp.maximum(found.least, 1e-3 * found.power)
+    if not known:
+        return found.power, jnp.stack([jnp.stack([x, x]) for x in (found.power, least)])
+    leeway = options.level_error[0] + options.level_error[1] * jnp.abs(jnp.log(found.level + 1e-3))
+    levels = found.level * jnp.exp(jnp.stack([-leeway, leeway]))
+    noises = jnp.stack(noise_bounds(found.noise))[:, None, None] * levels
+    likeliest = found.power - found.noise * found.level
+    return jnp.maximum(likeliest, least), jnp.maximum(found.power - noises, least)
+
+
+def _gain_differences(gains: Array, errors: Array, share: float) -> tuple[Array, Array, Array]:
+    """Return the ends of each contrast's band, and its least excess in standard errors.
+
+    The noise's size is common to two conditions, and their levels may err in opposite ways.
+    """
+    earlier, later = contrasts(gains.shape[2])
+    first, second = gains[:, ::-1][:, :, earlier], gains[:, :, later]
+    unit = magnitude(errors, axis=(0, 1, 2))
+    error = unit * jnp.hypot(errors[:, ::-1][:, :, earlier] / unit, errors[:, :, later] / unit)
+    change, margin = second - first, share * jnp.maximum(jnp.abs(first), jnp.abs(second))
+    rises, falls = (safe_divide(x - margin, error).min(axis=(0, 1)) for x in (change, -change))
+    low, high = (change - Z95 * error).min(axis=(0, 1)), (change + Z95 * error).max(axis=(0, 1))
+    return low, high, jnp.maximum(rises, falls)
+
+
+@kernel("n_lags", "known", brief=True)
 def _compare(
-    found: Regressions,
-    trusted: Any,
+    found: Conditions,
+    linked: Array,
+    linked_p_value: Array,
     sfreq: float,
-    earliest: float,
-    blur: Any,
     alpha: float,
+    n_lags: int,
+    known: bool,
     options: CompareOptions,
-    assess: AssessOptions,
 ) -> Comparison:
-    responses, n_conditions = found.responses[0], len(found.sizes)
+    (size, delay, shape), (size_error, delay_error, shape_error) = found.values, found.errors
+    earlier, later = contrasts(len(size))
+    n_links = jnp.maximum(linked.sum(), 1)
+    p_value = jnp.maximum(linked_p_value, _chance(jnp.abs(size), size_error, n_links * len(size)))
+    has = linked & (p_value <= alpha)
+    either, both = has[earlier] | has[later], has[earlier] & has[later]
+    n_tests = n_links * len(earlier) * len(Features._fields)
 
-    def judged(condition: tuple) -> Verdict:
-        limits: Any = earliest * sfreq, blur, alpha / n_conditions, assess
-        return judge_responses(*condition, *limits)
+    def banded(value: Array, error: Array) -> Estimate:
+        return Estimate(value, value - Z95 * error, value + Z95 * error)
 
-    verdict = lax.map(judged, (responses, found.resampled.swapaxes(0, 1), *found[2:]))
-    trusted = jnp.asarray(trusted)
-    p_value = jnp.minimum(1, n_conditions * verdict.p_value)
-    has = (p_value <= alpha) & (trusted if trusted.ndim == 2 else trusted & trusted[:, None])
-    real = has[..., None] & ~verdict.leaky
-    variants, resampled = _features(found, has, real, sfreq)
+    def change(value: Array, error: Array) -> tuple[Array, Array]:
+        return value[later] - value[earlier], jnp.hypot(error[later], error[earlier])
 
-    earlier, later = contrasts(n_conditions)
-    either = has[earlier] | has[later]
-    tested = either[..., None], (has[earlier] & has[later])[..., None], real[earlier] | real[later]
-    links, differences, p_values = [], [], []
-    for name, values, draws, where in zip(
-        Features._fields, variants, resampled, tested, strict=True
-    ):
-        deviations = draws - values[0]
-        spread = _Z * _spread(deviations, 0)
-        links.append(Estimate(values[0], values[0] - spread, values[0] + spread))
-        changes, moves = (x[:, later] - x[:, earlier] for x in (values, deviations))
-        spread = _Z * _spread(moves, 0)
-        differences.append(Estimate(changes[0], changes.min(0) - spread, changes.max(0) + spread))
-        sizes = jnp.abs(values[0]).max(axis=-1, keepdims=True)
-        margin = options.share * jnp.maximum(sizes[earlier], sizes[later])
-        excess = jnp.maximum(changes.min(0), -changes.max(0))
-        excess -= options.delay if name == "delay" else margin
-        p_values.append(_corrected(excess, jnp.nan_to_num(moves), where, assess.pooling))
+    likeliest, powers = _sender_powers(found, known, options)
+    gain, gains, errors = (
+        safe_divide(size, likeliest),
+        safe_divide(size, powers),
+        safe_divide(size_error, powers),
+    )
+    ends = (gains - Z95 * errors).min(axis=(0, 1)), (gains + Z95 * errors).max(axis=(0, 1))
+    low, high, excess = _gain_differences(gains, errors, options.share)
+    gain_p = jnp.where(either & known, _chance(excess, jnp.ones(()), n_tests), jnp.nan)
 
-    def shaped(three: list[Estimate]) -> Features:
-        gain, delay = jax.tree.map(lambda x: x[..., 0], three[:2])
-        return Features(gain, delay, three[2])
+    delay, delay_error = (jnp.where(has, x / sfreq, jnp.nan) for x in (delay, delay_error))
+    shift, shift_error = change(delay, delay_error)
+    delay_p = _chance(jnp.abs(shift) - options.delay, shift_error, n_tests)
 
-    finite = jnp.isfinite(found.responses).all() & jnp.isfinite(found.resampled).all()
+    shape, shape_error = (
+        jnp.pad(x, ((0, 0), (0, 0), (0, 0), (0, n_lags)))[..., :n_lags]
+        for x in (shape, shape_error)
+    )
+    moved, moved_error = change(shape, shape_error)
+    height = jnp.abs(shape).max(axis=-1, keepdims=True)
+    margin = options.share * jnp.maximum(height[earlier], height[later])
+    # An error of first order vanishes at some lags, where the true one does not.
+    worst = moved_error.max(axis=-1, keepdims=True)
+    shape_p = _chance(jnp.abs(moved) - margin, worst, n_tests * n_lags).min(axis=-1)
+    response = gain[..., None] * shape, jnp.abs(gain[..., None]) * shape_error
+
+    p_values = Features(gain_p, *(jnp.where(both, x, jnp.nan) for x in (delay_p, shape_p)))
+    finite = jnp.isfinite(size).all() & jnp.isfinite(size_error).all()
     return Comparison(
-        shaped(links),
+        Features(Estimate(gain, *ends), banded(delay, delay_error), banded(*response)),
         has & finite,
         jnp.where(finite, p_value, jnp.nan),
-        shaped(differences),
-        Features(*p_values),
+        Features(
+            Estimate(gain[later] - gain[earlier], low, high),
+            banded(shift, shift_error),
+            banded(*change(*response)),
+        ),
+        p_values,
         (jnp.stack(p_values) <= alpha).any(axis=(0, 1)) & finite,
         jnp.where(finite, Status.OK, Status.NOT_FINITE).astype(int),
+        gains,
     )
-
-
-def _features(found: Regressions, has: Array, real: Array, sfreq: float) -> tuple[Features, ...]:
-    """Return the features for each factor and each resample, all with a last axis.
-
-    The strongest condition's response is the template. Another's delay is the shift at which it
-    matches best, which does not hop between two peaks as the highest lag may.
-    """
-    responses = found.responses[0]
-    lags, unit = np.arange(responses.shape[-1]), magnitude(responses, (0, -1), keepdims=True)
-    clear = responses / unit * jnp.where(has.any(axis=0)[..., None], real, True)
-    strongest = jnp.abs(clear).max(axis=-1, keepdims=True).argmax(axis=0, keepdims=True)
-    template = jnp.take_along_axis(clear, strongest, axis=0)
-    spectra = jnp.fft.rfft(clear, 2 * len(lags)) * jnp.fft.rfft(template, 2 * len(lags)).conj()
-    rough = jnp.abs(jnp.roll(jnp.fft.irfft(spectra), len(lags), -1)).argmax(-1) - len(lags)
-    rough = jnp.where(has, rough, 0)
-    places = -rough[..., None, None] + lags - np.arange(-_SHIFTS, _SHIFTS + 1)[:, None]
-    places = jnp.where(places < 0, len(lags), places)
-    shifted = jnp.take_along_axis(template[..., None, :], places, axis=-1, fill_value=0)
-    signs = jnp.sign(jnp.sum(shifted[..., _SHIFTS, :] * clear, axis=-1, keepdims=True))
-    peak = jnp.nan_to_num(delays(template))
-
-    def lag_of(rows: Array) -> Array:
-        match = signs * jnp.einsum("ctskl,rctsl->rctsk", shifted, rows / unit)
-        return peak + rough - _SHIFTS + delays(jnp.maximum(match, 0))
-
-    centres = jnp.where(has, lag_of(responses[None])[0], peak)
-    window = lobe_window(centres, lobe_width(template, peak), len(lags))
-    window *= jnp.sign(jnp.sum(window * template, axis=-1, keepdims=True).sum(axis=0))
-    return tuple(
-        Features(
-            jnp.sum(rows * window, axis=-1, keepdims=True),
-            jnp.where(has, lag_of(rows) / sfreq, jnp.nan)[..., None],
-            rows,
-        )
-        for rows in (found.responses, found.resampled)
-    )
-
-
-def _spread(deviations: Array, pooling: float) -> Array:
-    unit = magnitude(jnp.nan_to_num(deviations), (0, -1), keepdims=True)
-    variance = jnp.mean((deviations / unit) ** 2, axis=0)
-    return unit[0] * safe_sqrt(variance + pooling * variance.mean(axis=-1, keepdims=True))
-
-
-def _corrected(excess: Array, moves: Array, tested: Array, pooling: float) -> Array:
-    """Return the chance that the largest of all standardised `moves` reaches each link's excess."""
-    spread = _spread(moves, pooling * (moves.shape[-1] > 1))
-    links = off_diagonal(moves.shape[-2])[..., None]
-    extremes = safe_divide(jnp.abs(moves) * links, spread).reshape(len(moves), -1).max(axis=1)
-    scores = jnp.where(tested, safe_divide(excess, spread), 0).max(axis=-1, keepdims=True)
-    p_value = (1 + jnp.sum(extremes >= scores, axis=-1)) / (1 + len(moves))
-    return jnp.where(tested.any(axis=-1), jnp.minimum(1, len(Features._fields) * p_value), jnp.nan)

@@ -1,4 +1,4 @@
-"""Checks of series that are to be identified."""
+"""Checks of series that are to be identified, and of the tests that are asked for."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,22 @@ from ..numerics.errors import listed
 
 _FEWEST_BLOCKS = 4
 _BYTES_A_LINK = 2.2e5  # at the peak of a run with 150 series and 200 resamples
+
+
+def check_test(n_resamples: int | None, alpha: float) -> None:
+    if not 0 < alpha < 0.5:
+        raise InputError(f"alpha is {alpha}; give a level such as 0.05")
+    if n_resamples and not 1 / alpha <= n_resamples <= 100_000:
+        raise InputError(
+            f"{n_resamples} resamples cannot test at the level {alpha:g}; ask for "
+            f"{int(np.ceil(1 / alpha))} to 100,000, or 0 for no tests"
+        )
+
+
+def resample_count(n_resamples: int | None, n_series: int, alpha: float) -> int:
+    if n_resamples is not None:
+        return n_resamples
+    return max(1000 if n_series <= 8 else 200, int(np.ceil(2 / alpha)))
 
 
 def check_count(n: int) -> None:

@@ -46,7 +46,6 @@ def intervals(
     fade: float,
     blur: Any,
     noise: NoiseShares | None,
-    noisier: tuple[float, float],
 ) -> Intervals:
     """Return the intervals of the links into `targets`.
 
@@ -59,7 +58,7 @@ def intervals(
     spectra = lax.map(lambda model: uniform_frequency_responses(model, count, targets), models)
     change = _smoothing(spectra, taps[:, :, targets], estimate, targets, clear, fade)
     if noise is not None:
-        change += (spectra + change) * (lost_gain(noise, spectra.shape[-1], *noisier) - 1)
+        change += (spectra + change) * (lost_gain(noise, spectra.shape[-1]) - 1)
     lagged = jnp.fft.irfft(change)[..., : resampled.shape[-1]].at[..., 0].set(0)
     own, n = resampled[:, targets], len(transfer)
     both = [jnp.stack([x, x + more], axis=1) for x, more in ((own, lagged), (spectra, change))]

@@ -9,18 +9,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
+from ..numerics import InputError, as_float, kernel, magnitude, safe_divide
 from ..numerics.scaling import greatest, least
-from ..numerics.tracing import AnyArray, is_concrete
+from ..numerics.tracing import AnyArray
 from ..timeseries.spans import NEVER, as_spans, extent, spaced_like
 from .bandwidth import band_blur
-from .identification import LOADING, check_rows, pooled_correlations, standardise_and_load
+from .identification import LOADING, check_rows, pooled_correlations
 from .inputs import check_length, check_values
 from .line_filter import level_lines
 from .model import Measurement
-from .realisation import add_load, past_covariance
 
 _GAP = 3  # times the blocks: the lags of the correlations, none of which may join two spans
+_ENOUGH = 512  # times the model's memory: the samples beyond which no shape depends on them
 _SEGMENT = 16  # times the model's memory, in the spectrum that shows the bandwidth
 
 
@@ -33,11 +33,7 @@ class MeasureOptions(NamedTuple):
         The model sees so many seconds of the past at first, and at least so many samples. Direct
         links between cortical areas take up to a few tens of milliseconds.
     wider : tuple of float
-        Factors by which that grows if a long autoregression shows links beyond four fifths of it.
-    late_deviations, late_share : float
-        To count, the Wald statistic of those late lags must exceed its expectation by so many
-        standard deviations, a margin for the best of all links, and reach this share of the
-        strongest link's.
+        Factors by which `remove_other_tissue` lets that grow, to span a later link.
     samples_a_row : int
         Of the Hankel matrix, for a block count that is chosen here. With fewer, chance alone gives
         large canonical correlations.
@@ -63,8 +59,6 @@ class MeasureOptions(NamedTuple):
     span: float = 0.05
     least_blocks: int = 16
     wider: tuple[float, ...] = (1.6, 2.5)
-    late_deviations: float = 8.0
-    late_share: float = 0.1
     samples_a_row: int = 10
     smooth: float = 0.8
     forgotten: float = 0.01
@@ -85,7 +79,7 @@ def measure_series(
     names: Sequence[str] | None = None,
     options: MeasureOptions = MeasureOptions(),
 ) -> Measurement:
-    """Prefilter series, choose how far back the model must see, and return their correlations.
+    """Prefilter series, and return their correlations.
 
     Parameters
     ----------
@@ -96,8 +90,8 @@ def measure_series(
     spans : (span, 2) integers, optional
         The first sample and the end of each unbroken good stretch; by default, the whole.
     n_blocks : int, optional
-        Samples of the past that the model sees. Chosen from the data if not given, which cannot be
-        done under ``jit``, ``vmap`` or ``grad``.
+        Samples of the past that the model sees. By default 50 ms, which `remove_other_tissue`
+        widens where there are later links.
     prefilter : bool
         Turn it off for the method ``"var"``, whose few lags cannot undo the filter.
     names : list of str, optional
@@ -107,7 +101,7 @@ def measure_series(
     Returns
     -------
     Measurement
-        What `identify_correlations` and `assess_links` take.
+        What `fit_network`, `identify_correlations` and `assess_links` take.
     """
     floor = _stop_band(sfreq, lowpass, options)
     shape = np.shape(series)
@@ -122,12 +116,9 @@ def measure_series(
     samples = spaced_like(shape, bounds, _GAP * counts[-1])
     segment = min(_SEGMENT * _memory(sfreq, options), int(np.diff(bounds).max()) // 2)
     settings = counts, max(4, segment), prefilter, options
-    measured, choices, choice = _measure(series, samples, float(sfreq), floor, *settings)
-    if len(counts) == 1:
-        return measured
-    if not is_concrete(choice):
-        raise InputError("blocks cannot be chosen under jit, vmap or grad; pass n_blocks")
-    return replace(measured, correlations=choices[int(choice)])
+    measured = _measure(series, samples, float(sfreq), floor, *settings)
+    enough = _ENOUGH * max(counts[-1], _memory(sfreq, options))
+    return replace(measured, length=2 ** int(np.log2(min(np.diff(bounds).sum(), enough))))
 
 
 def block_counts(
@@ -182,7 +173,7 @@ def _measure(
     segment: int,
     prefilter: bool,
     options: MeasureOptions,
-) -> tuple[Measurement, list[Array], Array]:
+) -> Measurement:
     rows, good = jnp.take(as_float(series), samples, axis=1, fill_value=0), samples < NEVER
     n_samples = good.sum().astype(rows.dtype)
     rows = jnp.where(good, rows - rows.sum(axis=1, keepdims=True) / n_samples, 0)
@@ -196,41 +187,12 @@ def _measure(
     rows = (rows - pole * jnp.roll(rows, 1, axis=1)) * weights
     if prefilter:
         rows = level_lines(rows, extent(good), options.prominence) * weights
-    tensor = pooled_correlations(rows[None], weights[None], gap := _GAP * counts[-1])
-    loading, choice = _loading(tensor, floor, options), jnp.asarray(0)
-    if len(counts) > 1:
-        choice = _spanning(tensor[: 2 * counts[-1]], loading, n_samples, counts, options)
+    tensor = pooled_correlations(rows[None], weights[None], _GAP * counts[0])
     low, high = (width / _memory(sfreq, options) for width in options.narrow)
     blur = band_blur(lax.stop_gradient(rows), weights, segment, (low, high)) / sfreq
-    measured = Measurement(tensor, n_samples, loading, rows, weights, sfreq, blur, gap=gap)
-    return measured, [tensor[: _GAP * count] for count in counts], choice
-
-
-def _spanning(
-    tensor: Array,
-    loading: Array,
-    n_samples: Array,
-    counts: tuple[int, ...],
-    options: MeasureOptions,
-) -> Array:
-    """Return which of `counts` is the first whose last fifth and beyond holds no link to model."""
-    n, longest = tensor.shape[1], counts[-1]
-    standard, _, load = standardise_and_load(tensor, loading)
-    covariance = past_covariance(add_load(standard, load), longest + 1)
-    precision = lapack.inv(covariance[n:, n:])
-    coefficients = covariance[:n, n:] @ precision
-    errors = jnp.diag(covariance[:n, :n] - coefficients @ covariance[n:, :n])
-    # With the latest lags first, the statistic of any last few is a partial sum of squares.
-    own = jnp.einsum("asbs->sab", precision.reshape(longest, n, longest, n))[:, ::-1, ::-1]
-    taps = coefficients.reshape(n, longest, n).transpose(2, 1, 0)[:, ::-1]
-    squares = lapack.solve_triangular(lapack.cholesky(own), taps, lower=True) ** 2
-    n_late = longest - np.array([0, *(int(0.8 * count) for count in counts[:-1])])
-    late = jnp.asarray(np.arange(longest) < n_late[:, None], squares.dtype)
-    wald = n_samples * jnp.einsum("kl,slt->kst", late, squares) / errors
-    excess = jnp.where(jnp.eye(n, dtype=bool), 0, wald).max(axis=(1, 2)) - n_late
-    chance = options.late_deviations * np.sqrt(2 * n_late[1:])
-    enough = excess[1:] < jnp.maximum(chance, options.late_share * excess[0])
-    return jnp.append(enough, True).argmax()
+    loading = _loading(tensor, floor, options)
+    layout: Any = {"gap": _GAP * counts[-1], "choices": counts}
+    return Measurement(tensor, n_samples, loading, rows, weights, sfreq, blur, pole=pole, **layout)
 
 
 def measure_correlations(

@@ -70,12 +70,17 @@ class Measurement:
     series, weights : (source, time), (time,), or None
         The prefiltered spans with gaps between them, and 1 for each good sample.
     sfreq : float
-    n_blocks, gap : int
-        The second is the length of those gaps. Series that outlast their spans also end in one.
+    n_blocks, choices, gap : int, tuple of int, int
+        The blocks; those that `remove_other_tissue` may choose; and the length of those gaps.
+        Series that outlast their spans also end in one.
+    pole : ()
+        The a of the prefilter ``1 - a / z``.
+    length : int
+        The good samples, rounded down to a power of two, and to no more than any step needs.
     blur : ()
         Seconds by which a narrow band blurs every delay; zero if the band is wide.
     noise : NoiseShares or None
-        What `remove_noise` was given. The intervals allow for the part of it that is left.
+        What `remove_noise` was given. It bounds the gains, and the intervals allow for it.
     """
 
     correlations: Float[Array, "lag source source"]
@@ -87,6 +92,9 @@ class Measurement:
     blur: Float[ArrayLike, ""] = 0.0
     noise: NoiseShares | None = None
     gap: int = field(default=0, metadata={"static": True})
+    pole: Float[ArrayLike, ""] = 0.0
+    length: int = field(default=0, metadata={"static": True})
+    choices: tuple[int, ...] = field(default=(), metadata={"static": True})
 
     @property
     def status(self) -> Array:

@@ -16,6 +16,8 @@ from .identification import pooled_correlations
 from .model import Measurement
 
 Measured = TypeVar("Measured", Measurement, Array)
+NOISE_ERROR = 1.4  # the usual factor by which the channels misjudge a small share of noise
+MOST_REGAINED = 2.0  # the factor on a response beyond which its band is one of its shape alone
 _LAGS = 64  # of the smoothed spectrum that given noise is compared with
 _MOST, _IMPOSSIBLE = 0.98, 1.5  # of that spectrum: what is removed at most, and what is refused
 
@@ -107,17 +109,25 @@ def remove_noise(measured: Measured, noise: NoiseShares) -> Measured:
     return _remove_noise(as_float(measured), noise)
 
 
-def lost_gain(
-    noise: NoiseShares, n_frequencies: int, noisier: float, most: float
-) -> Float[Array, "source frequency"]:
-    """Return the factor, up to `most`, by which the links from each series may be too weak.
+def noise_bounds(shares: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest share of noise that an estimated one may stand for.
 
-    `remove_noise` leaves ``1 - r + r²`` of a spectrum. If the noise is `noisier` times its
-    estimate r, only ``1 - noisier r`` of it is signal.
+    The more of a series is noise, the more of that is tissue with nearly the source's own field,
+    which no other channel shows. From an estimate of 0.3 on, the whole series may be noise.
+    """
+    return shares / NOISE_ERROR, jnp.minimum(
+        1, NOISE_ERROR * shares / jnp.maximum(1 - 2 * shares, 0.1)
+    )
+
+
+def lost_gain(noise: NoiseShares, n_frequencies: int) -> Float[Array, "source frequency"]:
+    """Return the factor, up to `MOST_REGAINED`, by which each series' links may be too weak.
+
+    `remove_noise` leaves ``1 - r + r²`` of a spectrum, of which less may be signal.
     """
     own = shares_at(np.linspace(0, 0.5, n_frequencies), noise.cycles, noise.own).T
     left = 1 - own + own**2
-    return left / jnp.maximum(1 - noisier * own, left / most)
+    return left / jnp.maximum(1 - noise_bounds(own)[1], left / MOST_REGAINED)
 
 
 def shares_at(cycles: ArrayLike, known: ArrayLike, shares: Any) -> Float[Array, "frequency ..."]:

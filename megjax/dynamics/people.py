@@ -11,9 +11,9 @@ from scipy.special import stdtrit
 
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide, safe_sqrt
 from ..numerics.scaling import safe_unit
-from .assessment import check_test
 from .comparison import Estimate, Features
 from .feedback import off_diagonal
+from .inputs import check_test
 from .lobes import lobe_width, lobe_window
 
 FEWEST_PEOPLE = 3  # on each side of a difference
@@ -33,7 +33,8 @@ class GroupLinks(NamedTuple):
         With Student's 95% bands. Gain and response are over all who have both sources, and the
         delay over those who have the link.
     gains : (person, target, source)
-        Each person's. Without the link, it is taken at the mean delay.
+        Each person's area of the response about its peak, or without the link about the mean
+        delay. Noise shrinks it, unlike the `gain` of a `Network`.
     """
 
     n_people: Int[Array, "target source"]
@@ -235,9 +236,27 @@ def on_grid(values: Any, own: Any, grid: Any) -> Array:
 
 
 @kernel()
-def signed_gains(gains: Any, has: Any) -> Array:
-    """Turn `gains` so that more is stronger: to positive, for each person who `has` the link.
+def mean_gain(gains: Estimate) -> Estimate:
+    """Return the people's mean, in a band from that of their lower ends to that of their upper."""
+    value, low, high = map(mean_over_people, gains)
+    unbounded = jnp.isposinf(jnp.asarray(gains.high)).any(axis=0)
+    return Estimate(value.value, jnp.maximum(0, low.low), jnp.where(unbounded, jnp.inf, high.high))
 
-    So a source whose sign was aligned wrongly does no harm. The others follow the group's sign.
+
+@kernel("paired")
+def noise_margins(first: Any, second: Any, paired: bool) -> Float[Array, "2 ..."]:
+    """Return by how much the noise may make a mean difference of gains too high, and too low.
+
+    Each side holds its people's gains, and their `gain_range` with the people on its third axis.
+    One person's two conditions share the size of their noise, and two groups do not.
     """
-    return gains * jnp.sign(jnp.where(has, gains, jnp.nansum(gains * has, axis=0)))
+    (one, ones), (other, others) = first, second
+    if paired:
+        errors = (other - one) - (others - ones[:, ::-1])
+        ends = errors.max(axis=(0, 1)), -errors.min(axis=(0, 1))
+        return jnp.stack([jnp.nanmean(x, axis=0) for x in ends])
+    below, above = (
+        [jnp.nanmean(jnp.max(sign * (x - y), axis=(0, 1)), axis=0) for x, y in (first, second)]
+        for sign in (1, -1)
+    )
+    return jnp.stack([above[0] + below[1], below[0] + above[1]])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy import fft, linalg
+from scipy import fft
 
 from ..numerics import kernel, safe_divide, safe_sqrt
 from ..numerics.tracing import AnyArray
@@ -48,9 +48,6 @@ class Layout(NamedTuple):
 
     courses: Float[np.ndarray, "atom time"]
     runs: tuple[tuple[int, int, float], ...]
-
-    def then(self, other: "Layout") -> "Layout":
-        return Layout(linalg.block_diag(self.courses, other.courses), self.runs + other.runs)
 
 
 def cut_atoms(summary: Summary, layout: Layout) -> Atoms:

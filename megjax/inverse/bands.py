@@ -12,7 +12,6 @@ from ..forward.head import check_geometry
 from ..numerics import InputError, Status, kernel, lapack, magnitude
 from ..numerics.reporting import finite_status
 from ..numerics.scaling import safe_unit
-from ..numerics.tracing import AnyArray
 from ..timeseries import EvokedStatistics, NoiseShares
 from ..timeseries.conditions import ConditionBands
 from ..timeseries.statistics import Summary, summarize
@@ -235,14 +234,7 @@ def remixed_filters(
 
 
 @kernel()
-def sensor_filters(summary: Summary, weights: Array, typical: AnyArray) -> BandFilters:
-    """Without a head model: take what the series share in the top band for sensor noise.
-
-    Its spectrum is that of the quieter half of the sensors' directions.
-    """
-    top, values = summary.plan.top, lapack.eigvalsh(summary.bands / typical / typical[:, None])
-    held = jnp.arange(len(typical)) >= len(typical) - summary.white.rank
-    shape = jnp.nanmedian(jnp.where(held, values, jnp.nan), axis=1)
+def sensor_filters(summary: Summary, weights: Array) -> BandFilters:
+    """Without a head model nothing shows the noise, so its shares are left at zero."""
     output = weights @ summary.bands @ weights.T
-    noise = (shape / shape[top])[:, None, None] * output[top] * (1 - jnp.eye(len(weights)))
-    return BandFilters(weights[None], weights, output, _shares(summary, noise, output))
+    return BandFilters(weights[None], weights, output, _shares(summary, 0 * output, output))

@@ -33,15 +33,12 @@ class Count(NamedTuple):
     complete: bool
 
 
-def count_dipoles(
-    evidence: Evidence, needed: float, most: int, closest: float, start: Fit | None = None
-) -> Count:
+def count_dipoles(evidence: Evidence, needed: float, most: int, closest: float) -> Count:
     """Add dipoles while the next has the `needed` evidence and stays apart from the others.
 
-    Without a fit to `start` from, `evidence` has just weighed the first dipole. The loop reads
-    values, so it runs on the host.
+    `evidence` has just weighed the first dipole. The loop reads values, so it runs on the host.
     """
-    fit, swaps = start or evidence.with_another(None), 0
+    fit, swaps = evidence.with_another(None), 0
     while not (complete := not evidence.for_another(fit, needed) >= needed):
         if len(fit.positions) >= most or (more := evidence.with_another(fit)).status == _DEGENERATE:
             break

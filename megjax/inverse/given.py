@@ -77,9 +77,17 @@ def given_sources(
             f"data of rank {rank} cannot tell {len(positions)} sources apart; give at most {most}"
         )
     sensors = within_range(sensors, summary.white)
-    sources = _given(summary, positions, directions, sensors, head, options)
+    sources = _given(summary, positions, directions, sensors, head, options, directions is None)
     noise = band_filters(summary, sources, sensors, head, options=filter_options).noise
     return sources._replace(reliable=_stands_out(sources.reliable, noise, options.quiet))
+
+
+def sources_at(
+    summary: Summary, dipoles: Any, sensors: Sensors, head: Head, options: SourceOptions
+) -> Sources:
+    """Describe dipoles of known positions and directions, which something else has shown."""
+    sensors = within_range(sensors, summary.white)
+    return _given(summary, *dipoles, sensors, head, options._replace(reach=0.0), turn=True)
 
 
 def check_places(
@@ -110,9 +118,15 @@ def _clipped(positions: Any, sensors: Sensors, head: Head) -> Array:
     return head.region(sensors).clip(positions)
 
 
-@kernel("options")
+@kernel("options", "turn")
 def _given(
-    summary: Summary, given: Any, fixed: Any, sensors: Sensors, head: Head, options: SourceOptions
+    summary: Summary,
+    given: Any,
+    fixed: Any,
+    sensors: Sensors,
+    head: Head,
+    options: SourceOptions,
+    turn: bool,
 ) -> Sources:
     summary, given, fixed, sensors, head = lax.stop_gradient((summary, given, fixed, sensors, head))
     count, typical, region = len(given), sensors.typical_noise, head.region(sensors)
@@ -175,7 +189,7 @@ def _given(
     evoked = rows[numbers, peaks] ** 2 > options.clear_peak**2 * variance
     largest = directions[numbers, jnp.abs(directions).argmax(axis=1)]
     signs = jnp.sign(jnp.where(evoked, rows[numbers, peaks], largest))
-    signs = signs if fixed is None else jnp.ones(count)
+    signs = signs if turn else jnp.ones(count)
     trust = judge_places(
         positions, safe_norm(positions - given), jnp.ones(()), sensors, head, options
     )

@@ -1,40 +1,31 @@
-"""Sources that drive those of the response, or are driven by them, however weakly they respond."""
+"""Sources that lead or follow the known ones, and stand out from the brain's own background."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 from scipy import fft, linalg
 
 from ..forward import Head, Sensors
 from ..forward.head import check_geometry
-from ..numerics import InputError, Status, kernel, lapack
+from ..numerics import InputError, kernel
 from ..numerics.tracing import is_concrete, to_host
 from ..timeseries import EvokedStatistics
 from ..timeseries.statistics import Summary, summarize
-from .atoms import Atoms, Layout, cut_atoms, response_layout
-from .counting import count_dipoles
-from .detection import (
-    Known,
-    best_point,
-    chance_level,
-    chance_margin,
-    field_basis,
-    known_sources,
-    make_scan,
-)
+from .atoms import Layout
+from .columns import ColumnModel, Columns
+from .detection import Known, best_point, chance_margin, known_sources
+from .given import joined_sources, sources_at
 from .head_error import field_slopes
 from .lags import LagSums, cells, lag_parts
-from .linked_fit import LinkedFit
-from .placing import Placed
-from .rivals import best_placing
-from .source_options import SourceOptions, eeg_alone
-from .sources import Sources, most_sources, place_sources, within_range
+from .placing import Placing
+from .source_options import SourceOptions
+from .sources import Sources, within_range
 
-_PLACED = np.hypot(1, 0.5)  # times the model's error: the radius where noise adds half of that
+_MOST_ADDED = 3
+_PATTERNS_A_SOURCE = 7  # three moments, three slopes, and its own field
 
 
 class EvidenceMap(NamedTuple):
@@ -53,11 +44,12 @@ def add_linked_sources(
     *,
     options: SourceOptions = SourceOptions(),
 ) -> Sources:
-    """Count and fit again, to the response and to what leads or follows the sources' series.
+    """Add the sources that lead or follow the known ones' series. Those stay as they are.
 
-    A linked source shows there with the strength of its fluctuations. So a hidden driver is found,
-    and a source whose response is at the noise is placed well. The count is a loop on the host,
-    which cannot run under ``jit``, ``vmap`` or ``grad``.
+    A hidden driver shows there with the strength of its fluctuations. But all of a brain leads and
+    follows, so a place counts only if it has ``options.stands_out`` times the evidence of the best
+    one that is left. The count is a loop on the host, which cannot run under ``jit``, ``vmap`` or
+    ``grad``.
 
     Parameters
     ----------
@@ -71,27 +63,29 @@ def add_linked_sources(
     Returns
     -------
     Sources
-        The same object if no source is reliable, or if all are well placed and explain the sums.
-        Otherwise make the filters again.
+        The same object if none is added. Otherwise make the filters again; `analyze` then keeps
+        the new sources only if they have a response or change a verdict.
     """
     summary = _checked(statistics, sums, sources, sensors, head)
     if not (options.linked and np.any(sources.reliable)):
         return sources
-    sensors = within_range(sensors, summary.white)
-    lags, layout = replace(summary, parts=lag_parts(sums)), _lag_layout(summary, sums)
-    margin = chance_margin(options.false_alarms, len(summary.parts) - 1)
-    scene = sources.positions, sources.directions, sensors, head, margin
-    radius = _PLACED * options.model_error[eeg_alone(sensors)]
-    placed = np.all(sources.reliable) and np.max(sources.confidence_radius) <= radius
-    if placed and not _unexplained(cut_atoms(lags, layout), *scene) >= 1:
-        return sources
-
-    response, fit = _resumed(summary, sums, sources, sensors, head, options)
-    fit, complete = count_dipoles(response, 1, most_sources(summary, options), options.closest, fit)
-    found = _without_doubtful(response, fit)
-    if found is None or found.status == Status.DEGENERATE:
-        return sources
-    return found._replace(complete=jnp.asarray(complete) | sources.complete)
+    scan, found = _LagScan(summary, sums, sources, sensors, head, options), to_host(sources)
+    point, evidence = scan.beyond(found)
+    for _ in range(_MOST_ADDED):
+        if not (evidence.max() >= 1 and room_to_scan(summary, found)):
+            break
+        place, direction = scan.fitted(found, point)
+        if not np.linalg.norm(found.positions - place, axis=1).min() > options.closest:
+            break
+        dipoles = np.vstack([found.positions, place]), np.vstack([found.directions, direction])
+        every = to_host(sources_at(summary, dipoles, sensors, head, options))
+        found = joined_sources(
+            found, every, np.arange(len(every.positions)) == len(found.positions)
+        )
+        best, (point, evidence) = evidence.max(), scan.beyond(found)
+        if best >= options.stands_out * evidence.max():
+            return found
+    return sources
 
 
 def linked_map(
@@ -126,52 +120,69 @@ def linked_map(
         Points in metres, and their evidence; a source needs 1.
     """
     summary = _checked(statistics, sums, sources, sensors, head)
-    sensors = within_range(sensors, summary.white)
-    response, fit = _resumed(summary, sums, sources, sensors, head, options)
-    response.for_another(fit)
-    return EvidenceMap(response.scan.positions, response.ratios)
+    scan = _LagScan(summary, sums, sources, sensors, head, options)
+    return EvidenceMap(scan.placing.scan.positions, scan.beyond(sources)[1])
 
 
 def room_to_scan(summary: Summary, sources: Sources) -> bool:
-    """Say whether the up to seven patterns of each source leave a quarter of the data's rank."""
-    return 7 * len(sources.positions) <= 0.75 * int(summary.white.rank)
+    """Say whether the sources' patterns leave a quarter of the data's rank."""
+    return _PATTERNS_A_SOURCE * len(sources.positions) <= 0.75 * int(summary.white.rank)
 
 
-def linked_place(
-    summary: Summary,
-    sums: LagSums,
-    sources: Sources,
-    sensors: Sensors,
-    head: Head,
-    options: SourceOptions,
-) -> np.ndarray | None:
-    """Return the point that most clearly leads or follows the series of `sums`, if any does.
+class _LagScan:
+    """Scans of the sums, beyond what the patches of given sources explain."""
 
-    It scans those sums alone, beyond what the patches of the `sources` explain, so it serves
-    recordings without a response.
-    """
-    sensors = within_range(sensors, summary.white)
-    atoms = cut_atoms(replace(summary, parts=lag_parts(sums)), _lag_layout(summary, sums))
-    scan = make_scan(atoms, summary.white.rank, sensors, head, options.n_points, options.loading)
-    margin = chance_margin(options.false_alarms, len(summary.parts) - 1)
-    known = _with_patches(*sources[:3], sensors, head)
-    zeros: Any = np.zeros(known.fields.shape), np.zeros(atoms.mean.shape)
-    blind, nothing = known._replace(fields=zeros[0]), zeros[1]
-    first, (point, evidence, chance) = (
-        to_host(best_point(atoms, scan, x, nothing, margin)) for x in (blind, known)
-    )
-    needed = max(options.clear * max(chance, 1), options.left_over * first[1].max())
-    gaps = np.linalg.norm(np.asarray(sources.positions) - point, axis=1)
-    return point if evidence.max() >= needed and gaps.min() > options.closest else None
+    def __init__(
+        self,
+        summary: Summary,
+        sums: LagSums,
+        sources: Sources,
+        sensors: Sensors,
+        head: Head,
+        options: SourceOptions,
+    ) -> None:
+        self.scene, self.clear = (within_range(sensors, summary.white), head), options.clear
+        self.size = max(options.most, len(sources.positions) + _MOST_ADDED)
+        lags, layout = replace(summary, parts=lag_parts(sums)), _lag_layout(summary, sums)
+        self.placing = Placing(lags, *self.scene, self.size, options, layout)
+        self.margin = chance_margin(options.false_alarms, len(summary.parts) - 1)
+        # What is left of the known sources' own links grows with those links.
+        self.left_over = options.left_over * self._scan(sources, 0)[1].max()
+
+    def _scan(self, sources: Sources, count: int) -> Any:
+        """Leave out the first `count` sources. One padded size shares the compiled code."""
+        rows = np.arange(self.size) % len(sources.positions)
+        dipoles = sources.positions, sources.directions, np.transpose(sources.patterns)
+        used: Any = np.arange(self.size) < count
+        known = _with_patches(*(np.asarray(x)[rows] for x in dipoles), used, *self.scene)
+        atoms, points = self.placing.atoms, self.placing.scan
+        nothing: Any = np.zeros(atoms.mean.shape)
+        return to_host(best_point(atoms, points, known, nothing, self.margin))
+
+    def fitted(self, sources: Sources, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a dipole's place and direction, from a point. The others' fits are dropped."""
+        fit = self.placing.again(self.placing.refined(np.vstack([sources.positions, point])))
+        directions = _directions(fit.columns, fit.known.positions, *self.scene)
+        return fit.positions[-1], np.asarray(directions)[len(sources.positions)]
+
+    def beyond(self, sources: Sources) -> tuple[np.ndarray, Any]:
+        """Return the best point, and each point's evidence over what a source needs."""
+        point, evidence, chance = self._scan(sources, len(sources.positions))
+        return point, evidence / max(self.clear * max(chance, 1), self.left_over)
+
+
+@kernel(brief=True)
+def _directions(columns: Columns, positions: Array, sensors: Sensors, head: Head) -> Array:
+    return ColumnModel(columns, sensors, head).directions(positions)
 
 
 @kernel()
 def _with_patches(
-    positions: Array, directions: Array, patterns: Array, sensors: Sensors, head: Head
+    positions: Any, directions: Any, patterns: Any, used: Any, sensors: Sensors, head: Head
 ) -> Known:
-    known = known_sources(sensors, head, positions, jnp.ones(len(positions), bool))
-    slopes = field_slopes(sensors, head, positions, directions)
-    return known._replace(fields=jnp.concatenate([known.fields, slopes, patterns.T[None]]))
+    known = known_sources(sensors, head, positions, used)
+    more = jnp.concatenate([field_slopes(sensors, head, positions, directions), patterns[None]])
+    return known._replace(fields=jnp.concatenate([known.fields, more * used[:, None]]))
 
 
 def _checked(statistics: Any, sums: Any, sources: Any, sensors: Sensors, head: Head) -> Summary:
@@ -187,37 +198,6 @@ def _checked(statistics: Any, sums: Any, sources: Any, sensors: Sensors, head: H
     return summary
 
 
-def _resumed(
-    summary: Summary,
-    sums: LagSums,
-    sources: Sources,
-    sensors: Sensors,
-    head: Head,
-    options: SourceOptions,
-) -> tuple[LinkedFit, Placed]:
-    """Fit the sources to the response and the sums together."""
-    both = replace(summary, parts=jnp.concatenate([summary.parts, lag_parts(sums)], axis=-1))
-    layout = response_layout(summary).then(_lag_layout(summary, sums))
-    response = LinkedFit(both, sensors, head, len(sources.positions), options, layout)
-    return response, response.resume(np.asarray(sources.positions), np.asarray(sources.reliable))
-
-
-def _without_doubtful(response: LinkedFit, fit: Placed) -> Sources | None:
-    """Place the dipoles, but none that may be a patch's fringe, or an artefact with no response."""
-    fit, doubts = best_placing(response, fit)
-    response.learn_error(fit)
-    while True:
-        found = place_sources(response, fit.positions, doubts=doubts)
-        if not np.isfinite(positions := np.asarray(found.positions)).all():
-            return None
-        fit = response.refined(positions)
-        found = found._replace(reliable=found.reliable & response.confirmed(fit))
-        doubtful = response.fringes(fit) | ~np.asarray(found.evoked | found.reliable)
-        if doubtful.all() or not doubtful.any():
-            return None if doubtful.any() else found
-        fit, doubts = best_placing(response, response.refined(positions[~doubtful]))
-
-
 def _lag_layout(summary: Summary, sums: LagSums) -> Layout:
     """Turn each band's cells into lags, at few of which a link stands out."""
     bands, sizes = np.unique(cells(summary.plan)[1], return_counts=True)
@@ -226,25 +206,3 @@ def _lag_layout(summary: Summary, sums: LagSums) -> Layout:
     sizes *= len(series)
     runs = zip(bands.tolist(), sizes.tolist(), np.cumsum(sizes).tolist(), strict=True)
     return Layout(linalg.block_diag(*turns), tuple(runs))
-
-
-@kernel(brief=True)
-def _unexplained(
-    atoms: Atoms,
-    positions: Float[Array, "source 3"],
-    directions: Float[Array, "source 3"],
-    sensors: Sensors,
-    head: Head,
-    margin: float,
-) -> Float[Array, ""]:
-    """Return the power of the strongest pattern that the patches leave, over that of chance."""
-    fields = known_sources(sensors, head, positions, jnp.ones(len(positions), bool)).fields
-    fields = jnp.concatenate([fields, field_slopes(sensors, head, positions, directions)])
-    bases = lax.map(lambda white: field_basis(white, fields), atoms.white)[atoms.band]
-
-    def strongest(values: Float[Array, "direction atom"]) -> Array:
-        left = values.T - jnp.einsum("ak,akd->ad", jnp.einsum("akd,da->ak", bases, values), bases)
-        return lapack.eigvalsh(min(left @ left.T, left.T @ left, key=len))[-1]
-
-    powers = lax.map(strongest, jnp.concatenate([atoms.mean[None], atoms.contrasts]))
-    return powers[0] / chance_level(powers[1:], margin)

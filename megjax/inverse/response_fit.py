@@ -27,12 +27,11 @@ class ResponseFit(Placing):
     """
 
     needed: Any = None
-    ratios: Any = None  # the evidence at each point of the last scan
-    _point: Any = None  # and its best point
+    _point: Any = None  # the best of the last scan
     _first: Any = None  # the evidence of the strongest source
 
     def for_another(self, fit: Placed | None, enough: Any = 1) -> Array:
-        known = self._known(np.zeros((0, 3))) if fit is None else self._explained(fit)
+        known = self._known(np.zeros((0, 3))) if fit is None else fit.known
         error: Any = np.zeros(self.atoms.mean.shape)
         if fit is not None and self.options.head_error:
             scene = fit.known, fit.active, fit.columns, self.scan.shape, self.sensors, self.head
@@ -42,7 +41,7 @@ class ResponseFit(Placing):
         self._point, evidence, chance = best_point(atoms, scan, known, error, margin)
         first = np.zeros((), evidence.dtype) if fit is None else self._first
         found = _against(evidence, chance, first, self.options.weakest)
-        self.needed, self.ratios, ratio, best = found
+        self.needed, ratio, best = found
         self._first = best if fit is None else self._first
         return ratio
 
@@ -68,33 +67,25 @@ class ResponseFit(Placing):
         """A dipole has none if it is the fringe of a stronger one, or is faint and in doubt."""
         each = firm_evidence(to_host(fit.active), self.options.rhythm)[: len(fit.positions)]
         each /= np.asarray(self.needed)
-        if (parts := self.fringes(fit)).any():
+        if (parts := self._fringes(fit)).any():
             return np.where(parts, 0, each)
         if each.min() < (clear := self.options.clear):
             scene = fit.columns, fit.known, self.summary.white.rank, self.sensors, self.head
             vague = np.asarray(scatter_radius(*scene))[: len(each)] > self.options.vaguest
-            each = np.where((vague | ~self.evoked(fit)) & (each < clear), 0, each)
+            each = np.where(vague & (each < clear), 0, each)
         return each
 
-    def fringes(self, fit: Placed) -> np.ndarray:
+    def _fringes(self, fit: Placed) -> np.ndarray:
         """Say which dipoles may be no more than activity that crosses a neighbour's patch."""
         parts = fringes(fit.known.positions, fit.active, self.atoms.courses, self.options)
         return np.asarray(parts)[: len(fit.positions)]
 
-    def evoked(self, fit: Placed) -> np.ndarray:
-        """Say which dipoles show in the response."""
-        return np.ones(len(fit.positions), bool)
-
-    def _explained(self, fit: Placed) -> Known:
-        """Return the fields beyond which another source is sought."""
-        return fit.known
-
 
 @kernel()
 def _against(evidence: Array, chance: Array, first: Any, weakest: float) -> tuple[Array, ...]:
-    """Return what a source needs, each point's multiple of it, and the best's, and its evidence."""
+    """Return what a source needs, the best point's multiple of it, and its evidence."""
     needed, best = jnp.maximum(jnp.maximum(chance, 1), weakest * first), evidence.max()
-    return needed, evidence / needed, best / needed, best
+    return needed, best / needed, best
 
 
 @kernel("options", brief=True)

@@ -87,14 +87,14 @@ class SourceOptions(NamedTuple):
         Nor is it reliable if the activity rises by this factor towards a place further than
         `widest`. Its series is then that of a source there. It is a judgement from simulations.
     left_over : float
-        The share of the given sources' lagged evidence that a further source needs. Patches in an
+        The share of the known sources' lagged evidence that a further source needs. Patches in an
         approximate head left up to 0.07 in simulations, and hidden drivers had 0.5 or more.
     clear : float
         Times the evidence that a source needs, which chance all but never reaches. A dipole needs
-        it if it is vague, has no response, or is made reliable by its links alone.
-    curved : float
-        The share of the strongest evidence that a linked source needs within `fringe` of another.
-        The slopes of simulated patches leave up to 0.02.
+        it if it is vague, or shows only by its links.
+    stands_out : float
+        A source without a response needs so many times the lagged evidence of the best place that
+        is left. Places in a brain's own background follow each other within a factor of 3.
     tie : float
         Two placings of neighbours tie within this chi-squared, and the radii then hold both. Fits
         of one placing differ by up to half of it, since their atoms differ.
@@ -130,7 +130,7 @@ class SourceOptions(NamedTuple):
     flank: float = 1.3
     left_over: float = 0.1
     clear: float = 2.0
-    curved: float = 0.03
+    stands_out: float = 4.0
     tie: float = 25.0
     least_gof: float = 0.5
     clear_peak: float = 5.0

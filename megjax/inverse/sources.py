@@ -162,7 +162,7 @@ def place_sources(
     fit = response.again(response.refined(frozen(start)))
     scene = response.summary, response.sensors, response.head, response.atoms.courses
     doubts = np.zeros(len(start)) if doubts is None else doubts
-    evidence = first, response.needed, response.evoked(fit), doubts
+    evidence = first, response.needed, doubts
     return _describe(*scene, response.scan.shape, fit, response.other, *evidence, response.options)
 
 
@@ -185,7 +185,6 @@ def _describe(
     other: Array | None,
     first: Any,
     needed: Any,
-    evoked: Any,
     doubts: Any,
     options: SourceOptions,
 ) -> Sources:
@@ -205,7 +204,7 @@ def _describe(
     parts, courses = (x[..., : np.ptp(summary.plan.window)] for x in (summary.parts, courses))
     response = parts.mean(axis=0) if other is None else other
     rows, peaks = waveforms(*lax.stop_gradient((filters, response)), (0, response.shape[1]))
-    signs, order = jnp.sign(rows[jnp.arange(count), peaks]), jnp.lexsort([peaks, ~evoked])
+    signs, order = jnp.sign(rows[jnp.arange(count), peaks]), jnp.argsort(peaks)
 
     seen = summary.white.matrix @ parts @ (courses.T * active.weights)
     left = seen - summary.white.matrix @ patterns @ (filters @ summary.white.inverse @ seen)
@@ -227,7 +226,7 @@ def _describe(
         *trust._replace(reliable=trust.reliable & sure & ~silent),
         jnp.asarray(True),
         jnp.where(silent, Status.NO_RESPONSE, fit.status).astype(int),
-        jnp.asarray(evoked)[order] & ~silent,
+        jnp.full(count, ~silent),
     )
 
 

@@ -15,7 +15,7 @@ from ..numerics import InputError
 from .output import RESULT, PathLike, write_files
 from .summary import summary_html, summary_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Result(xr.Dataset):

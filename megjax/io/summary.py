@@ -12,6 +12,7 @@ import xarray as xr
 
 READABLE = {"m": (1e3, "mm"), "s": (1e3, "ms"), "A m": (1e9, "nAm"), "m3": (1e9, "mm³")}
 _MOST_ROWS = 40
+_OPEN = 10  # The ends of a gain's band that are further apart than this factor say only "at least".
 
 
 def summary_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
@@ -23,6 +24,8 @@ def summary_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
         tables["Sources"] = _sources(result)
     if "delay" in result and result["delay"].dims == ("target", "source"):
         tables["Links"] = _group_links(result) if "link_count" in result else _links(result)
+    if result.sizes.get("network", 0) > 1:
+        tables["Networks that fit"] = pd.DataFrame({"links": result["network"].values})
     if "different" in result:
         tables["Conditions"] = _conditions(result)
         tables["Differences"] = _differences(result)
@@ -112,44 +115,75 @@ def ranked_links(result: xr.Dataset) -> list[tuple[int, int]]:
     names = result["target"].values[:, None], result["source"].values
     links = [(int(i), int(j)) for i, j in np.argwhere(names[0] != names[1])]
     keys = [
-        result[name].values for name in ("significant", "granger", "link_count") if name in result
+        result[name].values
+        for name in ("significant", "strength", "granger", "link_count")
+        if name in result
     ]
     return sorted(links, key=lambda link: [-float(key[link]) for key in keys])
 
 
 def _links(result: xr.Dataset) -> pd.DataFrame:
     """One row a link. One that was tested and is not significant has no delay."""
-    rows = []
-    needed = {"delay_low", "delay_high", "p_value", "leakage_ratio", "significant"}
-    ends, delay = link_ends(result), result["delay"].values
-    tests = {name: result[name].values for name in needed if name in result}
-    for link in ranked_links(result):
-        row = ends(*link)
-        row["delay (ms)"] = "-" if np.isnan(delay[link]) else f"{1e3 * delay[link]:.1f}"
-        if len(tests) == len(needed):
-            significant = tests["significant"][link]
-            interval = (f"{1e3 * tests[end][link]:.1f}" for end in ("delay_low", "delay_high"))
-            row |= {
-                "delay (ms)": row["delay (ms)"] if significant else "-",
-                "95% interval": " to ".join(interval) if significant else "-",
-                "p": f"{tests['p_value'][link]:.3f}",
-                "leakage ratio": f"{tests['leakage_ratio'][link]:.1f}",
-                "significant": "yes" if significant else "no",
-            }
-            if "rejection" in result:
-                row["why not"] = str(result["rejection"].values[link])
+    rows, ends = [], link_ends(result)
+    values = {
+        str(name): variable.values
+        for name, variable in result.data_vars.items()
+        if variable.dims[:2] == ("target", "source") and variable.dims[2:] in ((), ("peak",))
+    }
+    for place in ranked_links(result):
+        link = {name: array[place] for name, array in values.items()}
+        row = ends(*place)
+        row["delay (ms)"] = "-" if np.isnan(link["delay"]) else f"{1e3 * link['delay']:.1f}"
+        if {"delay_low", "delay_high", "p_value", "significant"} <= link.keys():
+            row |= _tested(link)
         rows.append(row)
-    return pd.DataFrame(rows)
+    table = pd.DataFrame(rows)
+    if "peaks (ms)" in table and not table["peaks (ms)"].str.contains(",").any():
+        return table.drop(columns="peaks (ms)")
+    return table
+
+
+def _tested(link: dict[str, Any]) -> dict[str, str]:
+    """Results of format 1 have no sizes, and the earliest of them give no reason."""
+    real = link["significant"]
+    row = {} if real else {"delay (ms)": "-"}
+    interval = f"{1e3 * link['delay_low']:.1f} to {1e3 * link['delay_high']:.1f}"
+    row["95% interval"] = interval if real else "-"
+    if "coupled" in link:
+        peaks = np.sort(link["peak_delay"][np.isfinite(link["peak_delay"])])
+        row["peaks (ms)"] = ", ".join(f"{1e3 * x:.1f}" for x in peaks) if real else "-"
+        row["gain"] = _gain(link) if real else "-"
+        row["strength"] = _strength(link)
+        row["coupled"] = "yes" if link["coupled"] else "no"
+    row |= {"p": _chance(link["p_value"]), "significant": "yes" if real else "no"}
+    if "rejection" in link:
+        rival = link.get("rival", "")
+        row["why not"] = f"{rival} fits as well" if rival else str(link["rejection"])
+    return row
+
+
+def _gain(link: dict[str, Any]) -> str:
+    if link["gain_open"]:
+        return f"at least {link['gain_low']:.2g}"
+    return f"{link['gain']:.2g} ({link['gain_low']:.2g} to {link['gain_high']:.2g})"
+
+
+def _strength(link: dict[str, Any]) -> str:
+    if not link["coupled"]:
+        return f"under {100 * link['detectable_strength']:.2g}%"
+    return f"{100 * link['strength']:.2g}%" if link["strength"] > 0 else "-"
 
 
 def _banded(link: xr.Dataset, name: str, factor: float, digits: int) -> str:
     value, low, high = (factor * link[name + end].item() for end in ("", "_low", "_high"))
+    if np.isfinite(value) and np.isfinite(low) and high > _OPEN * low > 0 and "gain" in name:
+        return f"at least {low:.{digits}f}"
     band = f" ({low:z.{digits}f} to {high:z.{digits}f})" * bool(np.isfinite(low))
     return f"{value:z.{digits}f}{band}" if np.isfinite(value) else "-"
 
 
-def _chance(p_value: xr.DataArray) -> str:
-    return "-" if p_value.isnull() else "<0.001" if p_value < 0.001 else f"{p_value.item():.3f}"
+def _chance(p_value: Any) -> str:
+    return "-" if np.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{float(p_value):.3f}"
 
 
 def _group_links(result: xr.Dataset) -> pd.DataFrame:

@@ -76,6 +76,8 @@ def _draw_feature(link: xr.Dataset, name: str, ax: Axes) -> None:
     names = [plain(text) for text in link["condition"].values]
     slant: Any = {"rotation": 50, "ha": "right"} if len("".join(names)) > 16 else {}
     ax.set_xticks(places, names, fontsize="x-small" if slant else "small", **slant)
+    if name == "gain" and np.nanmax(high) > 4 * np.nanmax(value) > 0:
+        ax.set_ylim(min(0, np.nanmin(value)), 4 * np.nanmax(value))  # The gain is open.
     p_values = link[f"{name}_difference_p_value"].values
     verdict = f"p = {np.nanmin(p_values):.2g}" if np.isfinite(p_values).any() else "not tested"
     ax.set(xlim=(-0.6, len(value) - 0.4), ylabel=label, title=f"{name.capitalize()}: {verdict}")
@@ -113,7 +115,7 @@ def add_conditions(report: Report, result: xr.Dataset) -> None:
         for ax in row:
             ax.title.set_fontsize("medium")
     caption = (
-        "Bands and bars: pointwise 95%. The gain is the area of the response about its peak. Each "
+        "Bands, of the shapes, and bars: pointwise 95%. A gain's bar allows for the noise. Each "
         "p-value is corrected across links, and is the least of any two conditions."
     )
     report.add_figure(

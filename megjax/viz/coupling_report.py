@@ -29,16 +29,19 @@ _FIXED_TITLES: Any = {"axes.titley": 1.0}  # Fitting a title measures every labe
 _CAPTIONS = {
     "Sources": "S1, S2 and so on only number the sources, and do not mean the somatosensory areas. "
     "Positions are in millimetres in head coordinates: right, front and up. Each source "
-    "points so that its evoked peak is positive, which fixes the sign of the links.",
-    "Links": "A link is significant if its p-value, corrected across lags and links, is at most "
-    "the chosen level: it exceeds what chance, mixing, the opposite link and a path through "
-    "another series could produce. Its leakage ratio says by what factor. Only then is its delay "
-    "given. megjax is not a medical device.",
-    "Conditions": "For the links that a condition has. The gain is the area of the response about "
-    "its peak; more is stronger. Noise makes all gains somewhat too small.",
-    "Differences": "Intervals are 95%, and allow for unequal noise; "
-    "p-values are corrected across the table. No difference found is not the same as none: read "
-    "the interval.",
+    "points so that its evoked peak is positive, which fixes the sign of the links. A series also "
+    "holds the tissue as far as it reaches, so a link joins two such places.",
+    "Links": "Two series are coupled if they have a lagged relation, which mixing cannot give. A "
+    "link is significant if it is directed and direct in every network that fits about as well. "
+    "Its strength is the share of the target's series that it predicts; for a pair that is not "
+    "coupled, a stronger link would probably have been seen. The gain is between the sources "
+    "themselves, and is only 'at least' so much where the channels do not bound the sender's "
+    "noise. megjax is not a medical device.",
+    "Networks that fit": "The first fits best, but the data cannot tell it from the others.",
+    "Conditions": "For the links that a condition has. A gain's interval allows for the noise.",
+    "Differences": "Intervals are 95%, and allow for any change in the sources' power, and for "
+    "that of the noise which the channels show; p-values are corrected across the table. No "
+    "difference found is not the same as none: read the interval.",
 }
 
 
@@ -231,7 +234,10 @@ def _add_links(report: Report, result: xr.Dataset, suffix: str, truth: xr.Datase
         figure = Figure(figsize=(7, 5.8), layout="constrained")
         couplings.plot_links(result, figure.subplots())
         report.add_figure("Overview of the links" + suffix, figure)
-    caption = "Shaded: pointwise 95% bootstrap bands. Grey: the models of the nearest valid orders."
+    caption = (
+        "Shaded: pointwise 95% bootstrap bands. A band 'of the shape' does not hold the true size, "
+        "which noise shrinks; read the gain. Grey: the models of the nearest valid orders."
+    )
     if len(links) > _MOST_LINKS:
         caption += f" These are the 12 strongest of {len(links)} links; mj.viz plots any other."
         links = links[:12]

@@ -90,7 +90,8 @@ def plot_impulse_response(
     ax.axhline(0, color="0.7", linewidth=0.6)
     if "impulse_response_low" in link:
         band = link["impulse_response_low"], link["impulse_response_high"]
-        ax.fill_between(lags, *band, color="C0", alpha=0.25, linewidth=0, label="95% band")
+        label = "95% band" + " of the shape" * bool(link.get("band_is_shape", True))
+        ax.fill_between(lags, *band, color="C0", alpha=0.25, linewidth=0, label=label)
     if "neighbour_response" in link:
         lines = ax.plot(lags, link["neighbour_response"].values.T, color="0.55", linewidth=0.5)
         lines[0].set_label("nearby orders")
@@ -100,7 +101,7 @@ def plot_impulse_response(
         ax.plot(1e3 * known["lag"], known, "k--", linewidth=1, label="truth")
     verdict = f"delay {1e3 * link['delay'].item():.1f} ms"
     if "significant" in link and not link["significant"]:
-        verdict = "not significant"
+        verdict = "only coupled" if link.get("coupled", False) else "not significant"
         if "rejection" in link:
             ax.text(0.02, 0.03, link["rejection"].item(), fontsize="small", transform=ax.transAxes)
     ax.set_title(f"{link_title(link)}: {verdict}", fontsize="medium")

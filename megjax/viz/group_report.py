@@ -23,7 +23,8 @@ _CAPTIONS = {
     "device.",
     "Conditions": "Means over people, with 95% intervals.",
     "Differences": "Means with 95% intervals. The p-values are of t-tests over people, corrected "
-    "across the table. A gain must differ by over 5%, and a delay by over 0.5 ms.",
+    "across the table. A gain must differ by 5% more than the noise could explain, and a delay by "
+    "over 0.5 ms.",
 }
 _FRAMES = {
     "mni": "MNI coordinates",

@@ -20,6 +20,7 @@ def plot_network(
     """Draw each significant link as an arrow with its delay, of the whole or of one `condition`.
 
     The sources lie on a circle. A grey one is not reliable; a red link differs between conditions.
+    A dotted line joins two that are coupled without a significant link.
 
     Parameters
     ----------
@@ -82,6 +83,10 @@ def plot_network(
                 bbox=box,
                 zorder=6,
             )
+    if condition is None and "coupled" in result:
+        linked = result["significant"].values
+        for ends in np.argwhere(np.tril(result["coupled"].values & ~(linked | linked.T))):
+            ax.plot(*points[ends].T, ":", color="0.5", linewidth=1.2)
     title = "Significant links" if len(links) else "No significant link"
     ax.set(xlim=(-1.5, 1.5), ylim=(-1.4, 1.4) if len(names) > 2 else (-0.7, 0.7), aspect="equal")
     ax.set_title(title if condition is None else plain(condition))

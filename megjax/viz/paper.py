@@ -30,6 +30,7 @@ def add_network(report: Report, result: xr.Dataset, suffix: str = "") -> None:
     figure = Figure((11, 5 if result.sizes["source"] > 2 else 2.5))
     plot_network(result, figure.add_axes((0, 0, 1, 0.88)))
     caption = "Each arrow has its delay. The places on the circle are not those in the head."
+    caption += " Dotted: coupled, by a path or in a direction that is open." * ("coupled" in result)
     caption += " Red: the link differs between conditions." * ("different" in result)
     report.add_figure("Network" + suffix, figure, caption)
 
@@ -143,9 +144,12 @@ def _links(result: xr.Dataset) -> list[str]:
         return [*sentences, "The links were not tested."]
     return [
         *sentences,
-        f"Links were tested against chance and leakage with {used['n_resamples']} resamples, made "
-        f"from half-samples of the series' segments, at {used['alpha']:g} across all links and "
-        "lags.",
+        "Links, the sources' own spectra and the activity of other tissue were fitted together to "
+        "the series' cross-spectra, and that activity was removed before the model above. Two "
+        "series were called coupled by a sign-flip test of their imaginary coherency, and a link "
+        "significant if no network without it fitted about as well, each at "
+        f"{used['alpha']:g} across all links and lags. Bands came from {used['n_resamples']} "
+        "resamples, made from half-samples of the series' segments.",
     ]
 
 
@@ -156,10 +160,10 @@ def _conditions(result: xr.Dataset) -> list[str]:
         for name, count, time in zip(names, counts, seconds, strict=True)
     ]
     return [
-        f"We compared the conditions {_joined(each)} with the same sources. Each had its own "
-        "autoregression, after their ratios of noise to signal were matched. Differences in gain, "
-        f"delay and impulse response were tested by resampling, at {result.attrs['alpha']:g} "
-        "across all of them."
+        f"We compared the conditions {_joined(each)} with the same sources. The network was fitted "
+        "again to each, with the sources' power free and the noise as the channels showed it. "
+        f"Differences in gain, delay and shape were tested at {result.attrs['alpha']:g}, with "
+        "Bonferroni's correction across all of them."
     ]
 
 
@@ -186,6 +190,7 @@ def _group(result: xr.Dataset) -> list[str]:
         test = "paired t-tests" if used["design"] == "paired" else "Welch's t-tests"
         sentences.append(
             f"Gains and delays were compared between {_joined(result['condition'].values)} by "
-            f"{test}, beyond margins of 5% and 0.5 ms, with Holm's correction."
+            f"{test}, beyond margins of 5% and 0.5 ms and what the noise could explain, "
+            "with Holm's correction."
         )
     return sentences

@@ -96,13 +96,13 @@ def connect(
         trials, `event` chooses by the first column of ``trialinfo``.
     n_blocks : int, optional
         Samples of the past that the model sees. By default 50 ms and at least 16 samples, or up to
-        2.5 times that if the data show later links.
+        2.5 times that if the network has later links.
     orders : list of int, optional
     method : {"canonical", "hankel", "var"}
         As in `identify`.
     n_resamples : int, optional
-        Of the block bootstrap: by default 1000, or 200 for more than eight series. With 0 there
-        are no bands and no tests.
+        Of the bands' block bootstrap: by default 1000, or 200 for more than eight series. With 0
+        there are no bands and no tests.
     alpha : float
         The accepted chance of any false link.
     seed : int
@@ -111,7 +111,7 @@ def connect(
         As in `analyze`.
     noise : float or list of float, optional
         The share of the fluctuations' variance that is white noise of measurement, in all series or
-        in each. It is taken out of the model, so that links have their full gain.
+        in each. It bounds the gains, which without it are only "at least" so much.
 
     Returns
     -------
@@ -127,7 +127,7 @@ def connect(
     >>> result["significant"].values.tolist()  # [target, source]
     [[False, False], [True, False]]
     """
-    constants = gather_constants(options, ("timing", "measure", "assess", "variation"))
+    constants = gather_constants(options, ("timing", "measure", "network", "assess", "variation"))
     options = LinkOptions(n_blocks, orders, method, n_resamples, alpha, seed)
     stimulus = StimulusOptions(
         event, stim_channel, None, stim_mask, stim_slope, stim_delay, stim_events

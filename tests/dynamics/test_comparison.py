@@ -4,8 +4,7 @@ from scipy import signal
 
 import megjax as mj
 from megjax import dynamics
-from megjax.dynamics.regression import condition_samples
-from tests.helpers import relative_error
+from megjax.dynamics.comparison import condition_samples
 
 SFREQ, N_TIMES, N_BLOCKS = 500.0, 48_000, 25
 NUMBERS = np.arange(N_TIMES) // 100 % 2  # Each lasts only four times the model's memory.
@@ -31,15 +30,26 @@ def compared(found, levels=1.0, numbers=NUMBERS):
     return dynamics.compare_links(found, numbers, levels=levels, n_resamples=300)
 
 
-def test_a_conditions_link_is_that_of_least_squares():
-    rows = series((0.7, 0.3))
-    found = compared(measured(rows))
-    for number in 0, 1:
-        times = np.flatnonzero(number == NUMBERS)[N_BLOCKS + 1 :]
-        past = rows[:, times[:, None] - np.arange(1, N_BLOCKS + 1)].transpose(1, 0, 2)
-        taps = np.linalg.lstsq(past.reshape(len(times), -1), rows[1, times])[0].reshape(2, -1)
-        expected = signal.lfilter([0, *taps[0]], [1, *-taps[1]], np.eye(51)[0])
-        assert relative_error(found.links.response.value[number, 1, 0], expected) < 0.02
+def test_a_sender_that_gets_louder_amid_steady_noise_has_the_same_gain():
+    rng, louder = np.random.default_rng(1), np.array([1, 2])[NUMBERS]
+    rows = series() * louder
+    rows += 0.7 * rng.standard_normal(rows.shape) + signal.lfilter(
+        [2], [1, -0.7], rng.standard_normal(rows.shape)
+    )
+    found = dynamics.measure_series(rows, sfreq=SFREQ, n_blocks=N_BLOCKS, prefilter=False)
+    half = mj.timeseries.NoiseShares(np.array([0, 0.5]), np.tile(0.5 * np.eye(2), (2, 1, 1)))
+    told = compared(dynamics.remove_noise(found, half))
+    assert told.significant[:, 1, 0].all() and not told.different.any()
+    assert (told.links.gain.low[:, 1, 0] < 0.7).all() and (
+        told.links.gain.high[:, 1, 0] > 0.7
+    ).all()
+
+
+def test_series_alone_compare_delays_and_no_gains():
+    rows = series((0.7, 0.4), (0.03, 0.034))
+    alone = dynamics.measure_series(rows, sfreq=SFREQ, n_blocks=N_BLOCKS, prefilter=False)
+    chances = dynamics.compare_links(alone, NUMBERS).difference_p_values
+    assert np.isnan(chances.gain[0, 1, 0]) and chances.delay[0, 1, 0] < 0.05
 
 
 @pytest.mark.parametrize(
@@ -77,20 +87,24 @@ def test_noise_in_one_condition_passes_for_a_difference_only_if_it_is_not_told()
     assert told.significant[:, 1, 0].all() and not told.different.any()
 
 
-def test_the_bands_have_the_width_of_the_scatter():
-    found = [compared(measured(series(seed=seed))).differences.gain for seed in range(80)]
-    scores = [x.value[0, 1, 0] / (x.high - x.low)[0, 1, 0] * 2 * 1.96 for x in found]
-    assert 0.8 < np.sqrt(np.mean(np.square(scores))) < 1.3
+def test_the_bands_are_no_narrower_than_the_scatter():
+    found = [compared(measured(series(seed=seed))).differences for seed in range(30)]
+    for name in "gain", "delay":
+        changes = [getattr(x, name) for x in found]
+        scores = [x.value[0, 1, 0] / (x.high - x.low)[0, 1, 0] * 2 * 1.96 for x in changes]
+        assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 1.2
 
 
-def test_no_sample_is_regressed_on_another_spans_past():
-    spans = np.array([[0, 20_000], [20_010, N_TIMES]])
-    rows = np.arange(N_TIMES) + np.random.default_rng(0).standard_normal((2, N_TIMES)) * 1e3
-    found = dynamics.measure_series(rows, sfreq=SFREQ, n_blocks=N_BLOCKS, spans=spans)
+def test_each_sample_keeps_its_condition_across_a_gap():
+    spans, rows = np.array([[0, 20_000], [20_010, N_TIMES]]), series() + 100 * NUMBERS
+    found = dynamics.measure_series(rows, sfreq=SFREQ, spans=spans, prefilter=False)
     places = condition_samples(found, NUMBERS, spans)
-    places = places[places < found.series.shape[1]]
-    assert len(places) == N_TIMES - 10 - 2 * (N_BLOCKS + 1)
-    assert np.asarray(found.weights)[places[:, None] - np.arange(N_BLOCKS + 1)].all()
+    assert places.sum() == N_TIMES - 10
+    assert (
+        np.asarray(found.series)[0, places[0]].max()
+        < 0
+        < np.asarray(found.series)[0, places[1]].min()
+    )
 
 
 @pytest.mark.parametrize(
@@ -99,7 +113,7 @@ def test_no_sample_is_regressed_on_another_spans_past():
         (0 * NUMBERS, {}, "at least two"),
         (NUMBERS[1:], {}, "do not fit the series"),
         (1 * (np.arange(N_TIMES) < 300), {}, "condition 2 has .* more trials"),
-        (NUMBERS, {"n_resamples": 40}, "ask for 60 or more"),
+        (NUMBERS, {"n_resamples": 0}, "not tested"),
         (NUMBERS, {"levels": np.ones(2)}, "levels has shape"),
     ],
 )

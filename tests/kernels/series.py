@@ -13,6 +13,8 @@ from tests.kernels.case import Case
 
 SERIES = 1e-13 * var_series(CHAIN, CHAIN_NOISE, 2000)
 MIXED = np.array([[1, 0.5, 0.2], [-0.3, 1, 0.4], [0.6, 0.1, 1]]) @ SERIES
+LINK = mj.simulate.Link(0, 1, 0.03, 0.008)
+LINKED = 1e-13 * np.array(mj.simulate.coupled_series([LINK], n_times=4000, sfreq=250.0))
 CYCLES = (0.02, 0.1, 0.25, 0.45)
 
 
@@ -113,6 +115,15 @@ def assessed(x):
     )
 
 
+def networked(x):
+    measured = dynamics.measure_series(x, sfreq=250.0)
+    measured = dynamics.remove_noise(measured, dynamics.white_noise(x, 0.02))
+    found = dynamics.fit_network(measured)
+    rest = dynamics.remove_other_tissue(measured, found).correlations
+    sizes = found.gain, found.strength, 30 * found.peaks.delay[..., 0], found.significant
+    return flat(*(size[1, 0] for size in sizes), rest[:, 1, 0] / rest[0, 0, 0])
+
+
 def varying(x):
     onsets, wave = np.arange(20, 1970, 50), 5e-13 * np.hanning(15)
     sizes = np.zeros(2000)
@@ -141,9 +152,9 @@ def conditions(x):
 
 
 def compared(x):
-    measured = dynamics.measure_series(jnp.tile(x, 2)[:2], sfreq=500.0, n_blocks=4)
+    measured = dynamics.measure_series(x, sfreq=250.0)
     found = dynamics.compare_links(measured, np.arange(4000) // 250 % 2, n_resamples=60)
-    return flat(found.links.response.value, found.links.gain.value)
+    return flat(found.links.response.value[:, 1, 0], found.links.gain.value[:, 1, 0])
 
 
 def over_people(x):
@@ -177,9 +188,10 @@ CASES = {
     "assessment": case(
         "source_series source_responses measure_series remove_noise assess_links", assessed, SERIES
     ),
+    "network": case("fit_network remove_other_tissue", networked, LINKED, float32=1e-2, step=1e-3),
     "variation": case("remove_variation", varying, SERIES, differentiable=False, float32=3e-3),
     "control": case("control_links", controlled, SERIES, differentiable=False, float32=3e-3),
-    "comparison": case("compare_links", compared, SERIES, differentiable=False),
+    "comparison": case("compare_links", compared, LINKED, differentiable=False, float32=2e-2),
     "people": case("group_links compare_people", over_people, SERIES, differentiable=False),
     "noise": case("white_noise", lambda x: dynamics.white_noise(x, 0.01).shares, SERIES),
     "whitener": case("whitener source_filters", whitening, MIXED),

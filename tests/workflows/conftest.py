@@ -1,10 +1,10 @@
-import importlib.util
 import warnings
 
 import numpy as np
 import pytest
 
 import megjax as mj
+from benchmarks.scenes import recording
 from benchmarks.study_scenes import Condition, Person
 from megjax.workflows.analyze.corrections import Wanted
 from megjax.workflows.analyze.prepare import prepare
@@ -104,9 +104,6 @@ def check(experiment):
 
 
 @pytest.fixture(scope="session")
-def reference(shared):
+def reference():
     """The module that makes recordings from MNE's forward model."""
-    spec = importlib.util.spec_from_file_location("make_recording", shared / "make_recording.py")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+    return recording

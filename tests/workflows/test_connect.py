@@ -48,31 +48,34 @@ def test_uncoupled_pairs_are_rarely_linked_and_bands_cover_the_truth():
     "mixing", [[[1, 0.6], [0.4, 1]], [[1, 0.5], [-0.5, 1]], [[1, 0], [0.9, 1]]]
 )
 def test_an_instantaneous_mixture_is_no_link(mixing):
+    coupled = 0
     for seed in range(4):
         sources = series([], seed)
         sources[0] = np.diff(sources[0], prepend=0)
         result = connect(mixing @ sources)
-        assert result["chance_p_value"].min() < 0.01 and result["p_value"].min() > 0.05
-        assert not result["significant"].any() and "mixing explains it" in repr(result)
+        assert not result["significant"].any()
+        coupled += bool(result["coupled"].any())
+    assert coupled <= 1
 
 
 @pytest.mark.parametrize(
     "second", [Link(1, 2, 0.02, 0.005, 0.9), Link(0, 2, 0.04, 0.005, 0.9)], ids=["chain", "fork"]
 )
-def test_a_path_through_a_noisy_series_is_rarely_a_link(second):
+def test_a_path_through_a_noisy_series_is_no_link(second):
     links = [Link(0, 1, 0.012, 0.004, 0.9), second]
     expected = mj.simulate.link_responses(links, n_series=3, n_lags=32, sfreq=SFREQ).any(axis=-1)
-    false, by_chance = 0, 0
+    whole = 0
     for seed in range(10):
         noise = np.random.default_rng(100 + seed).standard_normal((3, 12000))
         result = connect(series(links, seed, n_series=3) + 0.5 * noise, n_blocks=16)
-        assert result["significant"].values[expected].all()
-        for same in result["p_value"] <= 0.05, result["leakage_ratio"] > 1:
-            assert (same == result["significant"]).all()
-        false += result["significant"].values[~expected].any()
-        by_chance += "third" in result["rejection"].values[2, 1 - second.source]
-    # The indirect path often passes the test against chance, so the control must decide.
-    assert false <= 1 and by_chance >= 3
+        assert ((result["p_value"] <= 0.05) == result["significant"]).all()
+        assert not result["significant"].values[~expected].any()
+        # The indirect path couples its ends, so the comparison of networks must decide.
+        assert result["coupled"].values[2, 1 - second.source]
+        whole += result["significant"].values[expected].all()
+        if not result["significant"].values[expected].all():
+            assert "fits as well" in repr(result) and result.sizes["network"] > 1
+    assert whole >= 8
 
 
 def test_responses_are_in_the_columns_own_units(coupled, clean):

@@ -137,6 +137,3 @@ def test_a_very_noisy_driver_explains_a_link_at_the_difference_of_its_delays_alo
         assert result["significant"].values[2, 1] and abs(result["delay"][2, 1] - 0.052) < 0.002
     else:
         assert result["rejection"].values[2, 1] == "a third source explains it"
-        unguarded = dynamics.AssessOptions(unblocked=(1.0, 0.3))
-        result = mj.connect(data, noise=[0.6, 0, 0], options=unguarded, **settings)
-        assert result["significant"].values[2, 1]

@@ -20,8 +20,11 @@ def response(delay, gain, sfreq):
     return mj.simulate.link_responses([link], n_series=2, n_lags=int(sfreq / 10) + 1, sfreq=sfreq)
 
 
-def someone(number, gains=(0.7,)):
-    """Their head frames differ by centimetres. Several `gains` are those of conditions."""
+def someone(number, gains=(0.7,), leeway=1.05):
+    """Their head frames differ by centimetres. Several `gains` are those of conditions.
+
+    The noise leaves each gain open by the factor `leeway`.
+    """
     rng, sfreq = np.random.default_rng(number), (500.0, 1000.0)[number % 2]
     times, signs = np.arange(int(sfreq / 5)) / sfreq, np.array([1, -1 if number == 2 else 1])
     gains = np.array(gains) * rng.normal(1, 0.1) + rng.normal(0, 0.02, len(gains))
@@ -38,14 +41,21 @@ def someone(number, gains=(0.7,)):
         "delay": (LINK, np.full((2, 2), DELAYS[number])),
         "significant": (LINK, has[0]),
     }
+    gain = np.abs(responses.sum(axis=-1))
+    variables |= {
+        f"gain{end}": (LINK, gain.mean(axis=0) * factor)
+        for end, factor in (("", 1), ("_low", 1 / leeway), ("_high", leeway))
+    }
     coords = {"source": ["S1", "S2"], "time": times, "lag": times[: responses.shape[-1]]}
     if len(gains) > 1:
         axes, coords["condition"] = ("condition", *LINK), ["a", "b"]
         variables["condition_response"] = (*axes, "lag"), responses
-        variables["condition_gain"] = axes, np.abs(responses.sum(axis=-1))
+        variables["condition_gain"] = axes, gain
+        ranges = gain[..., None, None] * np.tile([1 / leeway, leeway], (2, 1))
+        variables["condition_gain_range"] = (*axes, "noise_size", "noise_level"), ranges
         variables["condition_significant"] = axes, has
         variables["condition_delay"] = axes, DELAYS[number] + rng.normal(0, 3e-4, has.shape)
-    attrs = {"kind": "analyze", "sfreq": sfreq, "alpha": 0.05, "format_version": 1}
+    attrs = {"kind": "analyze", "sfreq": sfreq, "alpha": 0.05, "format_version": 2}
     order = [1, 0] if number in (1, 4) else [0, 1]
     return xr.Dataset(variables, coords, attrs).isel(source=order, target=order)
 
@@ -84,12 +94,21 @@ def test_conditions_are_paired_and_groups_are_not(second, tmp_path):
     assert "paired t-tests" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def test_gains_that_the_noise_could_make_unequal_are_not_different():
+    paired = group([someone(number, (0.7, 0.4), 2.0) for number in range(8)])
+    people = {str(x): someone(x, [(0.7, 0.3)[x > 3]], 2.0) for x in range(8)}
+    for result in paired, group(people, groups=list("aaaabbbb")):
+        link = result.isel(contrast=0, target=1, source=0)
+        assert not link["different"] and link["gain_difference"] < 0 < link["gain_difference_high"]
+
+
 @pytest.mark.parametrize("kind", ["analyze", "connect"])
 def test_results_of_the_first_release_make_a_group(kind, tmp_path):
     old = mj.io.load_result(Path(__file__).parents[1] / "formats" / f"{kind}-1.nc")
     people = [old.assign(impulse_response=old["impulse_response"] * x) for x in (0.9, 1, 1.1)]
     result = group(people, out=tmp_path)
     assert (result["significant"].values == old["significant"].values).all()
+    assert result.attrs["format_version"] == 1 and "no gains are" in result.attrs["cautions"]
     assert relative_error(result["impulse_response"], old["impulse_response"]) < 1e-6
 
 
@@ -104,6 +123,7 @@ def test_results_of_the_first_release_make_a_group(kind, tmp_path):
         (lambda: [someone(0), someone(1).drop_vars("position")], {}, "one kind"),
         (lambda: [someone(0), someone(1)], {"groups": ["a"]}, "1 labels"),
         (lambda: [someone(0), someone(1)], {"groups": ["a", "A."]}, "spell them alike"),
+        (lambda: [someone(0), someone(1).assign_attrs(format_version=1)], {}, "earlier format"),
         (lambda: [someone(0), someone(1)], {"reach": 30}, "give metres"),
     ],
 )

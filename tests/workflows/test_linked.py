@@ -6,11 +6,13 @@ import pytest
 from scipy import signal
 
 import megjax as mj
+from benchmarks.scenes import planted
+from benchmarks.validate.score import score_recording
 from benchmarks.validation import judge
 from megjax import inverse, timeseries
 from megjax.inverse.lags import cells
 from tests.helpers import relative_error
-from tests.workflows.conftest import LINKS, SETUP, prepared
+from tests.workflows.conftest import LINKS, SETUP
 
 
 def test_a_hidden_driver_is_placed_and_explains_the_false_link(analyze):
@@ -48,32 +50,21 @@ def only_the_first_responds(links):
     return raw, truth
 
 
-def test_a_target_without_a_response_is_found_with_its_link(analyze):
-    raw, truth = only_the_first_responds(LINKS)
-    result = analyze(raw)
-    assert result["evoked"].values.tolist() == [True, False]
-    assert np.linalg.norm(result["position"] - truth["position"].values, axis=1).max() < 0.003
-    assert (result["significant"].values == truth["significant"].values).all()
-
-
-def test_an_active_source_that_is_not_linked_is_not_found(analyze):
-    result = analyze(only_the_first_responds([])[0])
-    assert result.sizes["source"] == 1
-
-
 @pytest.mark.parametrize("links", [[], LINKS])
-def test_only_its_links_make_a_doubtful_source_reliable(links):
-    found = prepared(mj.simulate.recording(links=links, **SETUP)[0])
-    scene, stream = (found.sensors, found.head), found.stream
-    sources = inverse.find_sources(found.summary, *scene)
-    filters = inverse.band_filters(found.summary, sources, *scene)
-    sums = sum(
-        inverse.lag_sums(data, stream.timing, found.average, filters, start=start)
-        for start, data in stream
-    )
-    doubtful = sources._replace(reliable=np.array([True, False]))
-    again = inverse.add_linked_sources(found.summary, sums, doubtful, *scene)
-    assert again.reliable.tolist() == [True, bool(links)]
+def test_a_source_without_a_response_that_changes_no_verdict_is_not_listed(analyze, links):
+    assert analyze(only_the_first_responds(links)[0]).sizes["source"] == 1
+
+
+def test_the_sources_of_the_response_stay_where_it_puts_them(analyze):
+    raw = mj.simulate.recording(links=[], troubles="hidden", **SETUP)[0]
+    alone = analyze(raw, options=inverse.SourceOptions(linked=False))
+    assert np.array_equal(analyze(raw)["position"].values[:2], alone["position"].values)
+
+
+def test_two_sources_in_measured_eeg_are_found_alone_with_their_link(analyze, shared):
+    raw, truth = planted.plant(planted.measured("eegmmidb"), 0, 15.0)
+    figures = score_recording(analyze(raw), truth)
+    assert figures["exact"] and figures["within 6 mm and 4 ms"] and figures["gain held"] == 1
 
 
 @pytest.mark.parametrize("seed", range(3))

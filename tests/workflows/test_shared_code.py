@@ -57,7 +57,7 @@ def test_padded_series_give_the_same_links_and_tests():
         measured = dynamics.measure_series(data, sfreq=250.0, spans=[[0, 12_000]])
         model = dynamics.identify_correlations(measured)
         found.append(dynamics.assess_links(measured, model, n_resamples=200))
-    for name in "responses", "leakage_ratio":
+    for name in "responses", "p_value":
         assert relative_error(*(getattr(one, name)[1, 0] for one in found)) < 1e-8
     assert relative_error(*(one.intervals.responses for one in found)) < 1e-8
 

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import signal
 
 import megjax as mj
-from benchmarks.validation import judge, table_row
+from benchmarks.validation import judge
 from megjax.workflows.simulate.troubles import EVERYDAY, NAMES
 from tests.helpers import relative_error
 
@@ -104,10 +104,10 @@ def test_the_validation_counts_false_links_when_the_count_is_wrong(experiment):
             "confidence_radius": ("source", [0.003] * 3),
         }
     )
-    assert (
-        table_row("a", [judge(result, truth)]) == "| `a` | 1 | 0 | 4.0 | 0 | 1 | 50% | 30.0 | 50% |"
-    )
+    outcome = judge(result, truth)
+    assert outcome[:2] == (2, 3) and outcome.worst == pytest.approx(0.004) and not outcome.exact
+    assert (outcome.false_links, outcome.reliable, outcome.held) == (1, 1, 1)
     assert judge(result.isel(source=[0, 2], target=[0, 2]), truth).exact
     assert not judge(result.isel(source=[2], target=[2]), truth).exact
     assert judge(result, truth, responds=False).false_links == 2
-    assert table_row("a", [judge(None, truth, False)]) == "| `a` | 1 | 1 |  | 1 | 0 |  |  |  |"
+    assert judge(None, truth, False).exact

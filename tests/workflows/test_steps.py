@@ -48,7 +48,7 @@ def assert_equal(steps, result):
         "delay": found.delay,
         "delay_high": found.intervals.delay[1],
         "p_value": found.p_value,
-        "leakage_ratio": found.leakage_ratio,
+        "gain_low": found.network.gain_low,
         "significant": found.significant,
     }
     for name, values in links.items():
@@ -96,9 +96,9 @@ def test_the_responses_are_the_averages_of_the_series(steps):
 
 def test_constants_change_the_answer_and_are_recorded(raw, analyze, clean):
     assert "options" not in clean.attrs
-    strict = analyze(raw, options=[dynamics.AssessOptions(opposite=1e3)])
+    strict = analyze(raw, options=[dynamics.NetworkOptions(lagging=1e3)])
     assert not strict["significant"].any()
-    assert json.loads(strict.attrs["options"]) == {"AssessOptions.opposite": 1e3}
+    assert json.loads(strict.attrs["options"]) == {"NetworkOptions.lagging": 1e3}
     with pytest.raises(mj.InputError, match="holds a dict .* one each of TimingOptions"):
         analyze(raw, options={"opposite": 1})
     with pytest.raises(mj.InputError, match="holds a SourceOptions that cannot be used"):
@@ -166,6 +166,8 @@ def test_no_response_is_a_status(steps):
         ("dynamics.remove_variation(series, onsets, waveforms)", "stimulus_timing"),
         ("dynamics.measure_series(series.T, sfreq=sfreq)", "series"),
         ("dynamics.remove_noise(measured, filters)", r"\.noise"),
+        ("dynamics.fit_network(series)", "measure_series"),
+        ("dynamics.remove_other_tissue(measured, model)", "fit_network"),
         ("dynamics.assess_links(model, measured)", "measure_series, then"),
         ("dynamics.assess_links(measured, model, n_resamples=5)", "cannot test"),
     ],

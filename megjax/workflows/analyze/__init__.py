@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...dynamics import Network
 from ...forward import Head
 from ...inverse.given import check_places
 from ...io.events import Event, StimulusOptions
@@ -92,8 +93,8 @@ def analyze(
     origin : (3,), optional
         The head's centre in metres, head frame. It makes the default head a sphere.
     n_sources : int, optional
-        If not given they are counted, and the default route also seeks those that are linked with
-        them and have no response. If given, all are fitted to the response alone.
+        If not given they are counted, and the default route also seeks those without a response
+        that would change a verdict. If given, all are fitted to the response alone.
     route : {"beamformer", "honest", "separate-first", "sensor-pairs"}
         The last three are Kishida's, of 2012, 2009 and 2004.
     head : str or Head
@@ -257,7 +258,7 @@ def analyze_prepared(
     """Take one route from a prepared recording to a result."""
     extraction = extract(prepared, route, route_options, progress)
     found = extraction, *extract_series(prepared, extraction, progress)
-    result = links_result(prepared, *found, route, route_options, link_options, progress)
+    result, _ = links_result(prepared, *found, route, route_options, link_options, progress)
     return without_others(result, extraction.n_others)
 
 
@@ -270,8 +271,9 @@ def links_result(
     route_options: RouteOptions,
     link_options: LinkOptions,
     progress: Progress,
-) -> Result:
+) -> tuple[Result, Network | None]:
     """Find the links of the series, and label all that is known."""
+    network = None
     variables, coords, settings = source_variables(prepared, extraction)
     responses = variables["source_average"][1] if "source_average" in variables else None
     if responses is not None:
@@ -282,6 +284,7 @@ def links_result(
     if len(series.names) > 1:
         found = begin_couplings(series, link_options, prepared.constants, progress)
         links, link_coords, link_settings = link_variables(series, found, link_options, progress)
+        network = found.links.network
         links |= {} if responses is None else prediction_variables(found, responses)
     else:
         progress.caution("There is only one source, so there are no links.")
@@ -290,7 +293,7 @@ def links_result(
     settings |= prepared.quality.corrections.settings
     settings |= prepared.constants.settings | {"cautions": "\n".join(progress.cautions)}
     result = make_result("analyze", variables | links, coords | link_coords, settings)
-    return result.isel(channel=prepared.used)
+    return result.isel(channel=prepared.used), network
 
 
 def _no_links(series: Series, options: LinkOptions) -> tuple[dict, dict, dict]:
@@ -301,6 +304,8 @@ def _no_links(series: Series, options: LinkOptions) -> tuple[dict, dict, dict]:
         "delay": (LINK, [[np.nan]], {"units": "s"}),
         "p_value": (LINK, [[np.nan]]),
         "significant": (LINK, [[False]]),
+        "coupled": (LINK, [[False]]),
+        **{name: (LINK, [[np.nan]]) for name in ("strength", "gain", "gain_low", "gain_high")},
     }
     coords = {"target": series.names, "lag": ("lag", lags, {"units": "s"})}
     return variables, coords, options._asdict() | {"sfreq": series.sfreq}

@@ -137,10 +137,9 @@ def joined_series(prepared: Prepared, extraction: Extraction, *, responses: bool
     return series._replace(
         data=padded_series(joined),
         spans=series_timing(prepared).spans,
-        noise=noise,
+        noise=None if extraction.sources is None else noise,
         lowpass=first.instance.info["lowpass"],
         earliest=prepared.constants.sources.crossing,
-        of_sensors=extraction.sources is None,
         **_trust(extraction),
     )
 

@@ -9,17 +9,16 @@ import xarray as xr
 
 from ...inverse import Sources, given_sources
 from ...inverse.given import joined_sources
-from ...inverse.linked import linked_place, room_to_scan
 from ...io.places import Places
 from ...numerics import InputError, Status
 from ...numerics.errors import listed
 from ...numerics.tracing import to_host
 from ..common.progress import Progress
 from .cautions import NoResponse, caution_about
-from .extraction import Extraction, filtered, sum_lags
+from .extraction import Extraction, filtered
+from .linked import with_linked
 from .prepare import Prepared
 
-_MOST_OTHERS = 4
 _PARTS_OF_THE_MODEL = ("model_transition", "model_gain", "model_output")
 
 
@@ -39,8 +38,7 @@ def at_places(
     if find is not None and not prepared.summary.plan.resting:
         sources = _beside_found(prepared, sources, find, progress)
     shown = len(sources.positions)
-    progress.step("Seeking sources that are linked with them")
-    extraction = _with_others(prepared, sources, progress)
+    extraction = with_linked(prepared, filtered(prepared, sources), progress)
     assert extraction.sources is not None
     sources = extraction.sources
     stem, numbers = ("X", range(1, 99)) if find is None else ("S", range(count + 1, 199))
@@ -81,25 +79,6 @@ def _beside_found(
     gaps = np.array([min(math.dist(x, y) for y in given.positions) for x in found.positions])
     given = given._replace(gof=found.gof, complete=found.complete)
     return joined_sources(given, found, gaps > prepared.constants.sources.widest[0])
-
-
-def _with_others(prepared: Prepared, sources: Sources, progress: Progress) -> Extraction:
-    assert prepared.head is not None
-    extraction, options, count = filtered(prepared, sources), prepared.constants.sources, 0
-    if not options.linked or len(sources.positions) < 2:
-        return extraction
-    sums = sum_lags(prepared, extraction)
-    while count < _MOST_OTHERS and room_to_scan(prepared.summary, sources):
-        scene = prepared.summary, sums, sources, prepared.sensors, prepared.head
-        if (place := linked_place(*scene, options)) is None:
-            return filtered(prepared, sources) if count else extraction
-        sources = joined_sources(sources, _described(prepared, place[None]), np.ones(1, bool))
-        count += 1
-    progress.caution(
-        "The head could not be searched to the end for sources that drive these, and one that is "
-        "missing can make a false link; give fewer places, or those of all the active sources."
-    )
-    return filtered(prepared, sources)
 
 
 def without_others(result: xr.Dataset, count: int) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...inverse import Sources, add_linked_sources, find_sources, linked_map
+from ...inverse import Sources, find_sources
 from ...inverse.bands import remixed_filters, sensor_filters
 from ...inverse.remixed import refit_sources, with_whole_fields
 from ...inverse.sensor_pairs import pair_weights, planar_pairs, strongest_pairs
@@ -21,8 +21,9 @@ from ..common.progress import Progress
 from . import components
 from .cautions import caution_about, check_found, no_response
 from .components import Components
-from .extraction import Extraction, filtered, sum_lags
+from .extraction import Extraction, filtered
 from .given import at_places
+from .linked import with_linked
 from .pairs import named_pairs
 from .prepare import Prepared
 
@@ -71,17 +72,8 @@ def _found(prepared: Prepared, options: RouteOptions, progress: Progress) -> Ext
 def _with_linked(
     prepared: Prepared, sources: Sources, options: RouteOptions, progress: Progress
 ) -> Extraction:
-    assert prepared.head is not None
-    scene, constants = (prepared.sensors, prepared.head), prepared.constants.sources
     extraction = filtered(prepared, sources)
-    if options.n_sources is not None or not constants.linked:
-        return extraction
-    progress.step("Seeking sources that are linked with them")
-    given = prepared.summary, sum_lags(prepared, extraction), sources, *scene
-    if (more := add_linked_sources(*given, options=constants)) is sources:
-        return extraction
-    linked = None if np.all(more.evoked) else to_host(linked_map(*given, options=constants))
-    return filtered(prepared, to_host(more))._replace(linked=linked)
+    return extraction if options.n_sources else with_linked(prepared, extraction, progress)
 
 
 def separate_first(prepared: Prepared, options: RouteOptions, progress: Progress) -> Extraction:
@@ -108,7 +100,7 @@ def sensor_pairs(prepared: Prepared, options: RouteOptions, progress: Progress) 
     return Extraction(
         ["+".join(sensors.names[row] for row in pair) for pair in chosen],
         "T/m",
-        sensor_filters(summary, weights, sensors.typical_noise),
+        sensor_filters(summary, weights),
         components=parts,
         places=np.asarray(sensors.positions)[chosen[:, 0]],
     )

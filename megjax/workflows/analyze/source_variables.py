@@ -1,7 +1,10 @@
 """Everything that a result of `analyze` says about the sources, as labelled arrays."""
 
+from typing import Any
+
 import numpy as np
 
+from ...inverse.reach import series_reach
 from ...io.measurement import placement_settings
 from ...numerics.padding import doubled_to
 from ...numerics.tracing import to_host
@@ -63,6 +66,8 @@ def source_variables(
         variables["source_pattern"] = (("source", "channel"), sources.patterns.T)
         radius = {"units": "m", "long_name": "within"}
         variables["confidence_radius"] = ("source", sources.confidence_radius, radius)
+        reach = _reach(prepared, extraction.filters.filters[0], sources.positions)
+        variables["reach"] = ("source", reach, {"units": "m", "long_name": "series reaches"})
         variables["reliable"] = ("source", sources.reliable)
         variables["evoked"] = ("source", sources.evoked)
         variables["gof"] = ((), sources.gof)
@@ -80,6 +85,12 @@ def source_variables(
             variables[f"component_{name}"] = ("component", getattr(parts, name))
         settings |= {"components": parts.numbers, "lags": parts.lags, "n_lags": len(parts.lags)}
     return variables, coords, settings
+
+
+def _reach(prepared: Prepared, weights: Any, positions: Any) -> np.ndarray:
+    """That of the lowest band, which holds most of a link."""
+    assert prepared.head is not None
+    return np.asarray(series_reach(weights, positions, prepared.sensors, prepared.head))
 
 
 def _response_variables(prepared: Prepared, extraction: Extraction) -> Variables:

@@ -3,7 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ...dynamics import AssessOptions, CompareOptions, MeasureOptions, VariationOptions
+from ...dynamics import (
+    AssessOptions,
+    CompareOptions,
+    MeasureOptions,
+    NetworkOptions,
+    VariationOptions,
+)
 from ...instruments import CorrectionOptions
 from ...inverse import FilterOptions, InterferenceOptions, SourceOptions
 from ...numerics import InputError
@@ -16,6 +22,7 @@ class Constants(NamedTuple):
 
     timing: TimingOptions = TimingOptions()
     measure: MeasureOptions = MeasureOptions()
+    network: NetworkOptions = NetworkOptions()
     assess: AssessOptions = AssessOptions()
     sources: SourceOptions = SourceOptions()
     filters: FilterOptions = FilterOptions()

@@ -11,14 +11,17 @@ from ...dynamics import (
     Identification,
     Measurement,
     Model,
+    Network,
     assess_links,
     control_links,
+    fit_network,
     identify_correlations,
     measure_series,
     remove_noise,
+    remove_other_tissue,
 )
-from ...dynamics.assessment import check_test, resample_count
 from ...dynamics.identification import check_orders
+from ...dynamics.inputs import check_test, resample_count
 from ...numerics import InputError, Status
 from ...numerics.limits import LIMITS
 from ...numerics.tracing import to_host
@@ -31,8 +34,7 @@ class Series(NamedTuple):
     """Stationary series (source, time), good within `spans`, with any known `noise`.
 
     No link of a series that is not `trusted` is significant, nor any before `earliest` seconds;
-    `doubt` says why. `evoked` holds the stimuli and the responses that were taken out. Series
-    `of_sensors` are mixtures of sources, so that none blocks a path.
+    `doubt` says why. `evoked` holds the stimuli and the responses that were taken out.
     """
 
     data: np.ndarray
@@ -45,7 +47,6 @@ class Series(NamedTuple):
     earliest: float = 0.0
     doubt: str = "a source is not reliable"
     evoked: tuple[Timing, np.ndarray] | None = None
-    of_sensors: bool = False
 
 
 class LinkOptions(NamedTuple):
@@ -98,12 +99,28 @@ def measure(series: Series, options: LinkOptions, constants: Constants) -> Measu
     return measured if series.noise is None else remove_noise(measured, series.noise)
 
 
+def network_of(
+    series: Series, options: LinkOptions, constants: Constants
+) -> tuple[Measurement, Network]:
+    measured = measure(series, options, constants)
+    return measured, fit_network(
+        measured,
+        n_resamples=options.n_resamples,
+        alpha=options.alpha,
+        seed=options.seed,
+        trusted=series.trusted,
+        earliest=series.earliest,
+        options=constants.network,
+    )
+
+
 def begin_couplings(
     series: Series, options: LinkOptions, constants: Constants, progress: Progress
 ) -> Couplings:
-    """Identify the links between series and, unless `n_resamples` is 0, set their tests going."""
+    """Identify the links between series and, unless `n_resamples` is 0, set their bands going."""
     progress.step(f"Identifying the links between {len(series.names)} series")
-    measured = measure(series, options, constants)
+    measured, network = network_of(series, options, constants)
+    measured = remove_other_tissue(measured, network)
     fitted = to_host(identify_correlations(measured, orders=options.orders, method=options.method))
     if fitted.status != Status.OK:
         raise InputError(
@@ -114,7 +131,7 @@ def begin_couplings(
         )
     correlations = to_host(replace(measured, series=None, weights=None))
     if count := resample_count(options.n_resamples, len(series.names), options.alpha):
-        progress.step(f"Testing the links with {count} resamples")
+        progress.step(f"Giving the links their bands, from {count} resamples")
     links = assess_links(
         measured,
         fitted,
@@ -122,11 +139,8 @@ def begin_couplings(
         n_resamples=count,
         alpha=options.alpha,
         seed=options.seed,
-        trusted=series.trusted,
-        options=constants.assess._replace(blocking=False)
-        if series.of_sensors
-        else constants.assess,
-        earliest=series.earliest,
+        network=network,
+        options=constants.assess,
     )
     if series.evoked is None or not count:
         return Couplings(correlations, fitted, links)
@@ -135,7 +149,7 @@ def begin_couplings(
 
 
 def finish_couplings(begun: Couplings, progress: Progress) -> Couplings:
-    """Wait for the tests, and say if too many resamples failed."""
+    """Wait for the bands, and say if too many resamples failed."""
     links = to_host(begun.links)
     count = int(links.n_resamples)
     if links.status != Status.OK:
@@ -146,6 +160,6 @@ def finish_couplings(begun: Couplings, progress: Progress) -> Couplings:
     if links.n_valid < 0.9 * count:
         progress.caution(
             f"Only {links.n_valid / count:.0%} of the resamples gave a valid model, so the bands "
-            "and p-values may be too optimistic."
+            "may be too optimistic."
         )
     return begun._replace(links=links, gains=to_host(begun.gains))

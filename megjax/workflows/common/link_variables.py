@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...dynamics import Rejection, predict_waveforms, reduce_link
+from ...dynamics import Network, Rejection, predict_waveforms, reduce_link
 from ...dynamics.diagnostics import disagreement
 from ...dynamics.feedback import some_links
 from ...io.lti import poles_and_zeros
@@ -18,10 +18,11 @@ LINK = ("target", "source")
 Variables = dict[str, Any]
 _MOST_REDUCED = 64
 _MOST_ENTRIES = 2**27  # of all links' transitions, which are padded to the highest order: 1 GB
+_MOST_NETWORKS = 20
 REASONS = {
     Rejection.NONE: "",
     Rejection.CHANCE: "chance explains it",
-    Rejection.MIXING: "mixing explains it",
+    Rejection.MIXING: "other tissue explains it",
     Rejection.OPPOSITE: "the opposite link explains it",
     Rejection.THIRD: "a third source explains it",
     Rejection.TOO_EARLY: "too early for a link",
@@ -80,10 +81,13 @@ def _tests(found: Couplings, series: Series) -> Variables:
     verdict, spread = found.links, found.links.intervals
     if spread is None:
         return {}
-    names = "p_value", "leakage_ratio", "significant", "chance_p_value"
+    names = "p_value", "significant", "chance_p_value"
     variables: Variables = {name: (LINK, getattr(verdict, name)) for name in names}
     reasons = REASONS | {Rejection.UNTRUSTED: series.doubt}
     variables["rejection"] = LINK, np.array([reasons[x] for x in Rejection])[verdict.rejection]
+    assert verdict.network is not None
+    variables |= _sizes(verdict.network) | _networks(verdict.network, series.names)
+    variables["band_is_shape"] = LINK, verdict.shape_only
     if found.gains is not None:
         for when, gain, error in zip(("during", "between"), *found.gains, strict=True):
             variables |= {f"gain_{when}": (LINK, gain), f"gain_{when}_error": (LINK, error)}
@@ -96,6 +100,36 @@ def _tests(found: Couplings, series: Series) -> Variables:
         for end, values in zip(("low", "high"), ends, strict=True):
             variables[f"{name}_{end}"] = ((*LINK, *axes), values, attrs)
     return variables
+
+
+def _sizes(network: Network) -> Variables:
+    names = "coupled", "strength", "gain", "gain_low", "gain_high", "gain_open"
+    variables: Variables = {name: (LINK, getattr(network, name)) for name in names}
+    peak, seconds = (*LINK, "peak"), {"units": "s"}
+    return variables | {
+        "detectable_strength": (LINK, network.detectable),
+        "peak_delay": (peak, network.peaks.delay, seconds),
+        "peak_width": (peak, network.peaks.width, seconds),
+        "peak_gain": (peak, network.peaks.gain),
+    }
+
+
+def _networks(network: Network, names: list[str]) -> Variables:
+    """Name the best network, and those that fit about as well."""
+
+    def named(links: Any) -> str:
+        return ", ".join(f"{names[j]} → {names[i]}" for j, i in sorted(x[::-1] for x in links))
+
+    best = {*map(tuple, np.argwhere((network.gain > 0) & network.coupled).tolist())}
+    doubted = (Rejection.MIXING, Rejection.OPPOSITE, Rejection.THIRD)
+    rivals, networks = np.full(network.gain.shape, "", object), [named(best)]
+    for link in sorted(best):
+        if network.rejection[link] in doubted:
+            added = {(i, j) for i, j in network.rival[link].tolist() if i >= 0}
+            rivals[link] = named(added) or "no link"
+            networks.append(named(best - {link} | added))
+    networks = list(dict.fromkeys(x or "no link" for x in networks))[:_MOST_NETWORKS]
+    return {"rival": (LINK, rivals.astype(str)), "network": ("network", networks)}
 
 
 def _measures(measures: ModelMeasures) -> Variables:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...dynamics import Comparison, Rejection, compare_links
+from ...dynamics import Comparison, Network, Rejection, compare_links
 from ...dynamics.comparison import check_comparison
 from ...inverse.bands import noise_levels
 from ...inverse.runs import pooled_levels
@@ -88,7 +88,7 @@ def compare(
         asked.event = plan.every_event
     if asked.route == "sensor-pairs":
         raise InputError("the noise of sensor pairs cannot be compared; choose another route")
-    check_comparison(asked.n_resamples, asked.alpha, len(plan.names))
+    check_comparison(asked.n_resamples, asked.alpha)
     prepared, route_options, link_options, steps = begin_analysis(asked, "compare")
     design = lay_out(plan, prepared)
     extraction = extract(prepared, asked.route, route_options, steps)
@@ -99,9 +99,9 @@ def compare(
         )
     series, trials = _series(prepared, extraction, design, steps)
     request = asked.route, route_options, link_options
-    result = links_result(prepared, extraction, series, trials, *request, steps)
+    result, network = links_result(prepared, extraction, series, trials, *request, steps)
     steps.step(f"Comparing {len(plan.names)} conditions")
-    found = _compared(prepared, extraction, series, design, link_options, result)
+    found = _compared(prepared, extraction, series, design, link_options, result, network)
     result = _with_conditions(result, found, plan, design, steps)
     result = without_others(result, extraction.n_others)
     write_analysis(result, prepared, asked, steps)
@@ -157,27 +157,26 @@ def _compared(
     design: Design,
     options: LinkOptions,
     pooled: Result,
+    network: Network | None,
 ) -> Comparison:
-    constants, reliable = prepared.constants, pooled["reliable"].values
+    constants = prepared.constants
     # A link that the stimulus switches on fades too, but then the trials need not vary.
     fades = (pooled["rejection"].values == REASONS[Rejection.FADES]) & bool(
         pooled.get("trials_vary", False)
     )
     found = compare_links(
-        measure(series, options._replace(method="canonical"), constants),
+        measure(series, options, constants),
         design.numbers,
         spans=series.spans,
         levels=_levels(prepared, extraction, design),
-        n_resamples=options.n_resamples,
         alpha=options.alpha,
-        seed=options.seed,
-        trusted=reliable & reliable[:, None] & ~fades,
-        earliest=series.earliest,
+        trusted=~fades,
+        network=network,
         options=constants.compare,
-        assess_options=constants.assess,
+        network_options=constants.network,
     )
     if found.status != Status.OK:
-        raise InputError("a condition has no valid model; give more trials, or fewer --blocks")
+        raise InputError("the links of a condition cannot be fitted; give more trials")
     return to_host(found)
 
 
@@ -190,6 +189,10 @@ def _with_conditions(
     ) | {
         "different": (LINK, found.different),
         "condition_p_value": (("condition", *LINK), found.p_value),
+        "condition_gain_range": (
+            ("condition", *LINK, "noise_size", "noise_level"),
+            np.moveaxis(found.gain_range, (0, 1), (-2, -1)),
+        ),
         "condition_trials": ("condition", design.counts),
         "condition_duration": ("condition", seconds, {"units": "s"}),
     }

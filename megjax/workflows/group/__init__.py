@@ -1,16 +1,16 @@
 """From the finished results of several people to the links that they share."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import xarray as xr
 
-from ...dynamics import CompareOptions, Features, GroupLinks, compare_people, group_links
-from ...dynamics.assessment import check_test
+from ...dynamics import CompareOptions, Estimate, Features, GroupLinks, compare_people, group_links
 from ...dynamics.comparison import contrasts
-from ...dynamics.people import FEWEST_PEOPLE, mean_over_people, signed_gains
+from ...dynamics.inputs import check_test
+from ...dynamics.people import FEWEST_PEOPLE, mean_gain, mean_over_people, noise_margins
 from ...io.output import PathLike
 from ...io.result import Result, make_result
 from ...io.study import check_groups
@@ -25,6 +25,13 @@ from .matched import Matched, match_people
 from .people import named_results
 
 REACH = 0.03
+
+
+class _Side(NamedTuple):
+    """A condition's or a group's features for each person, and the gains' `gain_range`."""
+
+    features: Features
+    gain_range: np.ndarray
 
 
 @in_float64
@@ -111,6 +118,17 @@ def group_result(
     levels = {"sfreq": matched.sfreq, "alpha": alpha, "own_alpha": own_alpha}
     responses, delays = matched.responses("impulse_response"), matched.delays("")
     found = to_host(group_links(responses, delays, **levels))
+    version = next(iter(people.values())).attrs["format_version"]
+    if version == 1:
+        progress.caution(
+            "These results are of format 1, whose gains do not allow for noise, so no gains are "
+            "compared; analyse the recordings again."
+        )
+        gains = Estimate(found.gains, found.gains - np.inf, found.gains + np.inf)
+    else:
+        gains = Estimate(*(matched.links(f"gain{end}") for end in ("", "_low", "_high")))
+        mean = mean_gain(Estimate(*np.where(np.isfinite(delays), gains, np.nan)))
+        found = found._replace(means=found.means._replace(gain=to_host(mean)))
     variables = matched.variables | {
         "n_people": (LINK, found.n_people),
         "link_count": (LINK, found.count),
@@ -118,7 +136,7 @@ def group_result(
         "significant": (LINK, found.significant),
         "person_significant": (("person", *LINK), np.isfinite(delays)),
         "person_delay": (("person", *LINK), delays, {"units": "s"}),
-        "person_gain": (("person", *LINK), found.gains),
+        "person_gain": (("person", *LINK), gains.value),
         "person_response": (("person", *LINK, "lag"), responses),
         "left_out": ("left_out", np.array(list(failures), str)),
         "left_out_reason": ("left_out", np.array(list(failures.values()), str)),
@@ -128,13 +146,14 @@ def group_result(
         variables |= estimate_variables(name, feature, mean)
     design, sides = "none", None
     if labels is not None:
-        design, sides = "groups", _of_groups(labels, responses, delays, found)
+        design, sides = "groups", _of_groups(labels, responses, delays, gains)
         variables["person_group"] = ("person", labels)
     elif conditions := _shared_conditions(people, progress):
         design, sides = "paired", _of_conditions(conditions, matched)
     if sides is not None:
         variables |= _differences(sides, found, design, levels, progress)
     settings = levels | matched.settings | {"reach": reach, "design": design}
+    settings["format_version"] = version
     return make_result(
         "group", variables, {}, settings | {"cautions": "\n".join(progress.cautions)}
     )
@@ -169,18 +188,21 @@ def _shared_conditions(people: Mapping[str, xr.Dataset], progress: Progress) -> 
 
 
 def _of_groups(
-    labels: list[str], responses: np.ndarray, delays: np.ndarray, found: GroupLinks
-) -> dict[str, Features]:
+    labels: list[str], responses: np.ndarray, delays: np.ndarray, gains: Estimate
+) -> dict[str, _Side]:
     """Return everyone's features for each group, and NaN for those who are not in it."""
 
-    def only(values: Any, name: str) -> np.ndarray:
-        return np.where(np.equal(labels, name), values.T, np.nan).T
+    def side(name: str) -> _Side:
+        gain, low, high, delay, response = (
+            np.where(np.equal(labels, name), values.T, np.nan).T
+            for values in (*gains, delays, responses)
+        )
+        return _Side(Features(gain, delay, response), np.array([[low, high]]))
 
-    every = signed_gains(found.gains, np.isfinite(delays)), delays, responses
-    return {name: Features(*(only(x, name) for x in every)) for name in dict.fromkeys(labels)}
+    return {name: side(name) for name in dict.fromkeys(labels)}
 
 
-def _of_conditions(names: list[str], matched: Matched) -> dict[str, Features]:
+def _of_conditions(names: list[str], matched: Matched) -> dict[str, _Side]:
     """A person who has a link in no condition has no gain that could differ."""
     some = [
         one.assign(some=one["condition_significant"].any("condition")) for one in matched.people
@@ -189,29 +211,43 @@ def _of_conditions(names: list[str], matched: Matched) -> dict[str, Features]:
     for name in names:
         own = matched._replace(people=[one.sel(condition=name) for one in matched.people])
         gains = np.where(has, own.links("condition_gain"), np.nan)
-        sides[name] = Features(gains, own.delays("condition_"), own.responses("condition_response"))
+        features = Features(gains, own.delays("condition_"), own.responses("condition_response"))
+        ranges = np.array([[gains - np.inf, gains + np.inf]])
+        if "condition_gain_range" in own.people[0]:
+            ranges = np.where(
+                has, np.moveaxis(own.links("condition_gain_range"), (3, 4), (0, 1)), np.nan
+            )
+        sides[name] = _Side(features, ranges)
     return sides
 
 
 def _differences(
-    sides: dict[str, Features],
+    sides: dict[str, _Side],
     whole: GroupLinks,
     design: str,
     levels: dict[str, Any],
     progress: Progress,
 ) -> Variables:
     """Test the gains and the delays of the links that the whole group, or any side, has."""
-    each = [to_host(group_links(x.response, x.delay, **levels)) for x in sides.values()]
+    own = [side.features for side in sides.values()]
+    each = [to_host(group_links(x.response, x.delay, **levels)) for x in own]
     present = np.array([one.significant for one in each])
-    gains = [x.gain for x in sides.values()]
-    delays = np.stack([x.delay for x in sides.values()], axis=1)
-    values = np.stack([np.stack(gains, axis=1), delays], axis=1)  # (person, feature, side, link)
+    gains, delays = (np.stack([x[row] for x in own], axis=1) for row in (0, 1))
+    values = np.stack([gains, delays], axis=1)  # (person, feature, side, target, source)
     earlier, later = contrasts(len(sides))
     tested = whole.significant | present[earlier] | present[later]
-    pair = (np.where(tested, values[:, :, side], np.nan) for side in (earlier, later))
-    least = np.diag([CompareOptions().share, CompareOptions().delay])[..., None, None, None]
-    found = compare_people(*pair, paired=design == "paired", share=least[0], margin=least[1])
-    change, p_values = to_host(found)
+    pair = [np.where(tested, values[:, :, side], np.nan) for side in (earlier, later)]
+    paired, options = design == "paired", CompareOptions()
+    ranges = np.stack([side.gain_range for side in sides.values()], axis=3)
+    scene = ((gains[:, side], ranges[:, :, :, side]) for side in (earlier, later))
+    high, low = np.asarray(noise_margins(*scene, paired))
+    rises = np.asarray(compare_people(*pair, paired=paired).estimate.value[0]) > 0
+    margin = np.stack([np.where(rises, high, low), np.full(rises.shape, options.delay)])
+    share = np.array([options.share, 0])[:, None, None, None]
+    change, p_values = to_host(compare_people(*pair, paired=paired, share=share, margin=margin))
+    change = change._replace(
+        low=change.low - [high, 0 * rises], high=change.high + [low, 0 * rises]
+    )
     if not np.isfinite(p_values).any():
         progress.caution(
             f"No difference could be tested: that takes a significant link, and {FEWEST_PEOPLE} "

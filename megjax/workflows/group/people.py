@@ -11,6 +11,7 @@ import xarray as xr
 from ...io.output import RESULT
 from ...io.result import load_result
 from ...numerics import InputError
+from ...numerics.errors import listed
 
 _KINDS = ("analyze", "compare", "connect")
 
@@ -36,6 +37,12 @@ def named_results(results: Any) -> dict[str, xr.Dataset]:
         if name in people:
             raise InputError(f"{name} is given twice; give each person once")
         people[name] = result
+    if len(formats := {one.attrs["format_version"] for one in people.values()}) > 1:
+        old = [name for name, one in people.items() if one.attrs["format_version"] < max(formats)]
+        raise InputError(
+            f"the results of {listed(old)} have an earlier format, whose links were tested and "
+            "sized otherwise; analyse those recordings again"
+        )
     return people
 
 

@@ -1,0 +1,1 @@
+"""The validation of the links: ``make validate``."""

@@ -1,0 +1,194 @@
+"""Each row of the validation: a function of a seed, and how many seeds it takes."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import signal
+
+import megjax as mj
+from benchmarks import false_links, measured_links, studies, validation
+from benchmarks.scenes import DATA, cortex, lifelike, planted, recording
+from benchmarks.validate.score import score_links, score_recording
+
+MEDIAN, TONES = cortex.EXPERIMENTS["median"], cortex.EXPERIMENTS["tones"]
+FORK = replace(MEDIAN, links=((0, 1, 0.018, 0.6), (0, 2, 0.030, 0.6)))
+LOOP = replace(TONES, links=((1, 0, 0.020, 0.6), (0, 1, 0.030, 0.6)))
+PAIRS = list(itertools.combinations(range(10), 2))
+
+
+class Row(NamedTuple):
+    """`quick` is the count in the subset. A row of measured data numbers its runs from 0."""
+
+    run: Callable
+    count: int
+    quick: int
+    needs_data: bool = False
+    seeded: bool = True
+
+
+def analysed(raw, truth, **options):
+    return score_recording(
+        mj.analyze(raw, origin=truth["origin"], progress=False, **options), truth
+    )
+
+
+def in_cortex(experiment, seed, **options):
+    return analysed(*cortex.simulate(experiment, seed, **options))
+
+
+def louder(seed):
+    """Both sources' activity doubles in the second condition, and the gain stays."""
+    raw, _ = cortex.simulate(TONES, seed, louder=2.0)
+    result = mj.compare(raw, events=[1, 2], progress=False)
+    return {"found": result["significant"].any(), "false difference": result["different"].any()}
+
+
+def in_eeg(name, fluctuation, linked, seed):
+    return analysed(*planted.plant(planted.measured(name), seed, fluctuation, linked))
+
+
+def in_sphere(name, seed, route="beamformer"):
+    return analysed(*recording.simulate(recording.SCENARIOS[name], seed), route=route)
+
+
+def troubled(name, troubles, seed, **changes):
+    return analysed(
+        *lifelike.simulate(replace(lifelike.SCENARIOS[name], **changes), troubles, seed)
+    )
+
+
+def mixed_pair(seed):
+    """Two independent sources and a third, mixed at random. With odd seeds they come in bursts."""
+    rng, n_times = np.random.default_rng(seed), 12_000
+    rows = []
+    for _ in range(3):
+        radius, angle = rng.uniform(0.5, 0.97), 2 * np.pi * rng.uniform(0, 30) / 250
+        row = signal.lfilter(
+            [1], [1, -2 * radius * np.cos(angle), radius**2], rng.normal(size=n_times)
+        )
+        rows.append(row / row.std())
+    slow = signal.lfilter([1], [1, -0.99], rng.normal(size=(4, n_times))) * np.sqrt(1 - 0.99**2)
+    envelopes = np.exp(0.7 * (slow[:3] + slow[3]) * (seed % 2))
+    series = (np.eye(2, 3) + rng.uniform(-0.7, 0.7, (2, 3))) @ (envelopes * rows)
+    result = mj.connect(series, sfreq=250.0, n_blocks=16, n_resamples=20, progress=False)
+    p_value = result["chance_p_value"].values[1, 0]
+    figures = {"coupled": result["coupled"].any(), "false link": result["significant"].any()}
+    return figures | {f"p under {level}": p_value <= level for level in (0.2, 0.5, 0.8)}
+
+
+def inviting(name, seed):
+    result, truth = false_links.run(false_links.ROWS[name], seed)
+    significant = result["significant"].values
+    figures = {"false link": significant[~truth].any()}
+    if truth.any():
+        figures |= {
+            "coupled": result["coupled"].values[truth].all(),
+            "found": significant[truth].all(),
+        }
+    return figures
+
+
+def one_link(seed):
+    """Is the delay within its interval, and the true peak within the band, without any noise?"""
+    links, size = [mj.simulate.Link(0, 1, 0.03)], {"n_series": 2, "sfreq": 1000.0}
+    series = mj.simulate.coupled_series(links, n_times=30_000, seed=seed, **size)
+    result = mj.connect(series, sfreq=1000.0, noise=0.0, n_resamples=200, progress=False)
+    link = result.isel(target=1, source=0)
+    held = {"delay held": link["delay_low"] <= 0.03 <= link["delay_high"]}
+    return score_links(result, mj.simulate.link_responses(links, n_lags=100, **size), 1000.0) | held
+
+
+def retina(number):
+    row = pd.read_csv(DATA / "retina_lgn" / "delays.csv").iloc[number]
+    result = measured_links.connect(measured_links.spike_counts(DATA, row["name"]), 1000.0)
+    clear, significant = row["peak_z"] > measured_links.CLEAR, result["significant"].values
+    close = abs(1e3 * result["delay"].values[1, 0] - row["ccg_peak_ms"]) <= 0.5
+    return {
+        "clear": clear,
+        "coupled": clear and result["coupled"].any(),
+        "found": clear and significant[1, 0],
+        "within 0.5 ms": clear and significant[1, 0] and close,
+        "false link": significant[0, 1],
+    }
+
+
+def strangers(kind, number):
+    trials = measured_links.people(DATA, PAIRS[number], kind)
+    result = measured_links.connect(trials, measured_links.MEG_RATE)
+    significant, linked = result["significant"].values, kind == "planted"
+    close = abs(result["delay"].values[1, 0] - measured_links.PLANTED.delay) <= 0.002
+    figures = {
+        "coupled": result["coupled"].any(),
+        "false link": significant.sum() > linked * significant[1, 0],
+    }
+    return figures | ({"found": significant[1, 0] and close} if linked else {})
+
+
+def _cortex(experiment, count, quick, **options):
+    return Row(partial(in_cortex, experiment, **options), count, quick, True)
+
+
+LARGE = {"evoked": (50, 30), "fluctuation": 6}
+SKULL = (*lifelike.EVERYDAY, "anatomy")
+ROWS = {
+    "cortex-median": _cortex(MEDIAN, 20, 6),
+    "cortex-fork": _cortex(FORK, 10, 2),
+    "cortex-median-unlinked": _cortex(MEDIAN, 10, 3, linked=False),
+    "cortex-median-connected": _cortex(MEDIAN, 10, 2, connected=True),
+    "cortex-median-connected-unlinked": _cortex(MEDIAN, 10, 2, connected=True, linked=False),
+    "cortex-tones": _cortex(TONES, 20, 6),
+    "cortex-loop": _cortex(LOOP, 10, 2),
+    "cortex-tones-unlinked": _cortex(TONES, 10, 3, linked=False),
+    "cortex-tones-connected-unlinked": _cortex(TONES, 10, 2, connected=True, linked=False),
+    "cortex-louder": Row(louder, 20, 4, True),
+    **{
+        f"{name}-{size}{'-unlinked' * (not linked)}": Row(
+            partial(in_eeg, name, size, linked), 20, 5, True
+        )
+        for name in ("eegmmidb", "eeglab")
+        for size in (15, 30)
+        for linked in (True, False)
+    },
+    "retina": Row(retina, 47, 47, True, seeded=False),
+    **{
+        f"strangers-{kind}": Row(partial(strangers, kind), 45, 45, True, seeded=False)
+        for kind in ("plain", "mixed", "planted")
+    },
+    **{
+        name: Row(partial(in_sphere, name), count, 3)
+        for name, count in {"sef5hz": 20, "sparse": 5, "uncoupled": 5}.items()
+    },
+    "varying": Row(partial(troubled, "sef5hz", ["varying"], **LARGE), 20, 3),
+    "varying-unlinked": Row(partial(troubled, "sef5hz", ["varying"], links=(), **LARGE), 20, 3),
+    "hidden": Row(partial(troubled, "sef5hz", ["hidden"]), 20, 3),
+    "hidden-unlinked": Row(partial(troubled, "sef5hz", ["hidden"], links=()), 20, 3),
+    **{
+        name: Row(partial(troubled, "sef5hz", [name]), 3, 1)
+        for name in lifelike.TROUBLES
+        if name not in ("varying", "hidden", "anatomy")
+    },
+    "everyday": Row(partial(troubled, "sef5hz", lifelike.EVERYDAY), 6, 2),
+    **{
+        f"sef5hz-{route}": Row(partial(in_sphere, "sef5hz", route=route), 4, 1)
+        for route in ("honest", "separate-first")
+    },
+    "sef2hz": Row(partial(in_sphere, "sef2hz"), 20, 3),
+    "chain306": Row(partial(in_sphere, "chain306"), 4, 1),
+    **{
+        f"{name}-skull": Row(partial(troubled, name, SKULL), 4, 1, True)
+        for name in ("chain306", "network306")
+    },
+    "mixed-pairs": Row(mixed_pair, 1000, 200),
+    **{f"series-{name}": Row(partial(inviting, name), 100, 20) for name in false_links.ROWS},
+    "series-one-link": Row(one_link, 100, 20),
+    **{
+        f"study-{name}": Row(run, 20 if name in studies.CONDITIONS else 10, 2)
+        for name, run in studies.ROWS.items()
+    },
+    **{f"trouble-{name}": Row(partial(validation.run, name), 3, 1) for name in validation.ROWS},
+}

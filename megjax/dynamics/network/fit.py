@@ -1,0 +1,301 @@
+"""From a measurement to its network, and to its correlations without other tissue."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ...numerics import InputError, Status, kernel, magnitude, safe_divide, safe_sqrt
+from ...numerics.least_squares import at_minimum
+from ...numerics.tracing import frozen, is_concrete
+from ...timeseries import NoiseShares
+from ..feedback import off_diagonal
+from ..identification import pooled_correlations
+from ..inputs import check_test, resample_count
+from ..model import Measurement
+from ..noise import noise_bounds, remove_noise
+from .coupling import Coupling, find_couplings
+from .descent import SETTLED, Fit
+from .describe import Sizes, Verdicts, other_tissue, sizes, verdicts
+from .groups import group_data, judged_links, neighbourhoods, placed
+from .model import residuals
+from .options import NetworkOptions
+from .result import Network, Peaks, Rejection
+from .search import REPLACED, TURNED, peak_count, search
+from .spectra import (
+    Spectra,
+    bump_grid,
+    cut_frames,
+    frequencies,
+    longest_delay,
+    longest_lag,
+    noise_at,
+    pool_frames,
+    whitened_series,
+)
+
+_POWER = 0.84  # standard errors beyond a threshold, with which four tests in five pass it
+_ONE_SAMPLE = 1.5  # Whatever is quicker than a sample shows at the first lag.
+_POLISHED = 1e-6  # the last fall of the chi-squared, where all series are fitted together
+
+
+class Observed(NamedTuple):
+    """All that the fit needs of the series. Its shapes do not depend on their length.
+
+    `power` is each series' share of its variance at each frequency, and `noise` the share of that
+    which the channels show to be noise.
+    """
+
+    spectra: Spectra
+    coupling: Coupling
+    damping: Float[Array, " lag"]
+    power: Float[Array, "source frequency"]
+    deviation: Float[Array, " source"]
+    noise: Float[Array, "source frequency"] | None
+
+
+class Fits(NamedTuple):
+    members: Int[Array, "group member"]
+    each: Fit
+    observed: Observed
+
+
+def fit_network(
+    measured: Measurement,
+    *,
+    n_resamples: int | None = None,
+    alpha: float = 0.05,
+    seed: ArrayLike = 0,
+    trusted: Bool[ArrayLike, " source"] | None = None,
+    earliest: float = 0.0,
+    options: NetworkOptions = NetworkOptions(),
+) -> Network:
+    """Fit links, the sources' own spectra and other tissue to the series' cross-spectra at once.
+
+    The model is ``S = M G D G' M' + N`` with ``G = inv(I - H)``, over the whole band that the
+    series hold. H are the links, D the sources' own spectra, M what each series holds of the other
+    sources, and N whatever else reaches the series, which is real and smooth. Up to five series
+    are fitted together; of more, each is fitted with the three that are most coupled with it.
+
+    Parameters
+    ----------
+    measured : Measurement
+        From `measure_series`. If `remove_noise` was told of the noise, that bounds the gains.
+    n_resamples : int, optional
+        Flips of the signs of the series' segments, which give the null distribution. There are at
+        least 1000, or 200 for more than eight series.
+    alpha : float
+        The accepted chance of any false coupling, and that of any false link.
+    seed : int
+        Fixes the flips.
+    trusted : (source,) booleans, optional
+        No link of a series that is False here is significant.
+    earliest : float
+        Seconds. No earlier peak makes a link; unless this is 0, nor does one at the first sample.
+        For sources in the brain, `analyze` gives the `crossing` of `inverse.SourceOptions`.
+    options : NetworkOptions
+        The constants.
+
+    Returns
+    -------
+    Network
+        Each link's verdicts, peaks, strength and gain. The last three have gradients in the series
+        and the noise, with the network's peaks held fixed; tests and standard errors have none.
+
+    Examples
+    --------
+    >>> link = mj.simulate.Link(0, 1, delay=0.03, width=0.008, gain=0.7)
+    >>> series = mj.simulate.coupled_series([link], n_times=12000, sfreq=250)
+    >>> network = mj.dynamics.fit_network(mj.dynamics.measure_series(series, sfreq=250))
+    >>> network.significant.tolist(), round(float(network.peaks.delay[1, 0, 0]), 2)
+    ([[False, False], [True, False]], 0.03)
+    """
+    check_test(n_resamples, alpha)
+    if not isinstance(measured, Measurement) or measured.series is None:
+        raise InputError("a network is fitted to the series; pass the result of measure_series")
+    n = len(measured.series)
+    if trusted is not None and np.shape(trusted) != (n,):
+        raise InputError(f"trusted is not of the {n} series; pass one boolean for each")
+    count = max(n_resamples or 0, resample_count(None, n, alpha))
+    observed = _observe(measured, seed, alpha, longest_lag(measured, options.longest), count)
+    trust = np.ones(n, bool) if trusted is None else trusted
+    return _fit(observed, trust, measured.sfreq, earliest, alpha, options)
+
+
+@kernel("longest", "count")
+def _observe(measured: Any, seed: Any, alpha: float, longest: int, count: int) -> Observed:
+    white = whitened_series(measured.series, measured.loading, longest)
+    frames = cut_frames(*white, measured.weights)
+    spectra = pool_frames(frames)
+    n_frequencies, pole = spectra.held.shape[1], measured.pole
+    unit = magnitude(spectra.amplitude, axis=1, keepdims=True)
+    prefilter = 1 + pole**2 - 2 * pole * np.cos(frequencies(n_frequencies))
+    power = (spectra.amplitude / unit) ** 2 * spectra.held / prefilter
+    total = power.sum(axis=1, keepdims=True)
+    return Observed(
+        spectra,
+        find_couplings(frames, spectra, seed, count, alpha),
+        frames.damping,
+        power / total,
+        (unit * jnp.sqrt(total))[:, 0],
+        None if measured.noise is None else noise_at(measured.noise, n_frequencies),
+    )
+
+
+@kernel()
+def _fit(
+    observed: Observed,
+    trusted: Any,
+    sfreq: float,
+    earliest: float,
+    alpha: float,
+    options: NetworkOptions,
+) -> Network:
+    spectra, coupling, damping, power, _, noise = observed
+    n, count = power.shape
+    members = neighbourhoods(coupling.evidence)
+    # If a rival is true, it loses by an excess x with a chance of ndtr(-sqrt(x)) at most.
+    n_rivals = 2 * len(members) * peak_count(members.shape[1])
+    margin = ndtri(alpha / n_rivals) ** 2
+    first_lag = jnp.maximum(earliest * sfreq, _ONE_SAMPLE) * (earliest > 0)
+
+    def of_group(group: Array) -> tuple[Fit, Verdicts, Sizes, Array]:
+        data = group_data(spectra, noise, group, options)
+        settled = _POLISHED if len(members) == 1 else SETTLED
+        fit, rivals = search(frozen(data), coupling.price, judged_links(members), settled, options)
+        flat, unravel = ravel_pytree(fit.parameters)
+        roughness = fit.local.roughness
+        flat = at_minimum(
+            lambda x: residuals(fit.slots, unravel(x), roughness, data, options), flat
+        )
+        fit = fit._replace(parameters=unravel(flat))
+        judged, shown = verdicts(fit, rivals, data, group, first_lag, margin)
+        return fit, judged, sizes(fit, shown, data, power[group], damping), other_tissue(fit, data)
+
+    fits, judged, sized, other = lax.map(of_group, members)
+
+    def whole(values: Array, fill: Any) -> Array:
+        return placed(values, members, n, fill)
+
+    judged = Verdicts(*map(whole, judged, (False, False, 0, -1)))
+    finite = jnp.isfinite(fits.local.cost).all() & jnp.isfinite(spectra.coherency).all()
+    links = off_diagonal(n)
+    coupled = (coupling.p_value <= alpha) & links & finite
+    chance = n_rivals * ndtr(-jnp.sqrt(judged.excess.min(axis=-1)))
+    p_value = jnp.where(judged.timely, chance.clip(coupling.p_value, 1), 1)
+    passes = coupled & (p_value <= alpha)
+    rejection = _rejections(judged, coupled, passes, trusted & trusted[:, None], margin)
+
+    detectable = _detectable(observed)
+    low, gain, high = jnp.moveaxis(whole(sized.gains, 0), -1, 0)
+    unseen, unbounded = _unseen_gains(observed, detectable)
+    peaks = jax.tree.map(lambda x: whole(x, np.nan), sized.peaks)
+    other = jnp.where(whole(jnp.ones_like(other, bool), False), whole(other, 0), coupling.smooth)
+    other = jnp.where(
+        links[..., None], (other + other.swapaxes(0, 1)) / 2, 0 if noise is None else noise
+    )
+
+    def number(values: Array) -> Array:
+        return jnp.where(links & finite, values, np.nan)
+
+    return Network(
+        coupled=coupled,
+        chance_p_value=number(coupling.p_value),
+        significant=links & (rejection == Rejection.NONE),
+        p_value=number(p_value),
+        rejection=rejection,
+        rival=judged.rival,
+        peaks=Peaks(peaks.delay / sfreq, peaks.width / sfreq, peaks.gain),
+        support=whole(sized.support, False),
+        strength=number(whole(sized.strength, 0)),
+        detectable=number(detectable),
+        gain=number(gain),
+        gain_low=number(low * passes),
+        gain_high=number(jnp.where(judged.present, high, unseen)),
+        gain_open=links & jnp.where(judged.present, whole(sized.gain_open, True), unbounded),
+        other=NoiseShares(
+            jnp.asarray(frequencies(count) / (2 * np.pi)), jnp.moveaxis(other, -1, 0)
+        ),
+        status=jnp.where(finite, Status.OK, Status.NOT_FINITE).astype(int),
+        fits=frozen(Fits(members, fits, observed)),
+    )
+
+
+def _rejections(judged: Verdicts, coupled: Array, passes: Array, sure: Array, margin: Any) -> Array:
+    present, n = judged.present, len(coupled)
+    linked = (present | present.T).any(axis=0)
+    replaced = (judged.rival >= 0).any(axis=(2, 3))
+    turned = (judged.excess[..., TURNED] < margin) & (judged.excess[..., REPLACED] >= margin)
+    opposite = np.stack(np.indices((n, n))[::-1], axis=-1)[:, :, None]
+    turned |= (judged.rival == opposite).all(axis=-1).any(axis=-1)
+    causes = {
+        Rejection.NONE: ~off_diagonal(n) | (passes & sure),
+        Rejection.CHANCE: ~coupled,
+        Rejection.UNTRUSTED: passes,
+        Rejection.TOO_EARLY: present & ~judged.timely,
+        Rejection.OPPOSITE: jnp.where(present, turned, present.T),
+        Rejection.THIRD: jnp.where(present, replaced, linked | linked[:, None]),
+    }
+    return jnp.select(list(causes.values()), list(map(int, causes)), int(Rejection.MIXING)).astype(
+        int
+    )
+
+
+def _detectable(observed: Observed) -> Float[Array, "target source"]:
+    """Return the strength at which a bump of any width passes the price in its imaginary part."""
+    count = observed.power.shape[1]
+    widths = np.unique(bump_grid(longest_delay(count))[1])
+    shapes = np.exp(-((frequencies(count)[:, None] * widths) ** 2))
+    needed = 2 * (jnp.sqrt(observed.coupling.price) + _POWER) ** 2
+    coherence = safe_divide(needed, observed.spectra.precision @ shapes)
+    return jnp.minimum(1, (coherence * (observed.power @ shapes)[:, None]).max(axis=-1))
+
+
+def _unseen_gains(observed: Observed, detectable: Array) -> tuple[Array, Array]:
+    """Return the greatest gain of a link of that strength, and whether that is open."""
+    share = jnp.zeros(len(detectable), detectable.dtype)
+    if observed.noise is not None:
+        share = 1 - noise_bounds(jnp.sum(observed.noise * observed.power, axis=1))[1]
+    units = observed.deviation[:, None] / observed.deviation
+    most = safe_divide(safe_sqrt(detectable), jnp.maximum(share, detectable)) * units
+    return jnp.where(share > detectable, most, jnp.inf), share <= detectable
+
+
+def remove_other_tissue(measured: Measurement, network: Network) -> Measurement:
+    """Return the correlations less what a network puts down to other tissue, ready to identify.
+
+    Unless the measurement was given its blocks, they also grow until they span the latest peak of
+    a significant link. Under ``jit``, ``vmap`` or ``grad`` they stay as they are.
+
+    Parameters
+    ----------
+    measured : Measurement
+        As given to `fit_network`.
+    network : Network
+        What that returned.
+
+    Returns
+    -------
+    Measurement
+        What `identify_correlations` and `assess_links` take.
+    """
+    if not isinstance(network, Network) or getattr(measured, "series", None) is None:
+        raise InputError("pass the result of measure_series, then that of fit_network")
+    n_blocks = measured.n_blocks
+    if is_concrete(network):
+        peaks = np.asarray(network.peaks.delay) + 2 * np.asarray(network.peaks.width)
+        latest = np.nanmax(peaks[np.asarray(network.significant)], initial=0) * measured.sfreq
+        n_blocks = next((x for x in measured.choices if x > latest), measured.choices[-1])
+    correlations = _whole_correlations(measured.series, measured.weights, 3 * n_blocks)
+    return replace(measured, correlations=remove_noise(correlations, network.other))
+
+
+@kernel("n_lags")
+def _whole_correlations(series: Any, weights: Any, n_lags: int) -> Array:
+    return pooled_correlations(series[None], weights[None], n_lags)

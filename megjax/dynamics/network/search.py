@@ -1,0 +1,227 @@
+"""The network that fits a few series best, and for each of its peaks the best ones without it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ...numerics import lapack, safe_divide
+from .descent import SETTLED, Fit, covariance, either, refit, unfitted
+from .model import (
+    Data,
+    Parameters,
+    Slots,
+    link_numbers,
+    links_of,
+    model_terms,
+    no_links,
+    on_links,
+    pair_misfit,
+    peak_parameters,
+    peak_values,
+    source_shares,
+    tail_filters,
+)
+from .options import NetworkOptions
+from .spectra import bump_grid, frequencies, longest_delay, probes
+from .tissue import residue, stacked
+
+# Rough tissue and leaks can hide a link's real part, so a peak is first sought without them.
+_REFIT, _GROW_PLAIN, _GROW, _PRUNE, _DONE = range(5)
+TURNED, REPLACED = range(2)
+
+
+class Rivals(NamedTuple):
+    """For each peak, the `links` of the best network found without it, and its excess of cost.
+
+    The first axis is the kind: the peak is `TURNED` round, or `REPLACED` by other pairs' links.
+    """
+
+    excess: Float[Array, "2 peak"]
+    links: Bool[Array, "2 peak link"]
+
+
+class _Move(NamedTuple):
+    """A network that may be `promising`, and the pairs in which tissue is `smooth` at first."""
+
+    slots: Slots
+    parameters: Parameters
+    smooth: Bool[Array, " pair"]
+    promising: Bool[Array, ""]
+
+
+def peak_count(n_series: int) -> int:
+    """Return the most peaks that a network can have."""
+    return 2 * n_series + 2
+
+
+def _scan(
+    slots: Slots, parameters: Parameters, roughness: Array, data: Data
+) -> tuple[Array, Array]:
+    """Return the size of each probe on each link alone, and the chi-squared that it would save."""
+    n, _, count = data.ratio.shape
+    targets, sources = links_of(n)
+    misfit = pair_misfit(model_terms(slots, parameters, data), data)
+    posterior, left, trust, _ = residue(data.tissue, roughness, misfit)
+    shares, shapes = source_shares(parameters, count), probes(count, data.band.dtype)
+    shares /= (shares @ data.band)[:, None]
+    tails = tail_filters(parameters.tails, frequencies(count))
+    seen_as = data.ratio[targets, sources] * shares[sources] * tails[targets]
+    seen_as = seen_as.reshape(2, -1, count) * data.root
+    # A link towards the earlier series of a pair shows as the conjugate.
+    rows = jnp.concatenate([left[:, None], data.tissue.columns], axis=1)
+    rows = lax.complex(rows[..., :count], rows[..., count:])
+    products = (
+        stacked(seen_as[:, :, None].conj() * jnp.stack([rows, rows.conj()])) @ stacked(shapes).T
+    )
+    match, in_tissue = products[:, :, 0], products[:, :, 1:]
+    power = jnp.abs(seen_as) ** 2 @ jnp.abs(shapes.T) ** 2
+    sizes = safe_divide(match, power - jnp.sum(in_tissue * (posterior @ in_tissue), axis=2))
+    saved = trust[:, None] * sizes * match
+    return sizes.reshape(len(targets), -1), saved.reshape(len(targets), -1)
+
+
+def _with_another(fit: Fit, allowed: Array, plain: Array, price: Array, data: Data) -> _Move:
+    """Add the peak that explains most of what is left."""
+    slots, longest = fit.slots, longest_delay(len(data.band))
+    parameters = fit.parameters._replace(leaks=fit.parameters.leaks * ~plain)
+    sizes, saved = _scan(slots, parameters, fit.local.roughness * ~plain, data)
+    saved = jnp.where(allowed[:, None], saved, -1)
+    link, probe = jnp.unravel_index(saved.argmax(), saved.shape)
+    delay, width = (jnp.asarray(x, sizes.dtype)[probe] for x in bump_grid(longest))
+    peak = peak_parameters(sizes[link, probe].clip(-1, 1), delay, width, longest)
+    target, source = (jnp.asarray(x)[link] for x in links_of(len(data.unit)))
+    slot = slots.used.argmin()
+    return _Move(
+        Slots(*(x.at[slot].set(y) for x, y in zip(slots, (target, source, True), strict=True))),
+        parameters._replace(peaks=parameters.peaks.at[:, slot].set(peak)),
+        plain & _pair_of(link, data),
+        # The scan holds all else fixed, so a refit may well double what it promises.
+        (saved.max() > price / 2) & ~slots.used.all(),
+    )
+
+
+def _pair_of(link: Array, data: Data) -> Bool[Array, " pair"]:
+    return np.arange(len(data.root)) == link % len(data.root)
+
+
+def _without(fit: Fit, dropped: Bool[Array, " peak"]) -> tuple[Slots, Parameters]:
+    parameters = fit.parameters._replace(peaks=jnp.where(dropped, 0, fit.parameters.peaks))
+    return fit.slots._replace(used=fit.slots.used & ~dropped), parameters
+
+
+def _without_weakest(fit: Fit, price: Array) -> _Move:
+    """Drop the peak whose size has the fewest standard errors."""
+    sizes = fit.parameters.peaks[0]
+    loss = jnp.where(fit.slots.used, sizes**2 / jnp.diag(covariance(fit))[: len(sizes)], jnp.inf)
+    slots, parameters = _without(fit, np.arange(len(sizes)) == loss.argmin())
+    return _Move(slots, parameters, jnp.zeros(len(fit.local.roughness), bool), loss.min() < price)
+
+
+def _without_peak(fit: Fit, peak: Array, kind: Array, data: Data) -> tuple[_Move, Array]:
+    """Turn round a peak with the bumps that overlap it, or take them out. Count them too."""
+    slots, (_, delay, width) = fit.slots, peak_values(fit.slots, fit.parameters, data)
+    numbers = link_numbers(slots, len(data.unit))
+    near = (numbers == numbers[peak]) & (jnp.abs(delay - delay[peak]) < width + width[peak] + 1)
+    turned = slots._replace(
+        target=jnp.where(near, slots.source, slots.target),
+        source=jnp.where(near, slots.target, slots.source),
+    )
+    # The opposite link has the same imaginary part if it has the opposite sign.
+    opposite = fit.parameters._replace(
+        peaks=fit.parameters.peaks.at[0].multiply(jnp.where(near, -1, 1))
+    )
+    slots, parameters = either(kind == TURNED, (turned, opposite), _without(fit, near))
+    # The shares and leaks start afresh: another network may need very different ones.
+    parameters = parameters._replace(shares=0 * parameters.shares, leaks=0 * parameters.leaks)
+    smooth = _pair_of(numbers[peak], data) & (kind == TURNED)
+    return _Move(slots, parameters, smooth, jnp.asarray(True)), near.sum()
+
+
+def _score(fit: Fit, price: Array) -> Array:
+    """Add the peaks' price, and Occam's factor for the other parameters that the network pins."""
+    root = jnp.diag(lapack.cholesky(fit.local.gram))[fit.parameters.peaks.size :]
+    return fit.local.cost + price * fit.slots.used.sum() + 2 * jnp.log(root).sum()
+
+
+class _Task(NamedTuple):
+    """Refit from `start`; add up to `most` peaks on `allowed` links; drop those not worth it."""
+
+    start: _Move
+    allowed: Bool[Array, " link"]
+    most: Array
+    settled: Array
+
+
+def _mended(best: Fit, task: _Task, price: Array, data: Data, options: NetworkOptions) -> Fit:
+    """Carry out a task. A fit that is far worse than the `best` is not finished."""
+
+    def move(state: tuple[Fit, Array, Array]) -> tuple[Fit, Array, Array]:
+        fit, phase, n_added = state
+        growing = (phase == _GROW_PLAIN) | (phase == _GROW)
+        moves = [
+            lambda: task.start,
+            lambda: _with_another(fit, task.allowed, phase == _GROW_PLAIN, price, data),
+            lambda: _without_weakest(fit, price),
+        ]
+        slots, parameters, smooth, promising = lax.switch(phase - (phase >= _GROW), moves)
+        to_beat = jnp.minimum(best.local.cost, fit.local.cost) + price
+        limits: Any = {"smooth": smooth, "to_beat": to_beat, "settled": task.settled}
+        found = lax.cond(
+            promising & (~growing | (n_added < task.most)),
+            lambda: refit(slots, parameters, data, options, **limits),
+            lambda: fit,
+        )
+        better = (phase == _REFIT) | (_score(found, price) < _score(fit, price))
+        again = jnp.where(growing, _GROW_PLAIN, _PRUNE)
+        phase = jnp.where(better & (phase != _REFIT), again, phase + 1)
+        return either(better, found, fit), phase, n_added + (better & growing)
+
+    zero = jnp.zeros((), int)
+    return lax.while_loop(lambda state: state[1] < _DONE, move, (best, zero, zero))[0]
+
+
+def search(
+    data: Data, price: Array, judged: Any, settled: float, options: NetworkOptions
+) -> tuple[Fit, Rivals]:
+    """Return the best network, in which a peak costs `price`, and the rivals on `judged` links.
+
+    Each peak in turn is turned round, and then taken out, and the network mends itself without its
+    link. If that fits better, it becomes the best, and all peaks are tried again. The last fit
+    goes on until the chi-squared falls by less than `settled`.
+    """
+    n, dtype = len(data.unit), data.band.dtype
+    n_links, n_peaks = n * (n - 1), peak_count(n)
+    unknown = Rivals(jnp.full((2, n_peaks), jnp.inf, dtype), jnp.zeros((2, n_peaks, n_links), bool))
+
+    def attempt(state: tuple[Fit, Rivals, Array, Array]) -> tuple[Fit, Rivals, Array, Array]:
+        best, rivals, n_attempts, _ = state
+        numbers = link_numbers(best.slots, n)
+        waiting = best.slots.used & jnp.asarray(judged)[numbers] & (rivals.excess == jnp.inf)
+        kind, peak = jnp.divmod(waiting.argmax(), n_peaks)
+        start, n_moved = _without_peak(best, peak, kind, data)
+        other_pairs = ~jnp.tile(_pair_of(numbers[peak], data), 2)
+        allowed = jnp.where(kind == TURNED, np.arange(n_links) != numbers[peak], other_pairs)
+        rival = _Task(start, allowed, 1 + kind * n_moved, jnp.asarray(SETTLED, dtype))
+        # The first attempt grows the network from nothing, and the last only polishes it.
+        first, last = n_attempts == 0, ~waiting.any() & (n_attempts > 0)
+        same = _Move(best.slots, best.parameters, jnp.zeros(n_links // 2, bool), jnp.asarray(True))
+        own = _Task(
+            same, jnp.ones(n_links, bool), first * n_peaks, jnp.where(last, settled, rival.settled)
+        )
+        found = _mended(best, either(first | last, own, rival), price, data, options)
+
+        excess = _score(found, price) - _score(best, price)
+        tried = Rivals(
+            rivals.excess.at[kind, peak].set(jnp.where(excess > 0, excess, 0).clip(0, 1e9)),
+            rivals.links.at[kind, peak].set(on_links(found.slots, n).any(axis=1)),
+        )
+        adopted = first | ((excess < -1) & (n_attempts < 8 * n_peaks))
+        best, tried = either(adopted, (found, unknown), (best, tried))
+        return *either(last, (found, rivals), (best, tried)), n_attempts + 1, last
+
+    start = unfitted(*no_links(n, n_peaks, dtype), data, options)
+    state = start, unknown, jnp.zeros((), int), jnp.asarray(False)
+    return lax.while_loop(lambda state: ~state[3], attempt, state)[:2]

@@ -1,0 +1,38 @@
+"""How far round its place a series reaches."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..forward import Head, Sensors, lead_field
+from ..forward.regions import unit_sphere
+from ..numerics import kernel, safe_norm
+
+_RADII = np.arange(0.002, 0.061, 0.002)  # metres
+_N_RAYS = 48
+
+
+@kernel()
+def series_reach(
+    weights: Float[Array, "source channel"],
+    positions: Float[Array, "source 3"],
+    sensors: Sensors,
+    head: Head,
+) -> Float[Array, " source"]:
+    """Return the metres from each place at which a dipole gives its series half the power.
+
+    `weights` are filters of unit gain at the `positions`. The dipole is as strong as the source,
+    and points in the direction that shows most. The distance is the median over all bearings, and
+    at most 60 mm. A link joins two such places, not two points.
+    """
+    offsets = _RADII[:, None, None] * unit_sphere(_N_RAYS)
+
+    def reach(source: tuple[Array, Array]) -> Array:
+        row, place = source
+        points = head.region(sensors).clip((place + offsets).reshape(-1, 3))
+        gains = safe_norm(jnp.einsum("c,cpk->pk", row, lead_field(sensors, head, points)))
+        within = jnp.cumprod(gains.reshape(offsets.shape[:2]) ** 2 >= 0.5, axis=0)
+        return _RADII[0] * jnp.median(within.sum(axis=0).astype(gains.dtype))
+
+    return lax.map(reach, lax.stop_gradient((weights, positions)))

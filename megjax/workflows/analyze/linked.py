@@ -1,0 +1,58 @@
+"""The step that adds sources which lead or follow the known ones, where that matters."""
+
+import numpy as np
+from scipy import ndimage
+
+from ...dynamics import Network
+from ...inverse import add_linked_sources, linked_map
+from ...inverse.linked import room_to_scan
+from ...numerics.tracing import to_host
+from ..common.couplings import LinkOptions, network_of
+from ..common.progress import Progress
+from .extraction import Extraction, extract_series, filtered, sum_lags
+from .prepare import Prepared
+
+
+def with_linked(prepared: Prepared, extraction: Extraction, progress: Progress) -> Extraction:
+    """Add the linked sources if one has a response, or if they change a verdict on the others."""
+    sources, options = extraction.sources, prepared.constants.sources
+    assert prepared.head is not None and sources is not None
+    if not options.linked:
+        return extraction
+    if not room_to_scan(prepared.summary, sources):
+        progress.caution(
+            "The channels are too few to search the head for sources that drive these, and one "
+            "that is missing can make a false link; give the places of all the active sources."
+        )
+        return extraction
+    progress.step("Seeking sources that are linked with them")
+    given = (
+        prepared.summary,
+        sum_lags(prepared, extraction),
+        sources,
+        prepared.sensors,
+        prepared.head,
+    )
+    if (more := add_linked_sources(*given, options=options)) is sources:
+        return extraction
+    wider, count = filtered(prepared, more), len(sources.positions)
+    if np.any(more.evoked[count:]):
+        return wider
+    if count < 2 or not _loses_a_peak(*(_network(prepared, x) for x in (extraction, wider))):
+        return extraction
+    return wider._replace(linked=to_host(linked_map(*given, options=options)))
+
+
+def _network(prepared: Prepared, extraction: Extraction) -> Network:
+    series, _ = extract_series(prepared, extraction, Progress(warns=False))
+    return to_host(network_of(series, LinkOptions(), prepared.constants)[1])
+
+
+def _loses_a_peak(before: Network, after: Network) -> bool:
+    """Say whether a peak of a significant link is gone once there are more sources."""
+    known = (slice(len(before.significant)),) * 2
+    kept = np.asarray(after.support & after.significant[..., None])[known]
+    lags = np.asarray(before.support & before.significant[..., None])
+    # Each run of lags is a peak, or several that overlap.
+    runs, count = ndimage.label(lags, np.pad([[[1, 1, 1]]], ((1, 1), (1, 1), (0, 0))))
+    return len(np.unique(runs[lags & kept])) < count
