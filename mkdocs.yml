@@ -81,6 +81,7 @@ nav:
       - Commands: commands.md
       - The result format: results.md
       - The API at a glance: api.md
+      - Changes and upgrades: changelog.md
       - Functions and classes:
           - mj: reference/mj.md
           - mj.simulate: reference/mj.simulate.md

@@ -43,8 +43,8 @@ def many_series():
         found, false = (int(np.sum(found.significant & x)) for x in (truth, ~truth))
         print(
             f"68 series, {SECONDS} s at {sfreq:g} Hz: {warm:.3g} s, at first {first:.3g} s; "
-            f"{found} of {truth.sum()} links and {false} false ones; statsmodels fits one autoregression, "
-            f"without any test, in {peer:.3g} s ({peer / warm:.2g}x)",
+            f"{found} of {truth.sum()} links and {false} false ones; statsmodels fits one "
+            f"autoregression, without any test, in {peer:.3g} s ({peer / warm:.2g}x)",
             flush=True,
         )
         right &= false == 0

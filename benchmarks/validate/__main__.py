@@ -10,20 +10,16 @@ import json
 import multiprocessing
 import os
 import sys
-import traceback
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import mne
 import numpy as np
 from tqdm import tqdm
 
 import megjax as mj
 from benchmarks.scenes import DATA
 from benchmarks.validate.rows import ROWS
-from megjax.cli import process
-from megjax.numerics.programs import make_room
+from benchmarks.validate.worker import run_one, start_worker
 
 
 def code_digest():
@@ -32,25 +28,6 @@ def code_digest():
         for path in sorted(folder.rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
-
-
-def start_worker():
-    process.start_quickly()
-    mj.use_cache()
-    mne.set_log_level("ERROR")
-    warnings.simplefilter("ignore")
-
-
-def run_one(name, seed, path):
-    """Write one run's outcome, whole or not at all. A failure counts, and is shown."""
-    make_room()
-    try:
-        outcome = {key: np.asarray(x, float).tolist() for key, x in ROWS[name].run(seed).items()}
-    except Exception:
-        print(f"{name}, seed {seed}:\n{traceback.format_exc()}", file=sys.stderr)
-        outcome = {"failed": 1}
-    path.with_suffix(".part").write_text(json.dumps(outcome))
-    path.with_suffix(".part").replace(path)
 
 
 def summary(outcomes):

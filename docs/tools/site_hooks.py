@@ -75,8 +75,8 @@ def notebook(path, images):
 
 def on_files(files, config):
     pages = {f"reference/{name}.md": reference(name) for name in NAMESPACES}
-    pages["contributing.md"] = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
-    pages["contributing.md"] = pages["contributing.md"].replace("](docs/", "](")
+    for name in "CONTRIBUTING.md", "CHANGELOG.md":
+        pages[name.lower()] = (ROOT / name).read_text(encoding="utf-8").replace("](docs/", "](")
     for path in sorted(ROOT.glob("notebooks/**/[!.]*.ipynb")):
         if ".ipynb_checkpoints" not in path.parts:
             place, beside = path.relative_to(ROOT), {}
@@ -91,6 +91,6 @@ def on_files(files, config):
 def on_page_markdown(markdown, **_):
     """Lead links to the pages that are made here, and turn GitHub's math fences into MathML."""
     markdown = re.sub(r"\]\(\.\./(notebooks/[^)]+)\.ipynb\)", r"](\1.md)", markdown)
-    markdown = markdown.replace("](../CONTRIBUTING.md)", "](contributing.md)")
+    markdown = re.sub(r"\]\(\.\./([A-Z]+\.md)\)", lambda x: f"]({x[1].lower()})", markdown)
     equation = re.compile(r"```math\n(.*?)\n```", re.DOTALL)
     return equation.sub(lambda x: f"<div>{convert(x[1], display='block')}</div>", markdown)

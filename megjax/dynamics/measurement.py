@@ -20,7 +20,7 @@ from .line_filter import level_lines
 from .model import Measurement
 
 _GAP = 3  # times the blocks: the lags of the correlations, none of which may join two spans
-_ENOUGH = 512  # times the model's memory: the samples beyond which no shape depends on them
+_ENOUGH = 320  # times the model's memory: the samples beyond which no shape depends on them
 _SEGMENT = 16  # times the model's memory, in the spectrum that shows the bandwidth
 
 
@@ -117,7 +117,7 @@ def measure_series(
     segment = min(_SEGMENT * _memory(sfreq, options), int(np.diff(bounds).max()) // 2)
     settings = counts, max(4, segment), prefilter, options
     measured = _measure(series, samples, float(sfreq), floor, *settings)
-    enough = _ENOUGH * max(counts[-1], _memory(sfreq, options))
+    enough = _ENOUGH * max(counts[0], _memory(sfreq, options))
     return replace(measured, length=2 ** int(np.log2(min(np.diff(bounds).sum(), enough))))
 
 

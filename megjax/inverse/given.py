@@ -87,7 +87,8 @@ def sources_at(
 ) -> Sources:
     """Describe dipoles of known positions and directions, which something else has shown."""
     sensors = within_range(sensors, summary.white)
-    return _given(summary, *dipoles, sensors, head, options._replace(reach=0.0), turn=True)
+    positions, directions = dipoles
+    return _given(summary, positions, directions, sensors, head, options._replace(reach=0.0), True)
 
 
 def check_places(

@@ -152,9 +152,12 @@ class _LagScan:
     def _scan(self, sources: Sources, count: int) -> Any:
         """Leave out the first `count` sources. One padded size shares the compiled code."""
         rows = np.arange(self.size) % len(sources.positions)
-        dipoles = sources.positions, sources.directions, np.transpose(sources.patterns)
-        used: Any = np.arange(self.size) < count
-        known = _with_patches(*(np.asarray(x)[rows] for x in dipoles), used, *self.scene)
+        positions, directions, patterns = (
+            np.asarray(x)[rows] for x in (sources.positions, sources.directions, sources.patterns.T)
+        )
+        known = _with_patches(
+            positions, directions, patterns, np.arange(self.size) < count, *self.scene
+        )
         atoms, points = self.placing.atoms, self.placing.scan
         nothing: Any = np.zeros(atoms.mean.shape)
         return to_host(best_point(atoms, points, known, nothing, self.margin))

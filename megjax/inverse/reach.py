@@ -9,8 +9,7 @@ from ..forward import Head, Sensors, lead_field
 from ..forward.regions import unit_sphere
 from ..numerics import kernel, safe_norm
 
-_RADII = np.arange(0.002, 0.061, 0.002)  # metres
-_N_RAYS = 48
+_STEP, _N_STEPS, _N_RAYS = 0.002, 30, 48  # The step is in metres.
 
 
 @kernel()
@@ -26,13 +25,13 @@ def series_reach(
     and points in the direction that shows most. The distance is the median over all bearings, and
     at most 60 mm. A link joins two such places, not two points.
     """
-    offsets = _RADII[:, None, None] * unit_sphere(_N_RAYS)
+    offsets = _STEP * np.arange(1, _N_STEPS + 1)[:, None, None] * unit_sphere(_N_RAYS)
 
     def reach(source: tuple[Array, Array]) -> Array:
         row, place = source
         points = head.region(sensors).clip((place + offsets).reshape(-1, 3))
         gains = safe_norm(jnp.einsum("c,cpk->pk", row, lead_field(sensors, head, points)))
         within = jnp.cumprod(gains.reshape(offsets.shape[:2]) ** 2 >= 0.5, axis=0)
-        return _RADII[0] * jnp.median(within.sum(axis=0).astype(gains.dtype))
+        return _STEP * jnp.median(within.sum(axis=0).astype(gains.dtype))
 
     return lax.map(reach, lax.stop_gradient((weights, positions)))

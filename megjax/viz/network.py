@@ -85,8 +85,8 @@ def plot_network(
             )
     if condition is None and "coupled" in result:
         linked = result["significant"].values
-        for ends in np.argwhere(np.tril(result["coupled"].values & ~(linked | linked.T))):
-            ax.plot(*points[ends].T, ":", color="0.5", linewidth=1.2)
+        for pair in np.argwhere(np.tril(result["coupled"].values & ~(linked | linked.T))):
+            ax.plot(*points[pair].T, ":", color="0.5", linewidth=1.2)
     title = "Significant links" if len(links) else "No significant link"
     ax.set(xlim=(-1.5, 1.5), ylim=(-1.4, 1.4) if len(names) > 2 else (-0.7, 0.7), aspect="equal")
     ax.set_title(title if condition is None else plain(condition))

@@ -42,5 +42,6 @@ def assert_released_parts(result):
     """Assert that a result has the variables, axes and attributes of its kind's release."""
     released = RELEASED["results"][result.attrs["kind"]]
     variables = {f"{name}({','.join(x.dims)})" for name, x in result.variables.items()}
-    assert set(released["variables"].split()) <= variables
+    # CHANGELOG.md has the upgrade step for the one that was withdrawn.
+    assert set(released["variables"].split()) - variables <= {"leakage_ratio(target,source)"}
     assert set(released["attributes"].split()) <= set(result.attrs)

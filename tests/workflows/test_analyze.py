@@ -203,12 +203,14 @@ def test_the_command_writes_a_private_result_and_never_overwrites(raw, clean, tm
     assert call_command(*arguments, "--origin-mm", 0, 0, 45) == 0
     printed = capsys.readouterr()
     assert "Fitting the sources" in printed.err
-    rejected = [line for line in printed.out.splitlines() if " no chance explains it" in line]
+    rejected = [
+        line for line in printed.out.splitlines() if " no the opposite link explains it" in line
+    ]
     assert len(rejected) == 1 and re.match(r" *S2 \(.*\) +S1 \(.*\) +- ", rejected[0])
     with xr.open_dataset(tmp_path / "out/result.nc") as stored:
         same(stored, clean)
         assert stored["significant"].dtype == bool and stored["lag"].dtype == float
-        assert stored.attrs["format_version"] == 1 and stored.attrs["route"] == "beamformer"
+        assert stored.attrs["format_version"] == 2 and stored.attrs["route"] == "beamformer"
     before = {file.name: file.read_bytes() for file in (tmp_path / "out").iterdir()}
     assert set(before) == {"links.tsv", "report.html", "result.nc", "sources.tsv"}
     assert not any(b"Quillfeather" in data or b"1971-03-04" in data for data in before.values())

@@ -62,7 +62,7 @@ def test_windows_are_compared():
         ({"events": [1, 2], "event": 1}, "leave out event"),
         ({"windows": [(0, 0.1), (0.05, 0.2)]}, "windows overlap"),
         ({"event": 1, "windows": [(0, 100), (100, 200)]}, "no samples .* in seconds"),
-        ({"events": [1, 2], "alpha": 0.02}, "ask for 150 or more"),
+        ({"events": [1, 2], "n_resamples": 0}, "not tested"),
     ],
 )
 def test_conditions_that_cannot_be_compared_are_refused(options, message):

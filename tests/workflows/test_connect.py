@@ -123,8 +123,12 @@ def test_late_links_widen_the_model_or_raise_a_caution():
 def test_poor_models_raise_cautions(coupled):
     with pytest.warns(UserWarning, match="not white"):
         connect(coupled, orders=[2], n_resamples=0)
-    with pytest.warns(UserWarning, match="innovations are correlated"):
-        connect(coupled + 0.5 * coupled[::-1])
+
+
+def test_mixing_leaves_the_picture_of_a_link(coupled, clean):
+    mixed = connect(coupled + [[0], [0.5]] * coupled[0])
+    assert abs(mixed["innovation_correlation"].values[1, 0, 0]) < 0.1
+    assert relative_error(mixed["impulse_response"][1, 0], clean["impulse_response"][1, 0]) < 0.3
 
 
 def test_the_var_baseline_finds_the_same_link(coupled, clean):

@@ -139,4 +139,5 @@ def fit_conditions(fits: Fits, observed: ConditionSpectra, options: NetworkOptio
     def in_each(values: Array) -> Array:
         return jax.vmap(lambda x: placed(x, fits.members, n, 0), 1)(values)
 
-    return Conditions(*jax.tree.map(in_each, found[:-1]), placed(found.noise, fits.members, n, 0))
+    each = jax.tree.map(in_each, found._replace(noise=None))
+    return each._replace(noise=placed(found.noise, fits.members, n, 0))

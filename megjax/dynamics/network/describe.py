@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -20,7 +21,7 @@ from .model import (
     source_shares,
 )
 from .result import Peaks
-from .search import Rivals
+from .search import LINK, PEAK, Rivals
 from .sizes import (
     Z95,
     link_size,
@@ -64,14 +65,19 @@ def verdicts(
     """Also return the peaks that describe each link: its firm ones, or else its firmest."""
     members = on_links(fit.slots, len(group))
     counted = members & (peak_values(fit.slots, fit.parameters, data)[1] >= earliest)
-    firmness = jnp.where(counted, rivals.excess.min(axis=0), -1)
-    firmest = firmness.argmax(axis=1)
-    shown = counted & (firmness >= jnp.minimum(margin, firmness.max(axis=1, keepdims=True)))
+    # One peak may take another's place, so a link can be firm although none of its peaks is.
+    least = rivals.excess.min(axis=1)
+    firmness = jnp.where(counted[:, None] & jnp.isfinite(least), least, -1)
+    firmest = firmness.max(axis=(1, 2))
+    scope, peak = jnp.divmod(firmness.reshape(len(members), -1).argmax(axis=1), len(least[0]))
+    shown = firmness[:, PEAK] >= jnp.minimum(margin, firmest[:, None])
+    shown = counted & (shown | ((scope == LINK) & ~shown.any(axis=1))[:, None])
     present, timely = members.any(axis=1), counted.any(axis=1)
-    added = rivals.links[rivals.excess.argmin(axis=0)[firmest], firmest] & ~present
-    added &= (timely & (firmness.max(axis=1) < margin))[:, None]
+    excess = rivals.excess[scope, :, peak]
+    added = rivals.links[scope, excess.argmin(axis=1), peak] & ~present
+    added &= (timely & (firmest < margin))[:, None]
     rival = jnp.where(added[..., None], group[np.transpose(links_of(len(group)))], -1)
-    return Verdicts(present, timely, rivals.excess.T[firmest], rival), shown
+    return Verdicts(present, timely, excess, rival), shown
 
 
 def sizes(fit: Fit, shown: Array, data: Data, power: Array, damping: Array) -> Sizes:
@@ -105,4 +111,8 @@ def other_tissue(fit: Fit, data: Data) -> Float[Array, "link frequency"]:
     misfit = pair_misfit(terms, data)
     tissue = misfit - residue(data.tissue, fit.local.roughness, misfit).left
     leaks = (implied(terms) - terms.cross)[pairs_of(len(data.unit))].real
-    return jnp.tile(safe_divide(tissue[:, : len(data.band)], data.root) + leaks, (2, 1))
+    other = safe_divide(tissue[:, : len(data.band)], data.root) + leaks
+    # Series may be clean, and an estimate of nothing would only add its errors to their links.
+    price = data.tissue.price[fit.local.roughness, np.arange(len(other))]
+    there = jax.nn.sigmoid((jnp.sum((data.root * other) ** 2, axis=1) - price) / 2)
+    return jnp.tile(there[:, None] * other, (2, 1))

@@ -42,6 +42,7 @@ from .spectra import (
 
 _POWER = 0.84  # standard errors beyond a threshold, with which four tests in five pass it
 _ONE_SAMPLE = 1.5  # Whatever is quicker than a sample shows at the first lag.
+_USABLE = 0.8  # of a model's blocks, within which a peak is drawn well
 _POLISHED = 1e-6  # the last fall of the chi-squared, where all series are fitted together
 
 
@@ -123,7 +124,7 @@ def fit_network(
     if trusted is not None and np.shape(trusted) != (n,):
         raise InputError(f"trusted is not of the {n} series; pass one boolean for each")
     count = max(n_resamples or 0, resample_count(None, n, alpha))
-    observed = _observe(measured, seed, alpha, longest_lag(measured, options.longest), count)
+    observed = _observe(measured, seed, alpha, longest_lag(measured), count)
     trust = np.ones(n, bool) if trusted is None else trusted
     return _fit(observed, trust, measured.sfreq, earliest, alpha, options)
 
@@ -168,7 +169,9 @@ def _fit(
     def of_group(group: Array) -> tuple[Fit, Verdicts, Sizes, Array]:
         data = group_data(spectra, noise, group, options)
         settled = _POLISHED if len(members) == 1 else SETTLED
-        fit, rivals = search(frozen(data), coupling.price, judged_links(members), settled, options)
+        fit, rivals = search(
+            frozen(data), coupling.price, judged_links(members), first_lag, settled, options
+        )
         flat, unravel = ravel_pytree(fit.parameters)
         roughness = fit.local.roughness
         flat = at_minimum(
@@ -232,7 +235,7 @@ def _rejections(judged: Verdicts, coupled: Array, passes: Array, sure: Array, ma
     linked = (present | present.T).any(axis=0)
     replaced = (judged.rival >= 0).any(axis=(2, 3))
     turned = (judged.excess[..., TURNED] < margin) & (judged.excess[..., REPLACED] >= margin)
-    opposite = np.stack(np.indices((n, n))[::-1], axis=-1)[:, :, None]
+    opposite = np.moveaxis(np.indices((n, n))[::-1], 0, -1)[:, :, None]
     turned |= (judged.rival == opposite).all(axis=-1).any(axis=-1)
     causes = {
         Rejection.NONE: ~off_diagonal(n) | (passes & sure),
@@ -289,9 +292,9 @@ def remove_other_tissue(measured: Measurement, network: Network) -> Measurement:
         raise InputError("pass the result of measure_series, then that of fit_network")
     n_blocks = measured.n_blocks
     if is_concrete(network):
-        peaks = np.asarray(network.peaks.delay) + 2 * np.asarray(network.peaks.width)
+        peaks = np.asarray(network.peaks.delay) + np.asarray(network.peaks.width)
         latest = np.nanmax(peaks[np.asarray(network.significant)], initial=0) * measured.sfreq
-        n_blocks = next((x for x in measured.choices if x > latest), measured.choices[-1])
+        n_blocks = next((x for x in measured.choices if _USABLE * x > latest), measured.choices[-1])
     correlations = _whole_correlations(measured.series, measured.weights, 3 * n_blocks)
     return replace(measured, correlations=remove_noise(correlations, network.other))
 

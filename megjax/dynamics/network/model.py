@@ -21,9 +21,7 @@ from .options import NetworkOptions
 from .spectra import Spectra, bump, frequencies, longest_delay, smoothed
 from .tissue import Tissue, minimum_phase, other_tissue, residue, stacked, waves
 
-_SHARE_PRIOR = np.array(
-    [4.0, 1.5, 1.0, 0.6, 0.4, 0.3]
-)  # of the logit of a share, for each of its waves
+_SHARE_PRIOR = 4.0, 1.5, 1.0, 0.6, 0.4, 0.3  # of the logit of a share, for each of its waves
 _AROUND = 8  # frequencies to each side of a rhythm, or 16 Hz
 _EARLIEST = 0.4  # samples
 
@@ -110,7 +108,9 @@ def prepare(spectra: Spectra, noise: Array | None, options: NetworkOptions) -> D
     band /= band.sum()
     unit = jnp.exp(jnp.log(spectra.amplitude) @ band)
     amplitude = spectra.amplitude / unit[:, None]
-    ratio = amplitude / amplitude[:, None]
+    # The chance wiggles of a noisy series' power are not its source's, and must not enter a path.
+    even = jnp.exp(smoothed(jnp.log(amplitude)))
+    ratio = even / even[:, None]
     coherency, precision = spectra.coherency[pairs], spectra.precision[pairs]
     room = jnp.ones_like(amplitude) if noise is None else jnp.sqrt(jnp.hypot(noise, options.leak))
     room = room[pairs[0]] * room[pairs[1]]
@@ -225,19 +225,19 @@ def pair_misfit(terms: Terms, data: Data) -> Float[Array, "pair value"]:
 def prior_misfit(
     parameters: Parameters, drives: Array, data: Data, options: NetworkOptions
 ) -> Float[Array, " prior"]:
-    """Return what the `NetworkOptions` say, in standard deviations."""
+    """Return the priors in standard deviations: first those that `assumed_cost` adds up."""
     n, count = drives.shape
     shares = source_shares(parameters, count)
     level = jnp.log(shares @ data.band)
     driven = 3 * jnp.tanh(jnp.maximum(0, 1 - drives / shares) / 3)
     driven = (driven**3 @ data.band) / (driven**2 @ data.band + 1e-4)
     parts = [
-        parameters.peaks / np.array([[3.0], [5.0], [3.0]]),
-        parameters.tails / np.array([[0.7], [0.4]]),
-        parameters.shares / _SHARE_PRIOR,
-        parameters.leaks / data.leak[links_of(n)],
+        parameters.shares / np.array(_SHARE_PRIOR),
         (level - level.mean()) / options.alike,
         options.own_drive**0.5 * driven**2,
+        parameters.peaks / np.array([[3.0], [5.0], [3.0]]),
+        parameters.tails / np.array([[0.7], [0.4]]),
+        parameters.leaks / data.leak[links_of(n)],
     ]
     if data.noise is not None:
         thirds = np.arange(3)[:, None] == (3 * (jnp.cumsum(data.band) - data.band / 2)).astype(int)
@@ -245,6 +245,11 @@ def prior_misfit(
         found, shown = (1 - shares) @ weights + 0.01, data.noise @ weights + 0.01
         parts.append(jnp.log(found / shown) / np.log(NOISE_ERROR) / 3**0.5)
     return jnp.concatenate([part.ravel() for part in parts])
+
+
+def assumed_cost(priors: Array, n_series: int) -> Float[Array, ""]:
+    """Return the cost of what is only assumed of the sources' shares and drives."""
+    return jnp.sum(priors[: n_series * (len(_SHARE_PRIOR) + 2)] ** 2)
 
 
 def residuals(

@@ -4,13 +4,10 @@ from typing import NamedTuple
 
 
 class NetworkOptions(NamedTuple):
-    """The constants of `fit_network`. Each but the first is the width of a prior.
+    """The constants of `fit_network`. Each is the width of a prior.
 
     Attributes
     ----------
-    longest : float
-        Seconds: the latest peak that is sought. It is never less than 32 samples, or than the
-        blocks of the measurement, unless the series are too short for that.
     shape_error : float
         The share of a link's cross-spectrum that a few bumps may get wrong at each frequency.
         Without it, a long recording would make further links of that error.
@@ -28,7 +25,6 @@ class NetworkOptions(NamedTuple):
         be redrawn as a fork, and a fork as a chain, at about that price.
     """
 
-    longest: float = 0.125
     shape_error: float = 0.1
     leak: float = 0.1
     lagging: float = 0.025

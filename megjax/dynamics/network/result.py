@@ -3,7 +3,9 @@
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from scipy import ndimage
 
 from ...timeseries import NoiseShares
 
@@ -92,3 +94,12 @@ class Network(NamedTuple):
     other: NoiseShares
     status: Int[Array, ""]
     fits: Any
+
+
+def loses_a_peak(before: Network, after: Network) -> bool:
+    """Say, on the host, if a peak of a significant link is gone once further series are added."""
+    known = (slice(len(before.significant)),) * 2
+    lags, kept = (np.asarray(x.support & x.significant[..., None])[known] for x in (before, after))
+    # Each run of lags is a peak, or several that overlap.
+    runs, count = ndimage.label(lags, np.pad([[[1, 1, 1]]], ((1, 1), (1, 1), (0, 0))))
+    return len(np.unique(runs[lags & kept])) < count

@@ -31,16 +31,19 @@ from .tissue import residue, stacked
 # Rough tissue and leaks can hide a link's real part, so a peak is first sought without them.
 _REFIT, _GROW_PLAIN, _GROW, _PRUNE, _DONE = range(5)
 TURNED, REPLACED = range(2)
+PEAK, LINK = range(2)
 
 
 class Rivals(NamedTuple):
     """For each peak, the `links` of the best network found without it, and its excess of cost.
 
-    The first axis is the kind: the peak is `TURNED` round, or `REPLACED` by other pairs' links.
+    The first axis says what is taken out: the `PEAK`, or all peaks of its `LINK`, which only the
+    first of several tries. The second says whether they are `TURNED` round, or `REPLACED`. The
+    excess is infinite where nothing was tried.
     """
 
-    excess: Float[Array, "2 peak"]
-    links: Bool[Array, "2 peak link"]
+    excess: Float[Array, "2 2 peak"]
+    links: Bool[Array, "2 2 peak link"]
 
 
 class _Move(NamedTuple):
@@ -120,11 +123,18 @@ def _without_weakest(fit: Fit, price: Array) -> _Move:
     return _Move(slots, parameters, jnp.zeros(len(fit.local.roughness), bool), loss.min() < price)
 
 
-def _without_peak(fit: Fit, peak: Array, kind: Array, data: Data) -> tuple[_Move, Array]:
-    """Turn round a peak with the bumps that overlap it, or take them out. Count them too."""
-    slots, (_, delay, width) = fit.slots, peak_values(fit.slots, fit.parameters, data)
-    numbers = link_numbers(slots, len(data.unit))
-    near = (numbers == numbers[peak]) & (jnp.abs(delay - delay[peak]) < width + width[peak] + 1)
+def _fellows(fit: Fit, earliest: Any, data: Data) -> Bool[Array, "2 peak peak"]:
+    """Return what goes with each peak: the bumps that overlap it; its link's timely ones."""
+    _, delay, width = peak_values(fit.slots, fit.parameters, data)
+    numbers = link_numbers(fit.slots, len(data.unit))
+    same, timely = numbers == numbers[:, None], delay >= earliest
+    near = jnp.abs(delay - delay[:, None]) < width + width[:, None] + 1
+    return jnp.stack([same & near, same & timely & timely[:, None]])
+
+
+def _without_peaks(fit: Fit, near: Array, link: Array, kind: Array, data: Data) -> _Move:
+    """Turn round some peaks of a link, or take them out."""
+    slots = fit.slots
     turned = slots._replace(
         target=jnp.where(near, slots.source, slots.target),
         source=jnp.where(near, slots.target, slots.source),
@@ -136,14 +146,24 @@ def _without_peak(fit: Fit, peak: Array, kind: Array, data: Data) -> tuple[_Move
     slots, parameters = either(kind == TURNED, (turned, opposite), _without(fit, near))
     # The shares and leaks start afresh: another network may need very different ones.
     parameters = parameters._replace(shares=0 * parameters.shares, leaks=0 * parameters.leaks)
-    smooth = _pair_of(numbers[peak], data) & (kind == TURNED)
-    return _Move(slots, parameters, smooth, jnp.asarray(True)), near.sum()
+    return _Move(slots, parameters, _pair_of(link, data) & (kind == TURNED), jnp.asarray(True))
 
 
-def _score(fit: Fit, price: Array) -> Array:
-    """Add the peaks' price, and Occam's factor for the other parameters that the network pins."""
-    root = jnp.diag(lapack.cholesky(fit.local.gram))[fit.parameters.peaks.size :]
-    return fit.local.cost + price * fit.slots.used.sum() + 2 * jnp.log(root).sum()
+def _occam(fit: Fit) -> Array:
+    """Return Occam's factor for the tails, shares and leaks that the network pins."""
+    return 2 * jnp.log(jnp.diag(lapack.cholesky(fit.local.gram))[fit.parameters.peaks.size :]).sum()
+
+
+def _excess(fit: Fit, other: Fit, price: Array) -> Array:
+    """Return by how much a fit is worse than the other.
+
+    What is only assumed of the sources may choose between networks, but never pays for a peak.
+    """
+    n_more = fit.slots.used.sum() - other.slots.used.sum()
+    whole = fit.local.cost - other.local.cost + price * n_more
+    shown = whole - (fit.local.assumed - other.local.assumed)
+    whole += _occam(fit) - _occam(other)
+    return jnp.where(n_more * (shown - whole) > 0, shown, whole)
 
 
 class _Task(NamedTuple):
@@ -174,7 +194,7 @@ def _mended(best: Fit, task: _Task, price: Array, data: Data, options: NetworkOp
             lambda: refit(slots, parameters, data, options, **limits),
             lambda: fit,
         )
-        better = (phase == _REFIT) | (_score(found, price) < _score(fit, price))
+        better = (phase == _REFIT) | (_excess(found, fit, price) < 0)
         again = jnp.where(growing, _GROW_PLAIN, _PRUNE)
         phase = jnp.where(better & (phase != _REFIT), again, phase + 1)
         return either(better, found, fit), phase, n_added + (better & growing)
@@ -184,7 +204,7 @@ def _mended(best: Fit, task: _Task, price: Array, data: Data, options: NetworkOp
 
 
 def search(
-    data: Data, price: Array, judged: Any, settled: float, options: NetworkOptions
+    data: Data, price: Array, judged: Any, earliest: Any, settled: float, options: NetworkOptions
 ) -> tuple[Fit, Rivals]:
     """Return the best network, in which a peak costs `price`, and the rivals on `judged` links.
 
@@ -194,17 +214,26 @@ def search(
     """
     n, dtype = len(data.unit), data.band.dtype
     n_links, n_peaks = n * (n - 1), peak_count(n)
-    unknown = Rivals(jnp.full((2, n_peaks), jnp.inf, dtype), jnp.zeros((2, n_peaks, n_links), bool))
+    unknown = Rivals(
+        jnp.full((2, 2, n_peaks), jnp.inf, dtype), jnp.zeros((2, 2, n_peaks, n_links), bool)
+    )
 
     def attempt(state: tuple[Fit, Rivals, Array, Array]) -> tuple[Fit, Rivals, Array, Array]:
         best, rivals, n_attempts, _ = state
         numbers = link_numbers(best.slots, n)
-        waiting = best.slots.used & jnp.asarray(judged)[numbers] & (rivals.excess == jnp.inf)
-        kind, peak = jnp.divmod(waiting.argmax(), n_peaks)
-        start, n_moved = _without_peak(best, peak, kind, data)
-        other_pairs = ~jnp.tile(_pair_of(numbers[peak], data), 2)
-        allowed = jnp.where(kind == TURNED, np.arange(n_links) != numbers[peak], other_pairs)
-        rival = _Task(start, allowed, 1 + kind * n_moved, jnp.asarray(SETTLED, dtype))
+        fellows = _fellows(best, earliest, data)
+        several = (fellows[LINK] & ~fellows[PEAK]).any(axis=1)
+        leads = several & (fellows[LINK].argmax(axis=1) == np.arange(n_peaks))
+        asked = jnp.stack([best.slots.used, best.slots.used & leads]) & jnp.asarray(judged)[numbers]
+        waiting = asked[:, None] & (rivals.excess == jnp.inf)
+        job = scope, kind, peak = jnp.unravel_index(waiting.argmax(), waiting.shape)
+        moved, link = fellows[scope, peak], numbers[peak]
+        # One peak that is replaced by the opposite link has only been turned.
+        banned = (np.arange(n_links) == link) | (
+            jnp.tile(_pair_of(link, data), 2) & (kind == REPLACED) & (scope == PEAK)
+        )
+        start = _without_peaks(best, moved, link, kind, data)
+        rival = _Task(start, ~banned, 1 + kind * moved.sum(), jnp.asarray(SETTLED, dtype))
         # The first attempt grows the network from nothing, and the last only polishes it.
         first, last = n_attempts == 0, ~waiting.any() & (n_attempts > 0)
         same = _Move(best.slots, best.parameters, jnp.zeros(n_links // 2, bool), jnp.asarray(True))
@@ -213,14 +242,15 @@ def search(
         )
         found = _mended(best, either(first | last, own, rival), price, data, options)
 
-        excess = _score(found, price) - _score(best, price)
+        excess = _excess(found, best, price)
         tried = Rivals(
-            rivals.excess.at[kind, peak].set(jnp.where(excess > 0, excess, 0).clip(0, 1e9)),
-            rivals.links.at[kind, peak].set(on_links(found.slots, n).any(axis=1)),
+            rivals.excess.at[job].set(jnp.where(excess > 0, excess, 0).clip(0, 1e9)),
+            rivals.links.at[job].set(on_links(found.slots, n).any(axis=1)),
         )
         adopted = first | ((excess < -1) & (n_attempts < 8 * n_peaks))
         best, tried = either(adopted, (found, unknown), (best, tried))
-        return *either(last, (found, rivals), (best, tried)), n_attempts + 1, last
+        best, rivals = either(last, (found, rivals), (best, tried))
+        return best, rivals, n_attempts + 1, last
 
     start = unfitted(*no_links(n, n_peaks, dtype), data, options)
     state = start, unknown, jnp.zeros((), int), jnp.asarray(False)

@@ -13,6 +13,7 @@ from .model import (
     Parameters,
     Slots,
     Terms,
+    assumed_cost,
     links_of,
     model_terms,
     pair_misfit,
@@ -31,6 +32,7 @@ class Linearised(NamedTuple):
     """The cost, with half its downhill gradient and Gauss-Newton matrix, over flat parameters."""
 
     cost: Float[Array, ""]
+    assumed: Float[Array, ""]  # the part of it that `assumed_cost` gives
     downhill: Float[Array, " parameter"]
     gram: Float[Array, "parameter parameter"]
     roughness: Int[Array, " pair"]
@@ -68,6 +70,7 @@ def linearise(
     )
     return Linearised(
         cost.sum() + jnp.sum(priors**2),
+        assumed_cost(priors, len(data.unit)),
         chain.T @ downhill - prior_slopes.T @ priors,
         chain.T @ gram @ chain + prior_slopes.T @ prior_slopes,
         roughness,

@@ -12,12 +12,14 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from ...numerics import magnitude, safe_divide, safe_sqrt
+from ...numerics.padding import padded_length
 from ...timeseries import NoiseShares
 from ..model import Measurement
 from ..noise import shares_at
 
 N_GROUPS = 64
 FRAME = 4  # times the longest delay; a frame then loses a quarter of that link at most
+_LONGEST = 0.125  # seconds: the latest peak that is sought, unless the measurement has more blocks
 _FEWEST_LAGS, _FEWEST_FRAMES = 32, 16
 _POOLED = 5  # neighbouring frequencies whose errors are averaged
 
@@ -50,9 +52,9 @@ def frequencies(count: int) -> Float[np.ndarray, " frequency"]:
     return np.pi * np.arange(1, count + 1) / (count + 1)
 
 
-def longest_lag(measured: Measurement, seconds: float) -> int:
+def longest_lag(measured: Measurement) -> int:
     """Return the longest delay that is sought, in samples. Short series hold fewer."""
-    wanted = max(_FEWEST_LAGS, round(seconds * measured.sfreq), measured.n_blocks)
+    wanted = max(_FEWEST_LAGS, round(_LONGEST * measured.sfreq), measured.n_blocks)
     return max(4, min(wanted, measured.length // (FRAME * _FEWEST_FRAMES)))
 
 
@@ -87,15 +89,16 @@ def whitened_series(
     series, length = jnp.asarray(series), FRAME * longest
     unit = magnitude(series, axis=1, keepdims=True)
     series = series / unit
-    spectrum = jnp.fft.rfft(series)
-    fine = np.fft.rfftfreq(series.shape[1]) * length
+    size = padded_length(series.shape[1], len(series))  # So that padding changes nothing.
+    spectrum = jnp.fft.rfft(series, size)
+    fine = np.fft.rfftfreq(size) * length
     cells = np.round(fine).astype(int).clip(0, length // 2)
     power = jax.ops.segment_sum(_power(spectrum).T, cells, length // 2 + 1, indices_are_sorted=True)
     power = power.T / np.bincount(cells, minlength=length // 2 + 1).clip(1)
     power /= power.mean(axis=1, keepdims=True)
     loaded = power + loading
     gains = jax.vmap(jnp.interp, (None, None, 0))(fine, np.arange(length // 2 + 1.0), loaded**-0.5)
-    white = jnp.fft.irfft(spectrum * gains, series.shape[1])
+    white = jnp.fft.irfft(spectrum * gains, size)[:, : series.shape[1]]
     return white, (unit * jnp.sqrt(loaded))[:, 1:-1], (power / loaded)[:, 1:-1]
 
 
@@ -125,7 +128,7 @@ def _power(values: Array) -> Array:
 def smoothed(values: Array) -> Array:
     """Average neighbouring frequencies."""
     padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(_POOLED // 2,) * 2], "edge")
-    return sum(padded[..., k : k + values.shape[-1]] for k in range(_POOLED)) / _POOLED
+    return jnp.stack([padded[..., k : k + values.shape[-1]] for k in range(_POOLED)]).mean(axis=0)
 
 
 def group_sums(frames: Frames, values: Array) -> Array:
@@ -158,4 +161,5 @@ def pool_frames(frames: Frames) -> Spectra:
         excess = safe_divide(jnp.sum(moves**2, axis=0), expected).mean(axis=1, keepdims=True)
         return coherency, precision / jnp.maximum(excess / circular, 1)
 
-    return Spectra(*lax.map(of_target, jnp.arange(n)), frames.amplitude, frames.held)
+    coherency, precision = lax.map(of_target, jnp.arange(n))
+    return Spectra(coherency, precision, frames.amplitude, frames.held)

@@ -71,6 +71,14 @@ def minimum_phase(amplitude: Float[Array, "... frequency"]) -> Float[Array, "...
     return jnp.fft.rfft(jnp.fft.irfft(logarithm) * window).imag[..., 1:-1]
 
 
+def _roughnesses() -> Float[np.ndarray, "roughness column"]:
+    """Return the sizes of the broad waves, of the slow ones, and of a shared drive."""
+    pairs = itertools.product(_BROAD, _SLOW)
+    sizes = np.array([np.append(*(wave_sizes(x, _N_WAVES) for x in pair)) for pair in pairs])
+    sizes /= np.maximum(1, np.linalg.norm(sizes, axis=1, keepdims=True) / _LARGEST)
+    return np.column_stack([sizes, np.ones(len(sizes))])
+
+
 def other_tissue(
     root: Float[Array, "pair frequency"],
     room: Float[Array, "pair frequency"],
@@ -86,10 +94,7 @@ def other_tissue(
     turns = np.arange(_N_WAVES)[:, None] * 2 * np.arctan(np.arange(root.shape[1]) / _RHYTHMS)
     basis = np.vstack([waves(_N_WAVES, root.shape[1]), slow * np.cos(turns)])
     columns = root[:, None] * jnp.concatenate([room[:, None] * basis, shared[:, None]], axis=1)
-    pairs = itertools.product(_BROAD, _SLOW)
-    sizes = np.array([np.append(*(wave_sizes(x, _N_WAVES) for x in pair)) for pair in pairs])
-    sizes /= np.maximum(1, np.linalg.norm(sizes, axis=1, keepdims=True) / _LARGEST)
-    sizes = jnp.asarray(np.column_stack([sizes, np.ones(len(sizes))]), root.dtype)
+    sizes = jnp.asarray(_roughnesses(), root.dtype)
     columns, scale = stacked(columns), (sizes[:, :, None] * sizes[:, None])[:, None]
     eye = jnp.eye(sizes.shape[1], dtype=root.dtype)
     lower = lapack.cholesky(eye + scale * (columns @ columns.mT))

@@ -1,9 +1,9 @@
 """The step that adds sources which lead or follow the known ones, where that matters."""
 
 import numpy as np
-from scipy import ndimage
 
 from ...dynamics import Network
+from ...dynamics.network.result import loses_a_peak
 from ...inverse import add_linked_sources, linked_map
 from ...inverse.linked import room_to_scan
 from ...numerics.tracing import to_host
@@ -38,7 +38,7 @@ def with_linked(prepared: Prepared, extraction: Extraction, progress: Progress) 
     wider, count = filtered(prepared, more), len(sources.positions)
     if np.any(more.evoked[count:]):
         return wider
-    if count < 2 or not _loses_a_peak(*(_network(prepared, x) for x in (extraction, wider))):
+    if count < 2 or not loses_a_peak(*(_network(prepared, x) for x in (extraction, wider))):
         return extraction
     return wider._replace(linked=to_host(linked_map(*given, options=options)))
 
@@ -46,13 +46,3 @@ def with_linked(prepared: Prepared, extraction: Extraction, progress: Progress) 
 def _network(prepared: Prepared, extraction: Extraction) -> Network:
     series, _ = extract_series(prepared, extraction, Progress(warns=False))
     return to_host(network_of(series, LinkOptions(), prepared.constants)[1])
-
-
-def _loses_a_peak(before: Network, after: Network) -> bool:
-    """Say whether a peak of a significant link is gone once there are more sources."""
-    known = (slice(len(before.significant)),) * 2
-    kept = np.asarray(after.support & after.significant[..., None])[known]
-    lags = np.asarray(before.support & before.significant[..., None])
-    # Each run of lags is a peak, or several that overlap.
-    runs, count = ndimage.label(lags, np.pad([[[1, 1, 1]]], ((1, 1), (1, 1), (0, 0))))
-    return len(np.unique(runs[lags & kept])) < count

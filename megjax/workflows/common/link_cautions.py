@@ -50,11 +50,6 @@ def caution_about_links(
         _real(found) & (variables["order_disagreement"][1] > 0.5),
         "Neighbouring orders disagree about {}; do not rely on the shape of the response.",
     )
-    about(
-        np.tril(np.abs(tensor[..., 0]) > max(0.2, 4 / np.sqrt(found.measured.n_samples)), -1),
-        "The innovations are correlated for {}: a common input or mixing may distort these links.",
-        "and",
-    )
     if variables["whiteness_p_value"][1] < 0.001 and np.abs(tensor[..., 1:]).max() > 0.05:
         progress.caution(
             "The innovations are not white, so the model misses some of the dynamics; try more "
@@ -66,9 +61,7 @@ def _real(found: Couplings) -> AnyArray:
     return found.links.significant if found.tested else ~np.eye(len(found.links.delay), dtype=bool)
 
 
-def _about(
-    series: Series, progress: Progress, which: AnyArray, text: str, joint: str = "to"
-) -> None:
-    pairs = [f"{series.names[j]} {joint} {series.names[i]}" for i, j in np.argwhere(which)]
+def _about(series: Series, progress: Progress, which: AnyArray, text: str) -> None:
+    pairs = [f"{series.names[j]} to {series.names[i]}" for i, j in np.argwhere(which)]
     if pairs:
         progress.caution(text.format(listed(pairs, 4)))

@@ -191,7 +191,7 @@ def _with_conditions(
         "condition_p_value": (("condition", *LINK), found.p_value),
         "condition_gain_range": (
             ("condition", *LINK, "noise_size", "noise_level"),
-            np.moveaxis(found.gain_range, (0, 1), (-2, -1)),
+            np.moveaxis(np.asarray(found.gain_range), (0, 1), (-2, -1)),
         ),
         "condition_trials": ("condition", design.counts),
         "condition_duration": ("condition", seconds, {"units": "s"}),

@@ -126,7 +126,7 @@ def group_result(
         )
         gains = Estimate(found.gains, found.gains - np.inf, found.gains + np.inf)
     else:
-        gains = Estimate(*(matched.links(f"gain{end}") for end in ("", "_low", "_high")))
+        gains = Estimate._make(matched.links(f"gain{end}") for end in ("", "_low", "_high"))
         mean = mean_gain(Estimate(*np.where(np.isfinite(delays), gains, np.nan)))
         found = found._replace(means=found.means._replace(gain=to_host(mean)))
     variables = matched.variables | {
@@ -239,8 +239,8 @@ def _differences(
     pair = [np.where(tested, values[:, :, side], np.nan) for side in (earlier, later)]
     paired, options = design == "paired", CompareOptions()
     ranges = np.stack([side.gain_range for side in sides.values()], axis=3)
-    scene = ((gains[:, side], ranges[:, :, :, side]) for side in (earlier, later))
-    high, low = np.asarray(noise_margins(*scene, paired))
+    first, second = ((gains[:, side], ranges[:, :, :, side]) for side in (earlier, later))
+    high, low = np.asarray(noise_margins(first, second, paired))
     rises = np.asarray(compare_people(*pair, paired=paired).estimate.value[0]) > 0
     margin = np.stack([np.where(rises, high, low), np.full(rises.shape, options.delay)])
     share = np.array([options.share, 0])[:, None, None, None]
