@@ -80,8 +80,8 @@ def test_a_link_of_one_condition_has_no_delay_in_the_other():
 
 def test_noise_in_one_condition_passes_for_a_difference_only_if_it_is_not_told():
     rows = series()
-    rows += np.random.default_rng(1).standard_normal(rows.shape) * np.array([0.3, 1.2])[NUMBERS]
-    power = np.array([0.3, 1.2]) ** 2
+    rows += np.random.default_rng(1).standard_normal(rows.shape) * np.array([0.3, 2.0])[NUMBERS]
+    power = np.array([0.3, 2.0]) ** 2
     assert compared(measured(rows)).different[1, 0]
     told = compared(measured(rows, power.mean() / rows.var(axis=1)), power / power.mean())
     assert told.significant[:, 1, 0].all() and not told.different.any()

@@ -50,10 +50,11 @@ def links_of(network):
 def test_the_coherency_is_scipys():
     rows = series([LINK])
     found = fit(rows).fits.observed.spectra.coherency[1, 0]
-    frames = {"window": "hann", "nperseg": 2 * (len(found) + 1)}
+    rows = np.asarray(measure(rows).series)  # Its prefilter keeps the frames' edges from leaking.
+    frames = {"window": "boxcar", "nperseg": 2 * (len(found) + 1), "noverlap": 0}
     cross = signal.csd(rows[0], rows[1], **frames)[1]
     expected = cross / np.sqrt(signal.welch(rows, **frames)[1].prod(axis=0))
-    assert relative_error(found[:25], expected[1:26]) < 0.12
+    assert relative_error(found, expected[1:-1]) < 0.05
 
 
 def test_the_written_slopes_are_the_automatic_ones():
@@ -130,6 +131,14 @@ def test_both_peaks_of_a_link_are_listed():
 def test_networks_of_noisy_series_are_exactly_right(links):
     found = fit(noisy(series(links, 3), np.full(3, 0.25)), 0.2)
     assert links_of(found) == sorted(link[:2] for link in links)
+
+
+def test_a_very_noisy_driver_makes_no_link_between_its_targets():
+    for seed in range(5):
+        rows = series([Link(0, 1, 0.012, 0.004, 1.5), Link(0, 2, 0.032, 0.004, 1.5)], 3, seed)
+        rows[0] += 2 * rows[0].std() * np.random.default_rng([seed, 1]).standard_normal(N_TIMES)
+        measured = dynamics.remove_noise(measure(rows), dynamics.white_noise(rows, [0.75, 0, 0]))
+        assert links_of(dynamics.fit_network(measured)) == [(0, 1), (0, 2)]
 
 
 def test_a_share_of_a_third_series_does_not_lend_its_link():

@@ -100,7 +100,8 @@ def fit_conditions(fits: Fits, observed: ConditionSpectra, options: NetworkOptio
             return jnp.sum(at.weights * values[..., group[sources], :], axis=-1)
 
         def fitted(spectra: Spectra, noise: Array | None) -> tuple[Fit, Data]:
-            data = group_data(spectra, noise, group, options)
+            # What the bumps get wrong of a link, they get wrong in every condition alike.
+            data = group_data(spectra, noise, group, options._replace(shape_error=0.0))
             return refit(slots, pooled.parameters, data, options), data
 
         def size_and_shape(parameters: Parameters, data: Data, damping: Array, power: Array) -> Any:

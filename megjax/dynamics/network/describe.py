@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -114,5 +113,5 @@ def other_tissue(fit: Fit, data: Data) -> Float[Array, "link frequency"]:
     other = safe_divide(tissue[:, : len(data.band)], data.root) + leaks
     # Series may be clean, and an estimate of nothing would only add its errors to their links.
     price = data.tissue.price[fit.local.roughness, np.arange(len(other))]
-    there = jax.nn.sigmoid((jnp.sum((data.root * other) ** 2, axis=1) - price) / 2)
+    there = jnp.maximum(0, 1 - safe_divide(price, jnp.sum((data.root * other) ** 2, axis=1)))
     return jnp.tile(there[:, None] * other, (2, 1))

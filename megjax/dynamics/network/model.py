@@ -22,7 +22,7 @@ from .spectra import Spectra, bump, frequencies, longest_delay, smoothed
 from .tissue import Tissue, minimum_phase, other_tissue, residue, stacked, waves
 
 _SHARE_PRIOR = 4.0, 1.5, 1.0, 0.6, 0.4, 0.3  # of the logit of a share, for each of its waves
-_AROUND = 8  # frequencies to each side of a rhythm, or 16 Hz
+_AROUND = 10  # frequencies to each side of a rhythm, or 20 Hz
 _EARLIEST = 0.4  # samples
 
 
