@@ -16,7 +16,9 @@ from tests.helpers import relative_error
 FORMATS = Path(__file__).parents[1] / "formats"
 DIGESTS = {
     "analyze-honest": "a938b98134f8a73a",
+    "compare": "0e16ad9ea4ef2254",
     "connect": "08bccdfa90531a0e",
+    "group": "8e8d5617d2575f08",
     "localize": "81246b5e014e4db5",
     "sweep": "bd785c4e8ba540be",
 }
