@@ -123,7 +123,6 @@ def study():
             inverse.given._clipped(places, sensors, head),
             dynamics.people.aligned_signs(data[None, :2], places[None], 2),
             dynamics.people.on_grid(places, np.arange(3.0), np.arange(2.0)),
-            dynamics.people.signed_gains(places, places > 0),
         )
 
     lower_for_cuda(jax.jit(steps), *(jax.ShapeDtypeStruct(x, float) for x in (shape, (2, 3))))

@@ -18,7 +18,7 @@ def recording(row, **design):
 
 
 def compare(raw, **options):
-    return only_cautions(mj.compare, raw, n_resamples=100, progress=False, **options)
+    return only_cautions(mj.compare, raw, progress=False, **{"n_resamples": 100} | options)
 
 
 def test_the_command_finds_a_gain_and_writes_what_a_paper_needs(tmp_path):
