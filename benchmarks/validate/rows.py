@@ -75,7 +75,7 @@ def mixed_pair(seed):
     slow = signal.lfilter([1], [1, -0.99], rng.normal(size=(4, n_times))) * np.sqrt(1 - 0.99**2)
     envelopes = np.exp(0.7 * (slow[:3] + slow[3]) * (seed % 2))
     series = (np.eye(2, 3) + rng.uniform(-0.7, 0.7, (2, 3))) @ (envelopes * rows)
-    result = mj.connect(series, sfreq=250.0, n_blocks=16, n_resamples=20, progress=False)
+    result = mj.connect(series, sfreq=250.0, n_blocks=16, progress=False)
     p_value = result["chance_p_value"].values[1, 0]
     figures = {"coupled": result["coupled"].any(), "false link": result["significant"].any()}
     return figures | {f"p under {level}": p_value <= level for level in (0.2, 0.5, 0.8)}
