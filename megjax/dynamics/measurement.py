@@ -19,7 +19,7 @@ from .inputs import check_length, check_values
 from .line_filter import level_lines
 from .model import Measurement
 
-_GAP = 3  # times the blocks: the lags of the correlations, none of which may join two spans
+GAP = 3  # times the blocks: the lags of the correlations, none of which may join two spans
 _ENOUGH = 320  # times the model's memory: the samples beyond which no shape depends on them
 _SEGMENT = 16  # times the model's memory, in the spectrum that shows the bandwidth
 
@@ -113,7 +113,7 @@ def measure_series(
     if isinstance(series, np.ndarray):
         check_values(series, names, bounds)
     counts = block_counts(n, bounds, sfreq, n_blocks, options)
-    samples = spaced_like(shape, bounds, _GAP * counts[-1])
+    samples = spaced_like(shape, bounds, GAP * counts[-1])
     segment = min(_SEGMENT * _memory(sfreq, options), int(np.diff(bounds).max()) // 2)
     settings = counts, max(4, segment), prefilter, options
     measured = _measure(series, samples, float(sfreq), floor, *settings)
@@ -187,11 +187,11 @@ def _measure(
     rows = (rows - pole * jnp.roll(rows, 1, axis=1)) * weights
     if prefilter:
         rows = level_lines(rows, extent(good), options.prominence) * weights
-    tensor = pooled_correlations(rows[None], weights[None], _GAP * counts[0])
+    tensor = pooled_correlations(rows[None], weights[None], GAP * counts[0])
     low, high = (width / _memory(sfreq, options) for width in options.narrow)
     blur = band_blur(lax.stop_gradient(rows), weights, segment, (low, high)) / sfreq
     loading = _loading(tensor, floor, options)
-    layout: Any = {"gap": _GAP * counts[-1], "choices": counts}
+    layout: Any = {"gap": GAP * counts[-1], "choices": counts}
     return Measurement(tensor, n_samples, loading, rows, weights, sfreq, blur, pole=pole, **layout)
 
 

@@ -104,7 +104,7 @@ def sizes(fit: Fit, shown: Array, data: Data, power: Array, damping: Array) -> S
     )
 
 
-def other_tissue(fit: Fit, data: Data) -> Float[Array, "link frequency"]:
+def other_coherency(fit: Fit, data: Data) -> Float[Array, "link frequency"]:
     """Return the real coherency that is no link's: of other tissue, and of the leaks."""
     terms = model_terms(fit.slots, fit.parameters, data)
     misfit = pair_misfit(terms, data)

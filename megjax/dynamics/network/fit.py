@@ -18,11 +18,12 @@ from ...timeseries import NoiseShares
 from ..feedback import off_diagonal
 from ..identification import pooled_correlations
 from ..inputs import check_test, resample_count
+from ..measurement import GAP
 from ..model import Measurement
 from ..noise import noise_bounds, remove_noise
 from .coupling import Coupling, find_couplings
 from .descent import SETTLED, Fit
-from .describe import Sizes, Verdicts, other_tissue, sizes, verdicts
+from .describe import Sizes, Verdicts, other_coherency, sizes, verdicts
 from .groups import group_data, judged_links, neighbourhoods, placed
 from .model import residuals
 from .options import NetworkOptions
@@ -179,7 +180,8 @@ def _fit(
         )
         fit = fit._replace(parameters=unravel(flat))
         judged, shown = verdicts(fit, rivals, data, group, first_lag, margin)
-        return fit, judged, sizes(fit, shown, data, power[group], damping), other_tissue(fit, data)
+        sized = sizes(fit, shown, data, power[group], damping)
+        return fit, judged, sized, other_coherency(fit, data)
 
     fits, judged, sized, other = lax.map(of_group, members)
 
@@ -295,7 +297,7 @@ def remove_other_tissue(measured: Measurement, network: Network) -> Measurement:
         peaks = np.asarray(network.peaks.delay) + np.asarray(network.peaks.width)
         latest = np.nanmax(peaks[np.asarray(network.significant)], initial=0) * measured.sfreq
         n_blocks = next((x for x in measured.choices if _USABLE * x > latest), measured.choices[-1])
-    correlations = _whole_correlations(measured.series, measured.weights, 3 * n_blocks)
+    correlations = _whole_correlations(measured.series, measured.weights, GAP * n_blocks)
     return replace(measured, correlations=remove_noise(correlations, network.other))
 
 

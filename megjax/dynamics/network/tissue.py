@@ -24,13 +24,12 @@ _BROAD, _SLOW = (0.15, 0.45, 1.35, 4.0), (0.0, 0.3, 1.0, 3.0)
 
 
 class Tissue(NamedTuple):
-    """Each pair's weighted `columns`; and for each roughness their sizes, posterior and price.
+    """Each pair's weighted `columns`; and for each roughness their posterior and price.
 
     `count` is the number of values that a pair's misfit is worth.
     """
 
     columns: Float[Array, "pair column value"]
-    sizes: Float[Array, "roughness column"]
     posterior: Float[Array, "roughness pair column column"]
     price: Float[Array, "roughness pair"]
     count: Float[Array, " pair"]  # type: ignore[assignment]
@@ -101,7 +100,7 @@ def other_tissue(
     inverse = lapack.solve_triangular(lower, eye, lower=True)
     price = 2 * jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum(axis=-1)
     price += _RARER * np.arange(len(_BROAD)).repeat(len(_SLOW))[:, None]
-    return Tissue(columns, sizes, scale * (inverse.mT @ inverse), price, count)
+    return Tissue(columns, scale * (inverse.mT @ inverse), price, count)
 
 
 def _trust_and_cost(squares: Array, price: Array, count: Array) -> tuple[Array, Array]:
