@@ -191,6 +191,7 @@ def cortex(rng, scenario, troubles, head, onsets, n_times):
         )
         moments = np.r_[moments, [size * driver]]
         truth["hidden_position"] = place[0].tolist()
+        truth["hidden_gain"] = 0.7 / series.std()
 
     count = scenario.n_background
     rays = unit(rng.standard_normal((count, 3)))

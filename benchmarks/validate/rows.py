@@ -62,6 +62,16 @@ def troubled(name, troubles, seed, **changes):
     )
 
 
+def under_a_skull(name, known, seed):
+    """`analyze` is given the skull if it is `known`, and else has only the head's shape."""
+    raw, truth = lifelike.simulate(lifelike.SCENARIOS[name], (*lifelike.EVERYDAY, "anatomy"), seed)
+    skull = {
+        "surface": DATA / "anatomy/sample-1280-bem.fif",
+        "trans": DATA / "anatomy/sample_audvis_trunc-trans.fif",
+    }
+    return analysed(raw, truth | {"origin": None}, **(skull if known else {}))
+
+
 def mixed_pair(seed):
     """Two independent sources and a third, mixed at random. With odd seeds they come in bursts."""
     rng, n_times = np.random.default_rng(seed), 12_000
@@ -134,7 +144,6 @@ def _cortex(experiment, count, quick, **options):
 
 
 LARGE = {"evoked": (50, 30), "fluctuation": 6}
-SKULL = (*lifelike.EVERYDAY, "anatomy")
 ROWS = {
     "cortex-median": _cortex(MEDIAN, 20, 6),
     "cortex-fork": _cortex(FORK, 10, 2),
@@ -180,8 +189,9 @@ ROWS = {
     "sef2hz": Row(partial(in_sphere, "sef2hz"), 20, 3),
     "chain306": Row(partial(in_sphere, "chain306"), 4, 1),
     **{
-        f"{name}-skull": Row(partial(troubled, name, SKULL), 4, 1, True)
+        f"{name}-{given}": Row(partial(under_a_skull, name, given == "skull"), 4, 1, True)
         for name in ("chain306", "network306")
+        for given in ("skull", "shape")
     },
     "mixed-pairs": Row(mixed_pair, 1000, 200),
     **{f"series-{name}": Row(partial(inviting, name), 100, 20) for name in false_links.ROWS},

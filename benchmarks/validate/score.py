@@ -16,7 +16,7 @@ def score_recording(result, truth):
             np.pad(true, ((0, 1), (0, 1), (0, 0))),
         )
         for target, delay in enumerate((0.006, 0.021)):
-            true[target, -1, round(delay * truth["sfreq"])] = 0.7
+            true[target, -1, round(delay * truth["sfreq"])] = truth["hidden_gain"]
     distances = np.linalg.norm(known[:, None] - result["position"].values, axis=-1)
     rows, found = linear_sum_assignment(distances)
     gaps, missing = distances[rows, found], np.ones(true.shape[:2], bool)

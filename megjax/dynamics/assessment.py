@@ -18,7 +18,6 @@ from .inputs import check_test, resample_count
 from .intervals import Halves, Intervals, intervals
 from .model import Identification, Measurement, Model
 from .network import Network, fit_network
-from .noise import MOST_REGAINED
 from .resampling import resample_models, resample_size, segment_sums
 
 _BLOCK_BYTES = 2e8  # of resampled transfer functions at a time; their intervals take ten times that
@@ -221,13 +220,12 @@ def _resample(
 def _judge(untested: Assessment, network: Network, usable: Array, alpha: float) -> Assessment:
     status = jnp.where(usable.sum() < 1 / alpha, Status.NO_VALID_MODEL, network.status)
     status = jnp.where(untested.status == Status.OK, status, untested.status)
-    sized = ~network.gain_open & (network.gain_high <= MOST_REGAINED * network.gain)
     return untested._replace(
         p_value=network.p_value,
         significant=network.significant & (status == Status.OK),
         chance_p_value=network.chance_p_value,
         rejection=network.rejection,
-        shape_only=~sized,
+        shape_only=network.shape_only,
         n_resamples=jnp.asarray(len(usable)),
         n_valid=usable.sum(),
         status=status,

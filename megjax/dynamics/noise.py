@@ -17,6 +17,7 @@ from .model import Measurement
 
 Measured = TypeVar("Measured", Measurement, Array)
 NOISE_ERROR = 1.4  # the usual factor by which the channels misjudge a small share of noise
+LEAST_NOISE = 0.01  # the share below which noise is not told from none
 MOST_REGAINED = 2.0  # the factor on a response beyond which its band is one of its shape alone
 _LAGS = 64  # of the smoothed spectrum that given noise is compared with
 _MOST, _IMPOSSIBLE = 0.98, 1.5  # of that spectrum: what is removed at most, and what is refused

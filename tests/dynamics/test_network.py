@@ -133,6 +133,31 @@ def test_networks_of_noisy_series_are_exactly_right(links):
     assert links_of(found) == sorted(link[:2] for link in links)
 
 
+def test_a_loop_amid_other_tissue_has_both_its_links():
+    """Its real part, a hump and a trough, could also be rough tissue."""
+    loop = [Link(0, 1, 0.02, 0.006, 0.4), Link(1, 0, 0.032, 0.006, 0.32)]
+    assert links_of(fit(noisy(series(loop, seed=2), np.array([2, 2])))) == [(0, 1), (1, 0)]
+
+
+@pytest.mark.parametrize(("size", "lag"), [(1, 0.0015), (3, 0.0005)])
+def test_a_broad_hump_that_two_series_share_a_little_apart_is_no_loop(size, lag):
+    """So muscle reaches two places of an EEG."""
+    rows, cycles = noisy(series([]), np.array([1, 1])), np.fft.rfftfreq(N_TIMES, 1 / SFREQ)
+    hump = size * np.exp(-(((cycles - 30) / 13) ** 4)) * np.fft.rfft(series([], seed=50)[0])
+    shared = np.fft.irfft(hump * np.exp(-2j * np.pi * cycles * np.array([[0], [lag]])))
+    found = fit(rows + shared, 0.5)
+    assert found.coupled[1, 0] and not found.significant.any()
+
+
+def test_the_gain_of_a_sharp_link_is_taken_where_its_sender_is_quiet():
+    rows = series([Link(0, 1, 0.016, 0.002, 0.6)])
+    noise = 0.55 * rows.std(axis=1)[:, None] * np.random.default_rng(1).normal(size=rows.shape)
+    shares = dynamics.white_noise(rows + noise, noise.var(axis=1) / (rows + noise).var(axis=1))
+    found = dynamics.fit_network(dynamics.remove_noise(measure(rows + noise), shares))
+    assert found.gain_low[1, 0] < 0.6 < found.gain_high[1, 0] < 2 * found.gain_low[1, 0]
+    assert found.shape_only[1, 0]  # At high frequencies the noise still flattens its peak.
+
+
 def test_a_very_noisy_driver_makes_no_link_between_its_targets():
     for seed in range(5):
         rows = series([Link(0, 1, 0.012, 0.004, 1.5), Link(0, 2, 0.032, 0.004, 1.5)], 3, seed)

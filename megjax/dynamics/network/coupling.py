@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...numerics import lapack, safe_divide, safe_sqrt
-from .spectra import N_GROUPS, Frames, Spectra, group_sums, probes
+from .spectra import N_GROUPS, Frames, Spectra, frequencies, group_sums, probes, smoothed
 from .tissue import wave_sizes, waves
 
 _N_SMOOTH = 4  # waves of the real part that are taken for mixing
@@ -24,10 +24,12 @@ class Coupling(NamedTuple):
     """Each pair's `evidence`, its chance among all pairs, and the smooth part of its coherency.
 
     `price` is the chi-squared that chance gives the best peak of all pairs, at the level `alpha`.
+    `beyond_p_value` is the chance of what is left if the real part may itself lag a little.
     """
 
     evidence: Float[Array, "target source"]
     p_value: Float[Array, "target source"]
+    beyond_p_value: Float[Array, "target source"]
     price: Float[Array, ""]
     smooth: Float[Array, "target source frequency"]
 
@@ -61,15 +63,22 @@ def find_couplings(
         power = precision @ shapes.real.T**2 - jnp.sum(seen * (posterior @ seen), axis=1)
         ripple = safe_divide(((real - smooth) * precision @ shapes.real.T) ** 2, power)
 
-        cross = (frames.bins[:, target, None] * frames.bins[:, others].conj()).imag
-        scores = (group_sums(frames, cross) * precision) @ shapes.imag.T
-        scores *= safe_divide(1, safe_sqrt(jnp.sum(scores**2, axis=0)))
-        squares = jnp.tensordot(flips, scores.astype(jnp.float32), 1) ** 2
-        squares *= (n_groups - 1) / jnp.maximum(n_groups - squares, 1e-3)
-        evidence = (squares + jnp.minimum(squares, ripple.astype(jnp.float32))).max(axis=2)
-        return evidence[0], evidence[1:].max(axis=1), squares[1:].max(axis=(1, 2)), smooth
+        def tested(sums: Array, signs: Array) -> tuple[Array, Array]:
+            """Return the best evidence and the best square for each row of `signs`."""
+            scores = (sums * precision) @ shapes.imag.T
+            scores *= safe_divide(1, safe_sqrt(jnp.sum(scores**2, axis=0)))
+            squares = jnp.tensordot(signs, scores.astype(jnp.float32), 1) ** 2
+            squares *= (n_groups - 1) / jnp.maximum(n_groups - squares, 1e-3)
+            evidence = squares + jnp.minimum(squares, ripple.astype(jnp.float32))
+            return evidence.max(axis=2), squares.max(axis=2)
 
-    evidence, null, plain, smooth = lax.map(of_target, jnp.arange(n))
+        cross = (frames.bins[:, target, None] * frames.bins[:, others].conj()).imag
+        sums = group_sums(frames, cross)
+        evidence, squares = tested(sums, flips)
+        beyond = tested(_without_slight_lag(sums, real, precision), flips[:1])[0]
+        return evidence[0], beyond[0], evidence[1:].max(axis=1), squares[1:].max(axis=1), smooth
+
+    evidence, beyond, null, plain, smooth = lax.map(of_target, jnp.arange(n))
     targets = np.arange(n)[:, None]
     others = (targets + 1 + np.arange(n // 2)) % n
 
@@ -78,7 +87,23 @@ def find_couplings(
         whole = whole.at[others, targets].set(values)
         return (whole + whole.swapaxes(0, 1)) / 2
 
-    evidence, null = both_ways(evidence.astype(dtype)), null.max(axis=0)
-    p_value = (1 + jnp.sum(null >= evidence[..., None], axis=-1)).astype(dtype) / (1 + n_resamples)
+    def chance(evidence: Array) -> Array:
+        exceeded = jnp.sum(null.max(axis=0) >= evidence[..., None], axis=-1)
+        return (1 + exceeded).astype(dtype) / (1 + n_resamples)
+
+    evidence, beyond = both_ways(evidence.astype(dtype)), both_ways(beyond.astype(dtype))
     price = jnp.quantile(plain.max(axis=0).astype(dtype), 1 - alpha)
-    return Coupling(evidence, p_value, price, both_ways(smooth))
+    return Coupling(evidence, chance(evidence), chance(beyond), price, both_ways(smooth))
+
+
+def _without_slight_lag(
+    sums: Float[Array, "group pair frequency"], real: Array, precision: Array
+) -> Float[Array, "group pair frequency"]:
+    """Take from the imaginary parts what a slight delay of the real part gives them.
+
+    Activity that travels across tissue, or along a muscle, reaches two series so. A loop can imitate
+    its real part, whatever that is.
+    """
+    turned = smoothed(real) * jnp.asarray(frequencies(real.shape[-1]), real.dtype)
+    weights = safe_divide(turned * precision, jnp.sum(turned**2 * precision, -1, keepdims=True))
+    return sums - jnp.sum(sums * weights, axis=-1, keepdims=True) * turned

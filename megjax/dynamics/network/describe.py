@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...numerics import safe_divide
+from ..noise import MOST_REGAINED
 from .descent import Fit
 from .model import (
     Data,
@@ -56,6 +57,7 @@ class Sizes(NamedTuple):
     strength: Float[Array, " link"]
     gains: Float[Array, "link 3"]
     gain_open: Bool[Array, " link"]
+    shape_only: Bool[Array, " link"]
 
 
 def verdicts(
@@ -85,7 +87,8 @@ def sizes(fit: Fit, shown: Array, data: Data, power: Array, damping: Array) -> S
     slots, parameters, at = fit.slots, fit.parameters, template(fit, data, damping)
     size = link_size(slots, parameters, data, damping, at)
     error = Z95 * standard_errors(lambda x: link_size(slots, x, data, damping, at), fit)
-    shares, gain_open = share_bounds(fit, data, damping, at)
+    shares, gain_open = share_bounds(fit, data, damping, at.weights)
+    (least, likeliest, _), unbounded = share_bounds(fit, data, damping, at.spread)
     units = data.unit[targets] / data.unit[sources]
     gains = safe_divide(jnp.stack([jnp.maximum(0, size - error), size, size + error]), shares[::-1])
 
@@ -101,6 +104,7 @@ def sizes(fit: Fit, shown: Array, data: Data, power: Array, damping: Array) -> S
         jnp.sum(predicted(fit, data, damping) * power[targets], axis=1),
         (gains * units).T,
         gain_open,
+        gain_open | unbounded | (likeliest > MOST_REGAINED * least),
     )
 
 

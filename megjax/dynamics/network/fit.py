@@ -28,7 +28,7 @@ from .groups import group_data, judged_links, neighbourhoods, placed
 from .model import residuals
 from .options import NetworkOptions
 from .result import Network, Peaks, Rejection
-from .search import REPLACED, TURNED, peak_count, search
+from .search import REPLACED, TURNED, search
 from .spectra import (
     Spectra,
     bump_grid,
@@ -162,8 +162,11 @@ def _fit(
     spectra, coupling, damping, power, _, noise = observed
     n, count = power.shape
     members = neighbourhoods(coupling.evidence)
-    # If a rival is true, it loses by an excess x with a chance of ndtr(-sqrt(x)) at most.
-    n_rivals = 2 * len(members) * peak_count(members.shape[1])
+    links = off_diagonal(n)
+    coupled = (coupling.p_value <= alpha) & links
+    # A coupled pair can be misread in its direction or in its path. If such a rival is true, it
+    # loses by an excess x with a chance of ndtr(-sqrt(x)) at most.
+    n_rivals = jnp.maximum(2, coupled.sum())
     margin = ndtri(alpha / n_rivals) ** 2
     first_lag = jnp.maximum(earliest * sfreq, _ONE_SAMPLE) * (earliest > 0)
 
@@ -190,10 +193,10 @@ def _fit(
 
     judged = Verdicts(*map(whole, judged, (False, False, 0, -1)))
     finite = jnp.isfinite(fits.local.cost).all() & jnp.isfinite(spectra.coherency).all()
-    links = off_diagonal(n)
-    coupled = (coupling.p_value <= alpha) & links & finite
+    coupled &= finite
     chance = n_rivals * ndtr(-jnp.sqrt(judged.excess.min(axis=-1)))
-    p_value = jnp.where(judged.timely, chance.clip(coupling.p_value, 1), 1)
+    lagged = jnp.maximum(coupling.p_value, coupling.beyond_p_value)
+    p_value = jnp.where(judged.timely, chance.clip(lagged, 1), 1)
     passes = coupled & (p_value <= alpha)
     rejection = _rejections(judged, coupled, passes, trusted & trusted[:, None], margin)
 
@@ -224,6 +227,7 @@ def _fit(
         gain_low=number(low * passes),
         gain_high=number(jnp.where(judged.present, high, unseen)),
         gain_open=links & jnp.where(judged.present, whole(sized.gain_open, True), unbounded),
+        shape_only=whole(sized.shape_only, True) | ~judged.present,
         other=NoiseShares(
             jnp.asarray(frequencies(count) / (2 * np.pi)), jnp.moveaxis(other, -1, 0)
         ),

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ...numerics import safe_sqrt
-from ..noise import NOISE_ERROR
+from ...numerics import safe_divide, safe_sqrt
+from ..noise import LEAST_NOISE, NOISE_ERROR
 from .options import NetworkOptions
 from .spectra import Spectra, bump, frequencies, longest_delay, smoothed
 from .tissue import Tissue, minimum_phase, other_tissue, residue, stacked, waves
@@ -114,7 +114,7 @@ def prepare(spectra: Spectra, noise: Array | None, options: NetworkOptions) -> D
     coherency, precision = spectra.coherency[pairs], spectra.precision[pairs]
     room = jnp.ones_like(amplitude) if noise is None else jnp.sqrt(jnp.hypot(noise, options.leak))
     room = room[pairs[0]] * room[pairs[1]]
-    wrong = options.shape_error**2 * 2 * smoothed(coherency.imag**2) + (options.lagging * room) ** 2
+    wrong = _model_error(coherency, precision, room, band, options)
     rhythm = _rhythm_shares(amplitude)
     wrong += (rhythm[pairs[0]] * rhythm[pairs[1]]) ** 2
     root = safe_sqrt(precision / (1 + wrong * precision))
@@ -122,10 +122,25 @@ def prepare(spectra: Spectra, noise: Array | None, options: NetworkOptions) -> D
     # The sources' own filters turn the phase of a drive that they share, without any link.
     shared = mixing[pairs][:, None] * jnp.exp(-1j * minimum_phase(ratio[pairs]))
     n_values = 1 + 2 * jnp.sum((spectra.held[pairs[0]] * spectra.held[pairs[1]]) ** 2, axis=1)
-    tissue = other_tissue(root, room, shared, n_values)
+    # A link gives the real part as much power as the imaginary one; the rest is other tissue's.
+    tissue = other_tissue(root, room, shared, safe_sqrt((coherency**2).real @ band), n_values)
     return Data(
         coherency, root, ratio, unit, band, tissue, jnp.hypot(options.leak, mixing / 2), noise
     )
+
+
+def _model_error(
+    coherency: Array, precision: Array, room: Array, band: Array, options: NetworkOptions
+) -> Float[Array, "pair frequency"]:
+    """Return the variance of what neither the links' bumps nor real, smooth tissue describe."""
+
+    def above_chance(part: Array) -> Array:
+        return jnp.maximum(0, smoothed(part**2 - safe_divide(1, precision)))
+
+    imaginary = above_chance(coherency.imag)
+    uneven = above_chance(coherency.real - (coherency.real @ band)[:, None])
+    tissue = options.lagging**2 + options.uneven**2 * jnp.maximum(0, uneven - imaginary)
+    return options.shape_error**2 * 2 * imaginary + room**2 * tissue
 
 
 def _rhythm_shares(amplitude: Array) -> Float[Array, "source frequency"]:
@@ -242,7 +257,7 @@ def prior_misfit(
     if data.noise is not None:
         thirds = np.arange(3)[:, None] == (3 * (jnp.cumsum(data.band) - data.band / 2)).astype(int)
         weights = (thirds * data.band).T
-        found, shown = (1 - shares) @ weights + 0.01, data.noise @ weights + 0.01
+        found, shown = (1 - shares) @ weights + LEAST_NOISE, data.noise @ weights + LEAST_NOISE
         parts.append(jnp.log(found / shown) / np.log(NOISE_ERROR) / 3**0.5)
     return jnp.concatenate([part.ravel() for part in parts])
 

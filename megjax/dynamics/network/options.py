@@ -17,6 +17,9 @@ class NetworkOptions(NamedTuple):
     lagging : float
         The coherency, at each frequency, of series that hold nothing but other tissue. All of a
         brain leads and follows a little, and no length of recording averages that out.
+    uneven : float
+        The share of its rise and fall over frequency by which other tissue's coherency may have
+        any phase. It is set on unlinked places in measured EEG, where muscle makes broad humps.
     alike : float
         The standard deviation, between series, of the logarithm of the source's share of its
         series. It decides between a chain and a fork where the channels cannot.
@@ -25,8 +28,9 @@ class NetworkOptions(NamedTuple):
         be redrawn as a fork, and a fork as a chain, at about that price.
     """
 
-    shape_error: float = 0.1
+    shape_error: float = 0.2
     leak: float = 0.1
     lagging: float = 0.025
+    uneven: float = 0.4
     alike: float = 0.5
     own_drive: float = 12.0

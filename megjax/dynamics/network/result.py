@@ -70,6 +70,8 @@ class Network(NamedTuple):
         Without a link in the best network, the first two are 0.
     gain_open : (target, source)
         The channels do not bound the sender's noise, so the gain is "at least" `gain_low`.
+    shape_only : (target, source)
+        Over the link's whole band, that noise may have more than halved its response.
     other : NoiseShares
         What the model puts down to other tissue; see `remove_other_tissue`.
     status : ()
@@ -91,6 +93,7 @@ class Network(NamedTuple):
     gain_low: Float[Array, "target source"]
     gain_high: Float[Array, "target source"]
     gain_open: Bool[Array, "target source"]
+    shape_only: Bool[Array, "target source"]
     other: NoiseShares
     status: Int[Array, ""]
     fits: Any

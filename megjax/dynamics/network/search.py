@@ -29,7 +29,8 @@ from .spectra import bump_grid, frequencies, longest_delay, probes
 from .tissue import residue, stacked
 
 # Rough tissue and leaks can hide a link's real part, so a peak is first sought without them.
-_REFIT, _GROW_PLAIN, _GROW, _PRUNE, _DONE = range(5)
+# The two links of a loop may pay only together, so a peak that fails is tried with a second.
+_REFIT, _GROW_PLAIN, _GROW_SECOND, _GROW, _PRUNE, _DONE = range(6)
 TURNED, REPLACED = range(2)
 PEAK, LINK = range(2)
 
@@ -160,9 +161,8 @@ def _excess(fit: Fit, other: Fit, price: Array) -> Array:
     What is only assumed of the sources may choose between networks, but never pays for a peak.
     """
     n_more = fit.slots.used.sum() - other.slots.used.sum()
-    whole = fit.local.cost - other.local.cost + price * n_more
+    whole = fit.local.cost - other.local.cost + _occam(fit) - _occam(other) + price * n_more
     shown = whole - (fit.local.assumed - other.local.assumed)
-    whole += _occam(fit) - _occam(other)
     return jnp.where(n_more * (shown - whole) > 0, shown, whole)
 
 
@@ -175,32 +175,44 @@ class _Task(NamedTuple):
     settled: Array
 
 
+class _Mending(NamedTuple):
+    """The best `fit` of a task so far, and the last that was `tried`."""
+
+    fit: Fit
+    tried: Fit
+    phase: Array
+    n_added: Array
+
+
 def _mended(best: Fit, task: _Task, price: Array, data: Data, options: NetworkOptions) -> Fit:
     """Carry out a task. A fit that is far worse than the `best` is not finished."""
 
-    def move(state: tuple[Fit, Array, Array]) -> tuple[Fit, Array, Array]:
-        fit, phase, n_added = state
-        growing = (phase == _GROW_PLAIN) | (phase == _GROW)
+    def move(state: _Mending) -> _Mending:
+        fit, phase = state.fit, state.phase
+        kind = jnp.where(phase == _PRUNE, 2, phase != _REFIT)
+        base = either(phase == _GROW_SECOND, state.tried, fit)
         moves = [
             lambda: task.start,
-            lambda: _with_another(fit, task.allowed, phase == _GROW_PLAIN, price, data),
+            lambda: _with_another(base, task.allowed, phase != _GROW, price, data),
             lambda: _without_weakest(fit, price),
         ]
-        slots, parameters, smooth, promising = lax.switch(phase - (phase >= _GROW), moves)
+        slots, parameters, smooth, promising = lax.switch(kind, moves)
+        n_more = jnp.where(kind == 1, slots.used.sum() - fit.slots.used.sum(), 0)
+        promising &= (state.n_added + n_more <= task.most) & (
+            (phase != _GROW_SECOND) | (n_more > 1)
+        )
         to_beat = jnp.minimum(best.local.cost, fit.local.cost) + price
         limits: Any = {"smooth": smooth, "to_beat": to_beat, "settled": task.settled}
         found = lax.cond(
-            promising & (~growing | (n_added < task.most)),
-            lambda: refit(slots, parameters, data, options, **limits),
-            lambda: fit,
+            promising, lambda: refit(slots, parameters, data, options, **limits), lambda: fit
         )
         better = (phase == _REFIT) | (_excess(found, fit, price) < 0)
-        again = jnp.where(growing, _GROW_PLAIN, _PRUNE)
-        phase = jnp.where(better & (phase != _REFIT), again, phase + 1)
-        return either(better, found, fit), phase, n_added + (better & growing)
+        phase = jnp.select([~better, phase == _PRUNE], [phase + 1, _PRUNE], _GROW_PLAIN)
+        return _Mending(either(better, found, fit), found, phase, state.n_added + better * n_more)
 
     zero = jnp.zeros((), int)
-    return lax.while_loop(lambda state: state[1] < _DONE, move, (best, zero, zero))[0]
+    start = _Mending(best, best, zero, zero)
+    return lax.while_loop(lambda state: state.phase < _DONE, move, start).fit
 
 
 def search(

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Complex, Float
 
 from ...numerics import magnitude, safe_divide, safe_sqrt
-from ..noise import noise_bounds
+from ..noise import LEAST_NOISE, noise_bounds
 from .descent import Fit, covariance
 from .model import (
     Data,
@@ -91,20 +91,30 @@ def standard_errors(function: Any, fit: Fit) -> Any:
 
 
 class Template(NamedTuple):
-    """Where each link is measured: its `weights` over frequency, and its `top`, of unit size."""
+    """Where each link shows, where its gain is measured, and its `top`, of unit size.
 
+    The first two are weights over frequency.
+    """
+
+    spread: Float[Array, "link frequency"]
     weights: Float[Array, "link frequency"]
     top: Complex[Array, "link frequency"]
 
 
 def template(fit: Fit, data: Data, damping: Array) -> Template:
     """A link's gain is that at the frequency where it is greatest, which is usually the lowest."""
+    targets, sources = links_of(len(data.unit))
     links = transfer(*fit[:2], data, damping)
     power = links.real**2 + links.imag**2
-    weights = power * (jnp.tile(data.root, (2, 1)) * data.ratio[links_of(len(data.unit))]) ** 2
+    weights = spread = power * (jnp.tile(data.root, (2, 1)) * data.ratio[targets, sources]) ** 2
+    if data.noise is not None:
+        # The doubt about a sender's power grows as the odds of its noise.
+        odds = (data.noise[sources] + LEAST_NOISE) / (1 - data.noise[sources] + LEAST_NOISE)
+        weights = spread * (data.band / odds) ** 2
     top = (np.arange(power.shape[1]) == power.argmax(axis=1, keepdims=True)) * links
     top *= safe_divide(1, safe_sqrt(power))
-    return Template(safe_divide(weights, weights.sum(axis=1, keepdims=True)), top)
+    spread, weights = (safe_divide(x, x.sum(axis=1, keepdims=True)) for x in (spread, weights))
+    return Template(spread, weights, top)
 
 
 def link_size(
@@ -127,17 +137,17 @@ def predicted(fit: Fit, data: Data, damping: Array) -> Float[Array, "link freque
 
 
 def share_bounds(
-    fit: Fit, data: Data, damping: Array, at: Template
+    fit: Fit, data: Data, damping: Array, weights: Float[Array, "link frequency"]
 ) -> tuple[Float[Array, "3 link"], Bool[Array, " link"]]:
     """Return the least, the likeliest and the greatest share that a sender has of its series.
 
     It is no less than the share of the target that it predicts. The gain is open where nothing but
     that bounds it.
     """
-    least = jnp.sum(at.weights * predicted(fit, data, damping), axis=1)
+    least = jnp.sum(weights * predicted(fit, data, damping), axis=1)
     if data.noise is None:
         return jnp.stack([least, jnp.ones_like(least), jnp.ones_like(least)]), least >= 0
-    noise = jnp.sum(at.weights * data.noise[links_of(len(data.unit))[1]], axis=1)
+    noise = jnp.sum(weights * data.noise[links_of(len(data.unit))[1]], axis=1)
     fewest, most = noise_bounds(noise)
     shares = 1 - jnp.stack([most, noise, fewest])
     return jnp.maximum(shares, least), shares[0] <= least

@@ -15,12 +15,14 @@ from ...numerics import lapack
 from .spectra import frequencies
 
 _N_WAVES = 10
-_RARER = 7.0  # chi-squared for each step of `_BROAD`: measured spectra seldom need one
+_RARER = 6.4  # chi-squared for each e-fold by which a wave is larger than is usual
+_USUAL = 4.0  # a first wave's usual size, over the root mean square of the tissue's coherency
 _LARGEST = 0.7  # the norm of the waves' sizes, at which a deviation fills half of the room
 _RHYTHMS = 20  # frequencies, or 40 Hz: a brain's spectra change fastest below
 # The size of the first wave, over all frequencies and among the rhythms. They span all that a
 # coherency can be, and the k-th wave has 1 / k**2 of it.
 _BROAD, _SLOW = (0.15, 0.45, 1.35, 4.0), (0.0, 0.3, 1.0, 3.0)
+_FIRST_WAVES = np.array(list(itertools.product(_BROAD, _SLOW)))
 
 
 class Tissue(NamedTuple):
@@ -72,8 +74,7 @@ def minimum_phase(amplitude: Float[Array, "... frequency"]) -> Float[Array, "...
 
 def _roughnesses() -> Float[np.ndarray, "roughness column"]:
     """Return the sizes of the broad waves, of the slow ones, and of a shared drive."""
-    pairs = itertools.product(_BROAD, _SLOW)
-    sizes = np.array([np.append(*(wave_sizes(x, _N_WAVES) for x in pair)) for pair in pairs])
+    sizes = np.array([np.append(*(wave_sizes(x, _N_WAVES) for x in two)) for two in _FIRST_WAVES])
     sizes /= np.maximum(1, np.linalg.norm(sizes, axis=1, keepdims=True) / _LARGEST)
     return np.column_stack([sizes, np.ones(len(sizes))])
 
@@ -82,12 +83,13 @@ def other_tissue(
     root: Float[Array, "pair frequency"],
     room: Float[Array, "pair frequency"],
     shared: Complex[Array, "pair frequency"],
+    level: Float[Array, " pair"],
     count: Float[Array, " pair"],
 ) -> Tissue:
     """Describe pairs whose precisions have these `root`s.
 
     `room` is the share of their coherency that other tissue can have. `shared` is the coherency
-    that a drive of both sources may give them.
+    that a drive of both sources may give them. Tissue of a high `level` is often rough as well.
     """
     slow = 1 / (1 + (np.arange(root.shape[1]) / _RHYTHMS) ** 2)
     turns = np.arange(_N_WAVES)[:, None] * 2 * np.arctan(np.arange(root.shape[1]) / _RHYTHMS)
@@ -99,7 +101,8 @@ def other_tissue(
     lower = lapack.cholesky(eye + scale * (columns @ columns.mT))
     inverse = lapack.solve_triangular(lower, eye, lower=True)
     price = 2 * jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum(axis=-1)
-    price += _RARER * np.arange(len(_BROAD)).repeat(len(_SLOW))[:, None]
+    unusual = _FIRST_WAVES[..., None] / jnp.maximum(_BROAD[0], _USUAL * level)
+    price += _RARER * jnp.log(jnp.maximum(1, unusual)).sum(axis=1)
     return Tissue(columns, scale * (inverse.mT @ inverse), price, count)
 
 
