@@ -101,8 +101,8 @@ def _without_slight_lag(
 ) -> Float[Array, "group pair frequency"]:
     """Take from the imaginary parts what a slight delay of the real part gives them.
 
-    Activity that travels across tissue, or along a muscle, reaches two series so. A loop can imitate
-    its real part, whatever that is.
+    Activity that travels across tissue, or along a muscle, reaches two series so. A loop can
+    imitate its real part, whatever that is.
     """
     turned = smoothed(real) * jnp.asarray(frequencies(real.shape[-1]), real.dtype)
     weights = safe_divide(turned * precision, jnp.sum(turned**2 * precision, -1, keepdims=True))

@@ -106,14 +106,18 @@ def template(fit: Fit, data: Data, damping: Array) -> Template:
     targets, sources = links_of(len(data.unit))
     links = transfer(*fit[:2], data, damping)
     power = links.real**2 + links.imag**2
-    weights = spread = power * (jnp.tile(data.root, (2, 1)) * data.ratio[targets, sources]) ** 2
+    spread = power * (jnp.tile(data.root, (2, 1)) * data.ratio[targets, sources]) ** 2
+    weights = spread = safe_divide(spread, spread.sum(axis=1, keepdims=True))
     if data.noise is not None:
-        # The doubt about a sender's power grows as the odds of its noise.
-        odds = (data.noise[sources] + LEAST_NOISE) / (1 - data.noise[sources] + LEAST_NOISE)
-        weights = spread * (data.band / odds) ** 2
+        # The doubt about a sender's power grows as the odds of its noise. So the quiet frequencies
+        # count most, if they bound the gain at all.
+        noise = data.noise[sources]
+        quiet = spread * (data.band * (1 - noise + LEAST_NOISE) / (noise + LEAST_NOISE)) ** 2
+        quiet = safe_divide(quiet, quiet.sum(axis=1, keepdims=True))
+        most = noise_bounds(jnp.sum(quiet * noise, axis=1, keepdims=True))[1]
+        weights = jnp.where(most < 1, quiet, spread)
     top = (np.arange(power.shape[1]) == power.argmax(axis=1, keepdims=True)) * links
     top *= safe_divide(1, safe_sqrt(power))
-    spread, weights = (safe_divide(x, x.sum(axis=1, keepdims=True)) for x in (spread, weights))
     return Template(spread, weights, top)
 
 
