@@ -87,8 +87,9 @@ def sizes(fit: Fit, shown: Array, data: Data, power: Array, damping: Array) -> S
     slots, parameters, at = fit.slots, fit.parameters, template(fit, data, damping)
     size = link_size(slots, parameters, data, damping, at)
     error = Z95 * standard_errors(lambda x: link_size(slots, x, data, damping, at), fit)
-    shares, gain_open = share_bounds(fit, data, damping, at.weights)
-    (least, likeliest, _), unbounded = share_bounds(fit, data, damping, at.spread)
+    explained = predicted(fit, data, damping)
+    shares, gain_open = share_bounds(explained, data, at.weights)
+    (least, likeliest, _), unbounded = share_bounds(explained, data, at.spread)
     units = data.unit[targets] / data.unit[sources]
     gains = safe_divide(jnp.stack([jnp.maximum(0, size - error), size, size + error]), shares[::-1])
 
@@ -101,7 +102,7 @@ def sizes(fit: Fit, shown: Array, data: Data, power: Array, damping: Array) -> S
     return Sizes(
         peaks._replace(gain=areas),
         heights > _EDGE * heights.max(axis=1, keepdims=True),
-        jnp.sum(predicted(fit, data, damping) * power[targets], axis=1),
+        jnp.sum(explained * power[targets], axis=1),
         (gains * units).T,
         gain_open,
         gain_open | unbounded | (likeliest > MOST_REGAINED * least),

@@ -51,7 +51,8 @@ class Network(NamedTuple):
         and the p-value is corrected across pairs and delays.
     significant, p_value : (target, source)
         The link is there, directed and direct, in every network that fits about as well. The
-        p-value is the larger of the chance above, and that of a rival losing by so much.
+        p-value is the largest of the chance above, the same beyond a slight lag of the real part,
+        and that of a rival losing by so much.
     rejection : (target, source)
         A `Rejection`, which says why a link is not significant.
     rival : (target, source, link, 2)

@@ -189,25 +189,24 @@ def _mended(best: Fit, task: _Task, price: Array, data: Data, options: NetworkOp
 
     def move(state: _Mending) -> _Mending:
         fit, phase = state.fit, state.phase
-        kind = jnp.where(phase == _PRUNE, 2, phase != _REFIT)
+        growing, pruning = (phase > _REFIT) & (phase < _PRUNE), phase == _PRUNE
         base = either(phase == _GROW_SECOND, state.tried, fit)
         moves = [
             lambda: task.start,
             lambda: _with_another(base, task.allowed, phase != _GROW, price, data),
             lambda: _without_weakest(fit, price),
         ]
-        slots, parameters, smooth, promising = lax.switch(kind, moves)
-        n_more = jnp.where(kind == 1, slots.used.sum() - fit.slots.used.sum(), 0)
-        promising &= (state.n_added + n_more <= task.most) & (
-            (phase != _GROW_SECOND) | (n_more > 1)
-        )
+        slots, parameters, smooth, promising = lax.switch(growing + 2 * pruning, moves)
+        n_more = jnp.where(growing, slots.used.sum() - fit.slots.used.sum(), 0)
+        promising &= state.n_added + n_more <= task.most
+        promising &= (phase != _GROW_SECOND) | (n_more > 1)  # A second peak needs a first.
         to_beat = jnp.minimum(best.local.cost, fit.local.cost) + price
         limits: Any = {"smooth": smooth, "to_beat": to_beat, "settled": task.settled}
         found = lax.cond(
             promising, lambda: refit(slots, parameters, data, options, **limits), lambda: fit
         )
         better = (phase == _REFIT) | (_excess(found, fit, price) < 0)
-        phase = jnp.select([~better, phase == _PRUNE], [phase + 1, _PRUNE], _GROW_PLAIN)
+        phase = jnp.select([~better, pruning], [phase + 1, _PRUNE], _GROW_PLAIN)
         return _Mending(either(better, found, fit), found, phase, state.n_added + better * n_more)
 
     zero = jnp.zeros((), int)

@@ -141,14 +141,14 @@ def predicted(fit: Fit, data: Data, damping: Array) -> Float[Array, "link freque
 
 
 def share_bounds(
-    fit: Fit, data: Data, damping: Array, weights: Float[Array, "link frequency"]
+    explained: Float[Array, "link frequency"], data: Data, weights: Float[Array, "link frequency"]
 ) -> tuple[Float[Array, "3 link"], Bool[Array, " link"]]:
     """Return the least, the likeliest and the greatest share that a sender has of its series.
 
-    It is no less than the share of the target that it predicts. The gain is open where nothing but
-    that bounds it.
+    It is no less than the share of the target that it has `explained`, as `predicted` gives that.
+    The gain is open where nothing else bounds it.
     """
-    least = jnp.sum(weights * predicted(fit, data, damping), axis=1)
+    least = jnp.sum(weights * explained, axis=1)
     if data.noise is None:
         return jnp.stack([least, jnp.ones_like(least), jnp.ones_like(least)]), least >= 0
     noise = jnp.sum(weights * data.noise[links_of(len(data.unit))[1]], axis=1)
