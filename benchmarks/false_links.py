@@ -67,6 +67,19 @@ def periodic_drive(seed, links=()):
     return {"data": data + 3 * np.maximum(0, np.sin(2 * np.pi * hertz * times))}, truth
 
 
+def shared_rhythms(seed, hertz):
+    """Each rhythm is 0.5 to 4 Hz wide, and reaches the second series at a random phase."""
+    (data, truth), rng = series((), seed), np.random.default_rng([seed, 1])
+    for centre in hertz:
+        radius, angle = 1 - np.pi * rng.uniform(0.5, 4) / SFREQ, 2 * np.pi * centre / SFREQ
+        poles = [1, -2 * radius * np.cos(angle), radius**2]
+        wave = signal.lfilter([1], poles, rng.standard_normal(N_TIMES))
+        wave = signal.hilbert(wave / wave.std()) * rng.uniform(0.3, 2) * hertz[0] / centre
+        weights = [[1], [rng.uniform(0.3, 1) * np.exp(2j * np.pi * rng.random())]]
+        data += (weights * wave).real
+    return {"data": data}, truth
+
+
 def mixed(seed):
     data, truth = series((), seed)
     data[0] = signal.lfilter([1, -0.5], 1, data[0])
@@ -85,6 +98,11 @@ ROWS = {
     "noisy-fork": lambda seed: noisy_three(seed, FORK, 0.2),
     "noisy-chain": lambda seed: noisy_three(seed, CHAIN, 0.2),
     "noisy-chain-told": lambda seed: noisy_three(seed, CHAIN, 0.2, told=True),
+}
+# A common input that the series do not hold. These rows measure a limit, so no test runs them.
+UNSEEN_DRIVES = {
+    "shared-alpha": lambda seed: shared_rhythms(seed, [10]),
+    "shared-alpha-and-beta": lambda seed: shared_rhythms(seed, [10, 20]),
 }
 
 

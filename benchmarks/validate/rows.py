@@ -91,8 +91,8 @@ def mixed_pair(seed):
     return figures | {f"p under {level}": p_value <= level for level in (0.2, 0.5, 0.8)}
 
 
-def inviting(name, seed):
-    result, truth = false_links.run(false_links.ROWS[name], seed)
+def inviting(row, seed):
+    result, truth = false_links.run(row, seed)
     significant = result["significant"].values
     figures = {"false link": significant[~truth].any()}
     if truth.any():
@@ -194,7 +194,10 @@ ROWS = {
         for given in ("skull", "shape")
     },
     "mixed-pairs": Row(mixed_pair, 1000, 200),
-    **{f"series-{name}": Row(partial(inviting, name), 100, 20) for name in false_links.ROWS},
+    **{
+        f"series-{name}": Row(partial(inviting, row), 100, 20)
+        for name, row in (false_links.ROWS | false_links.UNSEEN_DRIVES).items()
+    },
     "series-one-link": Row(one_link, 100, 20),
     **{
         f"study-{name}": Row(run, 20 if name in studies.CONDITIONS else 10, 2)

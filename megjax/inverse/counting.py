@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy.spatial import distance
 
 from ..numerics import Status
 
 Fit = Any  # it has `positions` and a `status`
-_DEGENERATE, _MOST_SWAPS = Status.DEGENERATE, 3
 
 
 class Evidence(Protocol):
@@ -38,17 +38,12 @@ def count_dipoles(evidence: Evidence, needed: float, most: int, closest: float) 
 
     `evidence` has just weighed the first dipole. The loop reads values, so it runs on the host.
     """
-    fit, swaps = evidence.with_another(None), 0
-    while not (complete := not evidence.for_another(fit, needed) >= needed):
-        if len(fit.positions) >= most or (more := evidence.with_another(fit)).status == _DEGENERATE:
+    fit, complete = evidence.with_another(None), True
+    while evidence.for_another(fit, needed) >= needed:
+        more = evidence.with_another(fit) if len(fit.positions) < most else None
+        if more is None or not _distinct(more, closest):
+            complete = False
             break
-        # If an earlier dipole has joined a stronger one, the new one takes its place.
-        if len(pair := _too_close(more, closest)):
-            if len(fit.positions) in pair or (swaps := swaps + 1) > _MOST_SWAPS:
-                break
-            more = evidence.without(more, min(pair, key=evidence.for_each(more).__getitem__))
-            if len(_too_close(more, closest)):
-                break
         fit = more
     # A dipole that stood in for correlated sources has little left once they are all found.
     while len(fit.positions) > 1 and (each := evidence.for_each(fit)).min() < needed:
@@ -56,8 +51,5 @@ def count_dipoles(evidence: Evidence, needed: float, most: int, closest: float) 
     return Count(fit, complete)
 
 
-def _too_close(fit: Fit, closest: float) -> list[int]:
-    """Return the dipoles that have another within `closest`."""
-    positions = np.asarray(fit.positions)
-    gaps = np.linalg.norm(positions[:, None] - positions, axis=-1)
-    return np.flatnonzero(np.sum(gaps < closest, axis=1) != 1).tolist()
+def _distinct(fit: Fit, closest: float) -> bool:
+    return fit.status != Status.DEGENERATE and distance.pdist(fit.positions).min() >= closest

@@ -1,6 +1,5 @@
 """The evidence for each dipole of a response, and for one more."""
 
-import copy
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,7 +14,6 @@ from .detection import Active, Known, best_point, chance_margin, firm_evidence
 from .head_error import field_errors, fringes
 from .placing import Placed, Placing, library
 from .source_options import SourceOptions
-from .uncertainty import scatter_radius
 
 _POOR = 1.5  # times the misfit of noise
 
@@ -45,10 +43,6 @@ class ResponseFit(Placing):
         self._first = best if fit is None else self._first
         return ratio
 
-    def left_by(self, fit: Placed) -> float:
-        """Return `for_another`, without changing what a source needs."""
-        return float(copy.copy(self).for_another(fit))
-
     def with_another(self, fit: Placed | None) -> Placed:
         rows = [self._point] if fit is None else [fit.positions, self._point]
         more = self.refined(library(rows).vstack(rows))
@@ -64,21 +58,10 @@ class ResponseFit(Placing):
         return best if best.misfit < more.misfit / 2 else more
 
     def for_each(self, fit: Placed) -> np.ndarray:
-        """A dipole has none if it is the fringe of a stronger one, or is faint and in doubt."""
-        each = firm_evidence(to_host(fit.active), self.options.rhythm)[: len(fit.positions)]
-        each /= np.asarray(self.needed)
-        if (parts := self._fringes(fit)).any():
-            return np.where(parts, 0, each)
-        if each.min() < (clear := self.options.clear):
-            scene = fit.columns, fit.known, self.summary.white.rank, self.sensors, self.head
-            vague = np.asarray(scatter_radius(*scene))[: len(each)] > self.options.vaguest
-            each = np.where(vague & (each < clear), 0, each)
-        return each
-
-    def _fringes(self, fit: Placed) -> np.ndarray:
-        """Say which dipoles may be no more than activity that crosses a neighbour's patch."""
-        parts = fringes(fit.known.positions, fit.active, self.atoms.courses, self.options)
-        return np.asarray(parts)[: len(fit.positions)]
+        """A dipole has none if it may be only activity that crosses a stronger one's patch."""
+        evidence = firm_evidence(to_host(fit.active), self.options.rhythm) / np.asarray(self.needed)
+        fringe = fringes(fit.known.positions, fit.active, self.atoms.courses, self.options)
+        return np.where(fringe, 0, evidence)[: len(fit.positions)]
 
 
 @kernel()

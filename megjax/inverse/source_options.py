@@ -48,9 +48,6 @@ class SourceOptions(NamedTuple):
     widest : (float, float)
         The largest `confidence_radius` of a reliable source, for MEG and for EEG alone. It is about
         the width of a gyrus, or two.
-    vaguest : float
-        Metres. A further dipole that barely passes, and whose noise alone gives it a larger radius,
-        could be anywhere in a lobe. Most false alarms are such, and it is not counted.
     fringe : float
         Metres. Activity that crosses a patch leaves a faint dipole beside it. One that is so near a
         source, follows its course or its slope, and is under `head_error` of it, is part of it.
@@ -72,10 +69,6 @@ class SourceOptions(NamedTuple):
         own course. Beyond the first factor, which chance passes once in 170 with 20 groups, the
         evidence is divided by the excess. The second bounds that, since a response that fades
         during the recording scatters along its course too.
-    real_move : float
-        The share of the move under `leeway` that the response shows where the model is wrong.
-        Simulated patches have 0.2 to 1, and points in an exact head 0 ± 0.1. With 0 it is always
-        made.
     reach : float
         Metres from a given position within which its source is sought. It is about the error of a
         coregistration and a template together.
@@ -90,14 +83,11 @@ class SourceOptions(NamedTuple):
         The share of the known sources' lagged evidence that a further source needs. Patches in an
         approximate head left up to 0.07 in simulations, and hidden drivers had 0.5 or more.
     clear : float
-        Times the evidence that a source needs, which chance all but never reaches. A dipole needs
-        it if it is vague, or shows only by its links.
+        A source that shows only by its links needs so many times the evidence of chance, which
+        chance all but never reaches.
     stands_out : float
         A source without a response needs so many times the lagged evidence of the best place that
         is left. Places in a brain's own background follow each other within a factor of 3.
-    tie : float
-        Two placings of neighbours tie within this chi-squared, and the radii then hold both. Fits
-        of one placing differ by up to half of it, since their atoms differ.
     least_gof : float
         No source of a fit that explains less is reliable. Below a half, what is left out is
         stronger than what is fitted.
@@ -117,21 +107,18 @@ class SourceOptions(NamedTuple):
     model_error: tuple[float, float] = (0.01, 0.0125)
     field_error: float = 0.15
     widest: tuple[float, float] = (0.015, 0.025)
-    vaguest: float = 0.04
     fringe: float = 0.03
     sure: float = 1.25
     leeway: tuple[float, float] = (2.0, 0.5)
     crossing: float = 0.003
     linked: bool = True
     rhythm: tuple[float, float] = (2.0, 8.0)
-    real_move: float = 0.4
     reach: float = 0.008
     quiet: float = 0.5
     flank: float = 1.3
     left_over: float = 0.1
     clear: float = 2.0
     stands_out: float = 4.0
-    tie: float = 25.0
     least_gof: float = 0.5
     clear_peak: float = 5.0
 

@@ -19,12 +19,11 @@ from .columns import ColumnModel
 from .counting import count_dipoles
 from .detection import FEWEST_GROUPS, firm_evidence
 from .filters import unit_gain
-from .head_error import corrected, field_errors, supported
+from .head_error import corrected, field_errors
 from .inputs import check_count
 from .patterns import refine_patterns
 from .placing import Placed
 from .response_fit import ResponseFit
-from .rivals import best_placing
 from .source_options import SourceOptions
 from .uncertainty import judge_places, scatter_radius
 
@@ -142,9 +141,9 @@ def search_sources(
         for _ in range(1, n_sources):
             response.for_another(fit)
             fit = response.with_another(fit)
-    fit, doubts = best_placing(response, fit)
+    fit = response.settled(fit)
     response.learn_error(fit)
-    sources = place_sources(response, fit.positions, first, doubts)
+    sources = place_sources(response, fit.positions, first)
     return sources._replace(complete=jnp.asarray(complete)), response
 
 
@@ -195,8 +194,7 @@ def _describe(
     patterns = jnp.einsum("cdk,dk->cd", fit.known.gain[:, :count], directions)
     errors = field_errors(model, fit.known.positions, shape, options)[:, :count]
     patterns = corrected(patterns, errors, summary.white.matrix, typical)
-    refined = refine_patterns(summary, patterns, shape, sensors, options)
-    patterns = supported(model, fit.known.positions, patterns, refined, options.real_move)
+    patterns = refine_patterns(summary, patterns, shape, sensors, options)
     radius = scatter_radius(
         *lax.stop_gradient((fit.columns, fit.known, summary.white.rank, sensors, head))
     )

@@ -1,7 +1,5 @@
 """Neither noise nor the error of a model becomes a source."""
 
-import itertools
-
 import mne
 import numpy as np
 import pytest
@@ -10,9 +8,6 @@ from scipy import stats
 import megjax as mj
 from megjax import inverse, timeseries
 from megjax.inverse.detection import chance_margin
-from megjax.inverse.rivals import best_placing
-from megjax.inverse.sources import search_sources
-from megjax.timeseries.statistics import summarize
 from tests.workflows.conftest import LINKS, SETUP, prepared
 
 
@@ -117,24 +112,13 @@ def test_a_weak_neighbour_with_a_course_of_its_own_is_a_source(experiment, apart
     assert len(found) == 2 and np.linalg.norm(found - places, axis=1).max() < 0.005
 
 
-def test_neighbours_are_freed_from_a_wrong_minimum():
-    """Not from every one: where both dipoles sit on one source, the count finds the other."""
-    places, freed = np.array([[-0.05, 0.01, 0.092], [-0.052, 0.01, 0.062]]), 0
-
-    def error(fit):
-        return np.linalg.norm(fit.positions[:, None] - places, axis=-1).min(axis=0).max()
-
-    for seed in range(4):
-        raw = mj.simulate.recording(positions=places, links=[], seed=seed, **SETUP)[0]
-        scene = summarize(statistics_of(raw), 40), *geometry(raw)
-        sources, response = search_sources(*scene, None, inverse.SourceOptions())
-        assert error(sources) < 0.003 and sources.reliable.tolist() == [True, True]
-        for kept, side in itertools.product(places, (-0.03, 0.03)):
-            fit = response.settled(response.refined(kept + np.outer([0, side], [0, 1, 0])))
-            before, after = (error(x) < 0.015 for x in (fit, best_placing(response, fit)[0]))
-            assert after or not before
-            freed += after and not before
-    assert freed
+@pytest.mark.parametrize("seed", range(3))
+def test_neighbours_at_two_heights_are_told_apart(seed):
+    places = np.array([[-0.05, 0.01, 0.092], [-0.052, 0.01, 0.062]])
+    raw = mj.simulate.recording(positions=places, links=[], seed=seed, **SETUP)[0]
+    sources = inverse.find_sources(statistics_of(raw), *geometry(raw))
+    assert sources.reliable.tolist() == [True, True]
+    assert np.linalg.norm(sources.positions - places, axis=1).max() < 0.003
 
 
 def test_the_patterns_are_nearer_the_truth_than_a_wrong_heads(raw, experiment):
