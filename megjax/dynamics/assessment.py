@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ..numerics import InputError, Status, kernel
+from ..numerics.batching import each
+from ..numerics.gradients import no_gradient
 from ..numerics.tracing import frozen, is_concrete
 from ..timeseries.spans import extent
 from .feedback import delays, impulse_responses, off_diagonal, uniform_frequency_responses
@@ -85,6 +86,7 @@ def shown_lags(measured: Measurement) -> int:
     return max(2 * measured.n_blocks, int(np.ceil(_SHOWN * measured.sfreq)) + 1)
 
 
+@no_gradient("p_value", "chance_p_value", "intervals")
 def assess_links(
     measured: Measurement,
     model: Identification,
@@ -210,7 +212,7 @@ def _resample(
     counts = half_samples(keys[0], min(count, N_HALVES), len(segments[0]))
     sizes = (_USUAL_SIZE, size) if size > _USUAL_SIZE else (size,)
     models, taps = resample_models(tensor, segments, counts, order, measured.loading, sizes, method)
-    responses = lax.map(lambda model: impulse_responses(model, n_lags), models)
+    responses = each(lambda model: impulse_responses(model, n_lags), models)
     valid = jnp.isfinite(responses).all(axis=(1, 2, 3))
     mixtures = draw_mixtures(keys[1], valid, count, responses.dtype)
     return Halves(models, taps, responses, mixtures)
@@ -241,4 +243,4 @@ def candidate_delays(
     def one(model: Model) -> Array:
         return delays(impulse_responses(model, leaky.shape[-1]) * ~leaky, sfreq=sfreq)
 
-    return lax.map(one, models)
+    return each(one, models)

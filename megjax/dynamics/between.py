@@ -14,12 +14,14 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.fft import next_fast_len
 
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide, safe_sqrt
+from ..numerics.batching import each
+from ..numerics.gradients import no_gradient
 from ..numerics.reporting import finite_status
 from ..timeseries import Timing
 from ..timeseries.spans import NEVER
 from .assessment import Assessment
 from .feedback import off_diagonal
-from .identification import LOADING
+from .loading import LOADING
 from .network import Rejection
 from .variation import VariationOptions, check_trials
 
@@ -50,6 +52,7 @@ class Control(NamedTuple):
         return finite_status((jnp.where(off_diagonal(self.gains.shape[-1]), self.gains, 0), 3))
 
 
+@no_gradient("gains", "errors")
 def control_links(
     links: Assessment,
     series: Float[ArrayLike, "source time"],
@@ -117,7 +120,7 @@ def _gains(
         scatter = jnp.sum((shared - gain[:, None] * power) ** 2, axis=1)
         return gain, safe_sqrt(scatter * _STRETCHES / (_STRETCHES - 1)) / total
 
-    gains, errors = lax.map(of_target, jnp.arange(n))
+    gains, errors = each(of_target, jnp.arange(n))
     return gains.swapaxes(0, 1), errors.swapaxes(0, 1)
 
 

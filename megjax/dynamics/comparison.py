@@ -14,6 +14,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..numerics import InputError, Status, kernel, magnitude, safe_divide
+from ..numerics.gradients import no_gradient
 from ..numerics.padding import padded_length, padded_to
 from ..numerics.tracing import frozen
 from ..timeseries.spans import NEVER, as_spans, spaced
@@ -115,6 +116,7 @@ def check_comparison(n_resamples: int | None, alpha: float) -> None:
         raise InputError("links that are not tested cannot be compared; leave out --resamples 0")
 
 
+@no_gradient()
 def compare_links(
     measured: Measurement,
     conditions: Int[ArrayLike, " time"],

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..numerics import InputError, Status, as_float, kernel, lapack, safe_divide
+from ..numerics.batching import each
 from ..numerics.linalg import observability, spectral_radius
 from ..numerics.reporting import finite_status, reports_status
 from .model import AnyModel, Model, predictor, standardize
@@ -131,7 +132,7 @@ def transfer(transition: Array, gain: Array, output: Array, cycles: Array) -> Ar
         shifted = z * jnp.eye(len(transition), dtype=z.dtype) - transition
         return jnp.eye(len(output), dtype=z.dtype) + output @ lapack.solve(shifted, gain + 0j)
 
-    return jax.lax.map(at, jnp.exp(2j * jnp.pi * cycles), batch_size=64)
+    return each(at, jnp.exp(2j * jnp.pi * cycles), 64)
 
 
 def to_cycles(frequencies: ArrayLike, sfreq: ArrayLike) -> Array:

@@ -1,6 +1,7 @@
 """Identification of an innovation model, at every order at once."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,9 +21,12 @@ from ..numerics import (
     safe_divide,
     safe_sqrt,
 )
+from ..numerics.batching import each
+from ..numerics.gradients import with_gradient_of
 from ..numerics.linalg import observability
 from ..numerics.tracing import AnyArray, whole_numbers
 from ..timeseries.correlation import as_series, centre, sums_and_pairs
+from .loading import LOADING, usual_loading
 from .model import Identification, Measurement, Model, predictor, rescale
 from .realisation import (
     METHODS,
@@ -34,7 +38,6 @@ from .realisation import (
 )
 
 Orders = Int[ArrayLike, " order"] | Sequence[int]
-LOADING = 0.003
 
 
 def identify(
@@ -43,7 +46,7 @@ def identify(
     n_blocks: int = 60,
     orders: Orders | None = None,
     method: str = "canonical",
-    loading: float = LOADING,
+    loading: float | None = None,
     good: Bool[ArrayLike, "*epoch time"] | None = None,
 ) -> Identification:
     """Fit an innovation model of every order to time series, and keep the best valid one.
@@ -60,17 +63,18 @@ def identify(
     method : {"canonical", "hankel", "var"}
         Canonical variates, which are always valid; Appendix A of Kishida (2009), in which many
         orders have no valid model; or a vector autoregression.
-    loading : float
+    loading : float, optional
         White noise added to each series, as a share of the variance that its last sample leaves
-        unexplained. Low-passed data need it: they are nearly predictable.
+        unexplained. By default it is 0.003. Filtered data are nearly predictable, which draws a
+        link to the first lags, so a series with a stop band gets enough to fill that.
     good : (time,) or (epoch, time) booleans, optional
         False where samples are to be left out.
 
     Returns
     -------
     Identification
-        Chosen by prediction error with Akaike's penalty. Gradients pass through the
-        chosen model, with its order held fixed, and not through `candidates`.
+        Chosen by prediction error with Akaike's penalty. The chosen model has gradients with its
+        order held fixed, and so have the `criterion` and the `candidates` that are valid.
 
     Notes
     -----
@@ -185,14 +189,16 @@ def _identify(
     series: Array,
     good: ArrayLike | None,
     orders: AnyArray,
-    loading: float,
+    loading: float | None,
     n_blocks: int,
     size: int,
     method: str,
 ) -> Identification:
     centred, scale, count = centre(series, good)
-    tensor = pooled_correlations(centred, sample_weights(centred, good), 2 * n_blocks)
-    return sweep_orders(tensor, count, orders, loading, size, method, scale)
+    weights = sample_weights(centred, good)
+    tensor = pooled_correlations(centred, weights, 2 * n_blocks)
+    load = usual_loading(centred, weights, n_blocks) if loading is None else loading
+    return sweep_orders(tensor, count, orders, load, size, method, scale)
 
 
 def sample_weights(centred: Array, good: ArrayLike | None) -> Array:
@@ -236,7 +242,7 @@ def whitening_filter(model: Model, n_lags: int) -> Array:
 def _each_order(judge: Callable[[Array], Any], orders: Array) -> Any:
     """A CPU takes the orders in turn, and one that repeats the last costs it nothing."""
     if not on_cpu():
-        return jax.vmap(judge)(orders)
+        return each(judge, orders)
 
     def step(last: Any, now: tuple[Array, Array]) -> tuple[Any, Any]:
         found = lax.cond(now[1], lambda: last, lambda: judge(now[0]))
@@ -262,16 +268,18 @@ def sweep_orders(
     standard, deviation, load = standardise_and_load(correlations, loading)
     system = realise(standard, load, method, size)
     depth = n_lags if n * n_lags <= 1024 else n_lags // 2 + 1
-    covariance = past_covariance(lax.stop_gradient(add_load(standard, load)), depth)
+    covariance = past_covariance(add_load(standard, load), depth)
 
     def judge(order: Array) -> tuple[Model, Array, Array]:
         model, valid = checked_model(system, order, method)
-        taps = whitening_filter(model, depth).transpose(1, 0, 2).reshape(n, -1)
-        error = 2 * jnp.log(jnp.diag(lapack.cholesky(taps @ covariance @ taps.T))).sum()
+        error = _prediction_error(model, lax.stop_gradient(covariance))
         fits = order * (n if method == "var" else 1) <= size
         return model, valid & fits & jnp.isfinite(error), error
 
     candidates, valid, error = _each_order(judge, orders)
+    solved = partial(_valid_candidates, method=method)
+    inputs = system, covariance, orders, valid
+    candidates, error = with_gradient_of(solved, inputs, (candidates, error))
     n_parameters = orders * (n * n if method == "var" else 2 * n)
     penalty = 2 / jnp.asarray(n_samples, error.dtype) + jnp.finfo(error.dtype).eps ** 0.8
     criterion = jnp.where(valid, error + penalty * n_parameters, jnp.inf)
@@ -291,5 +299,30 @@ def sweep_orders(
         orders=orders,
         valid=valid,
         criterion=criterion,
-        candidates=jax.vmap(rescale, (0, None))(candidates, lax.stop_gradient(deviation * scale)),
+        candidates=_rescaled(candidates, valid, deviation * scale),
     )
+
+
+def _prediction_error(model: Model, covariance: Array) -> Array:
+    """Return the log determinant of what a model leaves of series whose past has a `covariance`."""
+    n = len(model.output)
+    taps = whitening_filter(model, len(covariance) // n).transpose(1, 0, 2).reshape(n, -1)
+    return 2 * jnp.log(jnp.diag(lapack.cholesky(taps @ covariance @ taps.T))).sum()
+
+
+def _valid_candidates(inputs: tuple, method: str) -> tuple[Model, Array]:
+    """Solve the valid orders again, with zeros for the others, whose NaN would spoil a gradient."""
+    system, covariance, orders, valid = inputs
+
+    def solve(order: Array) -> tuple[Model, Array]:
+        model = innovation_model(system, order, method)
+        return model, _prediction_error(model, covariance)
+
+    found = each(solve, jnp.where(valid, orders, orders[valid.argmax()]))
+    return jax.tree.map(lambda x: (x.T * valid).T, found)
+
+
+def _rescaled(candidates: Model, valid: Array, scale: Array) -> Model:
+    """Keep the NaN of an invalid order out of the scale's gradient."""
+    scales = jnp.where(valid[:, None], scale, lax.stop_gradient(scale))
+    return jax.vmap(rescale)(candidates, scales)

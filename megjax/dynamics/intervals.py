@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..numerics import kernel, magnitude, safe_divide
+from ..numerics.batching import each
 from ..timeseries import NoiseShares
 from .feedback import delays, uniform_frequency_responses
 from .half_samples import Mixtures
@@ -55,7 +56,7 @@ def intervals(
     """
     models, taps, resampled, mixtures = halves
     estimate, count = transfer[targets], 2 * (transfer.shape[-1] - 1)
-    spectra = lax.map(lambda model: uniform_frequency_responses(model, count, targets), models)
+    spectra = each(lambda model: uniform_frequency_responses(model, count, targets), models)
     change = _smoothing(spectra, taps[:, :, targets], estimate, targets, clear, fade)
     if noise is not None:
         change += (spectra + change) * (lost_gain(noise, spectra.shape[-1]) - 1)
@@ -78,7 +79,7 @@ def intervals(
         whole = jnp.full((len(targets), n, *ends.shape[1:]), diagonal, ends.dtype)
         return jnp.moveaxis(whole.at[rows, columns].set(ends), 2, 0)
 
-    impulse, size, turn, lag = lax.map(of_link, (rows, columns))
+    impulse, size, turn, lag = each(of_link, (rows, columns))
     lag = placed(lag, np.nan)[..., 0]
     lag = jnp.stack([jnp.maximum(lag[0] - blur, 0), lag[1] + blur])
     phase = jnp.unwrap(jnp.angle(estimate)) + placed(_angle(turn))

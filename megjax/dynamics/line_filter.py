@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..numerics import magnitude, safe_divide, safe_sqrt
 from ..numerics.padding import padded_length
+from ..numerics.scaling import greatest
 
 # A cell of the spectrum holds so many Fourier bins, or this share of its frequency if that is more,
 # since the harmonics of a line that wanders are wider.
@@ -31,13 +31,13 @@ def level_lines(rows: Float[Array, "source time"], n_times: Array, prominence: f
     places = _place(jnp, bins * (n_times / size).astype(rows.dtype))
     cells = jnp.minimum(places, jnp.maximum(places[-1] - 1, 0)).astype(jnp.int32)
     spectra = jnp.fft.rfft(rows, size)
-    scaled = lax.stop_gradient(spectra / magnitude(rows, axis=1, keepdims=True))
-    squares = jnp.column_stack([jnp.abs(scaled.T) ** 2, jnp.ones_like(bins)])
+    scaled = (spectra / magnitude(rows, axis=1, keepdims=True)).T
+    squares = jnp.column_stack([scaled.real**2 + scaled.imag**2, jnp.ones_like(bins)])
     sums = jax.ops.segment_sum(squares, cells, most, True)
     power = safe_divide(sums[:, :-1], sums[:, -1:])
     near = jnp.arange(most)[:, None, None] + np.outer([-1, 1], _FLANKS)
-    flank = power[near.clip(0, cells[-1])].mean(axis=2).max(axis=1)
-    ratio = safe_divide(power, flank).max(axis=1) * (cells[-1] >= 2 * _FLANKS[-1])
+    flank = jnp.maximum(*power[near.clip(0, cells[-1])].mean(axis=2).swapaxes(0, 1))
+    ratio = jax.vmap(greatest)(safe_divide(power, flank)) * (cells[-1] >= 2 * _FLANKS[-1])
     removed = jnp.where(ratio > prominence, 1 - safe_sqrt(safe_divide(1, ratio)), 0)
     return rows - jnp.fft.irfft(spectra * removed[cells], size)[:, : rows.shape[1]]
 

@@ -14,9 +14,10 @@ from ..numerics.scaling import greatest, least
 from ..numerics.tracing import AnyArray
 from ..timeseries.spans import NEVER, as_spans, extent, spaced_like
 from .bandwidth import band_blur
-from .identification import LOADING, check_rows, pooled_correlations
+from .identification import check_rows, pooled_correlations
 from .inputs import check_length, check_values
 from .line_filter import level_lines
+from .loading import LOADING, STOP_BAND, WIDEST_PASS
 from .model import Measurement
 
 GAP = 3  # times the blocks: the lags of the correlations, none of which may join two spans
@@ -63,7 +64,7 @@ class MeasureOptions(NamedTuple):
     smooth: float = 0.8
     forgotten: float = 0.01
     loading: float = LOADING
-    stop_band: float = 0.01
+    stop_band: float = STOP_BAND
     prominence: float = 2.0
     narrow: tuple[float, float] = (1.0, 3.0)
 
@@ -149,7 +150,8 @@ def _stop_band(sfreq: float, lowpass: float | None, options: MeasureOptions) -> 
     """Return the white noise, as a share of a series' variance, that fills the stop band."""
     if not 0 < sfreq < np.inf or not (lowpass is None or lowpass >= 0):
         raise InputError(f"sfreq is {sfreq} and lowpass {lowpass}; pass both in Hz")
-    return options.stop_band * sfreq / (2 * lowpass) if lowpass and lowpass <= sfreq / 3 else 0.0
+    held = 2 * lowpass / sfreq if lowpass else 1.0
+    return options.stop_band / held if held <= WIDEST_PASS else 0.0
 
 
 def _pole(smoothness: Array, n_blocks: int, prefilter: bool, options: MeasureOptions) -> Array:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, kernel, lapack, safe_sqrt
+from ..numerics.batching import each
 from ..numerics.reporting import finite_status, reports_status
 from ..numerics.scaling import greatest
 from .feedback import off_diagonal, to_cycles, transfer
@@ -77,7 +77,7 @@ def granger_causality(model: AnyModel) -> Float[Array, "target source"]:
         variances = jnp.diag(_observing(standard, rows).innovation_cov)
         return jnp.zeros_like(scale).at[rows].set(jnp.log(variances))
 
-    return lax.map(without, _others(len(scale))).T
+    return each(without, _others(len(scale))).T
 
 
 @kernel(brief=True)
@@ -114,7 +114,7 @@ def spectral_measures(
         values = jnp.log(jnp.diag(reduced.innovation_cov) / intrinsic)
         return jnp.zeros((n, len(cycles)), values.dtype).at[rows].set(values.T)
 
-    granger = lax.map(without, _others(n)).transpose(1, 0, 2) * off_diagonal(n)[..., None]
+    granger = each(without, _others(n)).transpose(1, 0, 2) * off_diagonal(n)[..., None]
     spectrum = closed @ noise @ closed.conj().mT
     own = jnp.diagonal(spectrum, axis1=1, axis2=2).real
     relative = scale / greatest(scale)

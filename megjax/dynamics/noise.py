@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..numerics import InputError, as_float, kernel, magnitude, safe_divide, safe_sqrt
 from ..numerics.tracing import is_concrete
+from ..numerics.verdicts import require
 from ..timeseries import NoiseShares
 from ..timeseries.spans import NEVER, as_spans, spaced_like
 from .identification import pooled_correlations
@@ -53,12 +54,15 @@ def white_noise(
             f"the noise has shape {np.shape(shares)} and the series {np.shape(series)}; pass one "
             "share for all, or one for each"
         )
-    if is_concrete(shares) and not np.all((np.asarray(shares) >= 0) & (np.asarray(shares) < 1)):
-        raise InputError(f"the noise is {shares}; give shares of the variance, from 0 to below 1")
-    shares = np.asarray(shares, float) if is_concrete(shares) else shares
+    shares = np.asarray(shares, float) if is_concrete(shares) else jnp.asarray(shares)
+    message = f"the noise is {shares}; give shares of the variance, from 0 to below 1"
+    shares = require(((shares >= 0) & (shares < 1)).all(), shares, message)
     samples = spaced_like(np.shape(series), as_spans(spans, np.shape(series)[1]), _LAGS)
     noise, most = _white_noise(series, shares, samples)
-    if is_concrete(most, shares) and (over := shares > _IMPOSSIBLE * np.asarray(most)).any():
+    if not is_concrete(most, shares):
+        over = (shares > _IMPOSSIBLE * most).any()
+        return noise._replace(shares=jnp.where(over, jnp.nan, noise.shares))
+    if (over := shares > _IMPOSSIBLE * np.asarray(most)).any():
         raise InputError(
             f"series {over.argmax() + 1} has room for white noise of {most[over.argmax()]:.2g} of "
             "its variance at most; give a smaller share, or data without a low-pass"

@@ -10,6 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from scipy.special import stdtrit
 
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide, safe_sqrt
+from ..numerics.batching import each
+from ..numerics.gradients import no_gradient
 from ..numerics.scaling import safe_unit
 from .comparison import Estimate, Features
 from .feedback import off_diagonal
@@ -137,6 +139,7 @@ def _holm(p_values: Array) -> Array:
     return jnp.where(jnp.isfinite(p_values), adjusted.reshape(p_values.shape), jnp.nan)
 
 
+@no_gradient("p_value")
 def compare_people(
     first: Float[ArrayLike, "person ..."],
     second: Float[ArrayLike, "other ..."],
@@ -217,15 +220,13 @@ def aligned_signs(
     def of_source(source: tuple[Array, Array]) -> Array:
         rows, axes = (safe_unit(x / magnitude(x, axis=1, keepdims=True)) for x in source)
         padded = jnp.pad(rows, ((0, 0), (0, reach)))
-        products = lax.map(
-            lambda x: jnp.roll(padded, x, 1) @ padded.T, np.arange(-reach, reach + 1)
-        )
+        products = each(lambda x: jnp.roll(padded, x, 1) @ padded.T, np.arange(-reach, reach + 1))
         best = jnp.take_along_axis(products, jnp.abs(products).argmax(axis=0)[None], axis=0)[0]
         signs = leading(best)
         along = jnp.where(signs.any(), jnp.sign(axes @ (signs @ axes)), leading(axes @ axes.T))
         return jnp.where(signs != 0, signs, jnp.where(along != 0, along, 1))
 
-    return lax.map(of_source, (waveforms.swapaxes(0, 1), directions.swapaxes(0, 1))).T
+    return each(of_source, (waveforms.swapaxes(0, 1), directions.swapaxes(0, 1))).T
 
 
 @kernel()

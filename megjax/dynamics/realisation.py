@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from ..numerics import Status, lapack, safe_divide, safe_sqrt, symmetrize
 from ..numerics.linalg import descending_eigh, spectral_radius
 from .model import Model
-from .riccati import recursion, solve_riccati, stabilising_solution
+from .riccati import checked_solution, recursion, stabilising_solution
 
 METHODS = ("canonical", "hankel", "var")
 System = tuple[Array, Array, Array, Array]  # A, C, cov(next state, y), cov(y)
@@ -109,6 +109,6 @@ def checked_model(system: System, order: ArrayLike, method: str) -> tuple[Model,
         model = innovation_model(system, order, method)
         return model, jnp.isfinite(model.gain).all()
     terms = _riccati_terms(system, order, method)
-    solution = solve_riccati(*terms)
+    solution = checked_solution(terms)
     valid = (solution.status == Status.OK) & (spectral_radius(terms[0]) < 1)
     return Model(terms[0], solution.gain, terms[1], solution.innovation_cov), valid

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..numerics import (
@@ -16,6 +15,7 @@ from ..numerics import (
     safe_divide,
     safe_sqrt,
 )
+from ..numerics.gradients import no_gradient
 from ..numerics.linalg import solve_lyapunov, spectral_radius
 
 
@@ -37,6 +37,7 @@ class Reduction(NamedTuple):
 
 
 @kernel(brief=True)
+@no_gradient()
 def reduce_link(
     transition: Float[ArrayLike, "state state"],
     input: Float[ArrayLike, " state"],
@@ -68,7 +69,7 @@ def reduce_link(
     Reduction
         The smaller link, padded with zeros, and a bound on its error.
     """
-    a, b, c = (lax.stop_gradient(as_float(x)) for x in (transition, input, output))
+    a, b, c = map(as_float, (transition, input, output))
     if b.ndim != 1 or c.shape != b.shape or a.shape != b.shape * 2:
         raise InputError(
             f"the link has shapes {a.shape}, {b.shape} and {c.shape}; pass one link, such as "

@@ -9,18 +9,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
-from ..numerics import InputError, kernel, lapack, on_cpu
+from ..numerics import InputError, kernel, lapack
+from ..numerics.batching import each
 from ..numerics.linalg import descending_eigh
 from ..numerics.options import Default
 from ..numerics.tracing import AnyArray
 from ..timeseries.correlation import as_series, centre, sums_and_pairs
 from .identification import (
-    LOADING,
     check_orders,
     pooled_correlations,
     sample_weights,
     standardise_and_load,
 )
+from .loading import usual_loading
 from .model import Model, rescale
 from .realisation import (
     add_load,
@@ -44,7 +45,7 @@ def bootstrap(
     n_blocks: int = 60,
     n_resamples: int = 1000,
     method: str = "canonical",
-    loading: float = LOADING,
+    loading: float | None = None,
     good: Bool[ArrayLike, "*epoch time"] | None = None,
     seed: ArrayLike = _ZERO,
 ) -> Model:
@@ -71,7 +72,7 @@ def bootstrap(
         How many models to identify.
     method : str
         As for `identify`.
-    loading : float
+    loading : float, optional
         As for `identify`.
     good : (time,) booleans, optional
         False where samples are to be left out.
@@ -102,7 +103,7 @@ def _bootstrap(
     series: Array,
     good: ArrayLike | None,
     key: Array,
-    loading: float,
+    loading: float | None,
     order: int,
     n_blocks: int,
     n_resamples: int,
@@ -115,7 +116,8 @@ def _bootstrap(
     size, n_segments = resample_size(order, len(scale), n_blocks, method), len(segments[0])
     draws = jax.random.randint(key, (n_resamples, n_segments), 0, n_segments)
     counts = jax.vmap(lambda drawn: jnp.bincount(drawn, length=n_segments))(draws)
-    models, _ = resample_models(tensor, segments, counts, order, loading, (size,), method)
+    load = usual_loading(centred, weights, n_blocks) if loading is None else loading
+    models, _ = resample_models(tensor, segments, counts, order, load, (size,), method)
     return jax.vmap(rescale, (0, None))(models, scale)
 
 
@@ -162,7 +164,7 @@ def resample_models(
     segments: tuple[AnyArray, AnyArray],
     counts: Int[Array, "resample segment"],
     order: ArrayLike,
-    loading: float,
+    loading: ArrayLike,
     sizes: tuple[int, ...],
     method: str,
 ) -> tuple[Model, Array]:
@@ -211,14 +213,7 @@ def resample_models(
         )
         return rescale(model, deviation), taps * deviation[:, None] / deviation
 
-    # A CPU is fastest with one resample in its cache, and an accelerator with a full batch.
-    batch = _divisor(len(counts), max(1, 2**26 // (len(deviation) * len(correlations)) ** 2))
-    return lax.map(resample, counts.astype(sums.dtype), batch_size=None if on_cpu() else batch)
-
-
-def _divisor(count: int, most: int) -> int:
-    """Return the largest batch that leaves no remainder, which would be compiled separately."""
-    return max(size for size in range(1, most + 1) if count % size == 0)
+    return each(resample, counts.astype(sums.dtype))
 
 
 def _follow(whitened: Array, directions: Array) -> Array:

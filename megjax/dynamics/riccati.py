@@ -1,5 +1,6 @@
 """The Riccati equation of the steady-state Kalman predictor."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -43,7 +44,7 @@ def solve_riccati(
     """Solve ``P = A P A' + Q - (A P C' + S) inv(C P C' + R) (A P C' + S)'`` by doubling.
 
     The arguments are A, C, Q, R and S, and P equals SciPy's
-    ``solve_discrete_are(A.T, C.T, Q, R, s=S)``. R must be invertible. Each step doubles the number
+    ``solve_discrete_are(A.T, C.T, Q, R, s=S)``. Each step doubles the number
     of Riccati recursions done. `residual` is the equation's relative error. The status is
     ``NO_VALID_MODEL`` unless ``A - K C`` is stable and the innovation covariance is positive.
     Gradients are those of the solution.
@@ -78,9 +79,15 @@ def solve_riccati(
             "state), C (output, state), Q (state, state), R (output, output) and "
             "S (state, output)"
         )
+    return checked_solution((a, c, q, r, s), retry=True)
+
+
+def checked_solution(given: tuple[Array, ...], retry: bool = False) -> RiccatiSolution:
+    """Do as `solve_riccati`. A realisation needs no `retry`, since its A must be stable."""
+    a, c, q, r, s = given
     scale = magnitude(r)
     system = (a, c, q / scale, r / scale, s / scale)
-    solution = stabilising_solution(system)
+    solution = stabilising_solution(system, retry)
     gain, innovation_cov, updated = recursion(system, solution)
     residual = jnp.abs(updated - solution).max() / magnitude(a @ solution @ a.T + system[2])
     stable = spectral_radius(a - gain @ c) < 1
@@ -101,9 +108,28 @@ def recursion(system: tuple[Array, ...], covariance: Array) -> tuple[Array, Arra
     return gain, innovation_cov, symmetrize(a @ covariance @ a.T + q - gain @ cross.T)
 
 
-@jax.custom_jvp
-def stabilising_solution(system: tuple[Array, ...]) -> Array:
-    """Return P for (A, C, Q, R, S) of order one, unchecked."""
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def stabilising_solution(system: tuple[Array, ...], retry: bool = False) -> Array:
+    """Return P for (A, C, Q, R, S) of order one, unchecked.
+
+    The recursion from zero never finds an unstable state that no noise drives. So with `retry`, an
+    unstable predictor starts it again from a positive P, in the equation for the difference.
+    """
+    solution = _limit_from_zero(system)
+    if not retry:
+        return solution
+    a, c, q, r, s = system
+
+    def from_above() -> Array:
+        start = jnp.eye(len(a), dtype=a.dtype) / magnitude(c) ** 2
+        shifted = q + a @ start @ a.T - start, r + c @ start @ c.T, s + a @ start @ c.T
+        return start + _limit_from_zero((a, c, *shifted))
+
+    stable = spectral_radius(a - recursion(system, solution)[0] @ c) < 1
+    return lax.cond(stable, lambda: solution, from_above)
+
+
+def _limit_from_zero(system: tuple[Array, ...]) -> Array:
     a, c, q, r, s = system
     weighted = lapack.solve(r, c)
     eye, eps = jnp.eye(len(a), dtype=a.dtype), jnp.finfo(a.dtype).eps
@@ -129,8 +155,8 @@ def stabilising_solution(system: tuple[Array, ...]) -> Array:
 
 @stabilising_solution.defjvp
 @highest_precision
-def _stabilising_solution_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _stabilising_solution_jvp(retry: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (system,) = primals
-    solution = stabilising_solution(system)
+    solution = stabilising_solution(system, retry)
     (gain, _, _), (_, _, change) = jax.jvp(lambda x: recursion(x, solution), primals, tangents)
     return solution, solve_lyapunov(system[0] - gain @ system[1], change)

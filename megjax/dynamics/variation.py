@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from scipy.fft import next_fast_len
 
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide, safe_sqrt
+from ..numerics.gradients import no_gradient
 from ..numerics.linalg import descending_eigh
 from ..numerics.reporting import finite_status
 from ..numerics.scaling import least
@@ -22,7 +23,8 @@ from ..numerics.tracing import AnyArray, is_concrete
 from ..timeseries import Timing
 from ..timeseries.spans import NEVER
 from ..timeseries.timing import padded_trials
-from .identification import LOADING, pooled_correlations, standardise_and_load
+from .identification import pooled_correlations, standardise_and_load
+from .loading import LOADING
 from .realisation import add_load, past_covariance
 
 MOST_SERIES = 16  # Each has six shapes, which the trials must outnumber.
@@ -101,6 +103,7 @@ class Variation(NamedTuple):
         return finite_status((self.series, 2))
 
 
+@no_gradient()
 def remove_variation(
     series: Float[ArrayLike, "source time"],
     timing: Timing,

@@ -2,7 +2,7 @@
 
 from . import arrays
 from .boundary import BoundaryElements
-from .gain import lead_field, source_grid
+from .gain import lead_field, signed_distance, source_grid
 from .head import Head
 from .layered import LayeredSphere
 from .overlapping import OverlappingSpheres
@@ -28,5 +28,6 @@ __all__ = [
     "point_sensors",
     "quadrupole_axes",
     "quadrupole_lead_field",
+    "signed_distance",
     "source_grid",
 ]

@@ -1,6 +1,6 @@
 """The head of one or three homogeneous layers of any shape, by boundary elements."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import jax
@@ -13,7 +13,7 @@ from ..numerics.tracing import AnyArray, to_host
 from ..numerics.verdicts import verdict
 from .collocation import solve_potentials
 from .gain import in_chunks
-from .head import Gain
+from .head import Fault, Gain
 from .mesh import Mesh, as_mesh, check_nested, dot, first_stray, foot_weights, nearest_triangles
 from .sensors import Sensors
 from .sphere import free_gain
@@ -130,19 +130,23 @@ class BoundaryElements(ShapedHead):
         moved = jnp.abs(jnp.stack(now) - jnp.stack(self.readers)).max() > 1e-6
         return jnp.where(moved, jnp.nan, self.solution)
 
-    def check(self, sensors: Sensors, positions: AnyArray | None = None) -> None:
-        self.check_units(sensors)
+    def faults(self, sensors: Sensors, positions: AnyArray | None = None) -> Iterator[Fault]:
+        yield from self.unit_faults(sensors)
         if self.readers is not None:
-            points, served = sensors.points, self.readers[0]
-            if points.shape != served.shape or _shift(points, self.origin, served) > 1e-6:
+            if sensors.points.shape != self.readers[0].shape:
                 raise _other_sensors()
+            shift = _shift(sensors.points, self.origin, self.readers[0])
+            yield Fault(shift > 1e-6, lambda: str(_other_sensors()))
         else:
-            _check_clearance(self._surface(-1), LAYERS[len(self.counts) - 1], sensors)
-        outside = None if positions is None else first_stray(self._surface(0), positions)
-        if outside is not None:
-            raise InputError(
-                f"source {outside} lies outside the inner skull; pass positions inside it, in "
-                "metres in the head frame"
+            yield from _clearance_faults(self._surface(-1), LAYERS[len(self.counts) - 1], sensors)
+        if positions is not None:
+            outside = first_stray(self._surface(0), positions)
+            yield Fault(
+                outside < len(positions),
+                lambda: (
+                    f"source {outside} lies outside the inner skull; pass positions inside it, in "
+                    "metres in the head frame"
+                ),
             )
 
 
@@ -164,23 +168,28 @@ def as_layers(surfaces: Any) -> list[Mesh]:
     return list(meshes.values())
 
 
-def _check_clearance(outer: Mesh, name: str, sensors: Sensors) -> None:
-    """Refuse coils inside the outermost surface, and electrodes far from it."""
+def _clearance_faults(outer: Mesh, name: str, sensors: Sensors) -> Iterator[Fault]:
+    """Seek coils inside the outermost surface, and electrodes far from it."""
     electric = np.equal(sensors.kinds, "eeg")
     coils, electrodes = np.flatnonzero(~electric), np.flatnonzero(electric)
-    inside = first_stray(outer, sensors.positions[coils], inward=True) if len(coils) else None
-    if inside is not None:
-        raise InputError(
-            f"channel {sensors.names[coils[inside]]} lies inside the {name}; check the head "
-            "position and the coregistration"
+    if len(coils):
+        inside = first_stray(outer, sensors.positions[coils], inward=True)
+        yield Fault(
+            inside < len(coils),
+            lambda: (
+                f"channel {sensors.names[coils[inside]]} lies inside the {name}; check the head "
+                "position and the coregistration"
+            ),
         )
     if len(electrodes):
         gap, farthest = _largest_gap(sensors.positions[electrodes], outer.vertices)
-        if gap > _FARTHEST_ELECTRODE:
-            raise InputError(
+        yield Fault(
+            gap > _FARTHEST_ELECTRODE,
+            lambda: (
                 f"electrode {sensors.names[electrodes[farthest]]} is {1e3 * gap:.0f} mm from the "
                 "scalp; check the coregistration, or mark it bad"
-            )
+            ),
+        )
 
 
 @verdict

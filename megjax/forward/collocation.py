@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..numerics import kernel, lapack
+from ..numerics.batching import each
 from .mesh import Mesh, dot, solid_angles
 
 _INSULATING = 0.1  # the skull's conductivity over the brain's, below which the brain is isolated
@@ -72,7 +72,7 @@ def _angles(
         shared = sums.at[triangles.T].add(touching * missing / (4 * touching.sum()))
         return shared.at[number].set(missing / 2)
 
-    return lax.map(row, jnp.arange(len(points)))
+    return each(row, jnp.arange(len(points)))
 
 
 @kernel("counts", "isolate")

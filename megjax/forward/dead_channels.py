@@ -30,6 +30,7 @@ def with_dead_channels(sensors: Sensors, names: Sequence[str], like: np.ndarray)
         **{name: getattr(sensors, name)[like] for name in ("positions", "orientations")},
         **{name: getattr(sensors, name)[tiles] for name in ("points", "normals", "weights")},
         tile_coils=tuple(renumbered.tolist()),
+        tile_channels=tuple(np.where(renumbered < len(like), renumbered, -1).tolist()),
         electrodes=tuple(np.flatnonzero(np.isin(coils, sensors.electrodes)).tolist()),
         mixing=spread(sensors.mixing, coils, used),
         projector=spread(sensors.projector, like, live),

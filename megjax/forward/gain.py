@@ -7,13 +7,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, check_limit, kernel, on_cpu
+from ..numerics.batching import chunk_length
 from ..numerics.reporting import reports_status
-from .head import Gain, Head, check_geometry
+from .head import Gain, Head, check_geometry, reports_bounds
 from .sensors import Sensors
 from .tree import as_points
 
 
-@reports_status
+@reports_bounds
 def lead_field(
     sensors: Sensors,
     head: Head,
@@ -33,10 +34,10 @@ def lead_field(
         Metres, head frame. A source at a sphere's origin is silent, and gets zeros.
     chunk_size : int, optional
         Sources computed at once, which bounds the memory needed beyond the result. By default it
-        is what stays in the cache on a CPU, and 2048 on other devices.
+        is what stays in the cache on a CPU, and what memory allows on other devices.
     return_status : bool
-        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
-        is not finite.
+        Also return a `Status`: ``OUT_OF_BOUNDS`` for traced places that a plain call refuses,
+        ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result is not finite.
 
     Returns
     -------
@@ -77,7 +78,10 @@ def in_chunks(
     The last chunk overlaps its neighbour, so one shape is compiled and nothing is padded.
     """
     count = len(positions)
-    chunk_size = chunk_size or (cpu_size if on_cpu() else 2048)
+    if chunk_size is None and not on_cpu():
+        gain = jax.jit(gain)
+        chunk_size = chunk_length(gain, positions)
+    chunk_size = chunk_size or cpu_size
     if count <= chunk_size:
         return gain(positions)
     starts = np.minimum(np.arange(0, count, chunk_size), count - chunk_size)
@@ -95,6 +99,40 @@ def in_chunks(
 def check_grid(n_points: int, n_channels: int) -> None:
     """Refuse a grid that is over the limit, with the size of its lead field."""
     check_limit("grid points", n_points, 24.0 * n_points * n_channels, "use a coarser grid")
+
+
+@reports_status
+def signed_distance(
+    sensors: Sensors, head: Head, positions: Float[ArrayLike, "source 3"]
+) -> Float[Array, " source"]:
+    """Return how far each position is outside the region in which `head` lets fits search.
+
+    It serves as a mask, or as a differentiable prior, for any kind of head.
+
+    Parameters
+    ----------
+    sensors : Sensors
+        The channels, in the head frame. A sphere without a radius reaches nearly to them.
+    head : Head
+        A head model, such as `Sphere`.
+    positions : (source, 3)
+        Metres, head frame. They may lie anywhere.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input.
+
+    Returns
+    -------
+    (source,)
+        Metres, negative inside. For a head of realistic shape the sign is exact, and the size is
+        right to first order in the distance.
+    """
+    check_geometry(sensors, head)
+    return _signed_distance(sensors, head, as_points(positions, "positions"))
+
+
+@kernel()
+def _signed_distance(sensors: Sensors, head: Head, positions: Array) -> Array:
+    return head.region(sensors).distance(positions)
 
 
 def source_grid(

@@ -1,22 +1,23 @@
 """What a head model is: subclass `Head`, and lead fields, scans and fits accept it."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from ..numerics import InputError
+from ..numerics import InputError, Status
+from ..numerics.batching import each
+from ..numerics.reporting import Reporting, reports_status
 from ..numerics.scaling import least
 from ..numerics.tracing import AnyArray, is_concrete
 from ..numerics.verdicts import distance_range, on_device, verdict, width
 from .fields import check_sensors
 from .regions import Ball, Region
-from .sensors import Sensors
-from .tree import Tree
+from .sensors import LARGEST_ARRAY, Sensors
+from .tree import Tree, as_points
 
 _AT_ONCE = 4096  # sources checked
 MU0_OVER_4PI = 1e-7
@@ -24,6 +25,15 @@ CLEARANCE = 0.95
 """Sources are sought within this share of the distance from the origin to the nearest sensor."""
 
 Gain = Callable[[Float[Array, "source 3"]], Float[Array, "channel source 3"]]
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class Fault(NamedTuple):
+    """A way in which a head, its sensors and its sources may not fit. `found` may be traced."""
+
+    found: Any
+    message: Callable[[], str]
 
 
 class Head(Tree):
@@ -71,29 +81,48 @@ class Head(Tree):
 
     def check_units(self, sensors: Sensors) -> None:
         """Refuse an origin that is not in metres."""
-        nearest = distance_range(sensors.positions, self.origin)[0]
-        if nearest > 0.5 and nearest > width(sensors.positions):
-            raise InputError(
-                f"the head's origin is {nearest:.3g} m from the nearest sensor, which looks "
-                "like millimetres; pass it in metres, in the sensors' frame"
-            )
+        _raise_first(self.unit_faults(sensors))
 
     def check(self, sensors: Sensors, positions: AnyArray | None = None) -> None:
-        """Refuse a head or sources that do not lie inside the sensors. No value is traced."""
-        self.check_units(sensors)
+        """Refuse the first of the `faults`. No value is traced."""
+        _raise_first(self.faults(sensors, positions))
+
+    def unit_faults(self, sensors: Sensors) -> Iterator[Fault]:
+        nearest, size = distance_range(sensors.positions, self.origin)[0], width(sensors.positions)
+        yield Fault(size > LARGEST_ARRAY, lambda: f"the sensors span {size:.0f} m; pass metres")
+        yield Fault(
+            (nearest > 0.5) & (nearest > size),
+            lambda: (
+                f"the head's origin is {nearest:.3g} m from the nearest sensor, which looks "
+                "like millimetres; pass it in metres, in the sensors' frame"
+            ),
+        )
+
+    def faults(self, sensors: Sensors, positions: AnyArray | None = None) -> Iterator[Fault]:
+        """Yield what a plain call refuses, and a traced one reports as ``OUT_OF_BOUNDS``."""
+        yield from self.unit_faults(sensors)
         if positions is None:
             return
         outside, index, reach, nearest = _first_outside(sensors.positions, self.origin, positions)
-        if outside:
+
+        def message() -> str:
             remedy = (
                 "this looks like millimetres, so pass positions in metres"
                 if reach > 10 * nearest
                 else "keep sources inside the head, in the sensors' frame"
             )
-            raise InputError(
+            return (
                 f"source {index} is {reach:.3g} m from the head's origin, outside the "
                 f"sensors; {remedy}"
             )
+
+        yield Fault(outside, message)
+
+
+def _raise_first(faults: Iterable[Fault]) -> None:
+    for fault in faults:
+        if fault.found:
+            raise InputError(fault.message())
 
 
 @verdict
@@ -113,7 +142,7 @@ def _first_outside(xp: Any, places: Any, origin: Any, positions: Any) -> tuple:
         for part in np.array_split(far, len(far) // _AT_ONCE + 1):
             outside[part] = reach[part] >= facing(offsets[part])
     else:
-        outside = reach >= lax.map(facing, offsets, batch_size=_AT_ONCE)
+        outside = reach >= each(facing, offsets, _AT_ONCE)
     return outside.any(), outside.argmax(), reach[outside.argmax()], radii.min()
 
 
@@ -133,6 +162,24 @@ def check_geometry(sensors: Sensors, head: Head, positions: Any = None) -> None:
             positions = np.asarray(positions)
         with jax.core.eval_context():
             head.check(sensors, positions if known else None)
+
+
+def within_bounds(status: Any, sensors: Sensors, head: Head, positions: Any = None) -> Any:
+    """Return `status`, or ``OUT_OF_BOUNDS`` for traced values that a plain call refuses."""
+    if is_concrete(sensors, head, positions):
+        return status
+    found = jnp.array([fault.found for fault in head.faults(sensors, positions)]).any()
+    return jnp.where(found, Status.OUT_OF_BOUNDS, status).astype(int)
+
+
+def reports_bounds(function: Callable[P, R]) -> Reporting[P, R]:
+    """Do as `reports_status`, for a function of `sensors`, a `head` and perhaps `positions`."""
+
+    def judge(status: Array, given: dict[str, Any]) -> Array:
+        positions = as_points(given["positions"], "positions") if "positions" in given else None
+        return within_bounds(status, given["sensors"], given["head"], positions)
+
+    return reports_status(function, judge)
 
 
 def tangential_axes(offsets: Float[Array, "... 3"]) -> Float[Array, "... 3 2"]:

@@ -1,7 +1,7 @@
 """Concentric spheres of different conductivity, for EEG and MEG together."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from ..numerics import InputError
 from ..numerics.scaling import least
 from ..numerics.tracing import AnyArray, is_concrete
-from ..numerics.verdicts import distance_range, verdict
-from .head import CLEARANCE, Gain, Head, all_axes
+from ..numerics.verdicts import distance_range, require, verdict
+from .head import CLEARANCE, Fault, Gain, Head, all_axes
 from .mesh import dot
 from .regions import Ball, Region
 from .sensors import Sensors
@@ -64,8 +64,8 @@ class LayeredSphere(Head):
             raise InputError("pass one relative radius and one positive conductivity a layer")
         if radii[-1] != 1 or not np.diff(radii, prepend=0).min() > 0:
             raise InputError(f"relative_radii are {radii}; pass rising ones that end at 1")
-        if is_concrete(radius) and not 0 < radius < 0.5:
-            raise InputError(f"the sphere's radius is {radius:.3g} m; pass the scalp's in metres")
+        message = f"the sphere's radius is {radius} m; pass the scalp's in metres"
+        self.radius = require((self.radius > 0) & (self.radius < 0.5), self.radius, message)
         self.relative_radii = radii
         self.shrinkage, self.strengths = _images(tuple(radii), tuple(sigmas))
 
@@ -108,24 +108,28 @@ class LayeredSphere(Head):
     def moment_axes(self, positions: Float[Array, "source 3"]) -> Float[Array, "source 3 3"]:
         return all_axes(positions - self.origin)
 
-    def check(self, sensors: Sensors, positions: AnyArray | None = None) -> None:
-        self.check_units(sensors)
-        radius, electric = float(self.radius), np.equal(sensors.kinds, "eeg")
-        brain = radius * float(np.asarray(self.relative_radii)[0])
+    def faults(self, sensors: Sensors, positions: AnyArray | None = None) -> Iterator[Fault]:
+        yield from self.unit_faults(sensors)
+        radius, electric = as_array(self.radius), np.equal(sensors.kinds, "eeg")
+        brain = radius * as_array(self.relative_radii)[0]
         wrong, row, distance = _misplaced(sensors.positions, electric, self.origin, radius, brain)
-        if wrong:
-            raise InputError(
+        yield Fault(
+            wrong,
+            lambda: (
                 f"channel {sensors.names[row]} is {1e3 * distance:.0f} mm "
                 f"from the centre of a head of radius {1e3 * radius:.0f} mm; check the "
                 "origin, the radius and that channel's position"
-            )
+            ),
+        )
         if positions is not None:
             _, reach, farthest = distance_range(positions, self.origin)
-            if reach > brain * (1 + 1e-5):
-                raise InputError(
+            yield Fault(
+                reach > brain * (1 + 1e-5),
+                lambda: (
                     f"source {farthest} is {reach:.3g} m from the origin, outside the "
                     f"innermost layer of {brain:.3g} m; pass positions inside it, in metres"
-                )
+                ),
+            )
 
 
 @verdict

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics import InputError, safe_divide
+from ..numerics.batching import each
 from ..numerics.tracing import is_concrete, to_host
 from ..numerics.verdicts import device_verdict, on_device
 from .regions import unit_sphere
@@ -78,13 +79,11 @@ class Mesh(NamedTuple):
         return np.concatenate(lengths)
 
 
-def first_stray(mesh: Mesh, points: Any, inward: bool = False) -> int | None:
-    """Return the first of `Mesh.strays`, if any, and leave arrays that are on a device there."""
+def first_stray(mesh: Mesh, points: Any, inward: bool = False) -> Any:
+    """Return the first of `Mesh.strays`, or the number of points. Arrays on a device stay there."""
     if on_device(mesh, points):
-        index = int(_first_stray(mesh, points, inward))
-        return index if index < len(points) else None
-    strays = to_host(mesh).strays(np.asarray(points, float), inward)
-    return int(strays[0]) if len(strays) else None
+        return _first_stray(mesh, points, inward)
+    return min(to_host(mesh).strays(np.asarray(points, float), inward), default=len(points))
 
 
 @device_verdict
@@ -99,7 +98,7 @@ def _first_stray(mesh: Mesh, points: Array, inward: Array) -> Array:
         nearest = jnp.argmin(dot(offsets, offsets))
         return dot(offsets[:, nearest], areas[nearest])
 
-    heights = jnp.where(inward, -1, 1) * lax.map(height, points, batch_size=256)
+    heights = jnp.where(inward, -1, 1) * each(height, points, 256)
     heights, doubtful = lax.top_k(heights, min(_MOST_DOUBTFUL, len(points)))
     seen = corners.transpose(1, 2, 0)[:, :, None] - points[doubtful].T[..., None]
     held = solid_angles(seen).sum(axis=1) > 2 * np.pi
@@ -218,7 +217,7 @@ def nearest_triangles(
         gaps = foot_weights(point, corners[close])[..., None] * (corners[close] - point)
         return close[jnp.argmin(jnp.sum(gaps.sum(axis=1) ** 2, axis=1))]
 
-    return lax.map(nearest, points, batch_size=min(256, len(points)))
+    return each(nearest, points, 256)
 
 
 def foot_weights(

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import kernel
-from ..numerics.reporting import reports_status
 from .gain import check_grid, in_chunks
-from .head import Gain, Head, all_axes, check_geometry
+from .head import Gain, Head, all_axes, check_geometry, reports_bounds
 from .sensors import Sensors
 from .tree import as_points, fresh
 
@@ -58,7 +57,7 @@ def _axes(offsets: Array) -> Array:
     return jnp.einsum("sia,qab,sjb->sqij", frame[..., :2], fresh(_OBSERVABLE), frame)
 
 
-@reports_status
+@reports_bounds
 def quadrupole_lead_field(
     sensors: Sensors,
     head: Head,
@@ -79,8 +78,8 @@ def quadrupole_lead_field(
     observable : bool
         Whether to use the five tensors of `quadrupole_axes` or all nine components Q_ij.
     return_status : bool
-        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
-        is not finite.
+        Also return a `Status`: ``OUT_OF_BOUNDS`` for traced places that a plain call refuses,
+        ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result is not finite.
 
     Returns
     -------

@@ -22,6 +22,9 @@ class Region(Protocol):
     def clip(self, positions: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
         """Move the points that are outside onto its edge, and leave the others as they are."""
 
+    def distance(self, positions: Float[Array, "... 3"]) -> Float[Array, "..."]:
+        """Return the metres to its edge, which are negative inside."""
+
 
 class Ball(NamedTuple):
     """The points within `radius` of `centre`."""
@@ -41,6 +44,9 @@ class Ball(NamedTuple):
         reach = safe_norm(offsets, keepdims=True)
         edge = self.centre + offsets * safe_divide(self.radius, reach)
         return jnp.where(reach >= self.radius, edge, positions)
+
+    def distance(self, positions: Float[Array, "... 3"]) -> Float[Array, "..."]:
+        return safe_norm(positions - self.centre) - self.radius
 
 
 def unit_ball(count: int) -> Float[np.ndarray, "count 3"]:

@@ -10,12 +10,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, check_limit, highest_precision
 from ..numerics.tracing import is_concrete
-from ..numerics.verdicts import on_device, verdict, width
+from ..numerics.verdicts import on_device, require, verdict, width
 from .tree import Tree, as_array, as_points
 
 # Typical noise of an average, in T, T/m or V. Only the ratios matter.
 TYPICAL_NOISE = {"magnetometer": 2e-14, "axial": 2e-14, "planar": 5e-13, "eeg": 2e-7}
-_LARGEST_ARRAY = 10.0  # metres
+LARGEST_ARRAY = 10.0  # metres
 
 
 class Coil(NamedTuple):
@@ -51,12 +51,15 @@ class Sensors(Tree):
     names, kinds : tuple of str
         Each channel's name and `Coil.kind`. They order the rows of fields and gains.
     positions, orientations : (channel, 3)
-        Centre and normal of each channel's pick-up loop.
+        Centre and normal of each channel's pick-up loop. Its coil follows them, in `replace` and
+        in gradients.
     points, normals : (tile, point, 3)
         Integration points, cut into tiles of equal size so that small coils need little padding.
+        They are computed from the leaves `offsets` and `directions`, which hold them about each
+        channel's position, for the orientation `axes`.
     weights : (tile, point)
-    tile_coils : tuple of int
-        The coil to which each tile belongs.
+    tile_coils, tile_channels : tuple of int
+        The coil to which each tile belongs, and the channel that carries it, or -1 for none.
     electrodes : tuple of int
         The coils that are electrodes.
     mixing : (channel, coil) or None
@@ -65,8 +68,11 @@ class Sensors(Tree):
         The signal-space projection, which fits apply to the data and the covariance too.
     """
 
-    _leaves = ("positions", "orientations", "points", "normals", "weights", "mixing", "projector")
-    _static = ("names", "kinds", "tile_coils", "electrodes")
+    _leaves = (
+        *("positions", "orientations", "offsets", "directions", "axes"),
+        *("weights", "mixing", "projector"),
+    )
+    _static = ("names", "kinds", "tile_coils", "tile_channels", "electrodes")
 
     def __init__(
         self,
@@ -88,7 +94,9 @@ class Sensors(Tree):
             raise InputError(f"{min(unknown)!r} is no kind of coil; use one of {[*TYPICAL_NOISE]}")
         self.positions = as_points([coil.position for coil in coils[:count]], "positions", "sensor")
         self.orientations = as_array([coil.orientation for coil in coils[:count]])
-        self.points, self.normals, self.weights, self.tile_coils = _tile(coils)
+        points, self.directions, self.weights, self.tile_coils = _tile(coils)
+        self.tile_channels = tuple(coil if coil < count else -1 for coil in self.tile_coils)
+        self.offsets, self.axes = points - self._of_tiles(self.positions), self.orientations
         self.electrodes = tuple(number for number, coil in enumerate(coils) if coil.kind == "eeg")
         self.projector: Any = None
         _check_size(self.positions)
@@ -99,6 +107,50 @@ class Sensors(Tree):
     def __repr__(self) -> str:
         kinds = ", ".join(f"{count} {kind}" for kind, count in Counter(self.kinds).items())
         return f"<Sensors: {kinds}>"
+
+    @property
+    def points(self) -> Float[Array, "tile point 3"]:
+        return self._of_tiles(self.positions) + self._turned(self.offsets)
+
+    @property
+    def normals(self) -> Float[Array, "tile point 3"]:
+        return self._turned(self.directions)
+
+    def _turned(self, vectors: Float[Array, "tile point 3"]) -> Float[Array, "tile point 3"]:
+        """Apply the shortest turn from `axes` to `orientations`, as two reflections."""
+        old, new = _unit(self.axes), _unit(self.orientations)
+        return _reflected(
+            _reflected(vectors, self._of_tiles(old)), self._of_tiles(_unit(old + new))
+        )
+
+    def _of_tiles(self, values: Float[Array, "channel 3"]) -> Float[Array, "tile 1 3"]:
+        channels = np.array(self.tile_channels)[:, None]
+        return values[channels] * (channels >= 0)[..., None]
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with the named attributes changed, without checks.
+
+        The coils follow new `positions` and `orientations`, unless `points` and `normals` say
+        where they are.
+        """
+        points, normals = changes.pop("points", None), changes.pop("normals", None)
+        new = super().replace(**changes)
+        if points is None and normals is None:
+            return new
+        points, normals = (
+            new.points if points is None else points,
+            new.normals if normals is None else normals,
+        )
+        new.offsets, new.directions = points - new._of_tiles(new.positions), normals
+        new.axes = new.orientations
+        return new
+
+    def relabelled(self, *, names: tuple[str, ...], **labels: Any) -> Self:
+        """Return channels of other names, kinds, positions and orientations. The coils stay."""
+        rows = {name: row for row, name in enumerate(names)}
+        channels = tuple(-1 if x < 0 else rows.get(self.names[x], -1) for x in self.tile_channels)
+        coils = {"points": self.points, "normals": self.normals, "tile_channels": channels}
+        return self.replace(names=names, **labels, **coils)
 
     @property
     def typical_noise(self) -> Float[np.ndarray, " channel"]:
@@ -168,9 +220,13 @@ class Sensors(Tree):
         if not len(tiles):
             return potentials
         numbers, renumbered = np.unique(owners[tiles], return_inverse=True)
-        parts = {name: getattr(self, name)[tiles] for name in ("points", "normals", "weights")}
+        parts = {name: getattr(self, name)[tiles] for name in ("offsets", "directions", "weights")}
         coils = self.replace(
-            **parts, tile_coils=tuple(renumbered.tolist()), electrodes=(), mixing=None
+            **parts,
+            tile_coils=tuple(renumbered.tolist()),
+            tile_channels=tuple(self.tile_channels[tile] for tile in tiles),
+            electrodes=(),
+            mixing=None,
         )
         fields, order = magnetic(coils), np.argsort(np.append(numbers, self.electrodes))
         return lambda *at: jnp.concatenate([fields(*at), potentials(*at)])[order]
@@ -207,13 +263,15 @@ class Sensors(Tree):
         rows = np.arange(len(weights)) if like is None else np.asarray(like)
         if rows.shape != (len(weights),) or rows.min() < 0 or rows.max() >= len(self):
             raise InputError(f"like must give one of the {len(self)} channels for each new channel")
-        return self.replace(
+        mixing = weights if self.mixing is None else weights @ self.mixing
+        mixed = self.replace(mixing=mixing, projector=None)
+        if np.array_equal(rows, np.arange(len(self))):
+            return mixed
+        return mixed.relabelled(
             names=tuple(self.names[row] for row in rows),
             kinds=tuple(self.kinds[row] for row in rows),
             positions=self.positions[rows],
             orientations=self.orientations[rows],
-            mixing=weights if self.mixing is None else weights @ self.mixing,
-            projector=None,
         )
 
     @highest_precision
@@ -251,13 +309,11 @@ def point_sensors(
     axes = as_points(normals, "normals", "channel")
     if places.shape != axes.shape:
         raise InputError(f"{len(places)} positions have {len(axes)} normals; pass one for each")
-    if is_concrete(axes):
-        length, shortest = _shortest(axes)
-        if not length:
-            raise InputError(f"normal {shortest} is zero; give each sensor a direction")
+    length, shortest = _shortest(axes)
+    axes = require(length > 0, axes, f"normal {shortest} is zero; give each sensor a direction")
     _check_size(places)
     blank = Coil(np.zeros((1, 3)), np.zeros((1, 3)), np.ones(1), np.zeros(3), np.zeros(3))
-    axes = axes / (axes**2).sum(axis=1, keepdims=True) ** 0.5
+    axes = _unit(axes)
     return Sensors([blank] * len(places), names=names).replace(
         positions=places, orientations=axes, points=places[:, None], normals=axes[:, None]
     )
@@ -293,6 +349,8 @@ def summed_sensors(arrays: Sequence[Sensors], maps: Sequence[Any], names: Sequen
         for array, one in zip(arrays, maps, strict=True)
     ]
     kinds = [kind for array in arrays for kind in array.kinds]
+    carriers = [x.names[k] if k >= 0 else None for x in arrays for k in x.tile_channels]
+    rows: dict[str | None, int] = {name: row for row, name in enumerate(names)}
     return arrays[0].replace(
         names=tuple(names),
         kinds=tuple(kinds[row] for row in owners.argmax(axis=1)),
@@ -302,6 +360,7 @@ def summed_sensors(arrays: Sequence[Sensors], maps: Sequence[Any], names: Sequen
         normals=tiles("normals", "edge"),
         weights=tiles("weights", "constant"),
         tile_coils=coils("tile_coils"),
+        tile_channels=tuple(rows.get(name, -1) for name in carriers),
         electrodes=coils("electrodes"),
         mixing=xp.concatenate(mixing, axis=1),
         projector=None,
@@ -330,6 +389,16 @@ def _tile(coils: Sequence[Coil]) -> tuple[Any, Any, Any, tuple[int, ...]]:
     return points, normals, weights * (within <= last), tuple(owners.tolist())
 
 
+def _unit(vectors: Any) -> Any:
+    """Return vectors of length one, and zeros as they are, in NumPy or in JAX."""
+    squares = (vectors**2).sum(axis=-1, keepdims=True)
+    return vectors / (squares + (squares == 0)) ** 0.5
+
+
+def _reflected(vectors: Any, normal: Any) -> Any:
+    return vectors - 2 * (vectors * normal).sum(axis=-1, keepdims=True) * normal
+
+
 def _as_map(value: Any, n_columns: int, name: str, axis: str) -> Any:
     matrix = as_array(value)
     if matrix.ndim != 2 or matrix.shape[1] != n_columns:
@@ -352,7 +421,7 @@ def _shortest(xp: Any, vectors: Any) -> tuple[Any, Any]:
 
 
 def _check_size(positions: Any) -> None:
-    if is_concrete(positions) and (size := width(positions)) > _LARGEST_ARRAY:
+    if is_concrete(positions) and (size := width(positions)) > LARGEST_ARRAY:
         raise InputError(
             f"the sensors span {size:.0f} m, which looks like millimetres or centimetres; "
             "pass positions in metres"

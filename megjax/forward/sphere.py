@@ -1,17 +1,16 @@
 """The spherically symmetric conductor (Sarvas, 1987)."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..numerics import InputError
-from ..numerics.tracing import AnyArray, is_concrete
+from ..numerics.tracing import AnyArray
 from ..numerics.verdicts import distance_range
-from .head import MU0_OVER_4PI, Gain, Head
+from .head import MU0_OVER_4PI, Fault, Gain, Head
 from .regions import Ball, Region
 from .sensors import Sensors
 from .tree import as_array, as_point
@@ -50,15 +49,17 @@ class Sphere(Head):
             return super().region(sensors)
         return Ball(jnp.asarray(self.origin), jnp.asarray(self.radius))
 
-    def check(self, sensors: Sensors, positions: AnyArray | None = None) -> None:
-        super().check(sensors, positions)
-        if self.radius is not None and is_concrete(self.radius):
-            farthest = distance_range(sensors.positions, self.origin)[1]
-            if not 0 < self.radius < farthest:
-                raise InputError(
-                    f"the sphere's radius is {self.radius:.3g} m; pass a positive one in metres "
+    def faults(self, sensors: Sensors, positions: AnyArray | None = None) -> Iterator[Fault]:
+        yield from super().faults(sensors, positions)
+        if self.radius is not None:
+            radius = as_array(self.radius)
+            yield Fault(
+                ~((radius > 0) & (radius < distance_range(sensors.positions, self.origin)[1])),
+                lambda: (
+                    f"the sphere's radius is {radius:.3g} m; pass a positive one in metres "
                     "that lies inside the sensors"
-                )
+                ),
+            )
 
 
 def sarvas(

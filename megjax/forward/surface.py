@@ -1,5 +1,6 @@
 """Smooth closed surfaces through scattered points, and the heads that they bound."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from ..numerics import InputError, in_float64, safe_divide, safe_norm
 from ..numerics.tracing import AnyArray, is_concrete
 from ..numerics.verdicts import device_verdict
 from .harmonics import harmonic_indices, regular_gradients, regular_harmonics
-from .head import Head, all_axes
+from .head import Fault, Head, all_axes
 from .regions import Region, unit_ball, unit_sphere
 from .sensors import Sensors
 from .tree import as_point, as_points
@@ -60,6 +61,16 @@ class Outline(NamedTuple):
         reach = self.reach(directions)
         return jnp.where(lengths > reach, self.centre + reach * directions, positions)
 
+    def distance(self, positions: Float[Array, "... 3"]) -> Float[Array, "..."]:
+        """Return the gap along the ray from the centre, projected on the surface's normal there."""
+        offsets = positions - self.centre
+        lengths = safe_norm(offsets, keepdims=True)
+        directions = safe_divide(offsets, lengths)
+        reach = self.reach(directions)
+        slope = self.radius * self.relief @ regular_gradients(directions, _DEGREE)
+        slope -= jnp.sum(slope * directions, axis=-1, keepdims=True) * directions
+        return (lengths - reach)[..., 0] / jnp.sqrt(1 + jnp.sum((slope / reach) ** 2, axis=-1))
+
 
 class ShapedHead(Head):
     """A head bounded by a smooth surface. The surface moves with `origin`."""
@@ -92,14 +103,16 @@ class ShapedHead(Head):
         """Return all three directions: no dipole is quite silent in a head that is no sphere."""
         return all_axes(positions - self.origin)
 
-    def check(self, sensors: Sensors, positions: AnyArray | None = None) -> None:
-        super().check(sensors, positions)
+    def faults(self, sensors: Sensors, positions: AnyArray | None = None) -> Iterator[Fault]:
+        yield from super().faults(sensors, positions)
         inside, first = _first_inside(self.origin, self.radius, self.relief, sensors.positions)
-        if inside:
-            raise InputError(
+        yield Fault(
+            inside,
+            lambda: (
                 f"channel {sensors.names[first]} lies inside the head's surface; check the "
                 "head position and the surface's frame, or use a sphere"
-            )
+            ),
+        )
 
 
 @device_verdict

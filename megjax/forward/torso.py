@@ -1,16 +1,16 @@
 """Conductors for the heart: an unbounded one, and a half-space under a flat chest."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..numerics import InputError
-from ..numerics.tracing import AnyArray, is_concrete
-from ..numerics.verdicts import verdict
-from .head import MU0_OVER_4PI, Gain, Head, tangential_axes
+from ..numerics.tracing import AnyArray
+from ..numerics.verdicts import require, verdict
+from .head import MU0_OVER_4PI, Fault, Gain, Head, tangential_axes
 from .regions import Ball, Region, unit_ball
 from .sensors import Sensors
 from .sphere import free_gain
@@ -43,9 +43,10 @@ class FreeSpace(Head):
     def moment_axes(self, positions: Array) -> Array:
         return jnp.broadcast_to(jnp.eye(3, dtype=positions.dtype), (len(positions), 3, 3))
 
-    def check(self, sensors: Sensors, positions: AnyArray | None = None) -> None:
-        super().check(sensors)
-        _check_metres(positions, self.origin)
+    def faults(self, sensors: Sensors, positions: AnyArray | None = None) -> Iterator[Fault]:
+        yield from self.unit_faults(sensors)
+        if positions is not None:
+            yield _in_millimetres(positions, self.origin)
 
 
 class HalfSpace(Head):
@@ -68,8 +69,9 @@ class HalfSpace(Head):
     def __init__(self, origin: Any, *, normal: Any = (0, 0, 1), radius: float = 0.15) -> None:
         self.origin, direction = as_point(origin, "origin"), as_point(normal, "normal")
         self.radius = as_array(radius)
-        if is_concrete(direction, radius) and not (direction.any() and 0 < radius < _FARTHEST):
-            raise InputError("pass a normal that is not zero, and a positive radius in metres")
+        sound = direction.any() & (self.radius > 0) & (self.radius < _FARTHEST)
+        message = "pass a normal that is not zero, and a positive radius in metres"
+        direction = require(sound, direction, message)
         self.normal = direction / (direction**2).sum() ** 0.5
 
     def __repr__(self) -> str:
@@ -84,16 +86,21 @@ class HalfSpace(Head):
     def moment_axes(self, positions: Array) -> Array:
         return tangential_axes(jnp.broadcast_to(self.normal, positions.shape))
 
-    def check(self, sensors: Sensors, positions: AnyArray | None = None) -> None:
-        super().check(sensors)
-        if _height_range(sensors.positions, self.origin, self.normal)[0] <= 0:
-            raise InputError(
+    def faults(self, sensors: Sensors, positions: AnyArray | None = None) -> Iterator[Fault]:
+        yield from self.unit_faults(sensors)
+        yield Fault(
+            _height_range(sensors.positions, self.origin, self.normal)[0] <= 0,
+            lambda: (
                 "a sensor lies on or under the half-space's surface; put origin on the chest, "
                 "below the sensors, and point normal towards them"
+            ),
+        )
+        if positions is not None:
+            yield _in_millimetres(positions, self.origin)
+            yield Fault(
+                _height_range(positions, self.origin, self.normal)[1] > 1e-6,
+                lambda: "a source lies above the half-space's surface; keep sources under it",
             )
-        _check_metres(positions, self.origin)
-        if positions is not None and _height_range(positions, self.origin, self.normal)[1] > 1e-6:
-            raise InputError("a source lies above the half-space's surface; keep sources under it")
 
 
 class _HalfBall(NamedTuple):
@@ -116,6 +123,10 @@ class _HalfBall(NamedTuple):
         lowered = jnp.where(heights >= 0, positions - heights * self.normal, positions)
         return Ball(self.centre, self.radius).clip(lowered)
 
+    def distance(self, positions: Float[Array, "... 3"]) -> Float[Array, "..."]:
+        heights = jnp.sum((positions - self.centre) * self.normal, axis=-1)
+        return jnp.maximum(heights, Ball(self.centre, self.radius).distance(positions))
+
 
 @verdict
 def _height_range(xp: Any, points: Any, origin: Any, normal: Any) -> tuple[Any, Any]:
@@ -128,9 +139,11 @@ def _largest_offset(xp: Any, points: Any, origin: Any) -> Any:
     return xp.abs(points - origin).max()
 
 
-def _check_metres(positions: AnyArray | None, origin: Any) -> None:
-    if positions is not None and _largest_offset(positions, origin) > _FARTHEST:
-        raise InputError("a source is metres away, which looks like millimetres; pass metres")
+def _in_millimetres(positions: AnyArray, origin: Any) -> Fault:
+    return Fault(
+        _largest_offset(positions, origin) > _FARTHEST,
+        lambda: "a source is metres away, which looks like millimetres; pass metres",
+    )
 
 
 def _half_space_gain(sensors: Sensors, normal: Array, positions: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..numerics import InputError
+from ..numerics.precision import check_real
 from ..numerics.tracing import is_concrete
 from ..numerics.verdicts import all_finite, on_device
 
@@ -60,6 +61,8 @@ def as_array(value: Any) -> Any:
 
     There it stays, in the precision that JAX is set to.
     """
+    if isinstance(value, np.ndarray | jax.Array):
+        check_real(value)
     if not on_device(value):
         return fresh(np.asarray(value, float))
     if not is_concrete(value):

@@ -10,7 +10,7 @@ from ..forward import Sensors
 from ..numerics import kernel, lapack, safe_divide
 from .decomposition import Decomposition, check_solved, check_terms, decompose, term_fields
 from .expansion import channel_weights, check_degrees
-from .inputs import check_origin
+from .inputs import checked_origin
 from .movement import mean_pose, placed
 from .options import CorrectionOptions
 from .pose import Pose
@@ -56,7 +56,7 @@ def set_up_maxwell(
     check_terms(len(sensors), options.inner, options.outer)
     check_correlation(options.correlation)
     still = placed(sensors, pose)
-    check_origin(still, origin)
+    origin = checked_origin(still, origin)
     found = decompose(still, origin, options.inner, options.outer, None)
     check_solved(found)
     fields = term_fields(still, origin, options.inner)

@@ -14,10 +14,11 @@ from ..forward.fields import as_field, check_sensors
 from ..forward.head import MU0_OVER_4PI
 from ..forward.tree import as_point, as_points
 from ..numerics import InputError, Status, as_float, kernel, lapack, magnitude, safe_divide
+from ..numerics.batching import each
 from ..numerics.least_squares import least_squares
 from ..numerics.reporting import reports_status
 from ..timeseries.bands import check_frequencies
-from .inputs import check_origin
+from .inputs import checked_origin
 
 _GRID_POINTS = 400
 _FITS_AT_ONCE = 16
@@ -173,7 +174,7 @@ def _demodulate(data: Array, readers: np.ndarray, starts: Array, weights: np.nda
         square = jnp.sum((weights * waves / magnitude(waves, 1, True)) ** 2, axis=1, keepdims=True)
         return (waves * jnp.exp(-0.5j * jnp.angle(jnp.where(square == 0, 1, square)))).real
 
-    return lax.map(patterns, starts)
+    return each(patterns, starts)
 
 
 def fit_coils(
@@ -197,7 +198,7 @@ def fit_coils(
     """
     check_sensors(sensors)
     patterns, origin = as_float(patterns), as_point(origin, "origin")
-    check_origin(sensors, origin)
+    origin = checked_origin(sensors, origin)
     if patterns.shape[-1:] != (len(sensors),):
         raise InputError(f"patterns has shape {patterns.shape}; pass (..., {len(sensors)})")
     if len(sensors) <= 6:
@@ -238,9 +239,5 @@ def _fit(patterns: Array, sensors: Sensors, origin: Array) -> CoilFit:
         )
 
     rows = patterns.reshape(-1, len(sensors))
-    batch = min(len(rows), _FITS_AT_ONCE)
-    # Whole batches only, so that the fit is compiled once.
-    fits = lax.map(
-        fit, rows[np.arange(-(-len(rows) // batch) * batch) % len(rows)], batch_size=batch
-    )
-    return CoilFit(*(v[: len(rows)].reshape(patterns.shape[:-1] + v.shape[1:]) for v in fits))
+    fits = each(fit, rows, _FITS_AT_ONCE)
+    return CoilFit(*(v.reshape(patterns.shape[:-1] + v.shape[1:]) for v in fits))

@@ -7,11 +7,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Sensors
 from ..forward.fields import as_field
-from ..numerics import InputError, kernel, lapack, magnitude, safe_norm
+from ..numerics import kernel, lapack, magnitude, safe_norm
 from ..numerics.reporting import finite_status
 from ..numerics.scaling import greatest, least
-from ..numerics.tracing import is_concrete
-from ..numerics.verdicts import verdict
+from ..numerics.verdicts import require, verdict
 
 
 class FieldMap(NamedTuple):
@@ -58,15 +57,16 @@ def field_map(
         The field and its current arrows on a fine grid.
     """
     field = as_field(field, sensors, keep_shape=True)
-    if is_concrete(sensors):
-        level, spread = _flatness(sensors.positions, sensors.orientations)
-        if not level or "planar" in sensors.kinds:
-            raise InputError(
-                "the sensors do not all read B_z in one level plane; keep those that read the "
-                "normal field, and turn the array level with Sensors.moved"
-            )
-        if not spread:
-            raise InputError("the sensors share a place or lie on a line; a map needs an area")
+    level, spread = _flatness(sensors.positions, sensors.orientations)
+    field = require(
+        level & ("planar" not in sensors.kinds),
+        field,
+        "the sensors do not all read B_z in one level plane; keep those that read the normal "
+        "field, and turn the array level with Sensors.moved",
+    )
+    field = require(
+        spread, field, "the sensors share a place or lie on a line; a map needs an area"
+    )
     return _map(field, sensors.positions[:, :2], sensors.orientations[:, 2], tuple(shape))
 
 

@@ -26,8 +26,7 @@ from ..numerics import (
 )
 from ..numerics.linalg import descending_eigh
 from ..numerics.reporting import finite_status, reports_status
-from ..numerics.tracing import is_concrete
-from ..numerics.verdicts import extremes, verdict
+from ..numerics.verdicts import extremes, require, verdict
 from ..timeseries.whitening import whitener
 
 Gain = Float[ArrayLike, "channel source ..."]
@@ -184,10 +183,9 @@ def _columns(gain: Gain, moment: ArrayLike) -> Array:
 
 def _rest(gain: Gain, region: ArrayLike) -> Array:
     """Return each column's amplitude when the region is silent."""
-    if is_concrete(region):
-        least, most = extremes(as_array(region))
-        if not (least >= 0 and 0 < most <= 1):
-            raise InputError("region must weigh each source from 0 to 1, and some above 0")
+    least, most = extremes(as_array(region))
+    message = "region must weigh each source from 0 to 1, and some above 0"
+    region = require((least >= 0) & (most > 0) & (most <= 1), region, message)
     return 1 - _per_column(gain, region, "region")
 
 
@@ -205,8 +203,8 @@ def _as_noise(noise_cov: Any, n_channels: int, sensors: Sensors | None) -> Any:
             f"noise_cov does not match the gain's {n_channels} rows; pass an array in their order: "
             "(channel, channel), (channel,) or one variance"
         )
-    if is_concrete(noise) and not _least_variance(noise) > 0:
-        raise InputError("noise_cov has a variance that is not positive; leave that channel out")
+    message = "noise_cov has a variance that is not positive; leave that channel out"
+    noise = require(_least_variance(noise) > 0, noise, message)
     if sensors is None or sensors.projector is None:
         return noise
     return _projected(noise, sensors.projector)

@@ -3,17 +3,17 @@
 from typing import Any
 
 from ..forward import Sensors
-from ..numerics import InputError
 from ..numerics.tracing import is_concrete
-from ..numerics.verdicts import distance_range
+from ..numerics.verdicts import distance_range, require
 
 
-def check_origin(sensors: Sensors, origin: Any) -> None:
-    """Refuse an origin that cannot be inside the sensors."""
-    if is_concrete(sensors.positions, origin):
-        nearest = distance_range(sensors.positions, origin)[0]
-        if not 0.005 < nearest < 0.5:
-            raise InputError(
-                f"origin is {nearest:.3g} m from the nearest sensor; pass the centre of the head, "
-                "in metres and in the sensors' frame"
-            )
+def checked_origin(sensors: Sensors, origin: Any) -> Any:
+    """Return the origin, unless it cannot be inside the sensors."""
+    nearest = distance_range(sensors.positions, origin)[0]
+    distance = f"{nearest:.3g}" if is_concrete(nearest) else "some"
+    return require(
+        (nearest > 0.005) & (nearest < 0.5),
+        origin,
+        f"origin is {distance} m from the nearest sensor; pass the centre of the head, in metres "
+        "and in the sensors' frame",
+    )

@@ -12,9 +12,10 @@ from ..forward import Sensors
 from ..forward.fields import as_field, check_sensors
 from ..forward.tree import as_array, as_point
 from ..numerics import InputError, kernel
+from ..numerics.gradients import refuse_gradient
 from .decomposition import check_solved, check_terms, decompose, term_fields
 from .expansion import channel_weights, check_degrees
-from .inputs import check_origin
+from .inputs import checked_origin
 from .motion import Corrected, as_poses
 from .movement import Movement, mean_pose, placed
 from .pose import Pose
@@ -98,7 +99,7 @@ def maxwell_filter(
     fixed = poses if reference is None else as_poses(reference)
     first = Pose(fixed.rotation[0], fixed.translation[0])
     still, target = placed(sensors, first), placed(target, first)
-    check_origin(still, origin)
+    origin = checked_origin(still, origin)
     kept = None if regularize else np.ones(inner * (inner + 2), bool)
     found = decompose(still, origin, inner, outer, kept)
     check_solved(found)
@@ -107,7 +108,8 @@ def maxwell_filter(
     if duration is not None:
         length = _window(duration, sfreq or 1, data.shape)
         shares = _shares(starts, length, data.shape[1])
-        data, mixed = _temporal(data, mixed, shares, correlation, length, *model), None
+        cleaned = _temporal(data, mixed, shares, correlation, length, *model)
+        data, mixed = refuse_gradient(cleaned, (data, mixed, model), "temporal SSS"), None
     fields = term_fields(target, origin, inner)
     pieces, size = _pieces(starts, data.shape[1])
     rebuilt = _compensate(data, mixed, fields, pieces, size, *model)
@@ -121,7 +123,7 @@ def _product(fields: Array, reader: Array) -> Array:
 
 def _filtered(sensors: Sensors, target: Sensors, matrix: Array) -> Sensors:
     labels = {x: getattr(target, x) for x in ("names", "kinds", "positions", "orientations")}
-    return sensors.mapped(matrix, like=[0] * len(target)).replace(**labels)
+    return sensors.mapped(matrix, like=np.arange(len(target)) % len(sensors)).relabelled(**labels)
 
 
 def _timed_poses(

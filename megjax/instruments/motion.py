@@ -14,7 +14,7 @@ from ..forward.tree import as_array, as_point
 from ..numerics import InputError, Status, kernel
 from ..numerics.reporting import finite_status
 from ..numerics.tracing import is_concrete
-from ..numerics.verdicts import verdict
+from ..numerics.verdicts import require, verdict
 from .coils import window_starts
 from .expansion import (
     channel_weights,
@@ -24,7 +24,7 @@ from .expansion import (
     internal_basis,
     least_energy,
 )
-from .inputs import check_origin
+from .inputs import checked_origin
 from .pose import Pose
 from .tracking import HeadTrack
 
@@ -95,7 +95,7 @@ def correct_motion(
         )
     fixed = as_poses(poses if reference is None else reference)
     still = sensors.moved(rotation=fixed.rotation[0], translation=fixed.translation[0])
-    check_origin(still, origin)
+    origin = checked_origin(still, origin)
     corrected = _correct(
         data, sensors, still, poses, origin, inner, outer, tuple(shell), regularize
     )
@@ -116,8 +116,8 @@ def as_poses(poses: HeadTrack | Pose) -> Pose:
     rotation, translation = map(as_array, poses)
     if rotation.shape[-2:] != (3, 3) or rotation.shape[:-1] != translation.shape:
         raise InputError("pass rotations shaped (window, 3, 3) and translations shaped (window, 3)")
-    if is_concrete(rotation, translation) and not _is_rigid(rotation, translation):
-        raise InputError("a pose is no rigid motion; pass rotation matrices, and shifts in metres")
+    message = "a pose is no rigid motion; pass rotation matrices, and shifts in metres"
+    translation = require(_is_rigid(rotation, translation), translation, message)
     return Pose(rotation.reshape(-1, 3, 3), translation.reshape(-1, 3))
 
 

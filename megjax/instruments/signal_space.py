@@ -24,7 +24,7 @@ from .expansion import (
     least_energy,
     pseudo_inverse,
 )
-from .inputs import check_origin
+from .inputs import checked_origin
 
 _RIDGE = 1e-4
 _SOURCE_REACH = 0.8
@@ -84,7 +84,7 @@ def sss(
         or else of dipoles at 70% of the distance to the nearest sensor.
     """
     data, origin = as_field(data, sensors, "data", keep_shape=True), as_point(origin, "origin")
-    check_origin(sensors, origin)
+    origin = checked_origin(sensors, origin)
     check_degrees(inner, outer)
     ridge = _RIDGE if regularize is True else float(regularize or 0)
     n_terms = outer * (outer + 2) + (1 if ridge else inner * (inner + 2))

@@ -12,8 +12,7 @@ from ..forward import Sensors
 from ..forward.tree import as_points
 from ..numerics import InputError, Status, kernel, safe_norm
 from ..numerics.scaling import greatest
-from ..numerics.tracing import is_concrete
-from ..numerics.verdicts import verdict
+from ..numerics.verdicts import require, verdict
 from .coils import CoilFit, coil_patterns, fit_coils, window_starts
 from .pose import Pose, fit_pose
 
@@ -84,10 +83,9 @@ def track_head(
             f"there are {len(frequencies)} frequencies and {len(digitized)} digitised places; pass "
             "one of each for three or more coils"
         )
-    if is_concrete(digitized):
-        spreads = _spreads(digitized)
-        if spreads[0] > 1 or spreads[1] < 1e-3:
-            raise InputError("the digitised coils lie on a line or metres apart; pass metres")
+    spreads = _spreads(digitized)
+    message = "the digitised coils lie on a line or metres apart; pass metres"
+    digitized = require((spreads[0] <= 1) & (spreads[1] >= 1e-3), digitized, message)
     patterns = coil_patterns(data, sensors, sfreq, frequencies, window=window, mains=mains)
     coils = fit_coils(patterns, sensors, origin=origin)
     pose, misfit, status = _poses(coils, digitized, min_gof, max_misfit)

@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from ..numerics import lapack, magnitude, safe_divide
+from ..numerics.batching import each
 from ..numerics.least_squares import minimize
 from .moments import integer_powers
 from .projection import unexplained_near
@@ -177,10 +178,10 @@ def weighted_positions(
     starts = lapack.eigvals(_finite(starts))
     starts = _within_ball(jnp.stack([starts.real, starts.imag], axis=-1))
     if quadrupoles:
-        costs = lax.map(lambda planar: jnp.sum(residual(planar) ** 2), starts)
+        costs = each(lambda planar: jnp.sum(residual(planar) ** 2), starts)
         starts = starts[jnp.argsort(costs)[:_N_REFINED]]
     refine = functools.partial(minimize, residual, clip=_within_ball, max_steps=20, least_gain=1e-4)
-    found = lax.map(refine, starts)
+    found = each(refine, starts)
     planar = found.x[jnp.argmin(found.cost)]
 
     design = weigh(patterns(planar)).reshape(-1, len(target)).T

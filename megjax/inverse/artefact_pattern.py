@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..numerics import kernel, lapack, magnitude, safe_divide
+from ..numerics.batching import each
 from ..timeseries import Whitener
 from .atoms import Atoms
 from .projection import amplitudes
@@ -36,9 +37,9 @@ def sharpened(
     maps = atoms.white @ white.inverse
     size = magnitude(maps)
     maps, values = maps / size, (atoms.mean * strong).T / size
-    each = jnp.arange(len(values))
-    courses = lax.map(lambda band: amplitudes(rows @ band.T, values), maps)[atoms.band, each]
-    left = values - jnp.einsum("ak,bkd->bad", courses, rows @ maps.mT)[atoms.band, each]
+    numbers = jnp.arange(len(values))
+    courses = each(lambda band: amplitudes(rows @ band.T, values), maps)[atoms.band, numbers]
+    left = values - jnp.einsum("ak,bkd->bad", courses, rows @ maps.mT)[atoms.band, numbers]
     precisions, eye = maps.mT @ maps, jnp.eye(maps.shape[-1], dtype=maps.dtype)
 
     def refit(left: Array, course: Array) -> tuple[Array, Array]:

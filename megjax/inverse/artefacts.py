@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..forward import Head, Sensors
 from ..forward.harmonics import irregular_harmonics
 from ..forward.regions import unit_sphere
 from ..numerics import kernel, lapack, magnitude, safe_divide, safe_sqrt
+from ..numerics.batching import each
 from ..numerics.linalg import descending_eigh
 from ..numerics.scaling import safe_unit
 from ..numerics.tracing import to_host
@@ -134,7 +134,7 @@ def _suspects(
     about = parts[..., first:last] if last > first else jnp.zeros_like(parts[..., :1])
     # Slow noise has few patterns, so one contrast of the groups would say little of its size.
     sums = white @ jnp.tensordot(hartley(len(about)), about, 1)
-    powers, courses = lax.map(descending_eigh, sums.mT @ sums)
+    powers, courses = each(descending_eigh, sums.mT @ sums)
     early = about @ courses[0, :, 0]
     power = ((white @ early.mean(axis=0)) @ white @ parts.mean(axis=0)) ** 2
     before = power[:first].sum() / max(first, 1)
@@ -191,7 +191,7 @@ def _outside_fields(sensors: Sensors, origin: Array, clearance: float) -> Outsid
         fields = sensors.combine(slopes.sum(axis=1))
         return orthonormalize(fields.T / sensors.typical_noise)[0] * (gap > clearance)
 
-    return lax.map(basis, places, batch_size=20)
+    return each(basis, places, 20)
 
 
 def _courses(
@@ -252,8 +252,8 @@ def _faint(
 
     `sums` are their whitened mean, and then the contrasts of their groups.
     """
-    bases, maps = lax.map(orthonormalize, outside @ white.T)
-    powers = lax.map(lambda one: jnp.sum((bases @ one) ** 2, axis=(1, 2)), sums)
+    bases, maps = each(orthonormalize, outside @ white.T)
+    powers = each(lambda one: jnp.sum((bases @ one) ** 2, axis=(1, 2)), sums)
     mean, best = sums[0], powers[0].argmax()
     terms, sizes, courses = lapack.svd(bases[best] @ mean, full_matrices=False)
     share = safe_divide(sizes[0] ** 2, jnp.sum((mean @ courses[0]) ** 2))

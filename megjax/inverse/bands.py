@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ..forward import Head, Sensors, lead_field
 from ..forward.head import check_geometry
 from ..numerics import InputError, Status, kernel, lapack, magnitude
+from ..numerics.batching import each
 from ..numerics.reporting import finite_status
 from ..numerics.scaling import safe_unit
 from ..timeseries import EvokedStatistics, NoiseShares
@@ -170,7 +171,7 @@ def noise_levels(
         ratios = outputs / jnp.sum(beside * probes, axis=0)
         return jnp.nanmedian(ratios.reshape(len(ratios), len(positions), -1), axis=-1)
 
-    return jax.lax.map(in_band, (summary.band_white, covariances.swapaxes(0, 1))).swapaxes(0, 1)
+    return each(in_band, (summary.band_white, covariances.swapaxes(0, 1))).swapaxes(0, 1)
 
 
 def _controls(

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, ScalarLike
 
 from ..forward import Head, Sensors, lead_field
 from ..numerics import Status, kernel, lapack, magnitude, safe_divide, safe_sqrt
+from ..numerics.batching import each
 from ..numerics.least_squares import at_minimum, in_turn, minimize
 from ..numerics.linalg import descending_eigh
 from ..numerics.scaling import safe_unit
@@ -84,7 +85,7 @@ def make_columns(
     def unless_empty(column: tuple[Array, Array]) -> Array:
         return lax.cond(column[1] == 0, lambda _: 0 * eye, whiten, column)
 
-    white = lax.map(unless_empty, (noise, powers))
+    white = each(unless_empty, (noise, powers))
     return Columns(parts, white, mixtures, courses @ mixtures.T, jnp.asarray(error))
 
 

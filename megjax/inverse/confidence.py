@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.special import chdtri
 
@@ -14,7 +13,9 @@ from ..forward.fields import as_field
 from ..forward.head import check_geometry
 from ..forward.tree import as_array, as_points
 from ..numerics import InputError, Status, highest_precision, kernel, lapack, magnitude, safe_sqrt
+from ..numerics.batching import each
 from ..numerics.display import notebook_html
+from ..numerics.gradients import no_gradient, refuse_gradient
 from ..numerics.least_squares import minimize
 from ..numerics.linalg import descending_eigh
 from ..numerics.reporting import finite_status
@@ -102,9 +103,11 @@ def dipole_confidence(
     weights = sensor_weights(noise_cov, sensors)
     share = independent_share(n_independent, field.shape[1])
     quantile = chdtri(3, 1 - level)
-    return _linearised(
-        positions, field, noise, sensors, head, weights, share, quantile, orientation, mirror
-    )
+    scene = positions, field, noise, sensors, head, weights, share, quantile
+    regions = _linearised(*scene, orientation, mirror)
+    if orientation == "fixed":  # The directions are taken from the field, and then held still.
+        return refuse_gradient(regions, scene, "dipole_confidence of fixed dipoles")
+    return regions
 
 
 @kernel("orientation", "mirror")
@@ -145,6 +148,7 @@ def _linearised(
     return _regions(positions, covariance, quantile)
 
 
+@no_gradient()
 def bootstrap_dipoles(
     fit: DipoleFit,
     trials: Float[ArrayLike, "trial channel time"],
@@ -205,9 +209,6 @@ def _bootstrap(
     orientation: Orientation,
     mirror: bool,
 ) -> Confidence:
-    positions, trials, sensors, head, weights = lax.stop_gradient(
-        (positions, trials, sensors, head, weights)
-    )
     model = DipoleModel(sensors, head, weights, mirror)
     mean = whiten(trials.mean(axis=0), weights)[0]
     unknowns = Unknowns(model, model.scale(positions[:: 1 + mirror]), mean, orientation)
@@ -220,7 +221,7 @@ def _bootstrap(
         found = minimize(lambda x: unknowns.residual(x, data), unknowns.start, clip=unknowns.clip)
         return unknowns.positions(found.x)
 
-    samples = lax.map(refit, keys)
+    samples = each(refit, keys)
     # Resampling n trials gives their mean (n - 1) / n of its variance.
     offsets = (samples - positions).transpose(1, 2, 0) * np.sqrt(count / (count - 1))
     covariance = offsets @ offsets.mT / len(keys)

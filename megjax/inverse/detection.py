@@ -17,6 +17,7 @@ from scipy import optimize
 from ..forward import Head, Sensors, lead_field
 from ..forward.regions import unit_sphere
 from ..numerics import kernel, lapack, magnitude, safe_divide, safe_sqrt
+from ..numerics.batching import each
 from ..numerics.linalg import descending_eigh
 from ..numerics.tracing import AnyArray
 from .atoms import Atoms
@@ -78,7 +79,7 @@ def known_sources(
     if len(fields) > 2 and not sensors.electrodes:  # the third moment is nearly silent
         plain = fields / sensors.typical_noise
         plain /= magnitude(plain)
-        axes = lax.map(descending_eigh, jnp.einsum("apc,bpc->pab", plain, plain))[1]
+        axes = each(descending_eigh, jnp.einsum("apc,bpc->pab", plain, plain))[1]
         strongest = jnp.einsum("apc,pab->bpc", fields, axes[..., :2])
     return Known(positions, used, gain, fields, strongest)
 
@@ -99,7 +100,7 @@ def make_scan(
         inverse = lapack.solve_triangular(lower, eye, lower=True)
         return inverse, inverse @ white
 
-    inverses, loaded = lax.map(load, atoms.white)
+    inverses, loaded = each(load, atoms.white)
     sums = jnp.concatenate([atoms.mean[None], atoms.contrasts]).mT
 
     def chunk(members: Array) -> Array:
@@ -107,8 +108,8 @@ def make_scan(
 
     # A scan only chooses a point, for which single precision is enough, and twice as fast.
     rows, fields = ((x / magnitude(x)).astype(jnp.float32) for x in (loaded, fields))
-    fields = lax.stop_gradient(lax.map(lambda band: band @ fields.mT, rows))
-    return Scan(positions, fields, lax.map(chunk, atoms.members), loaded, shape)
+    fields = lax.stop_gradient(each(lambda band: band @ fields.mT, rows))
+    return Scan(positions, fields, each(chunk, atoms.members), loaded, shape)
 
 
 def head_error_shape(sensors: Sensors, head: Head, rank: Array, count: int) -> Array:
@@ -150,7 +151,7 @@ def _weigh(
     response fills no more. No contrast enters its own variance, so that it is like the mean.
     """
     bands, n_bands, n_columns = atoms.band[atoms.members[:, 0]], len(power), outputs.shape[2]
-    squares = lax.map(lambda chunk: jnp.sum(_turned(chunk) ** 2, axis=2), outputs)
+    squares = each(lambda chunk: jnp.sum(_turned(chunk) ** 2, axis=2), outputs)
     squares = jax.ops.segment_sum(squares, bands, n_bands, indices_are_sorted=True)
     squares = squares.at[:, :, 0].set(0)
     counts = jnp.bincount(atoms.band, length=n_bands)[:, None, None, None]
@@ -175,7 +176,7 @@ def best_point(
     Chance's lies `margin` standard deviations above the mean of the contrasts' best points. The
     head model's `error` is taken from the mean first.
     """
-    others = lax.map(lambda loaded: field_basis(loaded, known.fields), scan.loaded)
+    others = each(lambda loaded: field_basis(loaded, known.fields), scan.loaded)
 
     def outputs(chunk: tuple[Array, Array]) -> Array:
         columns, members = chunk
@@ -186,7 +187,7 @@ def best_point(
         return products.reshape(len(products), *left.shape[:2], -1)
 
     power = jnp.sum(scan.fields**2, axis=(1, 2))
-    evidence = _weigh(atoms, lax.map(outputs, (scan.columns, atoms.members)), power)[0]
+    evidence = _weigh(atoms, each(outputs, (scan.columns, atoms.members)), power)[0]
     evidence = evidence.max(axis=0).astype(scan.positions.dtype)
     chance = chance_level(evidence[1:].max(axis=1), margin)
     return scan.positions[evidence[0].argmax()], evidence[0], chance
@@ -232,10 +233,10 @@ def active_atoms(atoms: Atoms, scan: Scan, known: Known, typical: AnyArray) -> A
             others = (every * (numbers != source)[:, None]).reshape(-1, len(loaded))
             return unexplained(others, own[:, source])
 
-        return lax.map(beyond, numbers).transpose(1, 2, 0)
+        return each(beyond, numbers).transpose(1, 2, 0)
 
     unit = magnitude(scan.loaded * typical)
-    rows = lax.map(filters, scan.loaded) / unit
+    rows = each(filters, scan.loaded) / unit
     outputs = jnp.einsum("kcmd,kads->kacms", scan.columns, rows[bands])
     evidence, variance = _weigh(atoms, outputs, jnp.sum(rows**2, axis=(1, 2)))
     best = evidence[:, 0].argmax(axis=0)

@@ -11,14 +11,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..forward import Head, Sensors
 from ..forward.fields import as_field
 from ..forward.gain import check_grid
-from ..forward.head import check_geometry
+from ..forward.head import check_geometry, within_bounds
 from ..forward.tree import as_array, as_points
 from ..numerics import InputError, Status, kernel
 from ..numerics.display import notebook_html
 from ..numerics.least_squares import LeastSquares, at_minimum, least_squares
 from ..numerics.options import Default, either
-from ..numerics.tracing import frozen, is_concrete
-from ..numerics.verdicts import extremes
+from ..numerics.tracing import frozen
+from ..numerics.verdicts import extremes, require
 from .inputs import Weighting, check_count, sensor_weights
 from .problem import DipoleModel, Orientation, Ties, Unknowns, compress, fit_status, whiten
 from .search import make_grid, search
@@ -129,7 +129,8 @@ def fit_dipoles(
     grid = make_grid(**fixed, count=n_grid, mirror=mirror)
     fixed |= frozen({"field": field, "start": start, "ties": ties})
     found = search(**fixed, grid=grid, n_free=n_free, mirror=mirror)
-    return _finish(field, sensors, head, weights, found, ties, orientation, mirror)
+    fit = _finish(field, sensors, head, weights, found, ties, orientation, mirror)
+    return fit._replace(status=within_bounds(fit.status, sensors, head, start))
 
 
 def fit_moving_dipoles(
@@ -179,10 +180,9 @@ def _as_ties(start: Any, within: ArrayLike, n_free: int) -> Ties:
     radii = as_array(within)
     if radii.shape not in ((), (len(start),)):
         raise InputError(f"within has shape {radii.shape}; pass one radius, or one for each start")
-    if is_concrete(radii):
-        least, most = extremes(radii)
-        if not 0 <= least <= most < 1:
-            raise InputError(f"within is {radii} m; pass radii in metres, zero or more")
+    least, most = extremes(radii)
+    message = f"within is {radii} m; pass radii in metres, zero or more"
+    start = require((least >= 0) & (most < 1), start, message)
     tied = np.arange(n_free) < len(start)
     rows = np.where(tied, np.arange(n_free), 0)
     return Ties(start[rows], jnp.where(tied, (radii * np.ones(len(start)))[rows], 1e3)[:, None])

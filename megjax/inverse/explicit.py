@@ -11,11 +11,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..forward import Head, Sensors
 from ..forward.fields import as_field
-from ..forward.head import check_geometry
+from ..forward.head import check_geometry, within_bounds
 from ..forward.quadrupoles import quadrupole_axes
 from ..forward.tree import as_array
 from ..numerics import InputError, Status, kernel, safe_divide
 from ..numerics.display import notebook_html
+from ..numerics.gradients import no_gradient, refuse_gradient
 from ..numerics.least_squares import at_minimum, in_turn
 from ..numerics.reporting import finite_status
 from ..numerics.tracing import is_concrete
@@ -152,9 +153,15 @@ def explicit_sources(
             if not np.nansum(larger.bic) < np.nansum(best.bic):
                 break
             best = larger
+    best = best._replace(status=within_bounds(best.status, sensors, head))
+    if not polish:  # The roots are found apart from any derivative.
+        best = refuse_gradient(
+            best, (field, sensors, head, weights), "explicit_sources without polish"
+        )
     return best if np.ndim(pattern) == 2 else jax.tree.map(lambda leaf: leaf[0], best)
 
 
+@no_gradient()
 def moment_ratios(
     pattern: Float[ArrayLike, " channel"],
     sensors: Sensors,
@@ -327,7 +334,6 @@ def _ratios(
     n: int,
     method: Method,
 ) -> MomentRatios:
-    field, sensors, head, weights, areas = lax.stop_gradient((field, sensors, head, weights, areas))
     moments_of = _moment_map(
         sensors, weights, DipoleModel(sensors, head, weights), areas, 4 * min(n, 4), method
     )

@@ -8,10 +8,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Head, Sensors, lead_field
-from ..forward.head import check_geometry
+from ..forward.head import check_geometry, within_bounds
 from ..forward.regions import unit_ball
 from ..forward.tree import as_points
 from ..numerics import InputError, Status, kernel, lapack, magnitude, safe_divide, safe_norm
+from ..numerics.batching import each
+from ..numerics.gradients import no_gradient
 from ..numerics.scaling import safe_unit
 from ..numerics.tracing import is_concrete
 from ..timeseries import EvokedStatistics, NoiseShares
@@ -31,6 +33,7 @@ _WITHIN, _STEPS = 3, [(1, 1), (1 / 3, 1), (1 / 9, 1), (1, 9), (1, 9), (1, 9)]
 _CHANNELS_A_SOURCE = 4
 
 
+@no_gradient()
 def given_sources(
     statistics: EvokedStatistics | Summary,
     positions: Float[ArrayLike, "source 3"],
@@ -79,7 +82,11 @@ def given_sources(
     sensors = within_range(sensors, summary.white)
     sources = _given(summary, positions, directions, sensors, head, options, directions is None)
     noise = band_filters(summary, sources, sensors, head, options=filter_options).noise
-    return sources._replace(reliable=_stands_out(sources.reliable, noise, options.quiet))
+    traced = None if is_concrete(positions) else positions  # Known ones may lie a little outside.
+    return sources._replace(
+        reliable=_stands_out(sources.reliable, noise, options.quiet),
+        status=within_bounds(sources.status, sensors, head, traced),
+    )
 
 
 def sources_at(
@@ -177,7 +184,7 @@ def _given(
     # Neighbours keep to their own sides, or both would find the stronger source.
     gaps = safe_norm(given[:, None] - given) + jnp.eye(count)
     reach = jnp.minimum(options.reach, gaps.min(axis=1) / 4)
-    positions, directions, flanks = lax.map(nearby, (given, reach, fixed))
+    positions, directions, flanks = each(nearby, (given, reach, fixed))
     patterns = jnp.einsum("csk,sk->cs", lead_field(sensors, head, positions), directions)
     shape = head_error_shape(sensors, head, summary.white.rank, options.n_points)
     patterns = refine_patterns(summary, patterns, shape, sensors, options)

@@ -7,11 +7,11 @@ filter it makes the filter cancel the source.
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..forward import Head, Sensors, lead_field
 from ..numerics import kernel, magnitude, safe_divide, safe_norm, safe_sqrt
+from ..numerics.batching import each
 from ..numerics.scaling import safe_unit
 from ..numerics.tracing import AnyArray
 from .atoms import hartley
@@ -78,7 +78,7 @@ def fringes(
     courses = active.courses / magnitude(active.courses)
     slopes = jnp.asarray(jnp.gradient(courses @ atoms, axis=1)) @ atoms.T
     patches = jnp.stack([courses, slopes], axis=1) * active.weights
-    bases = lax.map(orthonormalize, patches)[0]
+    bases = each(orthonormalize, patches)[0]
     shares = jnp.sum(jnp.inner(safe_unit(patches[:, 0]), bases) ** 2, axis=-1)
     sizes, near = safe_norm(courses), safe_norm(positions[:, None] - positions) < options.fringe
     return (near & (sizes[:, None] < options.head_error * shares * sizes)).any(axis=1)

@@ -11,7 +11,7 @@ from ..forward.fields import noise_values
 from ..forward.tree import as_array
 from ..numerics import InputError, kernel, magnitude
 from ..numerics.tracing import is_concrete
-from ..numerics.verdicts import on_device, verdict
+from ..numerics.verdicts import on_device, require, verdict
 from ..timeseries.whitening import whitener
 
 
@@ -42,17 +42,15 @@ def as_covariance(noise_cov: Any, n_channels: int) -> Any:
             f"noise_cov has shape {values.shape} but there are {n_channels} channels; pass "
             "(channel, channel) in the sensors' order, or an mne.Covariance"
         )
-    if is_concrete(values):
-        usable, symmetric = _soundness(values)
-        if not usable:
-            raise InputError(
-                "noise_cov is zero, not finite or has a negative variance; pass a covariance of "
-                "the good channels"
-            )
-        if not symmetric:
-            raise InputError(
-                "noise_cov is not symmetric; pass a covariance, not a whitener or data"
-            )
+    usable, symmetric = _soundness(values)
+    values = require(
+        usable,
+        values,
+        "noise_cov is zero, not finite or has a negative variance; pass a covariance of the good "
+        "channels",
+    )
+    message = "noise_cov is not symmetric; pass a covariance, not a whitener or data"
+    values = require(symmetric, values, message)
     if on_device(values):
         return _unit_covariance(values)
     return (np.diag(values) if values.ndim == 1 else values) / np.abs(values).max()
@@ -115,6 +113,6 @@ def independent_share(n_independent: Any, n_times: int) -> Any:
     """Return the share of a field's samples that count as independent."""
     if n_independent is None:
         return 1.0
-    if is_concrete(n_independent) and not 1 <= n_independent <= n_times:
-        raise InputError(f"n_independent is {n_independent}; pass a number from 1 to {n_times}")
-    return n_independent / n_times
+    message = f"n_independent is {n_independent}; pass a number from 1 to {n_times}"
+    sound = (n_independent >= 1) & (n_independent <= n_times)
+    return require(sound, n_independent, message) / n_times

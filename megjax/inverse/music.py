@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Sensors
 from ..numerics import InputError, kernel, lapack
+from ..numerics.gradients import no_gradient
 from ..numerics.scaling import greatest
 from .inputs import Weighting, check_count
 from .problem import whiten
@@ -15,6 +16,7 @@ from .projection import amplitudes, conditional_loadings, orthonormalize
 from .scans import Scan, scan_inputs, scan_result, seen_axes, signal_subspace, strongest_bases
 
 
+@no_gradient("moments", "gof", "cost")
 def rap_music(
     field: Float[ArrayLike, "channel time"],
     gain: Float[ArrayLike, "channel point 3"],

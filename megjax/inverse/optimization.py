@@ -12,11 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..forward import Head, Sensors
 from ..forward.fields import as_field
-from ..forward.head import check_geometry
+from ..forward.head import check_geometry, reports_bounds
 from ..forward.tree import as_points
 from ..numerics import InputError, Status, as_float, kernel, safe_divide
 from ..numerics.display import notebook_html
-from ..numerics.reporting import reports_status
 from .inputs import Weighting, sensor_weights
 from .problem import DipoleModel, whiten
 from .projection import unexplained
@@ -35,8 +34,9 @@ class Optimum(NamedTuple):
     history : (start, step)
         The loss before each step, and after the last.
     status : (start,)
-        ``NOT_FINITE`` for a start whose loss ended as NaN or infinity, else ``OK``. Whether the
-        steps sufficed shows in `history`.
+        ``NOT_FINITE`` for a start whose loss ended as NaN or infinity. ``NOT_CONVERGED`` if it
+        never fell, as on a flat spot or with a loss far from order one, or if the last tenth of
+        the steps brought a hundredth of its fall.
     """
 
     params: Any
@@ -122,12 +122,20 @@ def _optimize(
 
     candidates, losses, history = jax.vmap(descend)(starts)
     winner = jnp.argmin(losses)
-    status = jnp.where(jnp.isfinite(history[:, -1]), Status.OK, Status.NOT_FINITE).astype(int)
     params = jax.tree.map(lambda leaf: leaf[winner], candidates)
-    return Optimum(params, losses[winner], candidates, history, status)
+    return Optimum(params, losses[winner], candidates, history, _descent_status(history))
 
 
-@reports_status
+def _descent_status(history: Float[Array, "start step"]) -> Int[Array, " start"]:
+    least, n_steps = lax.cummin(history, axis=1), history.shape[1] - 1
+    fall = least[:, 0] - least[:, -1]
+    late = least[:, n_steps * 9 // 10] - least[:, -1]
+    moved = fall > 100 * jnp.finfo(history.dtype).eps * jnp.abs(history[:, 0])
+    status = jnp.where(moved & (late < fall / 100), Status.OK, Status.NOT_CONVERGED)
+    return jnp.where(jnp.isfinite(history[:, -1]), status, Status.NOT_FINITE).astype(int)
+
+
+@reports_bounds
 def dipole_misfit(
     field: Float[ArrayLike, "channel time"],
     sensors: Sensors,
@@ -154,8 +162,8 @@ def dipole_misfit(
     noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
         Of the noise, in the square of the data's unit.
     return_status : bool
-        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
-        is not finite.
+        Also return a `Status`: ``OUT_OF_BOUNDS`` for traced places that a plain call refuses,
+        ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result is not finite.
 
     Returns
     -------

@@ -7,13 +7,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Sensors
-from ..numerics import InputError, kernel, magnitude
+from ..numerics import InputError, kernel, magnitude, on_cpu
+from ..numerics.gradients import no_gradient
 from .inputs import Weighting
 from .pair_costs import Criterion, Points, load_points, pair_costs
 from .problem import compress, whiten
 from .scans import Scan, scan_inputs, scan_result, seen_axes, signal_subspace, strongest_bases
 
 
+@no_gradient("cost")
 def scan_pairs(
     field: Float[ArrayLike, "channel time"],
     gain: Float[ArrayLike, "channel point 3"],
@@ -24,7 +26,7 @@ def scan_pairs(
     criterion: Criterion = "least-squares",
     rank: int = 2,
     n_axes: int | None = None,
-    block_size: int = 256,
+    block_size: int | None = None,
 ) -> Scan:
     """Return the best of all pairs of grid points, however correlated the two sources are.
 
@@ -49,8 +51,9 @@ def scan_pairs(
     n_axes : int, optional
         How many of each point's strongest moment directions are fitted: by default two, or three
         if `sensors` has electrodes.
-    block_size : int
+    block_size : int, optional
         Points on each side of the blocks of pairs. Memory beyond the gain grows with its square.
+        By default it is 256 on a CPU, whose cache holds that, and 2048 on other devices.
 
     Returns
     -------
@@ -67,6 +70,8 @@ def scan_pairs(
     )
     if criterion not in ("least-squares", "determinant"):
         raise InputError(f"criterion is {criterion!r}; pass 'least-squares' or 'determinant'")
+    if block_size is None:
+        block_size = 256 if on_cpu() else 2048
     if len(positions) < 2 or min(rank, block_size) < 1:
         raise InputError("a pair search needs two grid points, and a positive rank and block_size")
     size = min(block_size, len(positions))
@@ -85,7 +90,7 @@ def _scan_pairs(
     size: int,
 ) -> Scan:
     count = len(positions)
-    bases, axes = strongest_bases(*lax.stop_gradient((gain, weights)), n_axes)
+    bases = strongest_bases(*lax.stop_gradient((gain, weights)), n_axes)[0]
     data = lax.stop_gradient(compress(whiten(field, weights)[0]))
     if criterion == "determinant":
         points = load_points(bases, signal_subspace(data, rank))
@@ -117,6 +122,5 @@ def _scan_pairs(
     best = lax.fori_loop(0, n_blocks, visit_row, jnp.full(count, jnp.inf, data.dtype))
     one = jnp.argmin(best)
     indices = jnp.sort(jnp.stack([one, jnp.argmin(costs(one, 1, jnp.zeros_like(one), count))]))
-    return scan_result(
-        field, gain, positions, weights, indices, axes[indices], jnp.clip(best, 0, 1)
-    )
+    axes = strongest_bases(gain[:, indices], weights, n_axes)[1]
+    return scan_result(field, gain, positions, weights, indices, axes, jnp.clip(best, 0, 1))

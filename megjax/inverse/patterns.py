@@ -5,11 +5,11 @@ The true pattern lies among the few directions in which the brain exceeds the se
 """
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..forward import Sensors
 from ..numerics import lapack, magnitude, safe_divide, safe_norm, safe_sqrt
+from ..numerics.batching import each
 from ..numerics.linalg import descending_eigh
 from ..timeseries.statistics import Summary
 from .source_options import SourceOptions, eeg_alone
@@ -56,7 +56,7 @@ def refine_patterns(
         powers = safe_divide(powers, jnp.nanmedian(jnp.where(held, powers, jnp.nan)))
         return (directions * jnp.clip(powers - _LEAST, 0, _MOST)) @ directions.T
 
-    spikes = lax.map(above_noise, summary.bands[: summary.plan.top + 1]).sum(axis=0)
+    spikes = each(above_noise, summary.bands[: summary.plan.top + 1]).sum(axis=0)
     spikes *= size * size[:, None]
     spikes = safe_divide(spikes, jnp.trace(spikes))
     plain = patterns / typical[:, None]
@@ -71,4 +71,4 @@ def refine_patterns(
         room = safe_divide(2 * options.head_error, safe_norm(move))
         return pattern + move * jnp.clip(room - 1, 0, 1)
 
-    return lax.map(refined, (plain.T, powers)).T * unit * typical[:, None]
+    return each(refined, (plain.T, powers)).T * unit * typical[:, None]

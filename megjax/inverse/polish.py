@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..forward.quadrupoles import gain_and_slopes, quadrupole_axes
+from ..numerics.batching import each
 from ..numerics.least_squares import minimize
 from .algebra import weighted_positions
 from .moments import Moments, icosahedral_frames
@@ -87,14 +88,12 @@ class Multipoles:
 
     def solve(self, moments: Moments, n: int, quadrupoles: bool) -> Float[Array, "frame source 3"]:
         """Return every frame's explicit solution."""
-        scaled = lax.map(
-            lambda frame: weighted_positions(frame[0], frame[1], n, quadrupoles), moments
-        )
+        scaled = each(lambda frame: weighted_positions(frame[0], frame[1], n, quadrupoles), moments)
         return self.model.clip(jnp.nan_to_num(scaled @ icosahedral_frames(), nan=0.1))
 
     def ranked(self, options: Float[Array, "option source 3"], quadrupolar: Array) -> Array:
         """Return the options in order of how well they explain the sensor data."""
-        costs = lax.map(lambda scaled: jnp.sum(self.residual(scaled, quadrupolar) ** 2), options)
+        costs = each(lambda scaled: jnp.sum(self.residual(scaled, quadrupolar) ** 2), options)
         return options[jnp.argsort(costs)]
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from ..forward import Head, Sensors, lead_field
 from ..forward.regions import unit_sphere
 from ..numerics import kernel, safe_norm
+from ..numerics.batching import each
 
 _STEP, _N_STEPS, _N_RAYS = 0.002, 30, 48  # The step is in metres.
 
@@ -34,4 +35,4 @@ def series_reach(
         within = jnp.cumprod(gains.reshape(offsets.shape[:2]) ** 2 >= 0.5, axis=0)
         return _STEP * jnp.median(within.sum(axis=0).astype(gains.dtype))
 
-    return lax.map(reach, lax.stop_gradient((weights, positions)))
+    return each(reach, lax.stop_gradient((weights, positions)))

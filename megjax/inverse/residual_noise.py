@@ -7,16 +7,15 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Head, Sensors, lead_field
 from ..forward.fields import as_field
-from ..forward.head import check_geometry
+from ..forward.head import check_geometry, reports_bounds
 from ..numerics import kernel, magnitude
 from ..numerics.linalg import descending_eigh
-from ..numerics.reporting import reports_status
 from .inputs import sensor_weights
 
 _N_DIPOLES = 1000
 
 
-@reports_status
+@reports_bounds
 def residual_noise(
     residual: Float[ArrayLike, "channel time"],
     sensors: Sensors,
@@ -43,8 +42,8 @@ def residual_noise(
         The least power of the sensors' noise, over the brain's. It bounds the weight of the finest
         patterns, which errors of calibration would decide otherwise.
     return_status : bool
-        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
-        is not finite.
+        Also return a `Status`: ``OUT_OF_BOUNDS`` for traced places that a plain call refuses,
+        ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result is not finite.
 
     Returns
     -------

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -12,6 +13,7 @@ from ..forward.gain import check_grid
 from ..forward.tree import as_points, fresh
 from ..numerics import InputError, Status, as_float, check_limit, lapack, magnitude, safe_divide
 from ..numerics.display import notebook_html
+from ..numerics.linalg import descending_eigh
 from .inputs import Weighting, as_covariance, sensor_weights, weighting
 from .problem import whiten
 from .projection import amplitudes, grid_bases
@@ -88,7 +90,7 @@ def strongest_bases(
     patterns = jnp.einsum("dc,cpa->apd", weights.matrix, gain / magnitude(gain))
     patterns /= magnitude(patterns, axis=(0, 2), keepdims=True)
     gram = jnp.sum(patterns[:, None] * patterns, axis=-1).transpose(2, 0, 1)
-    axes = lapack.eigh(gram)[1][..., ::-1][..., :n_axes]
+    axes = jax.vmap(descending_eigh)(gram)[1][..., :n_axes]
     return grid_bases(jnp.einsum("apd,pak->kpd", patterns, axes)), axes
 
 

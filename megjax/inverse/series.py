@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..numerics import InputError, as_float, kernel
+from ..numerics.batching import each
 from ..numerics.padding import padded_length, padded_to
 from ..numerics.tracing import AnyArray
 from ..timeseries import EvokedStatistics
@@ -85,7 +85,7 @@ def _blend(pieces: list[Array], samples: AnyArray, cycles: ArrayLike) -> Array:
         change = jnp.sum(jnp.fft.rfft(differences) * _shares(cycles, len(samples))[1:], axis=0)
         return rows[0].at[samples].add(jnp.fft.irfft(change, len(samples)), mode="drop")
 
-    return lax.map(lambda source: blended(outputs[:, source]), jnp.arange(outputs.shape[1]))
+    return each(lambda source: blended(outputs[:, source]), jnp.arange(outputs.shape[1]))
 
 
 def source_responses(

@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..forward import Head, Sensors
-from ..forward.head import check_geometry
+from ..forward.head import check_geometry, within_bounds
 from ..numerics import InputError, Status, kernel, lapack, magnitude, safe_divide
+from ..numerics.gradients import no_gradient
 from ..numerics.tracing import frozen, is_concrete
 from ..timeseries import EvokedStatistics, Whitener
 from ..timeseries.averages import waveforms
@@ -72,6 +73,7 @@ class Sources(NamedTuple):
     evoked: Bool[Array, " source"]
 
 
+@no_gradient("confidence_radius")
 def find_sources(
     statistics: EvokedStatistics | Summary,
     sensors: Sensors,
@@ -144,7 +146,8 @@ def search_sources(
     fit = response.settled(fit)
     response.learn_error(fit)
     sources = place_sources(response, fit.positions, first)
-    return sources._replace(complete=jnp.asarray(complete)), response
+    status = within_bounds(sources.status, sensors, head)
+    return sources._replace(complete=jnp.asarray(complete), status=status), response
 
 
 def most_sources(summary: Summary, options: SourceOptions) -> int:

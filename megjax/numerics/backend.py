@@ -8,4 +8,5 @@ def on_cpu() -> bool:
 
     Both give the same numbers, up to rounding. They differ in how they walk a batch.
     """
-    return jax.default_backend() == "cpu"
+    chosen = jax.default_device.value
+    return getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu"

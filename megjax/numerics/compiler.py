@@ -33,8 +33,9 @@ def quick_options() -> dict[str, Any]:
 
 
 def quick_flags() -> str:
-    """Return the `quick_options` as ``XLA_FLAGS`` takes them."""
-    return " ".join(f"--{name}={str(value).lower()}" for name, value in quick_options().items())
+    """Return the `quick_options` as ``XLA_FLAGS`` takes them, less one that a GPU would obey."""
+    own = {name: value for name, value in quick_options().items() if name.startswith("xla_cpu_")}
+    return " ".join(f"--{name}={str(value).lower()}" for name, value in own.items())
 
 
 @contextlib.contextmanager

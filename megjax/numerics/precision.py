@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .compiler import hurried
+from .errors import InputError
 from .programs import storable
 
 P = ParamSpec("P")
@@ -66,6 +67,11 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def as_float(value: ArrayLike | Any) -> Array:
-    """Return a JAX array, with integers turned into JAX's default floating type."""
-    array = jnp.asarray(value)
-    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+    """Return a real JAX array, with integers turned into JAX's default floating type."""
+    check_real(array := jnp.asarray(value))
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def check_real(array: Any) -> None:
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise InputError("an array is complex, and this takes real numbers; pass the real data")

@@ -36,10 +36,13 @@ class Reporting(Protocol[P, R]):
     def __call__(self, *args: Any, return_status: bool, **kwargs: Any) -> Any: ...
 
 
-def reports_status(function: Callable[P, R]) -> Reporting[P, R]:
+def reports_status(
+    function: Callable[P, R], judge: Callable[[Array, dict[str, Any]], Array] | None = None
+) -> Reporting[P, R]:
     """Give a function that returns one array, and fails with NaN, the option ``return_status``.
 
-    Under `kernel`, name that option as static.
+    Under `kernel`, name that option as static. A `judge` takes the status and the arguments by
+    their names, and returns a better one.
     """
 
     @functools.wraps(function)
@@ -50,7 +53,8 @@ def reports_status(function: Callable[P, R]) -> Reporting[P, R]:
         given = [x for x in jax.tree.leaves((args, kwargs)) if isinstance(x, _NUMBERS)]
         sound = jnp.array([jnp.isfinite(x).all() for x in given]).all()
         failure = jnp.where(sound, Status.DEGENERATE, Status.NOT_FINITE)
-        return result, jnp.where(jnp.isfinite(result).all(), Status.OK, failure).astype(int)
+        status = jnp.where(jnp.isfinite(result).all(), Status.OK, failure).astype(int)
+        return result, judge(status, own.bind(*args, **kwargs).arguments) if judge else status
 
     own = inspect.signature(function)
     option = inspect.Parameter(

@@ -8,13 +8,13 @@ class Status(IntEnum):
 
     OK = 0
     NOT_CONVERGED = 1
-    """The iteration stopped at its step limit."""
+    """The iteration stopped at its step limit, or never moved."""
     NOT_FINITE = 2
-    """The input, or the answer, holds NaN or infinity."""
+    """The input, or the answer, holds NaN or infinity; or a plain call would refuse a value."""
     DEGENERATE = 3
     """The data do not determine the answer: no signal, or sources that coincide."""
     OUT_OF_BOUNDS = 4
-    """A source ended on the edge of the region that was searched."""
+    """A source ended on the edge of the searched region; or a plain call would refuse a place."""
     NO_VALID_MODEL = 5
     """No stable, minimum-phase model was found."""
     NO_RESPONSE = 6

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .errors import InputError
 from .precision import highest_precision
-from .tracing import to_host
+from .tracing import is_concrete, to_host
 
 FEW = 24
 """So many numbers, such as an origin or a fit's positions, cost no more to read than a verdict."""
@@ -25,12 +26,15 @@ def on_device(*trees: Any) -> bool:
 def device_verdict(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function from known arrays to a few numbers, and return those on the host.
 
-    It runs at once even under ``jit``, where arrays that are closed over are known too.
+    It runs at once even under ``jit``, where arrays that are closed over are known too. Traced
+    arrays give a traced verdict.
     """
     compiled = jax.jit(highest_precision(function))
 
     @functools.wraps(function)
     def run(*arrays: Any) -> Any:
+        if not is_concrete(arrays):
+            return compiled(*jax.lax.stop_gradient(arrays))
         with jax.core.eval_context():
             return jax.tree.map(lambda value: np.asarray(value)[()], compiled(*arrays))
 
@@ -49,6 +53,18 @@ def verdict(function: Callable[..., Any]) -> Callable[..., Any]:
         return on_the_device(*arrays) if on_device(arrays) else function(np, *to_host(arrays))
 
     return run
+
+
+def require(sound: Any, value: Any, message: str) -> Any:
+    """Return `value` if it is `sound`. Otherwise raise; or under a transform, make it NaN.
+
+    A kernel then reports ``NOT_FINITE`` for what a plain call refuses.
+    """
+    if not is_concrete(sound):
+        return jnp.where(sound, value, jnp.nan)
+    if not sound:
+        raise InputError(message)
+    return value
 
 
 @verdict

@@ -16,11 +16,15 @@ from ..numerics import (
     lapack,
     magnitude,
     safe_divide,
+    safe_sqrt,
     symmetrize,
 )
 
 _MEMORY = 8  # curvature pairs that the quasi-Newton step remembers
 _WINDOW = 10  # steps over which the fall of the cost is judged
+# Times what a pair has left off the diagonals, added to its curvature. Undamped, pairs of noise
+# leap, and rounding errors grow tenfold a step and decide which minimum is reached.
+_DAMPING = 8
 
 
 class Diagonalization(NamedTuple):
@@ -38,23 +42,32 @@ class Diagonalization(NamedTuple):
 
 @kernel()
 def joint_diagonalize(
-    matrices: Float[ArrayLike, "matrix n n"], *, tolerance: float = 1e-8, max_steps: int = 2000
+    matrices: Float[ArrayLike, "matrix n n"],
+    *,
+    tolerance: float = 1e-8,
+    max_steps: int = 2000,
+    weights: Float[ArrayLike, " matrix"] | None = None,
+    start: Float[ArrayLike, "n n"] | None = None,
 ) -> Diagonalization:
     """Minimise the off-diagonal sum of squares of several matrices over rotations.
 
-    Every pair's Jacobi angle is computed at once, corrected by L-BFGS for the pairs' effect on
+    Every pair's damped Newton angle is computed at once, corrected by L-BFGS for the pairs' effect on
     each other, and applied as one Cayley rotation, so a step is all matrix products. The cost is
     eq. 6 of Kishida (2012). Gradients are those of the optimum, not of the iteration.
 
     Parameters
     ----------
     matrices : (matrix, n, n)
-        Their symmetric parts are used.
+        Real. Their symmetric parts are used.
     tolerance : float
         Stop when ten steps lower the cost by less than this share of it. The angles are no guide:
         components of like spectra go on turning without changing the cost.
     max_steps : int
         The status is ``NOT_CONVERGED`` if this many steps did not suffice.
+    weights : (matrix,), optional
+        Of each matrix's sum of squares in the cost. None may be negative.
+    start : (n, n), optional
+        A rotation to begin with, such as that of the window before. Its rows are made orthonormal.
 
     Returns
     -------
@@ -71,9 +84,17 @@ def joint_diagonalize(
     matrices = as_float(matrices)
     if matrices.ndim != 3 or matrices.shape[1] != matrices.shape[2]:
         raise InputError(f"matrices has shape {matrices.shape}; pass (matrix, n, n)")
+    if weights is not None:
+        weights = _shaped(weights, "weights", matrices.shape[:1])
+        roots = jnp.where(weights < 0, jnp.nan, safe_sqrt(weights / magnitude(weights)))
+        matrices *= roots[:, None, None]
+    if start is not None:
+        start = _shaped(start, "start", matrices.shape[1:])
     # Laid out as (n, matrix, n), both sides of every rotation are single matrix products.
     stack = symmetrize(matrices / magnitude(matrices)).transpose(1, 0, 2)
-    rotation, n_steps, converged = _minimize(lax.stop_gradient(stack), tolerance, max_steps)
+    still, start = lax.stop_gradient((stack, start))
+    first = _first_rotation(still) if start is None else lapack.qr(start.T)[0].T
+    rotation, n_steps, converged = _minimize(still, first, tolerance, max_steps)
     rotation = _at_optimum(stack, rotation)
     rotated = _rotate(rotation, stack)
     power = jnp.sum(_diagonals(rotated) ** 2, axis=1)
@@ -84,8 +105,15 @@ def joint_diagonalize(
         rotation * jnp.sign(largest),
         safe_divide(_pair_terms(rotated)[0], jnp.sum(stack**2)),
         n_steps,
-        jnp.where(jnp.isfinite(stack).all(), status, Status.NOT_FINITE),
+        jnp.where(jnp.isfinite(stack).all() & jnp.isfinite(first).all(), status, Status.NOT_FINITE),
     )
+
+
+def _shaped(value: ArrayLike, name: str, shape: tuple[int, ...]) -> Array:
+    array = as_float(value)
+    if array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}; pass {shape}")
+    return array
 
 
 def _rotate(rotation: Array, stack: Array) -> Array:
@@ -100,7 +128,7 @@ def _diagonals(stack: Array) -> Array:
 
 
 def _pair_terms(stack: Array) -> tuple[Array, Array, Array]:
-    """Return the cost, each pair's slope, and the factor that turns a slope into Jacobi's angle."""
+    """Return the cost, each pair's slope, and the factor that turns a slope into an angle."""
     diagonals = _diagonals(stack)
     squares = jnp.sum(stack * stack, axis=1) * (1 - jnp.eye(len(stack), dtype=stack.dtype))
     weighted = jnp.sum(stack * diagonals[:, :, None], axis=1)
@@ -109,10 +137,10 @@ def _pair_terms(stack: Array) -> tuple[Array, Array, Array]:
     curvature = jnp.diag(gram) + jnp.diag(gram)[:, None] - 2 * gram - 2 * (squares + squares.T)
     # Below this floor a pair's terms are rounding errors, as between two null directions.
     floor = 4 * jnp.finfo(stack.dtype).eps * magnitude(gram)
-    size = jnp.maximum(jnp.abs(slope), floor * 1e-3)
     # All pairs turn at once, so the angles are capped to keep their joint turn near a radian.
-    angle = jnp.minimum(jnp.arctan2(size, curvature + floor) / 4, 0.5 / len(stack) ** 0.5)
-    return squares.sum(), slope, angle / size
+    capped = slope * len(stack) ** 0.5 / 2
+    damped = jnp.hypot(jnp.hypot(curvature, capped), _DAMPING * (squares + squares.T))
+    return squares.sum(), slope, 1 / (4 * damped + floor)
 
 
 class _Search(NamedTuple):
@@ -128,7 +156,7 @@ class _Search(NamedTuple):
 
 
 def _direction(search: _Search) -> Array:
-    """Return the L-BFGS step, with the Jacobi factors as the first guess of the inverse Hessian.
+    """Return the L-BFGS step, with the pairs' factors as the first guess of the inverse Hessian.
 
     This is the compact form of Byrd, Nocedal and Schnabel (1994). Empty slots drop out.
     """
@@ -143,8 +171,16 @@ def _direction(search: _Search) -> Array:
     return (guess + second @ steps).reshape(search.slope.shape)
 
 
-def _minimize(stack: Array, tolerance: float, max_steps: int) -> tuple[Array, Array, Array]:
-    n, n_matrices, _ = stack.shape
+def _first_rotation(stack: Array) -> Array:
+    # Unequal weights part components whose mean over the matrices is the same.
+    weights = 1 / jnp.sqrt(jnp.arange(1, stack.shape[1] + 1, dtype=stack.dtype))
+    return lapack.eigh(jnp.einsum("ikj,k->ij", stack, weights))[1].T
+
+
+def _minimize(
+    stack: Array, start: Array, tolerance: float, max_steps: int
+) -> tuple[Array, Array, Array]:
+    n = len(stack)
     eye, eps = jnp.eye(n, dtype=stack.dtype), jnp.finfo(stack.dtype).eps
     rounding = n * eps**2 * jnp.sum(stack**2)
 
@@ -180,9 +216,6 @@ def _minimize(stack: Array, tolerance: float, max_steps: int) -> tuple[Array, Ar
         gaining = search.history[0] - search.cost > tolerance * search.cost
         return ~(gaining & (search.cost > rounding) & (search.length > 1e-6))
 
-    # Unequal weights part components whose mean over the matrices is the same.
-    weights = 1 / jnp.sqrt(jnp.arange(1, n_matrices + 1, dtype=stack.dtype))
-    start = lapack.eigh(jnp.einsum("ikj,k->ij", stack, weights))[1].T
     memory = jnp.zeros((_MEMORY, n * n), stack.dtype)
     search = lax.while_loop(
         lambda search: ~done(search) & (search.n_steps < max_steps),

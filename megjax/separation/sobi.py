@@ -9,8 +9,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..numerics import InputError, Status, kernel, magnitude, safe_divide, safe_norm
 from ..numerics.display import notebook_html
 from ..numerics.tracing import AnyArray, whole_numbers
-from ..timeseries import correlations, whitener
-from ..timeseries.correlation import Lags
+from ..timeseries import Whitener, correlations, whitener
+from ..timeseries.correlation import Lags, as_series, check_good
+from ..timeseries.whitening import whiten_data
 from .diagonalization import joint_diagonalize
 
 
@@ -70,7 +71,22 @@ def sobi(
     """
     lags = whole_numbers("lags", lags, "lags in samples, such as fractional_lags(period, 7)")
     append = np.append if isinstance(lags, np.ndarray) else jnp.append
-    return separate(correlations(data, append(0, lags), good=good), rank)
+    data = as_series(data, "data")
+    check_good(good, data)
+    levelled, white = whiten_data(data, good, rank)
+    parts = separate(correlations(levelled, append(0, lags), good=good), white.rank)
+    return _on_channels(parts, white)
+
+
+@kernel()
+def _on_channels(parts: Separation, white: Whitener) -> Separation:
+    mixing, unmixing = _signed(white.inverse @ parts.mixing, parts.unmixing @ white.matrix)
+    return parts._replace(mixing=mixing, unmixing=unmixing)
+
+
+def _signed(mixing: Array, unmixing: Array) -> tuple[Array, Array]:
+    signs = jnp.sign(jnp.take_along_axis(mixing, jnp.abs(mixing).argmax(0, keepdims=True), axis=0))
+    return mixing * signs, signs.T * unmixing
 
 
 @kernel()
@@ -82,12 +98,9 @@ def separate(
     found = joint_diagonalize(white.matrix @ tensor[1:] @ white.matrix.T, **stopping)
     # The null directions come last, and rounding alone has mixed anything into them.
     rotation = found.rotation * (jnp.arange(len(found.rotation)) < white.rank)[:, None]
-    mixing = white.inverse @ rotation.T
-    signs = jnp.sign(jnp.take_along_axis(mixing, jnp.abs(mixing).argmax(0, keepdims=True), axis=0))
     status = jnp.where(white.rank == 0, Status.DEGENERATE, found.status)
     return Separation(
-        mixing * signs,
-        signs.T * rotation @ white.matrix,
+        *_signed(white.inverse @ rotation.T, rotation @ white.matrix),
         white.rank,
         found.cost,
         jnp.where(jnp.isfinite(tensor).all(), status, Status.NOT_FINITE),

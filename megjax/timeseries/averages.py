@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics import kernel, lapack, magnitude, safe_divide, safe_norm
+from ..numerics.batching import each
 from ..numerics.tracing import AnyArray
 
 _N_FLIPS = 48
@@ -87,4 +88,4 @@ def evoked_rank(parts: Float[Array, "part channel time"], white: Array) -> Int[A
 
     signs = jnp.asarray(rng.choice([-1.0, 1.0], (_N_FLIPS, count)))
     values = lapack.svd(parts.mean(axis=0), compute_uv=False)
-    return jnp.sum(values > lax.map(largest, signs).max())
+    return jnp.sum(values > each(largest, signs).max())

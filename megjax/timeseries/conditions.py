@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..numerics import InputError, as_float, kernel, magnitude, safe_divide
+from ..numerics.batching import each
 from ..numerics.tracing import whole_numbers
 from .blocks import Marks, summed_blocks
 from .covariances import band_sums
@@ -84,7 +85,7 @@ def condition_bands(
         own = lax.dynamic_slice_in_dim(numbers, marks.start - start, plan.block)
         kept = marks.follows.at[0].set(False) & (own == np.arange(count)[:, None])
         rest = without_response(block, marks, average)
-        bands = lax.map(lambda follows: band_sums(rest, follows, plan.pole, plan.edges), kept)
+        bands = each(lambda follows: band_sums(rest, follows, plan.pole, plan.edges), kept)
         return ConditionBands(bands, kept.sum(axis=1).astype(block.dtype))
 
     return summed_blocks(sums, as_float(data), timing, start)

@@ -3,17 +3,20 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..numerics import InputError, as_float, check_limit, kernel, magnitude
+from ..numerics import InputError, as_float, check_limit, kernel, magnitude, on_cpu
+from ..numerics.batching import each
 from ..numerics.padding import doubled_to
 from ..numerics.tracing import AnyArray, whole_numbers
 
 Lags = Int[ArrayLike, " lag"] | Sequence[int]
 _CHUNK = 2**19  # values taken at a time, so that they and their spectra stay in cache
+_SLAB = 2**25  # values that are copied at a time, and that an accelerator takes at once
 
 
 def correlations(
@@ -45,13 +48,7 @@ def correlations(
     """
     data = as_series(data, "data")
     lags = whole_numbers("lags", lags, "lags in samples, such as range(1, 101)")
-    if good is not None and np.shape(good) not in (
-        data.shape[-1:],
-        data.shape[:-2] + data.shape[-1:],
-    ):
-        raise InputError(
-            f"good has shape {np.shape(good)} but data has {data.shape}; pass one flag a sample"
-        )
+    check_good(good, data)
     if isinstance(lags, np.ndarray) and np.abs(lags).max() >= data.shape[-1]:
         raise InputError(
             f"a lag of {np.abs(lags).max()} samples does not fit in {data.shape[-1]} samples; "
@@ -63,6 +60,14 @@ def correlations(
     distinct, places = np.unique(np.abs(lags), return_inverse=True)
     places = np.where(lags < 0, places + len(distinct), places)
     return _correlations(data, distinct, places, good, _split(distinct, data.shape[-2]))
+
+
+def check_good(good: ArrayLike | None, data: Array) -> None:
+    shapes = data.shape[-1:], data.shape[:-2] + data.shape[-1:]
+    if good is not None and np.shape(good) not in shapes:
+        raise InputError(
+            f"good has shape {np.shape(good)} but data has {data.shape}; pass one flag a sample"
+        )
 
 
 def as_series(data: ArrayLike, name: str) -> Array:
@@ -123,9 +128,57 @@ def _correlations(
     data: Array, lags: AnyArray, places: AnyArray, good: ArrayLike | None, split: _Split
 ) -> Array:
     """`places` pick the result from the matrices at the `lags`, followed by their transposes."""
-    centred, scale, count = centre(data, good)
-    tensor = _lagged_sums(centred, jnp.asarray(lags), split) / count * scale * scale[:, None]
+    data, lags = data.reshape(-1, *data.shape[-2:]), jnp.asarray(lags)
+    if data.size > 2 * _SLAB and split.reach is not None:
+        sums, scale, count = _in_slabs(data, good, lags, split, split.reach)
+    else:
+        centred, scale, count = centre(data, good)
+        sums = _lagged_sums(centred, lags, split)
+    tensor = sums / count * scale * scale[:, None]
     return jnp.concatenate([tensor, tensor.mT])[places]
+
+
+def _in_slabs(
+    data: Array, good: ArrayLike | None, lags: Array, split: _Split, reach: int
+) -> tuple[Array, Array, Array]:
+    """Return the sums of long data, each scale and N, with copies of only a slab at a time.
+
+    A slab is some epochs, or some samples and the `reach` after them. Those come again in the next
+    slab, so their products with each other are taken off.
+    """
+    axis, reach = (0, 0) if len(data) > 1 else (2, reach)
+    total = data.shape[axis]
+    step = max(1, reach, _SLAB * total // data.size)
+    flags = jnp.broadcast_to(jnp.asarray(True if good is None else good, bool), data.shape[::2])
+    count, starts = flags.sum().astype(data.dtype), jnp.arange(0, total, step)
+
+    def slab(start: Array, size: int, mean: ArrayLike = 0.0) -> Array:
+        size = min(size, total)
+        first = jnp.minimum(start, total - size)
+        inside = jnp.expand_dims(first + jnp.arange(size) >= start, (0, 1) if axis else (1, 2))
+        rows, used = (
+            lax.dynamic_slice_in_dim(x, first, size, axis) for x in (data, flags[:, None])
+        )
+        return jnp.where(inside & used, rows - mean, 0)
+
+    def add_moments(moments: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
+        rows = slab(start, step)
+        largest = jnp.abs(lax.stop_gradient(rows)).max(axis=(0, 2))
+        return (moments[0] + rows.sum(axis=(0, 2)), jnp.maximum(moments[1], largest)), None
+
+    zeros = jnp.zeros(data.shape[1], data.dtype)
+    sums, largest = lax.scan(add_moments, (zeros, zeros), starts)[0]
+    mean, scale = sums[:, None] / count, jnp.where(largest > 0, largest, 1)
+
+    def products(start: Array, size: int) -> Array:
+        return _lagged_sums(slab(start, size, mean) / scale[:, None], lags, split)
+
+    def add_products(sums: Array, start: Array) -> tuple[Array, None]:
+        again = products(start + step, reach) if reach else 0
+        return sums + products(start, step + reach) - again, None
+
+    empty = jnp.zeros((len(lags), len(scale), len(scale)), data.dtype)
+    return lax.scan(jax.checkpoint(add_products), empty, starts)[0], scale, count
 
 
 def _lagged_sums(data: Array, lags: Array, split: _Split) -> Array:
@@ -135,16 +188,17 @@ def _lagged_sums(data: Array, lags: Array, split: _Split) -> Array:
 
         def product(lag: Array) -> Array:
             later = jnp.where(jnp.arange(n_times) < n_times - lag, jnp.roll(data, -lag, -1), 0)
-            return jnp.einsum("eit,ejt->ij", later, data)
+            sums = jnp.einsum("eit,ejt->ij", later, data)
+            return jnp.where(lag < n_times, sums, jnp.nan)  # A plain call refuses such a lag.
 
-        return lax.map(product, lags)
+        return each(product, lags)
 
     # Zeros part the epochs, which then pass for one recording.
     if n_epochs > 1:
         data = jnp.pad(data, ((0, 0), (0, 0), (0, min(reach, n_times))))
     joined, step = data.transpose(1, 0, 2).reshape(n, -1), block or 16
     n_blocks = -(-joined.shape[1] // step)
-    n_chunks = -(-n_blocks // max(128, _CHUNK // (n * step)))
+    n_chunks = -(-n_blocks // max(128, (_CHUNK if on_cpu() else _SLAB) // (n * step)))
     length = -(-n_blocks // n_chunks) * step
     joined = jnp.pad(joined, ((0, 0), (0, n_chunks * length + max(reach, block) - joined.shape[1])))
 
@@ -160,7 +214,7 @@ def _lagged_sums(data: Array, lags: Array, split: _Split) -> Array:
 
     def products(start: Array) -> Array:
         earlier = piece(start, length).T
-        return lax.map(lambda lag: piece(start + lag, length) @ earlier, lags[n_short:])
+        return each(lambda lag: piece(start + lag, length) @ earlier, lags[n_short:])
 
     parts = [_to_lags(summed(spectra, block + 1, 2), lags[:n_short])] if n_short else []
     if n_short < len(lags):

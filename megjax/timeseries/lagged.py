@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..numerics import kernel
+from ..numerics.batching import each
 from ..numerics.tracing import AnyArray
 from .blocks import Marks, over_blocks
 from .evoked import without_response
@@ -53,7 +54,7 @@ def add_lagged(
             earlier = lax.dynamic_slice_in_dim(joined, reach - lag, len(spans), axis=1)
             return jnp.inner(block, jnp.where(paired, earlier, 0)), paired.sum()
 
-        products, pairs = lax.map(product, lags)
+        products, pairs = each(product, lags)
         totals = old.products + products, old.pairs + pairs, old.total + block.sum(axis=1)
         last = joined[:, -reach:], labels[-reach:], old.n_spans + marks.span[-1]
         return LaggedSums(*totals, *last), None

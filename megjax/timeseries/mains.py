@@ -1,11 +1,11 @@
 """Measuring and removing the mains line."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
+from ..numerics.batching import each
 
 _SEARCH = np.linspace(-0.5, 0.5, 101)  # Hz from the nominal frequency
 _FLANKS = np.concatenate([np.linspace(-2.4, -1.2, 7), np.linspace(1.2, 2.4, 7)])
@@ -48,7 +48,7 @@ def find_mains(
     carried = jnp.array([line for line in nominal if 0 < line < sfreq / 2 - 3], data.dtype)
     if not len(carried):
         return jnp.zeros((), data.dtype)
-    lines, powers = jax.lax.map(lambda line: _measure_line(rows, sfreq, line), carried)
+    lines, powers = each(lambda line: _measure_line(rows, sfreq, line), carried)
     count = jnp.maximum(data.any(axis=1).sum(), 1)
     clear = powers.max() / count > prominence[0] + prominence[1] / jnp.sqrt(count)
     return jnp.where(clear, lines[powers.argmax()], 0)

@@ -12,11 +12,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from scipy.fft import next_fast_len
 
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
+from ..numerics.batching import each
+from ..numerics.gradients import no_gradient
 from .spans import as_spans, in_spans
 
 _NEAR = 64  # on each side of a line, in halves of the bins of the plain spectrum
 
 
+@no_gradient()
 def remove_periodic(
     series: Float[ArrayLike, "source time"],
     *,
@@ -80,10 +83,10 @@ def _remove_periodic(series: Any, good: Any, end: Any, prominence: float, most: 
 
     def step(state: tuple) -> tuple:
         number, rows, _ = state
-        excess, cycles = lax.map(strongest, lax.stop_gradient(rows))
+        excess, cycles = each(strongest, lax.stop_gradient(rows))
         angles = 2 * jnp.pi * (cycles[excess.argmax()] * times % 1)
         waves = jnp.stack([jnp.cos(angles), jnp.sin(angles)]) * good
-        weights = lapack.solve(waves @ waves.T, waves @ lax.map(centred, rows).T)
+        weights = lapack.solve(waves @ waves.T, waves @ each(centred, rows).T)
         found = excess.max() > jnp.log(prominence)
         return number + 1, jnp.where(found, rows - weights.T @ waves, rows), found
 

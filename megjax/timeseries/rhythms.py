@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.fft import next_fast_len
 
 from ..numerics import InputError, as_float, kernel, magnitude, safe_divide, safe_sqrt
+from ..numerics.batching import each
 from .bands import analytic_signal, check_frequencies, samples_between
 
 __all__ = [
@@ -306,7 +307,7 @@ def _mean_power(trials: Array, wavelets: np.ndarray) -> Array:
         filtered = jnp.fft.ifft(spectra * jnp.fft.fft(wavelet, length))[..., half : half + n_times]
         return jnp.mean(filtered.real**2 + filtered.imag**2, axis=0)
 
-    return jnp.moveaxis(lax.map(power, wavelets), 0, -2)
+    return jnp.moveaxis(each(power, wavelets), 0, -2)
 
 
 @kernel()

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, as_float, kernel
+from ..numerics.batching import each
 from .blocks import Marks, check_piece, summed_blocks
 from .correlation import sums_and_pairs
 from .covariances import band_sums
@@ -232,4 +233,4 @@ def whitened_summary(parts: Array, bands: Array, plan: Plan) -> Summary:
         return whitener(inner + level * filling, rank=n_channels).matrix
 
     centred = parts - parts.mean(axis=-1, keepdims=True)
-    return Summary(centred, bands, white, jax.lax.map(whiten, bands), plan)
+    return Summary(centred, bands, white, each(whiten, bands), plan)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..numerics import (
@@ -17,6 +18,7 @@ from ..numerics import (
     safe_sqrt,
     symmetrize,
 )
+from .correlation import centre
 
 
 class Whitener(NamedTuple):
@@ -69,16 +71,51 @@ def _whiten(covariance: Array, rank: ArrayLike | None) -> tuple[Array, Array, Ar
     weight = safe_divide(1, deviation)
     values, vectors = lapack.eigh(covariance * weight * weight[:, None])
     values, vectors = values[::-1], vectors[:, ::-1]
-    relative = values / magnitude(values)
-    kept = relative > max(1e-12, 4 * float(jnp.finfo(values.dtype).eps))
-    if rank is None:
-        cliff = (relative < 1e-6) & (relative < 1e-3 * jnp.roll(relative, 1))
-        kept &= jnp.cumsum(cliff) == 0
-    else:
-        kept &= jnp.arange(len(values)) < rank
+    kept = _kept(values, rank, floor=4 * float(jnp.finfo(values.dtype).eps), trace=1e-6)
     roots = safe_sqrt(jnp.where(kept, values, 0))
     matrix = safe_divide(1, roots)[:, None] * vectors.T * weight
     return matrix, deviation[:, None] * vectors * roots, kept.astype(values.dtype)
+
+
+def _kept(values: Array, rank: ArrayLike | None, floor: float, trace: float) -> Array:
+    """Say which falling eigenvalues are neither rounding, nor the `trace` of a projection."""
+    relative = values / magnitude(values)
+    kept = relative > max(1e-12, floor)
+    if rank is not None:
+        return kept & (jnp.arange(len(values)) < rank)
+    cliff = (relative < trace) & (relative < 1e-3 * jnp.roll(relative, 1))
+    return kept & (jnp.cumsum(cliff) == 0)
+
+
+@kernel()
+def whiten_data(
+    data: Float[Array, "*epoch channel time"], good: ArrayLike | None, rank: ArrayLike | None
+) -> tuple[Float[Array, "*epoch direction time"], Whitener]:
+    """Return centred data that are nearly white, and the fixed map that made them so.
+
+    A covariance squares the data's condition, and in float32 loses what is a thousand times below
+    the largest direction. So it only serves to level the data. Their covariance then loses nothing,
+    and the two roots together factor the data themselves.
+    """
+    centred, scale, count = centre(data, good)
+    still, eps = lax.stop_gradient(centred), jnp.finfo(centred.dtype).eps
+
+    def covariance(rows: Array) -> Array:
+        return jnp.einsum("eit,ejt->ij", rows, rows) / count
+
+    deviation = safe_sqrt(jnp.diag(first := covariance(still)))
+    weight = safe_divide(1, deviation)
+    values, vectors = lapack.eigh(first * weight * weight[:, None])
+    roots = jnp.sqrt(jnp.abs(values) + 4 * eps * magnitude(values))
+    values, turn = lapack.eigh(covariance((vectors / roots).T * weight @ still))
+    factor = (vectors * roots) @ (turn * safe_sqrt(values))
+    directions, sizes, _ = lapack.svd(factor)
+    # What is kept of a trace is one more component, so only the faintest is dropped.
+    kept = _kept(sizes**2, rank, floor=0, trace=1e-9)
+    matrix = safe_divide(kept, sizes)[:, None] * directions.T * weight
+    inverse = (scale * deviation)[:, None] * directions * sizes * kept
+    white = Whitener(matrix / scale, inverse, kept.sum().astype(int))
+    return (matrix @ centred).reshape(data.shape), white
 
 
 @_whiten.defjvp

@@ -1,4 +1,5 @@
 import jax
+import mne
 import numpy as np
 import pytest
 from scipy import linalg, signal
@@ -205,3 +206,36 @@ def test_a_response_has_gradients_in_the_series_and_in_a_sources_position():
         )
         expected = sum(np.sum(slope * part) for slope, part in zip(slopes, step, strict=True))
         assert abs((ahead - behind) / 2 / expected - 1) < 0.01
+
+
+@pytest.mark.parametrize("noise", [1.0, 0.0])
+def test_riccati_finds_an_unstable_state_that_no_noise_drives(noise):
+    a, q, eye = np.diag([1.2, 0.5, 0.3, 0.1]), np.diag([0.0, 1, 1, 1]), np.eye(4)
+    r = np.diag([1, 1, 1, noise])
+    found = dynamics.solve_riccati(a, eye, q, r, 0 * eye)
+    assert found.status == mj.Status.OK
+    assert relative_error(found.covariance, linalg.solve_discrete_are(a.T, eye, q, r)) < 1e-10
+
+
+def test_invalid_orders_do_not_spoil_the_gradient_of_the_others():
+    tensor = np.asarray(mj.correlations(var_series(CHAIN, CHAIN_NOISE, 300), range(10)))
+
+    @jax.jit
+    def total(size):
+        scaled = tensor * size ** np.arange(10)[:, None, None]
+        found = dynamics.identify_correlations(scaled, orders=range(2, 15), method="hankel")
+        return found.criterion.sum(where=found.valid), found.valid
+
+    slope, valid = jax.grad(total, has_aux=True)(0.99)
+    assert valid.any() and not valid.all()
+    assert slope == pytest.approx(float(total(0.99 + 1e-7)[0] - total(0.99 - 1e-7)[0]) / 2e-7, 1e-4)
+
+
+@pytest.mark.parametrize("people", [(0, 1), (4, 7)])
+def test_a_low_pass_does_not_draw_a_link_to_the_first_lags(shared, people):
+    trials = np.float64(np.load(shared / "data/meg_trials/ten_people.npy")[list(people), :40])
+    trials = (trials / trials.std(axis=(1, 2), keepdims=True)).swapaxes(0, 1)
+    trials[:, 1, 8:] += 0.7 * trials[:, 0, :-8]
+    trials = mne.filter.filter_data(trials[..., 8:], 600.0, None, 40)
+    responses = mj.impulse_responses(mj.identify(trials, n_blocks=30), 60)
+    assert abs(dynamics.delays(responses)[1, 0] - 8) < 0.5

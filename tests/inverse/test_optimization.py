@@ -59,3 +59,15 @@ def test_steps_are_projected():
     assert found.loss == 0 and found.history.shape == (2, 10)
     with pytest.raises(mj.InputError, match="leading axis"):
         optimize(jnp.sum, {"a": np.ones(2), "b": np.ones(3)}, optax.sgd(0.1))
+
+
+def test_a_descent_that_has_not_settled_says_so():
+    field = scenes.dipole_field(SENSORS, ORIGIN + [[0.04, 0, 0.04]], [[0, 2e-8, 0]])
+    starts = ORIGIN + np.array([[0, 0, 0], [0.03, 0.01, 0.03]])  # The centre is silent, and flat.
+
+    def loss(place, unit):
+        return unit * dipole_misfit(field, SENSORS, HEAD, place)
+
+    steps, settled = optax.adam(1e-3), [mj.Status.NOT_CONVERGED, mj.Status.OK]
+    assert optimize(loss, starts, steps, args=(1.0,)).status.tolist() == settled
+    assert optimize(loss, starts, steps, args=(1e-24,)).status.tolist() == settled[:1] * 2

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.test_util import check_grads
 
+from megjax import InputError
 from tests.helpers import relative_error
 from tests.kernels.sides import lower_calls, lower_for_cuda
 
@@ -17,7 +19,8 @@ from tests.kernels.sides import lower_calls, lower_for_cuda
 class Case:
     """`build()` returns ``(f, x)``: a kernel as a function of one NumPy array at physical scale.
 
-    `f` returns one real array. `covers` names the public kernels that it calls.
+    `f` returns one real array. `covers` names the public kernels that it calls. Unless it is
+    `differentiable`, asking for its gradient must raise.
     """
 
     covers: tuple[str, ...]
@@ -25,6 +28,7 @@ class Case:
     differentiable: bool = True
     float32: float = 1e-3
     step: float = 1e-6
+    float64: float = 1e-5  # between two devices
 
 
 @functools.cache
@@ -39,6 +43,10 @@ def check_transforms(case):
     f, x = lowered(case)
     expected = check_gradient(f, x, case.step) if case.differentiable else jax.jit(f)(x)
     assert np.isfinite(expected).all() and np.abs(expected).max() > 0
+
+    if not case.differentiable:
+        with pytest.raises(InputError, match="there is no gradient for"):
+            jax.eval_shape(jax.grad(lambda x: jnp.sum(f(x))), x)
 
     batch = np.asarray(jax.jit(jax.vmap(f))(np.stack([x * 1.001, x])))
     assert relative_error(batch[1], expected) < 1e-6

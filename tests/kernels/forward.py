@@ -1,5 +1,6 @@
 """The transform test's rows for the forward models."""
 
+import jax.numpy as jnp
 import numpy as np
 
 import megjax as mj
@@ -58,6 +59,17 @@ def chunked(sensors, head, positions):
     return mj.lead_field(sensors, head, positions, chunk_size=2)
 
 
+def distances():
+    below = mj.forward.HalfSpace(ORIGIN - [0, 0, 0.13])
+    heads = mj.Sphere(ORIGIN, radius=0.08), mj.SingleShell(SURFACE), below
+
+    def f(x):
+        sensors = mj.point_sensors(x[1:31], DIRECTIONS)
+        return jnp.stack([mj.forward.signed_distance(sensors, head, x[31:]) for head in heads])
+
+    return f, GEOMETRY
+
+
 def solid_harmonics():
     def f(points):
         values = harmonics.regular_harmonics(points, 4) + harmonics.irregular_harmonics(points, 4)
@@ -98,5 +110,6 @@ CASES = {
         through(mj.forward.quadrupole_lead_field, lambda: mj.Sphere(ORIGIN)),
         float32=1e-5,
     ),
+    "distances": Case(("signed_distance",), distances, float32=1e-5),
     "solid harmonics": Case((), solid_harmonics, float32=1e-5),
 }

@@ -250,7 +250,7 @@ CASES = {
     "calibration": Case(("calibrate_array",), calibration, step=1e-4),
     "references": Case(("regress_references", "synthetic_gradiometers"), references),
     "information": Case(("total_information", "resolving_power", "lead_field_angles"), information),
-    "layout": Case(("optimize_layout",), layout, differentiable=False),
+    "layout": Case(("optimize_layout",), layout),
     "field map": Case(("field_map",), field_map),
     "minimum norm": Case(("minimum_norm", "regional_sources"), distributed),
     "beamformers": Case(("sam", "event_related_sam", "eigenspace_beamformer"), beamformers),

@@ -12,7 +12,8 @@ from tests.dynamics.systems import CHAIN, CHAIN_NOISE, var_correlations, var_ser
 from tests.kernels.case import Case
 
 SERIES = 1e-13 * var_series(CHAIN, CHAIN_NOISE, 2000)
-MIXED = np.array([[1, 0.5, 0.2], [-0.3, 1, 0.4], [0.6, 0.1, 1]]) @ SERIES
+MIXING = np.array([[1, 0.5, 0.2], [-0.3, 1, 0.4], [0.6, 0.1, 1]])
+MIXED, UNEVEN = MIXING @ SERIES, MIXING * [1e3, 1, 1] @ SERIES
 LINK = mj.simulate.Link(0, 1, 0.03, 0.008)
 LINKED = 1e-13 * np.array(mj.simulate.coupled_series([LINK], n_times=4000, sfreq=250.0))
 CYCLES = (0.02, 0.1, 0.25, 0.45)
@@ -51,8 +52,10 @@ def riccati(x):
 
 
 def identified(x):
-    responses = mj.impulse_responses(mj.identify(x, n_blocks=5, orders=[3, 6]), 8)
-    return flat(responses, dynamics.delays(responses[1, 0]))
+    model = mj.identify(x, n_blocks=5, orders=[3, 6])
+    responses = mj.impulse_responses(model, 8)
+    lowest = mj.impulse_responses(jax.tree.map(lambda x: x[0], model.candidates), 8)
+    return flat(responses, dynamics.delays(responses[1, 0]), 10 * model.criterion, lowest)
 
 
 def realised(x):
@@ -192,7 +195,7 @@ CASES = {
     "variation": case("remove_variation", varying, SERIES, differentiable=False, float32=3e-3),
     "control": case("control_links", controlled, SERIES, differentiable=False, float32=3e-3),
     "comparison": case("compare_links", compared, LINKED, differentiable=False, float32=2e-2),
-    "people": case("group_links compare_people", over_people, SERIES, differentiable=False),
+    "people": case("group_links compare_people", over_people, SERIES),
     "noise": case("white_noise", lambda x: dynamics.white_noise(x, 0.01).shares, SERIES),
     "whitener": case("whitener source_filters", whitening, MIXED),
     "sobi": case(
@@ -201,6 +204,9 @@ CASES = {
         MIXED,
         float32=3e-3,
         step=1e-4,
+    ),
+    "sobi, range of 1,000": case(
+        "sobi", lambda x: 1e-13 * mj.sobi(x, [1, 2, 3]).unmixing, UNEVEN, float32=3e-3, step=1e-7
     ),
     "riccati": case("solve_riccati", riccati, CHAIN.sum(axis=0)),
     "identify": case("identify impulse_responses delays", identified, SERIES),
@@ -214,5 +220,5 @@ CASES = {
         CHAIN + 0.02,
     ),
     "reduction": case("feedback_links reduce_link", reduced, CHAIN + 0.02, differentiable=False),
-    "bootstrap": case("bootstrap", resampled, SERIES, differentiable=False, float32=0.02),
+    "bootstrap": case("bootstrap", resampled, SERIES, float32=0.02),
 }

@@ -53,3 +53,20 @@ def test_lags_may_be_traced():
 def test_bad_calls_name_the_remedy(shape, lags, message):
     with pytest.raises(mj.InputError, match=message):
         mj.correlations(np.ones(shape), lags)
+
+
+@pytest.mark.parametrize("shape", [(3, 1003), (11, 3, 91)])
+def test_long_data_go_in_slabs_to_the_same_sums(monkeypatch, shape):
+    monkeypatch.setattr("megjax.timeseries.correlation._SLAB", 900)
+    rng, lags = np.random.default_rng(0), [0, 1, 7, 80]
+    data, good = 5 + rng.standard_normal(shape), rng.random(shape[:-2] + shape[-1:]) > 0.1
+    found = mj.correlations(data, lags, good=good)
+    assert relative_error(found, by_definition(data, lags, good)) < 1e-12
+
+
+@pytest.mark.parametrize("shape", [(306, 1_000_000), (1000, 306, 1000)])
+def test_a_long_recording_needs_little_memory_beside_itself(shape):
+    program = jax.jit(lambda x: mj.correlations(x, range(20))).lower(
+        jax.ShapeDtypeStruct(shape, "f4")
+    )
+    assert program.compile().memory_analysis().temp_size_in_bytes < 0.5 * 4 * np.prod(shape)

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from ...numerics import kernel, magnitude, safe_divide, safe_sqrt
+from ...numerics.batching import each
 from ..feedback import delays
 from ..noise import shares_at
 from .descent import Fit, refit
@@ -66,7 +66,7 @@ def observe_conditions(
         frames = cut_frames(*white, measured.weights * own)
         return pool_frames(frames), frames.damping
 
-    spectra, damping = lax.map(observe, numbers)
+    spectra, damping = each(observe, numbers)
     if levels is None:
         return ConditionSpectra(spectra, damping, jnp.ones_like(spectra.held))
     cycles = frequencies(n_frequencies) / (2 * np.pi)
@@ -112,8 +112,10 @@ def fit_conditions(fits: Fits, observed: ConditionSpectra, options: NetworkOptio
                 response, gain[:, None]
             )
 
-        each, datas = lax.map(lambda x: fitted(*x), (observed.spectra, noises))
-        sizes, shapes = jax.vmap(size_and_shape)(each.parameters, datas, observed.damping, powers)
+        refitted, datas = each(lambda x: fitted(*x), (observed.spectra, noises))
+        sizes, shapes = jax.vmap(size_and_shape)(
+            refitted.parameters, datas, observed.damping, powers
+        )
         strongest = safe_divide(jnp.abs(sizes), safe_sqrt(in_band(powers))).argmax(axis=0)
         model = shapes[strongest, np.arange(len(targets))]
         peak = jnp.nan_to_num(delays(model))
@@ -128,17 +130,17 @@ def fit_conditions(fits: Fits, observed: ConditionSpectra, options: NetworkOptio
             return *(x._replace(size=x.size * unit) for x in (values, errors)), least
 
         unit = magnitude(sizes, axis=0)
-        values, errors, least = lax.map(
-            lambda x: described(*x), ((each, datas), observed.damping, powers)
+        values, errors, least = each(
+            lambda x: described(*x), ((refitted, datas), observed.damping, powers)
         )
         noise = jnp.ones_like(whole.power) if whole.noise is None else whole.noise
         level = safe_divide(in_band(noise * observed.levels), in_band(noise))
         return Conditions(values, errors, in_band(powers), level, least, in_band(noise))
 
-    found = lax.map(lambda x: of_group(*x), (fits.members, fits.each))
+    found = each(lambda x: of_group(*x), (fits.members, fits.each))
 
     def in_each(values: Array) -> Array:
         return jax.vmap(lambda x: placed(x, fits.members, n, 0), 1)(values)
 
-    each = jax.tree.map(in_each, found._replace(noise=None))
-    return each._replace(noise=placed(found.noise, fits.members, n, 0))
+    conditions = jax.tree.map(in_each, found._replace(noise=None))
+    return conditions._replace(noise=placed(found.noise, fits.members, n, 0))

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...numerics import lapack, safe_divide, safe_sqrt
+from ...numerics.batching import each
 from .spectra import N_GROUPS, Frames, Spectra, frequencies, group_sums, probes, smoothed
 from .tissue import wave_sizes, waves
 
@@ -78,7 +79,7 @@ def find_couplings(
         beyond = tested(_without_slight_lag(sums, real, precision), flips[:1])[0]
         return evidence[0], beyond[0], evidence[1:].max(axis=1), squares[1:].max(axis=1), smooth
 
-    evidence, beyond, null, plain, smooth = lax.map(of_target, jnp.arange(n))
+    evidence, beyond, null, plain, smooth = each(of_target, jnp.arange(n))
     targets = np.arange(n)[:, None]
     others = (targets + 1 + np.arange(n // 2)) % n
 

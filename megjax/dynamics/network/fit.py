@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...numerics import InputError, Status, kernel, magnitude, safe_divide, safe_sqrt
+from ...numerics.batching import each
+from ...numerics.gradients import no_gradient, refuse_gradient
 from ...numerics.least_squares import at_minimum
 from ...numerics.tracing import frozen, is_concrete
 from ...timeseries import NoiseShares
@@ -24,7 +25,7 @@ from ..noise import noise_bounds, remove_noise
 from .coupling import Coupling, find_couplings
 from .descent import SETTLED, Fit
 from .describe import Sizes, Verdicts, other_coherency, sizes, verdicts
-from .groups import group_data, judged_links, neighbourhoods, placed
+from .groups import ALL_TOGETHER, group_data, judged_links, neighbourhoods, placed
 from .model import residuals
 from .options import NetworkOptions
 from .result import Network, Peaks, Rejection
@@ -68,6 +69,7 @@ class Fits(NamedTuple):
     observed: Observed
 
 
+@no_gradient("chance_p_value", "p_value", "detectable", "gain_low", "gain_high", "fits")
 def fit_network(
     measured: Measurement,
     *,
@@ -108,7 +110,7 @@ def fit_network(
     -------
     Network
         Each link's verdicts, peaks, strength and gain. The last three have gradients in the series
-        and the noise, with the network's peaks held fixed; tests and standard errors have none.
+        and the noise, with the network's peaks held fixed; tests and intervals have none.
 
     Examples
     --------
@@ -127,7 +129,10 @@ def fit_network(
     count = max(n_resamples or 0, resample_count(None, n, alpha))
     observed = _observe(measured, seed, alpha, longest_lag(measured), count)
     trust = np.ones(n, bool) if trusted is None else trusted
-    return _fit(observed, trust, measured.sfreq, earliest, alpha, options)
+    network = _fit(observed, trust, measured.sfreq, earliest, alpha, options)
+    if n > ALL_TOGETHER:  # Pairs that no group holds take their tissue from the test.
+        return refuse_gradient(network, measured, f"fit_network of {n} series", "other")
+    return network
 
 
 @kernel("longest", "count")
@@ -186,7 +191,7 @@ def _fit(
         sized = sizes(fit, shown, data, power[group], damping)
         return fit, judged, sized, other_coherency(fit, data)
 
-    fits, judged, sized, other = lax.map(of_group, members)
+    fits, judged, sized, other = each(of_group, members)
 
     def whole(values: Array, fill: Any) -> Array:
         return placed(values, members, n, fill)

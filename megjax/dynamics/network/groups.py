@@ -16,12 +16,12 @@ from .model import Data, links_of, prepare
 from .options import NetworkOptions
 from .spectra import Spectra
 
-_ALL_TOGETHER, _NEIGHBOURHOOD = 5, 4
+ALL_TOGETHER, _NEIGHBOURHOOD = 5, 4
 
 
 def neighbourhoods(evidence: Float[Array, "target source"]) -> Int[Array, "group member"]:
     """Return all series, if they are few; or each, followed by those most coupled with it."""
-    if (n := len(evidence)) <= _ALL_TOGETHER:
+    if (n := len(evidence)) <= ALL_TOGETHER:
         return jnp.arange(n)[None]
     return lax.top_k(jnp.where(off_diagonal(n), evidence, jnp.inf), _NEIGHBOURHOOD)[1].astype(int)
 

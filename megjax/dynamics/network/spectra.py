@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from ...numerics import magnitude, safe_divide, safe_sqrt
+from ...numerics.batching import each
 from ...numerics.padding import padded_length
 from ...timeseries import NoiseShares
 from ..model import Measurement
@@ -161,5 +162,5 @@ def pool_frames(frames: Frames) -> Spectra:
         excess = safe_divide(jnp.sum(moves**2, axis=0), expected).mean(axis=1, keepdims=True)
         return coherency, precision / jnp.maximum(excess / circular, 1)
 
-    coherency, precision = lax.map(of_target, jnp.arange(n))
+    coherency, precision = each(of_target, jnp.arange(n))
     return Spectra(coherency, precision, frames.amplitude, frames.held)

@@ -24,7 +24,7 @@ from ...numerics import (
 )
 from ...numerics.linalg import descending_eigh
 from ...numerics.reporting import finite_status
-from ...numerics.tracing import is_concrete
+from ...numerics.verdicts import require
 from ...timeseries.bands import analytic_signal, samples_between
 from ..inputs import Weighting
 from .arguments import Noise, as_gain, whitened_noise
@@ -134,7 +134,8 @@ def sam(
         samples_between(period, tmin, sfreq, trials.shape[-1], name).indices(trials.shape[-1])[:2]
         for name, period in (("active", active), ("control", control))
     )
-    _check_samples(len(trials) * sum(stop - start for start, stop in windows), sensors, regularize)
+    n_samples = len(trials) * sum(stop - start for start, stop in windows)
+    regularize = _checked_share(regularize, n_samples, sensors)
     if band is not None:
         trials = analytic_signal(trials, sfreq, band).real
     noise = whitened_noise(noise_cov, sensors)
@@ -222,7 +223,7 @@ def _event_related(
 ) -> BeamformerImage:
     gain = as_gain(gain, sensors)
     trials = _as_trials(trials, sensors)
-    _check_samples(len(trials) * trials.shape[-1], sensors, regularize)
+    regularize = _checked_share(regularize, len(trials) * trials.shape[-1], sensors)
     noise = whitened_noise(noise_cov, sensors)
     kept = np.arange(len(sensors)) < (n_signals or len(sensors))
     return _average(
@@ -239,14 +240,13 @@ def _as_trials(trials: Any, sensors: Sensors) -> Array:
     return as_float(trials)
 
 
-def _check_samples(n_samples: int, sensors: Sensors, regularize: float) -> None:
-    if is_concrete(regularize) and (
-        regularize < 0 or (not regularize and n_samples <= len(sensors))
-    ):
-        raise InputError(
-            f"regularize is {regularize}, and {n_samples} samples must give the covariance of "
-            f"{len(sensors)} channels; pass a positive share, such as 0.05"
-        )
+def _checked_share(regularize: float, n_samples: int, sensors: Sensors) -> Any:
+    return require(
+        regularize >= 0 if n_samples > len(sensors) else regularize > 0,
+        regularize,
+        f"regularize is {regularize}, and {n_samples} samples must give the covariance of "
+        f"{len(sensors)} channels; pass a positive share, such as 0.05",
+    )
 
 
 def _covariance(trials: Array) -> Array:

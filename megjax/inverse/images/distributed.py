@@ -12,8 +12,7 @@ from ...forward.tree import as_array
 from ...numerics import InputError, kernel, lapack, magnitude, safe_divide, safe_norm, safe_sqrt
 from ...numerics.linalg import descending_eigh
 from ...numerics.reporting import finite_status
-from ...numerics.tracing import is_concrete
-from ...numerics.verdicts import extremes
+from ...numerics.verdicts import extremes, require
 from ..inputs import Weighting
 from ..problem import whiten
 from .arguments import Noise, as_gain, whitened_noise
@@ -111,12 +110,11 @@ def minimum_norm(
     prior = np.ones(gain.shape[1]) if prior is None else as_array(prior)
     if prior.shape != gain.shape[1:2]:
         raise InputError(f"prior has shape {prior.shape}; pass ({gain.shape[1]},), one a source")
-    if is_concrete(prior):
-        least, most = extremes(prior)
-        if not (least >= 0 and 0 < most < np.inf):
-            raise InputError("prior must hold variances: none negative, and some above zero")
-    if is_concrete(snr, depth) and not (0 < snr < np.inf and depth >= 0):
-        raise InputError(f"snr is {snr} and depth {depth}; pass a positive snr, such as 3, and 0-1")
+    least, most = extremes(prior)
+    message = "prior must hold variances: none negative, and some above zero"
+    prior = require((least >= 0) & (most > 0) & (most < np.inf), prior, message)
+    message = f"snr is {snr} and depth {depth}; pass a positive snr, such as 3, and 0-1"
+    snr = require((snr > 0) & (snr < np.inf) & (depth >= 0), snr, message)
     noise = whitened_noise(noise_cov, sensors)
     return _minimum_norm(field, gain, noise, prior, snr, depth)
 
