@@ -6,7 +6,7 @@ QUICK := tests/timeseries tests/separation tests/forward/test_gain.py tests/dyna
 NOTEBOOKS ?= $(wildcard notebooks/*.ipynb notebooks/posters/*.ipynb)
 EACH := printf '%s\n' $(NOTEBOOKS) | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2
 
-.PHONY: demo test quick lint notebooks figures docs benchmarks validate validate-quick oldest newest
+.PHONY: demo test quick lint notebooks figures docs benchmarks gpu-check validate validate-quick oldest newest
 
 demo: $(VENV)/.run
 	$(BIN)/megjax demo --out demo-output --overwrite
@@ -35,6 +35,10 @@ docs: $(VENV)/.dev
 
 benchmarks: $(VENV)/.dev
 	$(BIN)/python -m benchmarks --out benchmark-report.txt
+
+# It installs nothing, so that it runs without a network: in .venv if there is one.
+gpu-check:
+	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) -m benchmarks.gpu_check --out gpu-check.md
 
 # Both resume where they stopped. ROWS may hold patterns, such as 'cortex-*'.
 validate: $(VENV)/.dev
