@@ -66,6 +66,7 @@ nav:
       - Kishida's routes: notebooks/2-kishidas-routes-step-by-step.md
       - Dipoles and quadrupoles: notebooks/3-dipoles-and-quadrupoles.md
       - Differentiable fitting: notebooks/4-differentiable-fitting.md
+      - A posterior of dipoles: notebooks/10-a-posterior-of-dipoles.md
       - A large sweep: notebooks/5-sweeps.md
       - Placing OPMs: notebooks/6-opm-layout.md
       - The default route: notebooks/7-the-default-route-step-by-step.md

@@ -115,6 +115,8 @@ NOISE_CALLS = {
     "moment_ratios": ((FIELD[:, 0], SENSORS, HEAD), {"n_sources": 2}),
     "scan_pairs": ((FIELD, GAIN, GRID), ROWS),
     "rap_music": ((FIELD, GAIN, GRID), ROWS | {"n_sources": 1}),
+    "scan_dipoles": ((FIELD, GAIN, GRID), ROWS | {"n_sources": 1}),
+    "dipole_likelihood": ((*FIT, TRUTH), {}),
     "minimum_norm": ((FIELD, SENSORS, GAIN), {}),
     "regional_sources": ((FIELD, SENSORS, GAIN[:, :2]), {}),
     "sam": ((TRIALS, SENSORS, GAIN), WINDOWS),
@@ -170,6 +172,7 @@ CANNOT_FAIL = {
     *("clean", "correlations", "evoked_statistics", "evoked_sums", "find_mains", "fluctuations"),
     *("point_sensors", "lag_sums", "remove_noise", "source_correlations", "source_series"),
     *("source_responses", "remove_conditions", "remove_periodic", "white_noise", "pool_runs"),
+    *("pseudo_correlations", "remix_matrix", "signal_space"),
     # These mark what they leave out, by NaN for an absent link, `valid`, or `rank`.
     *("compare_people", "delays", "erd_ers", "group_links", "whitener"),
 }

@@ -25,6 +25,7 @@ KERNEL_MODULES = [
 ]
 # These run on the host: their values decide the shapes of what they return.
 HOST = {
+    "planar_pairs",
     *("calibration_coils", "find_interference", "fractional_lags", "select_dipoles"),
     *("add_linked_sources", "linked_map", "shared_timing", "source_grid", "stimulus_timing"),
 }

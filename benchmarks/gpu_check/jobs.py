@@ -53,7 +53,9 @@ def pair_search():
 
 
 def correlations():
-    return lambda x: mj.correlations(x, range(101)), linked(125_000, 64)
+    return lambda x: mj.correlations(x, range(101)), np.random.default_rng(0).standard_normal(
+        (64, 125_000)
+    )
 
 
 def separation():

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import signal
 
 import megjax as mj
-from benchmarks import false_links, measured_links, studies, validation
+from benchmarks import false_links, measured_links, papers, studies, validation
 from benchmarks.scenes import DATA, cortex, lifelike, planted, recording
 from benchmarks.validate.score import score_links, score_recording
 
@@ -182,11 +182,17 @@ ROWS = {
         if name not in ("varying", "hidden", "anatomy")
     },
     "everyday": Row(partial(troubled, "sef5hz", lifelike.EVERYDAY), 6, 2),
+    "sef2hz": Row(partial(in_sphere, "sef2hz"), 20, 3),
     **{
-        f"sef5hz-{route}": Row(partial(in_sphere, "sef5hz", route=route), 4, 1)
+        f"{name}-{route}": Row(partial(in_sphere, name, route=route), 4, 1)
+        for name in ("sef5hz", "sef2hz")
         for route in ("honest", "separate-first")
     },
-    "sef2hz": Row(partial(in_sphere, "sef2hz"), 20, 3),
+    **{
+        f"{name}-{year}": Row(partial(papers.run, name, year), 4, 1)
+        for name in ("sef5hz", "sef2hz")
+        for year in papers.PIPELINES
+    },
     "chain306": Row(partial(in_sphere, "chain306"), 4, 1),
     **{
         f"{name}-{given}": Row(partial(under_a_skull, name, given == "skull"), 4, 1, True)

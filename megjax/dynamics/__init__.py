@@ -4,7 +4,14 @@ from .assessment import Assessment, AssessOptions, assess_links
 from .between import Control, control_links
 from .comparison import CompareOptions, Comparison, Estimate, Features, compare_links
 from .diagnostics import Prediction, innovation_correlations, predict_waveforms
-from .feedback import Links, delays, feedback_links, frequency_responses, impulse_responses
+from .feedback import (
+    Links,
+    closed_loop,
+    delays,
+    feedback_links,
+    frequency_responses,
+    impulse_responses,
+)
 from .identification import identify, identify_correlations
 from .intervals import Intervals
 from .measurement import MeasureOptions, measure_correlations, measure_series
@@ -46,6 +53,7 @@ __all__ = [
     "VariationOptions",
     "assess_links",
     "bootstrap",
+    "closed_loop",
     "compare_links",
     "compare_people",
     "control_links",

@@ -185,6 +185,32 @@ def frequency_responses(
     return _links_from_inverse(inverse, scale, jnp.arange(len(scale)))
 
 
+@kernel("return_status")
+@reports_status
+def closed_loop(
+    model: AnyModel, frequencies: Float[ArrayLike, " frequency"], *, sfreq: float = 1.0
+) -> Complex[Array, "target source frequency"]:
+    """Return the transfer functions from the innovations to the series, over all paths.
+
+    Parameters
+    ----------
+    model, frequencies, sfreq, return_status
+        As for `frequency_responses`, which gives the direct links.
+
+    Returns
+    -------
+    (target, source, frequency), complex
+        ``I + C inv(z - A) K``, in the target's unit over the source's.
+
+    Notes
+    -----
+    This is the G of Kishida (2009, eq. 13; 2012, eq. 19).
+    """
+    model, scale = standardize(model)
+    loop = transfer(model.transition, model.gain, model.output, to_cycles(frequencies, sfreq))
+    return jnp.moveaxis(loop * scale[:, None] / scale, 0, -1)
+
+
 def uniform_frequency_responses(model: Model, count: int, targets: Array | None = None) -> Array:
     """Return the links, or those into `targets`, at ``rfftfreq(count)``, for a multiple of 16.
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, kernel
 from ..numerics.tracing import AnyArray, to_host
-from ..numerics.verdicts import verdict
+from ..numerics.verdicts import require, verdict
 from .collocation import solve_potentials
 from .gain import in_chunks
 from .head import Fault, Gain
@@ -43,8 +43,8 @@ class BoundaryElements(ShapedHead):
     Notes
     -----
     Electrodes read the nearest place on the scalp. Fits keep a third of a triangle's side from the
-    inner skull. The surfaces move with `origin`, in which fields are differentiable; they are not
-    in the shape or the conductivities.
+    inner skull. The surfaces move with `origin`, in which fields are differentiable. So they are
+    in the conductivities, which may be traced; the equations are then solved in each call.
     """
 
     _leaves = (*ShapedHead._leaves, "offsets", "triangles", "currents", "solution", "readers")
@@ -62,8 +62,10 @@ class BoundaryElements(ShapedHead):
         inner = as_array(
             CONDUCTIVITIES[: len(meshes)] if conductivities is None else conductivities
         )
-        if inner.shape != (len(meshes),) or not ((inner > 0) & (inner < np.inf)).all():
-            raise InputError(f"conductivities are {inner}; pass a positive one a surface, in S/m")
+        message = f"conductivities are {inner}; pass a positive one a surface, in S/m"
+        if inner.shape != (len(meshes),):
+            raise InputError(message)
+        inner = require(((inner > 0) & (inner < np.inf)).all(), inner, message)
         skull = meshes[0]
         super().__init__(skull.vertices, origin=origin)
         side = np.linalg.norm(np.diff(skull.vertices[skull.edges], axis=1), axis=2).mean()
@@ -72,10 +74,10 @@ class BoundaryElements(ShapedHead):
         self.offsets = np.concatenate([mesh.vertices for mesh in meshes]) - self.origin
         # As floats, so that the head as a whole can be differentiated or cast.
         self.triangles = np.concatenate([mesh.triangles for mesh in meshes]).astype(float)
-        jumps = inner - np.append(inner[1:], 0)
-        self.currents = np.concatenate(
-            [-jump * mesh.vector_areas for jump, mesh in zip(jumps, meshes, strict=True)]
-        )
+        layers = np.repeat(np.arange(len(meshes)), [len(mesh.vertices) for mesh in meshes])
+        outer = inner[np.minimum(layers + 1, len(meshes) - 1)] * (layers + 1 < len(meshes))
+        areas = np.concatenate([mesh.vector_areas for mesh in meshes])
+        self.currents = (outer - inner[layers])[:, None] * areas
         self.solution: Any = solve_potentials(meshes, inner)
         self.readers: Any = None
 

@@ -10,24 +10,28 @@ from jaxtyping import Array, Float, Int
 
 from ..numerics import kernel, lapack
 from ..numerics.batching import each
+from ..numerics.tracing import AnyArray, is_concrete, to_host
 from .mesh import Mesh, dot, solid_angles
 
 _INSULATING = 0.1  # the skull's conductivity over the brain's, below which the brain is isolated
 
 
 def solve_potentials(
-    meshes: Sequence[Mesh], conductivities: Float[np.ndarray, " layer"]
-) -> Float[np.ndarray, "vertex vertex"]:
+    meshes: Sequence[Mesh], conductivities: Float[AnyArray, " layer"]
+) -> Float[AnyArray, "vertex vertex"]:
     """Return the map to the surfaces' potentials from those in an unbounded medium of 1 S/m.
 
-    The surfaces run from the inside out. It works in float64 whatever JAX's setting.
+    The surfaces run from the inside out. Known conductivities are solved in float64, whatever
+    JAX's setting. Traced ones always isolate the brain, which holds for any skull.
     """
     counts = [len(mesh.vertices) for mesh in meshes]
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         parts: list[Any] = list(meshes)
         blocks = [[_angles(rows[0], x[0], x[1], rows is x) for x in parts] for rows in parts]
-        isolate = len(meshes) > 1 and conductivities[1] <= _INSULATING * conductivities[0]
-        return np.asarray(_solve(blocks, conductivities, tuple(counts), bool(isolate)))
+        if is_concrete(conductivities):
+            isolate = len(meshes) > 1 and conductivities[1] <= _INSULATING * conductivities[0]
+            return np.asarray(_solve(blocks, conductivities, tuple(counts), bool(isolate)))
+    return _solve(to_host(blocks), conductivities, tuple(counts), len(meshes) > 1)
 
 
 @kernel("own")

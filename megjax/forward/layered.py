@@ -36,7 +36,7 @@ class LayeredSphere(Head):
     relative_radii : sequence of float
         Each layer's outer radius over the scalp's, from the inside out.
     conductivities : sequence of float
-        S/m, in the same order.
+        S/m, in the same order. They may be traced, and fields are differentiable in them.
 
     Notes
     -----
@@ -56,18 +56,23 @@ class LayeredSphere(Head):
         relative_radii: Sequence[float] = (0.90, 0.92, 0.97, 1.0),
         conductivities: Sequence[float] = (0.33, 1.0, 0.004, 0.33),
     ) -> None:
-        if not is_concrete(relative_radii, conductivities):
-            raise InputError("the layers are fitted on the host; pass them as plain numbers")
+        if not is_concrete(relative_radii):
+            raise InputError("the layers are fitted on the host; pass their radii as plain numbers")
         self.origin, self.radius = as_point(origin, "origin"), as_array(radius)
         radii, sigmas = as_array(relative_radii), as_array(conductivities)
-        if radii.ndim != 1 or radii.shape != sigmas.shape or not len(radii) or not sigmas.min() > 0:
-            raise InputError("pass one relative radius and one positive conductivity a layer")
+        message = "pass one relative radius and one positive conductivity a layer"
+        if radii.ndim != 1 or radii.shape != sigmas.shape or not len(radii):
+            raise InputError(message)
+        sigmas = require(sigmas.min() > 0, sigmas, message)
         if radii[-1] != 1 or not np.diff(radii, prepend=0).min() > 0:
             raise InputError(f"relative_radii are {radii}; pass rising ones that end at 1")
         message = f"the sphere's radius is {radius} m; pass the scalp's in metres"
         self.radius = require((self.radius > 0) & (self.radius < 0.5), self.radius, message)
         self.relative_radii = radii
-        self.shrinkage, self.strengths = _images(tuple(radii), tuple(sigmas))
+        if is_concrete(sigmas):
+            self.shrinkage, self.strengths = _images(tuple(radii), tuple(sigmas))
+        else:
+            self.shrinkage, self.strengths = _traced_images(radii, sigmas)
 
     def __repr__(self) -> str:
         return f"LayeredSphere({self.origin}, radius={self.radius})"
@@ -140,7 +145,7 @@ def _misplaced(xp: Any, places: Any, electric: Any, origin: Any, scalp: Any, bra
     return wrong.any(), wrong.argmax(), distances[wrong.argmax()]
 
 
-def layer_factors(radii: Sequence[float], sigmas: Sequence[float], count: int) -> np.ndarray:
+def layer_factors(radii: Any, sigmas: Any, count: int) -> Any:
     """Return the scalp's potential at degrees 1 to `count`, over a homogeneous sphere's of 1 S/m.
 
     The potential's growing and falling parts are carried inward from the insulated scalp, the
@@ -162,13 +167,11 @@ def _images(radii: tuple[float, ...], sigmas: tuple[float, ...]) -> tuple[np.nda
     """Return the factors on a dipole's position and moment that give its images."""
     from scipy.optimize import least_squares
 
-    n = np.arange(_N_DEGREES)[:, None]
-    # Each degree counts as in the potential of a dipole at the edge of the brain.
-    weights = np.sqrt(2 * n + 3) * min(radii[0], 0.97) ** n
-    target = weights[:, 0] * layer_factors(radii, sigmas, _N_DEGREES)
+    weights = _degree_weights(radii[0])
+    target = weights * layer_factors(radii, sigmas, _N_DEGREES)
 
     def fit(shrinkage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        design = np.vstack([weights * shrinkage**n, 1e-5 * np.eye(_N_IMAGES)])
+        design = _design(weights, shrinkage, 1e-5)
         wanted = np.append(target, np.zeros(_N_IMAGES))
         strengths = np.linalg.lstsq(design, wanted)[0]
         return strengths, (design @ strengths - wanted) / np.linalg.norm(target)
@@ -176,3 +179,21 @@ def _images(radii: tuple[float, ...], sigmas: tuple[float, ...]) -> tuple[np.nda
     start = np.linspace(0.1, 0.99, _N_IMAGES)
     shrinkage = least_squares(lambda x: fit(x)[1], start, bounds=(-1, 1), gtol=1e-14).x
     return shrinkage, fit(shrinkage)[0]
+
+
+def _traced_images(radii: np.ndarray, sigmas: Array) -> tuple[np.ndarray, Any]:
+    """Do as `_images`, with more of them at fixed places, so that their fit is linear."""
+    weights, shrinkage = _degree_weights(radii[0]), np.sin(np.linspace(0, np.pi / 2, 3 * _N_IMAGES))
+    reader = np.linalg.pinv(_design(weights, shrinkage, 1e-3))[:, :_N_DEGREES] * weights
+    return shrinkage, jnp.sum(reader * layer_factors(radii, sigmas, _N_DEGREES), axis=1)
+
+
+def _degree_weights(brain: float) -> np.ndarray:
+    """Each degree counts as in the potential of a dipole at the edge of the brain."""
+    n = np.arange(_N_DEGREES)
+    return np.sqrt(2 * n + 3) * min(brain, 0.97) ** n
+
+
+def _design(weights: np.ndarray, shrinkage: np.ndarray, ridge: float) -> np.ndarray:
+    powers = shrinkage ** np.arange(_N_DEGREES)[:, None]
+    return np.vstack([weights[:, None] * powers, ridge * np.eye(len(shrinkage))])

@@ -109,11 +109,11 @@ class Sensors(Tree):
         return f"<Sensors: {kinds}>"
 
     @property
-    def points(self) -> Float[Array, "tile point 3"]:
+    def points(self) -> Float[Any, "tile point 3"]:
         return self._of_tiles(self.positions) + self._turned(self.offsets)
 
     @property
-    def normals(self) -> Float[Array, "tile point 3"]:
+    def normals(self) -> Float[Any, "tile point 3"]:
         return self._turned(self.directions)
 
     def _turned(self, vectors: Float[Array, "tile point 3"]) -> Float[Array, "tile point 3"]:

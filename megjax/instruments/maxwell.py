@@ -123,7 +123,8 @@ def _product(fields: Array, reader: Array) -> Array:
 
 def _filtered(sensors: Sensors, target: Sensors, matrix: Array) -> Sensors:
     labels = {x: getattr(target, x) for x in ("names", "kinds", "positions", "orientations")}
-    return sensors.mapped(matrix, like=np.arange(len(target)) % len(sensors)).relabelled(**labels)
+    like = [row % len(sensors) for row in range(len(target))]
+    return sensors.mapped(matrix, like=like).relabelled(**labels)
 
 
 def _timed_poses(

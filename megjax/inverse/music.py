@@ -71,9 +71,16 @@ def _rap_music(
     rank: int,
     n_axes: int,
 ) -> Scan:
-    frozen_field, frozen_gain, frozen_weights = lax.stop_gradient((field, gain, weights))
-    bases, axes = strongest_bases(frozen_gain, frozen_weights, n_axes)
-    signal = signal_subspace(whiten(frozen_field, frozen_weights)[0], rank)
+    found = music_indices(*lax.stop_gradient((field, gain, weights)), n_sources, rank, n_axes)
+    return scan_result(field, gain, positions, weights, *found)
+
+
+def music_indices(
+    field: Array, gain: Array, weights: Weighting, n_sources: int, rank: int, n_axes: int
+) -> tuple[Array, Array, Array]:
+    """Return each source's grid point, its direction, and the costs of its step."""
+    bases, axes = strongest_bases(gain, weights, n_axes)
+    signal = signal_subspace(whiten(field, weights)[0], rank)
 
     def find(found: Array, number: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         others = orthonormalize(found)[0]
@@ -83,7 +90,7 @@ def _rap_music(
         squared = lapack.eigvalsh(jnp.einsum("apr,bpr->pab", loadings, loadings))[:, -1]
         index = jnp.argmax(squared)
         # The direction whose field, with the others projected out, lies nearest the subspace.
-        patterns = (frozen_weights.matrix @ frozen_gain[:, index] @ axes[index]).T
+        patterns = (weights.matrix @ gain[:, index] @ axes[index]).T
         nearest = lapack.svd(loadings[:, index])[2][:1] @ subspace
         direction = amplitudes(patterns - (patterns @ others.T) @ others, nearest)[0]
         direction /= greatest(jnp.abs(direction)) + jnp.finfo(direction.dtype).tiny
@@ -91,6 +98,4 @@ def _rap_music(
         return found.at[number].set(direction @ patterns), step
 
     empty = jnp.zeros((n_sources, len(field)), signal.dtype)
-    return scan_result(
-        field, gain, positions, weights, *lax.scan(find, empty, jnp.arange(n_sources))[1]
-    )
+    return lax.scan(find, empty, jnp.arange(n_sources))[1]

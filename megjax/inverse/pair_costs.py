@@ -4,13 +4,20 @@ Each pair has a small symmetric problem. Its elimination is written out entry by
 arithmetic runs along the pairs and all else is matrix products.
 """
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..numerics import InputError
+
 Criterion = Literal["least-squares", "determinant"]
 Matrix = dict[tuple[int, int], Any]  # the lower triangle of a small matrix, one array an entry
+
+
+def check_criterion(criterion: str) -> None:
+    if criterion not in get_args(Criterion):
+        raise InputError(f"criterion is {criterion!r}; pass 'least-squares' or 'determinant'")
 
 
 class Points(NamedTuple):

@@ -10,7 +10,7 @@ from ..forward import Sensors
 from ..numerics import InputError, kernel, magnitude, on_cpu
 from ..numerics.gradients import no_gradient
 from .inputs import Weighting
-from .pair_costs import Criterion, Points, load_points, pair_costs
+from .pair_costs import Criterion, Points, check_criterion, load_points, pair_costs
 from .problem import compress, whiten
 from .scans import Scan, scan_inputs, scan_result, seen_axes, signal_subspace, strongest_bases
 
@@ -68,8 +68,7 @@ def scan_pairs(
     field, gain, positions, weights = scan_inputs(
         field, gain, positions, sensors, noise_cov, n_axes
     )
-    if criterion not in ("least-squares", "determinant"):
-        raise InputError(f"criterion is {criterion!r}; pass 'least-squares' or 'determinant'")
+    check_criterion(criterion)
     if block_size is None:
         block_size = 256 if on_cpu() else 2048
     if len(positions) < 2 or min(rank, block_size) < 1:

@@ -1,19 +1,33 @@
 """Pairs of planar gradiometers, each of which sees the cortex just below it (Kishida, 2004)."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..forward import Sensors
-from ..numerics import InputError, kernel, lapack, magnitude
+from ..numerics import InputError, as_float, kernel, lapack, magnitude
+from ..numerics.linalg import leading_direction
+from ..numerics.reporting import reports_status
 from ..numerics.tracing import AnyArray
 
 _SAME_PLACE = 0.002  # metres
 
 
 def planar_pairs(sensors: Sensors) -> np.ndarray:
-    """Return the rows of every two planar gradiometers that share a place, as (pair, 2)."""
+    """Return the rows of every two planar gradiometers that share a place.
+
+    Parameters
+    ----------
+    sensors : Sensors
+        Of a helmet with planar gradiometers, such as Vectorview. They must not be traced.
+
+    Returns
+    -------
+    (pair, 2) integers
+        Rows of ``sensors.names``.
+    """
     rows = np.flatnonzero(np.array(sensors.kinds) == "planar")
     places = np.asarray(sensors.positions)[rows]
     close = np.linalg.norm(places[:, None] - places, axis=-1) < _SAME_PLACE
@@ -24,6 +38,42 @@ def planar_pairs(sensors: Sensors) -> np.ndarray:
             "lacks; use another route"
         )
     return pairs
+
+
+@kernel("return_status")
+@reports_status
+def pair_filters(
+    covariance: Float[ArrayLike, "channel channel"], pairs: Int[ArrayLike, "pair 2"]
+) -> Float[Array, "pair channel"]:
+    """Return the weights of the first principal component of each pair of channels.
+
+    Parameters
+    ----------
+    covariance : (channel, channel)
+        Of the series, in any unit.
+    pairs : (pair, 2) integers
+        Rows, as from `planar_pairs`. One that the covariance lacks gives NaN.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` for such a row.
+
+    Returns
+    -------
+    (pair, channel)
+        Of length one, with the larger weight positive.
+
+    Notes
+    -----
+    These give the measurement variables of Kishida (2004).
+    """
+    covariance, pairs = as_float(covariance), jnp.asarray(pairs)
+    if covariance.shape != covariance.shape[:1] * 2 or pairs.shape[1:] != (2,):
+        raise InputError(
+            f"covariance has shape {covariance.shape} and pairs {pairs.shape}; pass (channel, "
+            "channel) and (pair, 2)"
+        )
+    picks = jax.nn.one_hot(pairs, len(covariance), dtype=covariance.dtype)
+    turns = jax.vmap(leading_direction)(picks @ covariance @ picks.mT)
+    return jnp.einsum("pk,pkc->pc", jnp.where(picks.any(axis=2), turns, jnp.nan), picks)
 
 
 @kernel("count")

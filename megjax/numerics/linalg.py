@@ -29,6 +29,12 @@ def _descending_eigh_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]
     return (values, vectors), (jnp.diag(change), vectors @ (change * safe_divide(1, gaps)))
 
 
+def leading_direction(matrix: Square) -> Float[Array, " n"]:
+    """Return the eigenvector of the largest eigenvalue, with its largest entry positive."""
+    vector = descending_eigh(matrix / magnitude(matrix))[1][:, 0]
+    return vector * jnp.sign(vector[jnp.abs(vector).argmax()])
+
+
 def spectral_radius(matrix: Square) -> Float[Array, ""]:
     """Return the largest eigenvalue's modulus, to about 1e-5, as the 2**20-th root of a power."""
 

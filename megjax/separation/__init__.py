@@ -2,7 +2,7 @@
 
 from .diagonalization import Diagonalization, joint_diagonalize
 from .lags import fractional_lags
-from .remixing import ComponentOptions
+from .remixing import ComponentOptions, remix_matrix
 from .selection import Selection, evoked_components
 from .sobi import Separation, distribution_matrix, sobi
 
@@ -15,5 +15,6 @@ __all__ = [
     "evoked_components",
     "fractional_lags",
     "joint_diagonalize",
+    "remix_matrix",
     "sobi",
 ]

@@ -51,8 +51,8 @@ def joint_diagonalize(
 ) -> Diagonalization:
     """Minimise the off-diagonal sum of squares of several matrices over rotations.
 
-    Every pair's damped Newton angle is computed at once, corrected by L-BFGS for the pairs' effect on
-    each other, and applied as one Cayley rotation, so a step is all matrix products. The cost is
+    Every pair's damped Newton angle is computed at once, corrected by L-BFGS for the pairs' effect
+    on each other, and applied as one Cayley rotation, so a step is all matrix products. The cost is
     eq. 6 of Kishida (2012). Gradients are those of the optimum, not of the iteration.
 
     Parameters

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..numerics import kernel, lapack
+from ..numerics import InputError, kernel, lapack
 from ..numerics.tracing import AnyArray
 from ..timeseries.statistics import Summary
 from .selection import evoked_components
@@ -96,7 +96,37 @@ class Remix(NamedTuple):
 
 
 @kernel()
+def remix_matrix(
+    separation: Separation, kept: Bool[ArrayLike, " component"]
+) -> Float[Array, "channel channel"]:
+    """Return the matrix that keeps some components' part of the data.
+
+    Parameters
+    ----------
+    separation : Separation
+        From `sobi`.
+    kept : (component,) booleans
+        Such as the `selected` of `evoked_components`.
+
+    Returns
+    -------
+    (channel, channel)
+        Without a unit. Apply it to the data.
+
+    Notes
+    -----
+    This is eq. 6 of Kishida (2009), and eq. 13 of Kishida (2012).
+    """
+    kept = jnp.asarray(kept)
+    if kept.shape != separation.mixing.shape[1:] or kept.dtype != bool:
+        raise InputError(
+            f"pass kept as one boolean for each of {len(separation.unmixing)} components"
+        )
+    return separation.mixing * kept @ separation.unmixing
+
+
+@kernel()
 def remix(parts: Separation, kept: Bool[AnyArray, " component"], summary: Summary) -> Remix:
-    matrix = parts.mixing * kept @ parts.unmixing
+    matrix = remix_matrix(parts, kept)
     values = lapack.svd(summary.white.matrix @ matrix @ summary.white.inverse, compute_uv=False)
     return Remix(matrix, jnp.sum(values > 1e-6), matrix @ summary.parts.mean(axis=0))

@@ -3,7 +3,7 @@
 from . import rhythms
 from .cleaning import Cleaned, clean
 from .conditions import remove_conditions
-from .correlation import correlations
+from .correlation import correlations, pseudo_correlations
 from .covariances import NoiseShares
 from .evoked import EvokedSums, evoked_sums, fluctuations
 from .mains import find_mains, remove_mains
@@ -27,6 +27,7 @@ __all__ = [
     "evoked_sums",
     "find_mains",
     "fluctuations",
+    "pseudo_correlations",
     "remove_conditions",
     "remove_mains",
     "remove_periodic",

@@ -62,6 +62,35 @@ def correlations(
     return _correlations(data, distinct, places, good, _split(distinct, data.shape[-2]))
 
 
+@kernel()
+def pseudo_correlations(
+    average: Float[ArrayLike, "channel time"],
+) -> Float[Array, "lag channel channel"]:
+    """Return the `correlations` of an average that is repeated without end, at each lag of it.
+
+    Parameters
+    ----------
+    average : (channel, time)
+        One period of the response, of channels or of components, in any unit.
+
+    Returns
+    -------
+    (lag, channel, channel)
+        In the square of that unit. They repeat with the period.
+
+    Notes
+    -----
+    This is eq. 5 of Kishida (2009).
+    """
+    average = as_float(average)
+    if average.ndim != 2:
+        raise InputError(f"average has shape {average.shape}; pass (channel, time)")
+    centred, scale, count = centre(average, None)
+    spectra = jnp.fft.rfft(centred[0]).T
+    sums = jnp.fft.irfft(spectra[:, :, None] * spectra[:, None].conj(), average.shape[1], axis=0)
+    return sums / count * scale * scale[:, None]
+
+
 def check_good(good: ArrayLike | None, data: Array) -> None:
     shapes = data.shape[-1:], data.shape[:-2] + data.shape[-1:]
     if good is not None and np.shape(good) not in shapes:

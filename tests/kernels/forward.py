@@ -50,9 +50,11 @@ def with_electrodes(make_head):
     return build
 
 
-def boundary_elements(*radii):
+def boundary_elements(*radii, **options):
     ball = round_mesh(60)
-    return mj.BoundaryElements([(ORIGIN + r * ball.vertices, ball.triangles) for r in radii])
+    return mj.BoundaryElements(
+        [(ORIGIN + r * ball.vertices, ball.triangles) for r in radii], **options
+    )
 
 
 def chunked(sensors, head, positions):

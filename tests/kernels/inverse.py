@@ -79,6 +79,33 @@ def scans():
     return f, field(2, 5)
 
 
+def grid_search():
+    gain = np.asarray(mj.lead_field(SENSORS, HEAD, GRID))
+
+    def f(x):
+        covariance = jnp.sum(x[:, None] * x, axis=-1)
+        space = inverse.signal_space(covariance, rank=2)
+        found = inverse.scan_dipoles(space, gain, GRID, n_sources=2, criterion="determinant")
+        patterns = inverse.dipole_patterns(found, SENSORS, HEAD)
+        weights = inverse.pair_filters(covariance, np.array([[0, 1], [5, 3]]))
+        return jnp.concatenate([summary(found), 1e6 * patterns.ravel(), weights.ravel()])
+
+    return f, field(2, 5)
+
+
+def likelihood():
+    def f(x):
+        """The data move the dipole and the noise too."""
+        nudge = x[0, 0] / 1e-12
+        noise = 1e-28 * (np.eye(60) + 0.2 + nudge**2 * np.diag(np.arange(60)))
+        found = inverse.dipole_likelihood(
+            x, SENSORS, HEAD, TRUTH[:1] + 0.01 * nudge, noise_cov=noise
+        )
+        return jnp.append(jnp.sum(found.residual**2, axis=0), found.log_likelihood)
+
+    return f, field(1, 2)
+
+
 def explicit():
     def f(x):
         return summary(mj.explicit_sources(x, SENSORS, HEAD, n_sources=1, quadrupoles=False))
@@ -143,6 +170,10 @@ CASES = {
     "confidence": Case(("dipole_confidence",), confidence),
     "resampled dipoles": Case(("bootstrap_dipoles",), bootstrap, differentiable=False),
     "scans": Case(("scan_pairs", "rap_music"), scans),
+    "grid search": Case(
+        ("scan_dipoles", "signal_space", "dipole_patterns", "pair_filters"), grid_search
+    ),
+    "likelihood": Case(("dipole_likelihood",), likelihood),
     "explicit": Case(("explicit_sources",), explicit, step=1e-4),
     "moment ratios": Case(("moment_ratios",), ratios, differentiable=False, float32=1e-2),
     "descent": Case(("optimize", "dipole_misfit"), descent),

@@ -25,7 +25,9 @@ def flat(*arrays):
 
 def correlations(x):
     return 1e13 * flat(
-        mj.correlations(x, range(40)), mj.correlations(x, [90], good=np.arange(2000) > 9)
+        timeseries.pseudo_correlations(x[:, :9]),
+        mj.correlations(x, range(40)),
+        mj.correlations(x, [90], good=np.arange(2000) > 9),
     )
 
 
@@ -41,7 +43,9 @@ def separated(x):
     parts = mj.sobi(x, [1, 2, 3])
     score = separation.evoked_components(parts, x.reshape(3, 10, 200).transpose(1, 0, 2)).score
     spread = separation.distribution_matrix(parts._replace(mixing=x[:, :3]), parts)
-    return flat(1e13 * parts.mixing, score, spread)
+    return flat(
+        1e13 * parts.mixing, score, spread, separation.remix_matrix(parts, np.arange(3) < 2)
+    )
 
 
 def riccati(x):
@@ -68,6 +72,7 @@ def measures(x):
         dynamics.granger_causality(model),
         *dynamics.spectral_measures(model, CYCLES),
         dynamics.frequency_responses(model, CYCLES).real,
+        dynamics.closed_loop(model, CYCLES).imag,
         dynamics.predict_waveforms(model, SERIES[:, :16]).error,
         dynamics.innovation_correlations(model, 1e-26 * var_correlations(CHAIN, CHAIN_NOISE, 8), 3),
     )
@@ -172,7 +177,7 @@ def case(covers, f, x, **options):
 
 
 CASES = {
-    "correlations": case("correlations", correlations, SERIES),
+    "correlations": case("correlations pseudo_correlations", correlations, SERIES),
     "remove_mains": case(
         "remove_mains", lambda x: timeseries.remove_mains(x, 50.0, sfreq=500.0), SERIES
     ),
@@ -199,7 +204,7 @@ CASES = {
     "noise": case("white_noise", lambda x: dynamics.white_noise(x, 0.01).shares, SERIES),
     "whitener": case("whitener source_filters", whitening, MIXED),
     "sobi": case(
-        "sobi joint_diagonalize evoked_components distribution_matrix",
+        "sobi joint_diagonalize evoked_components distribution_matrix remix_matrix",
         separated,
         MIXED,
         float32=3e-3,
@@ -214,7 +219,7 @@ CASES = {
         "identify_correlations", realised, 1e-26 * var_correlations(CHAIN, CHAIN_NOISE, 10)
     ),
     "measures": case(
-        "var_model granger_causality spectral_measures "
+        "var_model granger_causality spectral_measures closed_loop "
         "frequency_responses predict_waveforms innovation_correlations",
         measures,
         CHAIN + 0.02,

@@ -8,6 +8,7 @@ import pytest
 import megjax as mj
 from benchmarks.instrument_scenes import HEAD, ORIGIN
 from megjax import dynamics, instruments, inverse
+from megjax.forward.sensors import electrode
 from megjax.inverse import images
 from megjax.numerics.gradients import no_gradient
 from tests.helpers import relative_error
@@ -142,3 +143,24 @@ def test_coils_follow_their_channels_positions_and_orientations():
         value = getattr(sensors, name)
         ends = [reading(sensors.replace(**{name: value + x})) for x in (change, -change)]
         assert np.sum(getattr(slopes, name) * change) / (ends[0] - ends[1]) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    "make_head",
+    [
+        lambda skull: mj.LayeredSphere(ORIGIN, conductivities=(0.33, 1.0, skull, 0.33)),
+        lambda skull: boundary_elements(0.078, 0.084, 0.09, conductivities=(0.3, skull, 0.3)),
+    ],
+    ids=["layered sphere", "boundary elements"],
+)
+def test_the_gradient_in_the_skulls_conductivity_is_that_of_plain_heads(make_head):
+    cap = mj.Sensors([*map(electrode, ORIGIN + 0.09 * DIRECTIONS)])
+
+    def potentials(skull):
+        return mj.lead_field(cap, make_head(skull), INSIDE)
+
+    slopes = jax.jit(lambda x: jax.jvp(potentials, (x,), (jnp.ones_like(x),)))
+    expected = potentials(0.01), (potentials(0.0101) - potentials(0.0099)) / 0.0002
+    for x64 in True, False:
+        with jax.enable_x64(x64):
+            assert max(map(relative_error, slopes(0.01), expected)) < 3e-3

@@ -80,6 +80,10 @@ KERNELS = {
         lambda *x: inverse.rap_music(*x, n_sources=2),
         *((60, 4), (60, 600 * k, 3), (600 * k, 3)),
     ),
+    "grid search": lambda k: (
+        lambda *x: inverse.scan_dipoles(*x, n_sources=3),
+        *((60, 4), (60, 600 * k, 3), (600 * k, 3)),
+    ),
     "minimum norm": lambda k: (
         lambda field, gain: images.minimum_norm(field, SENSORS, gain),
         *((60, 4), (60, 600 * k, 3)),
