@@ -63,6 +63,28 @@ def field_errors(
     return errors * jnp.minimum(1, safe_divide(options.head_error, sizes))
 
 
+def supported(
+    model: ColumnModel,
+    positions: Float[Array, "source 3"],
+    patterns: Float[Array, "channel source"],
+    refined: Float[Array, "channel source"],
+    share: float,
+) -> Float[Array, "channel source"]:
+    """Return the `refined` patterns, or the model's own as far as the response speaks for those.
+
+    The fluctuations cannot tell a model's error from the fine detail of a true field, and refining
+    drops both. The response can. The move is scaled by twice the odds' logistic, up to one, that a
+    `share` of it is real and not none; so it is kept whole unless there is evidence against it.
+    """
+    typical = model.sensors.typical_noise[:, None]
+    moves = safe_divide((refined - patterns) / typical, safe_norm(patterns / typical, 0))
+    rows = jnp.einsum("jdc,cj->jd", model.white, moves @ model.courses[: moves.shape[1]]).ravel()
+    both = jnp.stack([model.data[0], share * jnp.pad(rows, (0, positions.size))])
+    left, move = unexplained(model.design(model.scale(positions)), both)
+    weight = jnp.minimum(1, 2 * jax.nn.sigmoid(move @ (left - move / 2)))
+    return patterns + weight * (refined - patterns)
+
+
 @kernel("options", brief=True)
 def fringes(
     positions: Float[Array, "source 3"],

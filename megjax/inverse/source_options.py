@@ -69,6 +69,10 @@ class SourceOptions(NamedTuple):
         own course. Beyond the first factor, which chance passes once in 170 with 20 groups, the
         evidence is divided by the excess. The second bounds that, since a response that fades
         during the recording scatters along its course too.
+    real_move : float
+        The share of the move under `leeway` that the response shows where the model is wrong.
+        Simulated patches have 0.2 to 1, and points in an exact head 0 ± 0.1. With 0 it is always
+        made, and in measured EEG the background then pulls a weak source's pattern away.
     reach : float
         Metres from a given position within which its source is sought. It is about the error of a
         coregistration and a template together.
@@ -113,6 +117,7 @@ class SourceOptions(NamedTuple):
     crossing: float = 0.003
     linked: bool = True
     rhythm: tuple[float, float] = (2.0, 8.0)
+    real_move: float = 0.4
     reach: float = 0.008
     quiet: float = 0.5
     flank: float = 1.3

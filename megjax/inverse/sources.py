@@ -20,7 +20,7 @@ from .columns import ColumnModel
 from .counting import count_dipoles
 from .detection import FEWEST_GROUPS, firm_evidence
 from .filters import unit_gain
-from .head_error import corrected, field_errors
+from .head_error import corrected, field_errors, supported
 from .inputs import check_count
 from .patterns import refine_patterns
 from .placing import Placed
@@ -197,7 +197,8 @@ def _describe(
     patterns = jnp.einsum("cdk,dk->cd", fit.known.gain[:, :count], directions)
     errors = field_errors(model, fit.known.positions, shape, options)[:, :count]
     patterns = corrected(patterns, errors, summary.white.matrix, typical)
-    patterns = refine_patterns(summary, patterns, shape, sensors, options)
+    refined = refine_patterns(summary, patterns, shape, sensors, options)
+    patterns = supported(model, fit.known.positions, patterns, refined, options.real_move)
     radius = scatter_radius(
         *lax.stop_gradient((fit.columns, fit.known, summary.white.rank, sensors, head))
     )
