@@ -172,9 +172,9 @@ CANNOT_FAIL = {
     *("clean", "correlations", "evoked_statistics", "evoked_sums", "find_mains", "fluctuations"),
     *("point_sensors", "lag_sums", "remove_noise", "source_correlations", "source_series"),
     *("source_responses", "remove_conditions", "remove_periodic", "white_noise", "pool_runs"),
-    *("pseudo_correlations", "remix_matrix", "signal_space"),
-    # These mark what they leave out, by NaN for an absent link, `valid`, or `rank`.
-    *("compare_people", "delays", "erd_ers", "group_links", "whitener"),
+    *("pseudo_correlations", "remix_matrix"),
+    # These mark what they leave out, by NaN for an absent link or by `valid`.
+    *("compare_people", "delays", "erd_ers", "group_links"),
 }
 
 

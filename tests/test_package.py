@@ -9,20 +9,10 @@ import pytest
 
 import megjax as mj
 from megjax.cli import COMMANDS
-from tests.kernels.test_route import COVERS
+from tests.kernels.calls import KERNEL_MODULES
 from tests.kernels.test_transforms import TABLES
 
 ROOT = Path(__file__).parents[1]
-KERNEL_MODULES = [
-    "dynamics",
-    "forward",
-    "instruments",
-    "inverse",
-    "inverse.images",
-    "separation",
-    "timeseries",
-    "timeseries.rhythms",
-]
 # These run on the host: their values decide the shapes of what they return.
 HOST = {
     "planar_pairs",
@@ -63,7 +53,7 @@ def test_every_public_kernel_is_in_the_transform_test():
         for name, value in public(importlib.import_module(f"megjax.{module}")).items()
         if callable(value) and not inspect.isclass(value)
     }
-    assert kernels - covered - COVERS == HOST
+    assert kernels - covered == HOST
 
 
 def test_the_api_page_names_everything_public():

@@ -2,12 +2,18 @@
 
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array
 
-from ..numerics import InputError, check_limit
+from ..numerics import InputError, check_limit, lapack
 from ..numerics.errors import listed
+from ..numerics.scaling import safe_unit
 
 _FEWEST_BLOCKS = 4
+_OWN_SHARE = 1e-8  # of a series' variance, which the others do not explain
+_ROUNDING = 1e3  # roundings that such a share must exceed, so that three digits of it are left
 _BYTES_A_LINK = 2.2e5  # at the peak of a run with 150 series and 200 resamples
 
 
@@ -49,6 +55,16 @@ def check_length(names: Sequence[str], spans: np.ndarray, samples_a_row: int) ->
         )
 
 
+def are_distinct(centred: Array) -> Array:
+    """Say, under ``jit`` too, whether no series is constant or a mixture of the others.
+
+    In float32 a series needs a larger share of its own, or its correlations are lost in rounding.
+    """
+    rows = safe_unit(lax.stop_gradient(centred))
+    own = jnp.diag(lapack.cholesky(rows @ rows.T)) ** 2
+    return jnp.all(own >= max(_OWN_SHARE, float(_ROUNDING * jnp.finfo(own.dtype).eps)))
+
+
 def check_values(series: np.ndarray, names: Sequence[str], spans: np.ndarray) -> None:
     """Refuse series on the host that are not finite, constant or collinear, naming the column."""
     data = np.concatenate([series[:, start:stop] for start, stop in spans], axis=1, dtype=float)
@@ -66,7 +82,7 @@ def check_values(series: np.ndarray, names: Sequence[str], spans: np.ndarray) ->
     gram /= np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
     for column in range(1, len(names)):
         weights = np.linalg.solve(gram[:column, :column], gram[:column, column])
-        if 1 - weights @ gram[:column, column] < 1e-8:
+        if 1 - weights @ gram[:column, column] < _OWN_SHARE:
             others = [names[int(other)] for other in np.flatnonzero(np.abs(weights) > 1e-3)]
             raise InputError(
                 f"column {names[column]} is collinear with {listed(others)}, so it adds nothing "

@@ -15,7 +15,7 @@ from ..numerics.tracing import AnyArray
 from ..timeseries.spans import NEVER, as_spans, extent, spaced_like
 from .bandwidth import band_blur
 from .identification import check_rows, pooled_correlations
-from .inputs import check_length, check_values
+from .inputs import are_distinct, check_length, check_values
 from .line_filter import level_lines
 from .loading import LOADING, STOP_BAND, WIDEST_PASS
 from .model import Measurement
@@ -181,6 +181,7 @@ def _measure(
     rows = jnp.where(good, rows - rows.sum(axis=1, keepdims=True) / n_samples, 0)
     follows = good & jnp.append(False, good[:-1])
     scaled = rows / magnitude(rows, axis=1, keepdims=True)
+    rows = jnp.where(are_distinct(scaled), rows, jnp.nan)
     lagged = jnp.sum(scaled[:, 1:] * scaled[:, :-1], axis=1)
     pole = _pole(
         safe_divide(lagged, jnp.sum(scaled**2 * follows, 1)), counts[0], prefilter, options

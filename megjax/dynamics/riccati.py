@@ -18,6 +18,7 @@ from ..numerics import (
     magnitude,
     symmetrize,
 )
+from ..numerics.gradients import no_gradient
 from ..numerics.linalg import solve_lyapunov, spectral_radius
 
 _MOST_DOUBLINGS = 30
@@ -33,6 +34,7 @@ class RiccatiSolution(NamedTuple):
     status: Int[Array, ""]
 
 
+@no_gradient("residual")
 @kernel()
 def solve_riccati(
     transition: Float[ArrayLike, "state state"],

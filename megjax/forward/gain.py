@@ -1,5 +1,7 @@
 """Lead fields over whole grids, and the grids."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, check_limit, kernel, on_cpu
 from ..numerics.batching import chunk_length
-from ..numerics.reporting import reports_status
 from .head import Gain, Head, check_geometry, reports_bounds
 from .sensors import Sensors
 from .tree import as_points
@@ -101,7 +102,7 @@ def check_grid(n_points: int, n_channels: int) -> None:
     check_limit("grid points", n_points, 24.0 * n_points * n_channels, "use a coarser grid")
 
 
-@reports_status
+@functools.partial(reports_bounds, sources=None)
 def signed_distance(
     sensors: Sensors, head: Head, positions: Float[ArrayLike, "source 3"]
 ) -> Float[Array, " source"]:
@@ -118,7 +119,8 @@ def signed_distance(
     positions : (source, 3)
         Metres, head frame. They may lie anywhere.
     return_status : bool
-        Also return a `Status`: ``NOT_FINITE`` for such input.
+        Also return a `Status`: ``OUT_OF_BOUNDS`` for a traced head that a plain call refuses, or
+        ``NOT_FINITE``.
 
     Returns
     -------

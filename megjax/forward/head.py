@@ -13,7 +13,7 @@ from ..numerics.batching import each
 from ..numerics.reporting import Reporting, reports_status
 from ..numerics.scaling import least
 from ..numerics.tracing import AnyArray, is_concrete
-from ..numerics.verdicts import distance_range, on_device, verdict, width
+from ..numerics.verdicts import distance_range, on_device, require, verdict, width
 from .fields import check_sensors
 from .regions import Ball, Region
 from .sensors import LARGEST_ARRAY, Sensors
@@ -172,11 +172,16 @@ def within_bounds(status: Any, sensors: Sensors, head: Head, positions: Any = No
     return jnp.where(found, Status.OUT_OF_BOUNDS, status).astype(int)
 
 
-def reports_bounds(function: Callable[P, R]) -> Reporting[P, R]:
-    """Do as `reports_status`, for a function of `sensors`, a `head` and perhaps `positions`."""
+def nan_out_of_bounds(value: Any, sensors: Sensors, head: Head, positions: Any = None) -> Any:
+    """Return `value`, or NaN where `within_bounds` objects: for a result that holds no status."""
+    return require(within_bounds(Status.OK, sensors, head, positions) == Status.OK, value, "")
+
+
+def reports_bounds(function: Callable[P, R], sources: str | None = "positions") -> Reporting[P, R]:
+    """Do as `reports_status`, for a function of `sensors`, a `head` and perhaps `sources`."""
 
     def judge(status: Array, given: dict[str, Any]) -> Array:
-        positions = as_points(given["positions"], "positions") if "positions" in given else None
+        positions = as_points(given[sources], sources) if sources and sources in given else None
         return within_bounds(status, given["sensors"], given["head"], positions)
 
     return reports_status(function, judge)

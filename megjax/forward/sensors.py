@@ -92,14 +92,14 @@ class Sensors(Tree):
         self.kinds = tuple(coil.kind for coil in coils[:count])
         if unknown := set(self.kinds) - set(TYPICAL_NOISE):
             raise InputError(f"{min(unknown)!r} is no kind of coil; use one of {[*TYPICAL_NOISE]}")
-        self.positions = as_points([coil.position for coil in coils[:count]], "positions", "sensor")
+        centres = [coil.position for coil in coils[:count]]
+        self.positions = _in_metres(as_points(centres, "positions", "sensor"))
         self.orientations = as_array([coil.orientation for coil in coils[:count]])
         points, self.directions, self.weights, self.tile_coils = _tile(coils)
         self.tile_channels = tuple(coil if coil < count else -1 for coil in self.tile_coils)
         self.offsets, self.axes = points - self._of_tiles(self.positions), self.orientations
         self.electrodes = tuple(number for number, coil in enumerate(coils) if coil.kind == "eeg")
         self.projector: Any = None
-        _check_size(self.positions)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -311,7 +311,7 @@ def point_sensors(
         raise InputError(f"{len(places)} positions have {len(axes)} normals; pass one for each")
     length, shortest = _shortest(axes)
     axes = require(length > 0, axes, f"normal {shortest} is zero; give each sensor a direction")
-    _check_size(places)
+    places = _in_metres(places)
     blank = Coil(np.zeros((1, 3)), np.zeros((1, 3)), np.ones(1), np.zeros(3), np.zeros(3))
     axes = _unit(axes)
     return Sensors([blank] * len(places), names=names).replace(
@@ -420,9 +420,10 @@ def _shortest(xp: Any, vectors: Any) -> tuple[Any, Any]:
     return squares.min(), squares.argmin()
 
 
-def _check_size(positions: Any) -> None:
-    if is_concrete(positions) and (size := width(positions)) > LARGEST_ARRAY:
-        raise InputError(
-            f"the sensors span {size:.0f} m, which looks like millimetres or centimetres; "
-            "pass positions in metres"
-        )
+def _in_metres(positions: Any) -> Any:
+    return require(
+        width(positions) <= LARGEST_ARRAY,
+        positions,
+        f"the sensors span over {LARGEST_ARRAY:.0f} m, which looks like millimetres or "
+        "centimetres; pass positions in metres",
+    )

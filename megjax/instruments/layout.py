@@ -1,5 +1,6 @@
 """Placing optically pumped magnetometers by gradient ascent on their information about a region."""
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..forward import Head, Sensors, lead_field
+from ..forward import Head, Sensors, lead_field, point_sensors
 from ..forward.arrays import opms
 from ..forward.harmonics import harmonic_indices, regular_harmonics
-from ..forward.head import check_geometry
+from ..forward.head import check_geometry, within_bounds
 from ..forward.tree import as_points
 from ..numerics import InputError, Status, as_float, kernel, lapack, safe_divide, safe_norm
 from ..numerics.scaling import safe_unit
@@ -102,14 +103,16 @@ def optimize_layout(
         raise InputError(f"scalp has {len(scalp)} points; pass 100 or more, and one a sensor")
     if min(n_sensors, n_steps) < 1 or not (0 < separation < 0.2 and noise > 0):
         raise InputError("pass positive n_sensors, n_steps and noise, and a separation in metres")
-    if is_concrete(scalp, head, sources, region, moment):
-        with jax.core.eval_context():
-            some = scalp[:: len(scalp) // 1000 + 1]
-            check_geometry(opms(some, some - np.asarray(head.origin)), head, sources)
+    some = scalp[:: len(scalp) // 1000 + 1]
+    with jax.core.eval_context() if is_concrete(scalp, head) else contextlib.nullcontext():
+        outline = point_sensors(some, some - head.origin)
+    check_geometry(outline, head, sources)
+    if is_concrete(region, moment):
         total_information(np.zeros((1, len(sources))), 1.0, moment=moment, region=region)
     options = (n_sensors, n_axes, standoff, n_steps)
     weights, moments = as_float(region), as_float(moment)
-    return _optimize(scalp, head, sources, weights, start, separation, noise, moments, *options)
+    found = _optimize(scalp, head, sources, weights, start, separation, noise, moments, *options)
+    return found._replace(status=within_bounds(found.status, outline, head, sources))
 
 
 def _surface(offsets: Array) -> Callable[[Array], Array]:

@@ -13,7 +13,7 @@ from ..forward.harmonics import regular_gradients
 from ..numerics import InputError, Status, kernel, magnitude
 from ..numerics.reporting import finite_status
 from ..numerics.tracing import is_concrete
-from ..timeseries.whitening import whitener
+from ..timeseries.whitening import whiten_data, whitener
 
 
 class Cancellation(NamedTuple):
@@ -119,7 +119,8 @@ def _balance(
 def _regress(data: Array, kept: np.ndarray, used: np.ndarray) -> Array:
     data -= data.mean(axis=1, keepdims=True)
     data /= magnitude(data)
-    return data[kept] @ _pseudo_inverse(data[used])
+    levelled, white = whiten_data(data[used], None, len(used))
+    return data[kept] @ _pseudo_inverse(levelled) @ white.matrix
 
 
 def _pseudo_inverse(rows: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..forward import Head, Sensors, lead_field
-from ..forward.head import check_geometry
+from ..forward.head import check_geometry, nan_out_of_bounds
 from ..numerics import InputError, Status, kernel, lapack, magnitude
 from ..numerics.batching import each
 from ..numerics.reporting import finite_status
@@ -108,7 +108,8 @@ def band_filters(
     if not len(sources.positions):
         raise InputError("there are no sources to filter for; check the status of find_sources")
     sensors = within_range(sensors, summary.white)
-    return _band_filters(summary, sources.positions, sources.patterns, sensors, head, options)
+    patterns = nan_out_of_bounds(sources.patterns, sensors, head)
+    return _band_filters(summary, sources.positions, patterns, sensors, head, options)
 
 
 @kernel("options", brief=True)

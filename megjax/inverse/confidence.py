@@ -10,7 +10,7 @@ from scipy.special import chdtri
 
 from ..forward import Head, Sensors
 from ..forward.fields import as_field
-from ..forward.head import check_geometry
+from ..forward.head import check_geometry, nan_out_of_bounds
 from ..forward.tree import as_array, as_points
 from ..numerics import InputError, Status, highest_precision, kernel, lapack, magnitude, safe_sqrt
 from ..numerics.batching import each
@@ -240,7 +240,7 @@ def _fitted_positions(
     count_free_positions(len(fit.positions), len(sensors), orientation, mirror)
     if not 0 < level < 1:
         raise InputError(f"level is {level}; pass a probability such as 0.95")
-    return as_points(fit.positions, "fit.positions")
+    return nan_out_of_bounds(as_points(fit.positions, "fit.positions"), sensors, head)
 
 
 def _regions(positions: Array, covariance: Array, quantile: Array) -> Confidence:

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..forward import Head, Sensors
 from ..forward.fields import as_field
-from ..forward.head import check_geometry, within_bounds
+from ..forward.head import check_geometry, nan_out_of_bounds, within_bounds
 from ..forward.quadrupoles import quadrupole_axes
 from ..forward.tree import as_array
 from ..numerics import InputError, Status, kernel, safe_divide
@@ -20,7 +20,7 @@ from ..numerics.gradients import no_gradient, refuse_gradient
 from ..numerics.least_squares import at_minimum, in_turn
 from ..numerics.reporting import finite_status
 from ..numerics.tracing import is_concrete
-from ..numerics.verdicts import verdict
+from ..numerics.verdicts import require, verdict
 from . import polish as polishing
 from .algebra import Method, chapter_sources
 from .inputs import Weighting, check_count, sensor_weights
@@ -203,6 +203,7 @@ def moment_ratios(
     if method == "robust" or np.ndim(pattern) != 1:
         raise InputError("pass one pattern, and 'prony', 'elimination' or 'pairing' as the method")
     _check_sources(n_sources, method != "prony", len(sensors))
+    field = nan_out_of_bounds(field, sensors, head)
     return _ratios(field, sensors, head, weights, areas, n_sources, method)
 
 
@@ -217,19 +218,14 @@ def _inputs(
         quadrature = as_array(quadrature)
         if quadrature.shape != (len(sensors),):
             raise InputError(f"quadrature has shape {quadrature.shape}; pass one area a channel")
-        if is_concrete(sensors, head, quadrature) and not _is_radial_sphere(
-            sensors, head, quadrature
-        ):
-            raise InputError(
-                "quadrature needs outward radial point sensors that cover a whole sphere about the "
-                "head's origin; leave it out for other arrays"
-            )
+        plain = sensors.mixing is None and sensors.weights.size == len(sensors)
+        field = require(
+            plain and _covers(sensors.positions, sensors.orientations, head.origin, quadrature),
+            field,
+            "quadrature needs outward radial point sensors that cover a whole sphere about the "
+            "head's origin; leave it out for other arrays",
+        )
     return field, sensor_weights(noise_cov, sensors), quadrature
-
-
-def _is_radial_sphere(sensors: Sensors, head: Head, areas: Any) -> bool:
-    plain = sensors.mixing is None and sensors.weights.size == len(sensors)
-    return bool(plain and _covers(sensors.positions, sensors.orientations, head.origin, areas))
 
 
 @verdict

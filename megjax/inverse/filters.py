@@ -1,5 +1,6 @@
 """Spatial filters that extract the series of known sources."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,15 +9,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..forward import Head, Sensors, lead_field
-from ..forward.head import reports_bounds
+from ..forward.head import nan_out_of_bounds, reports_bounds
 from ..numerics import InputError, as_float, kernel, lapack, magnitude
 from ..numerics.linalg import leading_direction
-from ..numerics.reporting import reports_status
+from ..numerics.reporting import first_failure, reports_status
 from ..timeseries import whitener
 
 
+def _with_the_whiteners(status: Array, given: dict[str, Any]) -> Array:
+    covariance = given.get("covariance")
+    return status if covariance is None else first_failure(status, whitener(covariance).status)
+
+
 @kernel("return_status")
-@reports_status
+@functools.partial(reports_status, judge=_with_the_whiteners)
 def source_filters(
     patterns: Float[ArrayLike, "channel source"],
     covariance: Float[ArrayLike, "channel channel"] | None = None,
@@ -33,8 +39,8 @@ def source_filters(
     covariance : (channel, channel), optional
         In the square of the data's unit. Without it, all channels weigh alike.
     return_status : bool
-        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
-        is not finite.
+        Also return a `Status`: ``NOT_FINITE`` for such input, ``DEGENERATE`` if only the result is
+        not finite, and ``IMPRECISE`` as for `whitener`.
 
     Returns
     -------
@@ -77,7 +83,8 @@ def dipole_patterns(fit: Any, sensors: Sensors, head: Head) -> Float[Array, "cha
     """
     if np.shape(getattr(fit, "moments", ()))[1:-1] != (3,):
         raise InputError("fit has no moments shaped (source, 3, time); pass one fit or scan")
-    return _along_moments(lead_field(sensors, head, fit.positions), fit.moments)
+    patterns = _along_moments(lead_field(sensors, head, fit.positions), fit.moments)
+    return nan_out_of_bounds(patterns, sensors, head, fit.positions)
 
 
 @kernel()

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,6 +15,7 @@ from ..forward.tree import as_points
 from ..numerics import InputError, Status, kernel, lapack, magnitude, safe_divide, safe_norm
 from ..numerics.batching import each
 from ..numerics.gradients import no_gradient
+from ..numerics.reporting import first_failure
 from ..numerics.scaling import safe_unit
 from ..numerics.tracing import is_concrete
 from ..timeseries import EvokedStatistics, NoiseShares
@@ -73,7 +75,8 @@ def given_sources(
     summary = summarize(statistics, len(sensors))
     directions = None if directions is None else as_points(directions, "directions", "source")
     if is_concrete(positions, directions, sensors, head):
-        check_places(np.asarray(positions), directions, sensors, head, options)
+        with jax.core.eval_context():
+            check_places(np.asarray(positions), directions, sensors, head, options)
     rank = summary.white.rank
     if is_concrete(rank) and len(positions) > (most := max(1, int(rank) // _CHANNELS_A_SOURCE)):
         raise InputError(
@@ -83,9 +86,15 @@ def given_sources(
     sources = _given(summary, positions, directions, sensors, head, options, directions is None)
     noise = band_filters(summary, sources, sensors, head, options=filter_options).noise
     traced = None if is_concrete(positions) else positions  # Known ones may lie a little outside.
+    apart = _gaps(positions).min() >= options.closest
+    status = (
+        sources.status
+        if is_concrete(apart)
+        else jnp.where(apart, sources.status, Status.DEGENERATE)
+    )
     return sources._replace(
         reliable=_stands_out(sources.reliable, noise, options.quiet),
-        status=within_bounds(sources.status, sensors, head, traced),
+        status=within_bounds(status, sensors, head, traced),
     )
 
 
@@ -96,6 +105,11 @@ def sources_at(
     sensors = within_range(sensors, summary.white)
     positions, directions = dipoles
     return _given(summary, positions, directions, sensors, head, options._replace(reach=0.0), True)
+
+
+def _gaps(positions: Any) -> Any:
+    """Return the distances between places, and a metre for each from itself."""
+    return ((positions[:, None] - positions) ** 2).sum(axis=-1) ** 0.5 + np.eye(len(positions))
 
 
 def check_places(
@@ -112,7 +126,7 @@ def check_places(
             f"position {outside.argmax() + 1} lies {1e3 * outside.max():.0f} mm outside the head; "
             "check its frame, and give metres for positions= or millimetres for --source-mm"
         )
-    gaps = np.linalg.norm(positions[:, None] - positions, axis=-1) + np.eye(len(positions))
+    gaps = _gaps(positions)
     if gaps.min() < options.closest:
         first, second = np.add(np.unravel_index(gaps.argmin(), gaps.shape), 1)
         raise InputError(
@@ -211,7 +225,7 @@ def _given(
             on_edge=jnp.zeros(count, bool), reliable=~(trust.too_deep | flanks) & finite
         ),
         jnp.asarray(True),
-        jnp.where(finite, Status.OK, Status.DEGENERATE).astype(int),
+        first_failure(jnp.where(finite, Status.OK, Status.DEGENERATE), summary.white.status),
         evoked,
     )
 

@@ -1,5 +1,6 @@
 """The search of a grid for any number of dipoles, on a field or a covariance's signal space."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from ..numerics import InputError, Status, as_float, kernel, lapack, magnitude, 
 from ..numerics.batching import each
 from ..numerics.gradients import no_gradient
 from ..numerics.linalg import descending_eigh
+from ..numerics.reporting import first_failure, precision_status, reports_status
 from .inputs import Weighting, check_count
 from .music import music_indices
 from .pair_costs import Criterion, check_criterion
@@ -26,7 +28,14 @@ Bases = Float[Array, "axis point channel"]
 Indices = Int[Array, " source"]
 
 
-@kernel("rank")
+def _with_its_precision(status: Array, given: dict[str, Any]) -> Array:
+    covariance = as_float(given["covariance"])
+    values = descending_eigh(covariance / magnitude(covariance))[0]
+    return first_failure(status, precision_status(values[given["rank"] - 1] / values[0]))
+
+
+@kernel("rank", "return_status")
+@functools.partial(reports_status, judge=_with_its_precision)
 def signal_space(
     covariance: Float[ArrayLike, "channel channel"], *, rank: int
 ) -> Float[Array, "channel rank"]:
@@ -41,6 +50,8 @@ def signal_space(
         In the square of the data's unit. Channels of several kinds need a common unit first.
     rank : int
         How many to keep.
+    return_status : bool
+        Also return a `Status`: ``IMPRECISE`` if the last of them is lost in rounding.
 
     Returns
     -------

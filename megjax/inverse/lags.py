@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..numerics import InputError, as_float, kernel, magnitude, safe_divide, safe_sqrt
+from ..numerics import InputError, as_float, kernel, safe_divide, safe_sqrt
+from ..numerics.scaling import largest
 from ..timeseries import Timing
 from ..timeseries.blocks import Marks, check_piece, summed_blocks
 from ..timeseries.covariances import flattened_spectra
@@ -92,7 +93,7 @@ def cells(plan: Plan) -> tuple[int, Int[np.ndarray, " cell"]]:
 @kernel()
 def _lag_sums(data: Any, timing: Timing, average: Any, filters: Array, start: Any) -> LagSums:
     plan, (width, bands) = timing.plan, cells(timing.plan)
-    filters = (filters / magnitude(filters) / magnitude(average))[bands]
+    filters = (filters / largest(filters) / largest(average))[bands]
 
     def sums(block: Array, marks: Marks) -> LagSums:
         rest = without_response(block, marks, average).reshape(len(block), _SEGMENTS, -1)

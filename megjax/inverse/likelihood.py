@@ -26,7 +26,7 @@ class Likelihood(NamedTuple):
     ----------
     residual : (direction, time)
         Whitened: of unit variance if the model is right, and zero beyond the noise's rank. Its
-        directions are those of `whitener`, which do not turn in a gradient in the noise.
+        directions are those of `whitener`.
     chi_square, freedom : ()
         Its sum of squares, and its degrees of freedom: the rank times the samples, less the
         moments that were fitted. Take off three more for each position that was fitted.

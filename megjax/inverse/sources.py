@@ -11,6 +11,7 @@ from ..forward import Head, Sensors
 from ..forward.head import check_geometry, within_bounds
 from ..numerics import InputError, Status, kernel, lapack, magnitude, safe_divide
 from ..numerics.gradients import no_gradient
+from ..numerics.reporting import first_failure
 from ..numerics.tracing import frozen, is_concrete
 from ..timeseries import EvokedStatistics, Whitener
 from ..timeseries.averages import waveforms
@@ -27,6 +28,8 @@ from .placing import Placed
 from .response_fit import ResponseFit
 from .source_options import SourceOptions
 from .uncertainty import judge_places, scatter_radius
+
+_UNKNOWNS = 5  # of a dipole
 
 
 class Sources(NamedTuple):
@@ -117,7 +120,7 @@ def search_sources(
     """Return `find_sources`, and what `refit_sources` needs to fit another response like it."""
     check_geometry(sensors, head)
     if n_sources is not None:
-        check_count(n_sources, "n_sources", 5, len(sensors))
+        check_count(n_sources, "n_sources", _UNKNOWNS, len(sensors))
     elif not is_concrete(statistics, sensors, head):
         raise InputError("sources cannot be counted under jit, vmap or grad; pass n_sources")
     summary = summarize(statistics, len(sensors))
@@ -227,13 +230,19 @@ def _describe(
         gof,
         *trust._replace(reliable=trust.reliable & sure & ~silent),
         jnp.asarray(True),
-        jnp.where(silent, Status.NO_RESPONSE, fit.status).astype(int),
+        jnp.where(silent, Status.NO_RESPONSE, within_rank(fit.status, summary.white, count)),
         jnp.full(count, ~silent),
     )
 
 
 def _above_noise(parts: Float[Array, "group direction atom"]) -> Array:
     return jnp.sum(parts.mean(axis=0) ** 2) - parts.var(axis=0, ddof=1).sum() / len(parts)
+
+
+def within_rank(status: Array, white: Whitener, count: int) -> Array:
+    """Return `status`, unless the data lost directions, or have too few for so many dipoles."""
+    enough = jnp.where(white.rank > _UNKNOWNS * count, Status.OK, Status.DEGENERATE)
+    return first_failure(status, white.status, enough)
 
 
 def within_range(sensors: Sensors, white: Whitener) -> Sensors:

@@ -30,7 +30,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .backend import on_cpu
 from .compiler import current_options
 from .tracing import is_concrete
 
@@ -115,7 +114,7 @@ def use_cache(folder: str | os.PathLike | None = None) -> None:
 @functools.cache
 def _store(folder: Path | None = None) -> Store | Memory | None:
     """Open the store at its first use, since that starts JAX's backend."""
-    if not on_cpu() or jax.device_count() > 1:
+    if [device.platform for device in jax.devices()] != ["cpu"]:
         return None
     return Store(folder) if folder else Memory()
 

@@ -27,6 +27,20 @@ def finite_status(*parts: tuple[ArrayLike, int], failure: Status = Status.NOT_FI
     return jnp.where(functools.reduce(jnp.logical_and, finite), Status.OK, failure).astype(int)
 
 
+def precision_status(weakest: Array) -> Array:
+    """Judge a covariance by the share that the `weakest` power in use has of the strongest.
+
+    Rounding errs by a fixed share of the strongest, so with OK the weakest keeps two digits.
+    """
+    status = jnp.where(weakest < 100 * jnp.finfo(weakest.dtype).eps, Status.IMPRECISE, Status.OK)
+    return jnp.where(jnp.isfinite(weakest), status, Status.NOT_FINITE).astype(int)
+
+
+def first_failure(*statuses: Any) -> Array:
+    """Return the first status that is not ``OK``, if there is one."""
+    return functools.reduce(lambda a, b: jnp.where(a == Status.OK, b, a), statuses).astype(int)
+
+
 class Reporting(Protocol[P, R]):
     """A function that takes ``return_status`` besides its own arguments."""
 

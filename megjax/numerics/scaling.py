@@ -19,6 +19,12 @@ def greatest(x: Array) -> Array:
     return x.ravel()[x.argmax()]
 
 
+def largest(x: Array) -> Array:
+    """Do as `magnitude`, with a gradient: for a scale that stays in a result."""
+    size = greatest(jnp.abs(x))
+    return jnp.where(size > 0, size, 1)
+
+
 def least(x: Array) -> Array:
     """Do as ``x.min()``, with the gradient of `greatest`."""
     return x.ravel()[x.argmin()]

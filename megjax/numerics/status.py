@@ -19,3 +19,5 @@ class Status(IntEnum):
     """No stable, minimum-phase model was found."""
     NO_RESPONSE = 6
     """The average shows no evoked response above its noise."""
+    IMPRECISE = 7
+    """Rounding decides the answer. Use float64: ``jax.config.update("jax_enable_x64", True)``."""

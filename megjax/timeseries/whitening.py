@@ -18,6 +18,9 @@ from ..numerics import (
     safe_sqrt,
     symmetrize,
 )
+from ..numerics.linalg import descending_eigh
+from ..numerics.reporting import precision_status
+from ..numerics.scaling import safe_unit
 from .correlation import centre
 
 
@@ -30,6 +33,14 @@ class Whitener(NamedTuple):
     matrix: Float[Array, "direction channel"]
     inverse: Float[Array, "channel direction"]
     rank: Int[Array, ""]
+
+    @property
+    def status(self) -> Array:
+        """A `Status`, for each of a batch: ``IMPRECISE`` if it reaches down into rounding."""
+        rows = safe_unit(self.inverse / magnitude(self.inverse, -1, keepdims=True))
+        powers = jnp.sum(rows**2, axis=-2)
+        weakest = jnp.where(powers == 0, jnp.inf, powers).min(axis=-1)
+        return precision_status(weakest / powers.max(axis=-1))
 
 
 @kernel()
@@ -54,27 +65,50 @@ def whitener(
 
     Notes
     -----
-    A whitener is defined up to a rotation. Its derivative is the one that does not rotate, which
-    is exact for whatever depends on ``matrix.T @ matrix`` alone, and finite at equal eigenvalues.
+    Directions of equal variance are defined up to a rotation. Their derivative is the one that does
+    not rotate, which is exact for whatever depends on ``matrix.T @ matrix`` alone.
     """
     covariance = as_float(covariance)
     if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1]:
         raise InputError(f"covariance has shape {covariance.shape}; pass (channel, channel)")
     scale = magnitude(covariance)
-    matrix, inverse, kept = _whiten(symmetrize(covariance / scale), rank)
-    return Whitener(matrix / jnp.sqrt(scale), inverse * jnp.sqrt(scale), kept.sum().astype(int))
+    covariance = symmetrize(covariance / scale)
+    deviation = safe_sqrt(jnp.diag(covariance))
+    weight = safe_divide(1, deviation)
+    matrix, inverse, kept = _whiten(covariance * weight * weight[:, None], rank)
+    return Whitener(
+        matrix * weight / jnp.sqrt(scale),
+        deviation[:, None] * inverse * jnp.sqrt(scale),
+        kept.sum().astype(int),
+    )
+
+
+def _roots(correlation: Array, rank: ArrayLike | None) -> tuple[Array, Array, Array]:
+    """Return the eigenvalues, the eigenvectors, and the roots of the eigenvalues that are kept."""
+    values, vectors = descending_eigh(correlation)
+    kept = _kept(values, rank, floor=4 * float(jnp.finfo(values.dtype).eps), trace=1e-6)
+    return values, vectors, safe_sqrt(jnp.where(kept, values, 0))
 
 
 @jax.custom_jvp
-def _whiten(covariance: Array, rank: ArrayLike | None) -> tuple[Array, Array, Array]:
-    deviation = safe_sqrt(jnp.diag(covariance))
-    weight = safe_divide(1, deviation)
-    values, vectors = lapack.eigh(covariance * weight * weight[:, None])
-    values, vectors = values[::-1], vectors[:, ::-1]
-    kept = _kept(values, rank, floor=4 * float(jnp.finfo(values.dtype).eps), trace=1e-6)
-    roots = safe_sqrt(jnp.where(kept, values, 0))
-    matrix = safe_divide(1, roots)[:, None] * vectors.T * weight
-    return matrix, deviation[:, None] * vectors * roots, kept.astype(values.dtype)
+def _whiten(correlation: Array, rank: ArrayLike | None) -> tuple[Array, Array, Array]:
+    _, vectors, roots = _roots(correlation, rank)
+    return safe_divide(1, roots)[:, None] * vectors.T, vectors * roots, jnp.sign(roots)
+
+
+@_whiten.defjvp
+@highest_precision
+def _whiten_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    values, vectors, roots = _roots(*primals)
+    weights, eps = safe_divide(1, roots)[:, None], jnp.finfo(values.dtype).eps
+    change, gaps = vectors.T @ tangents[0] @ vectors, values[:, None] - values
+    # A turn by 1 / gap would lose half the digits of whatever does not depend on it.
+    equal = jnp.abs(gaps) <= jnp.sqrt(eps) * jnp.abs(values + values[:, None])
+    turn = safe_divide(1, jnp.where(equal, 0, gaps))
+    matrix = change * weights * (turn - equal * weights * weights.T / 2)
+    inverse = change * (roots[:, None] * turn + equal * weights / 2)
+    slopes = matrix @ vectors.T, vectors @ inverse.T, jnp.zeros_like(roots)
+    return (weights * vectors.T, vectors * roots, jnp.sign(roots)), slopes
 
 
 def _kept(values: Array, rank: ArrayLike | None, floor: float, trace: float) -> Array:
@@ -116,11 +150,3 @@ def whiten_data(
     inverse = (scale * deviation)[:, None] * directions * sizes * kept
     white = Whitener(matrix / scale, inverse, kept.sum().astype(int))
     return (matrix @ centred).reshape(data.shape), white
-
-
-@_whiten.defjvp
-@highest_precision
-def _whiten_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    matrix, inverse, kept = _whiten(*primals)
-    change = matrix @ tangents[0] @ matrix.T / 2
-    return (matrix, inverse, kept), (-change @ matrix, inverse @ change, jnp.zeros_like(kept))

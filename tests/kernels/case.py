@@ -12,6 +12,8 @@ from jax.test_util import check_grads
 
 from megjax import InputError
 from tests.helpers import relative_error
+from tests.kernels.calls import mapped_with_calls, with_verdict
+from tests.kernels.leaves import Leaves, unreported_refusals, wrong_slopes
 from tests.kernels.sides import lower_calls, lower_for_cuda
 
 
@@ -20,7 +22,7 @@ class Case:
     """`build()` returns ``(f, x)``: a kernel as a function of one NumPy array at physical scale.
 
     `f` returns one real array. `covers` names the public kernels that it calls. Unless it is
-    `differentiable`, asking for its gradient must raise.
+    `differentiable`, asking for its gradient must raise. `slopes` is the tolerance of each leaf's.
     """
 
     covers: tuple[str, ...]
@@ -29,6 +31,7 @@ class Case:
     float32: float = 1e-3
     step: float = 1e-6
     float64: float = 1e-5  # between two devices
+    slopes: float = 0.02
 
 
 @functools.cache
@@ -48,14 +51,36 @@ def check_transforms(case):
         with pytest.raises(InputError, match="there is no gradient for"):
             jax.eval_shape(jax.grad(lambda x: jnp.sum(f(x))), x)
 
-    batch = np.asarray(jax.jit(jax.vmap(f))(np.stack([x * 1.001, x])))
+    other = with_a_loud_source(x) if is_recording(x) else x * 1.001
+    batch, calls = mapped_with_calls(case, f, np.stack([other, x]))
     assert relative_error(batch[1], expected) < 1e-6
 
     with jax.enable_x64(False):
-        f, x = case.build()
-        single = jax.jit(f)(x.copy())  # JAX remembers the precision of an array that it captured
-    assert single.dtype == np.float32
-    assert relative_error(single, expected) < case.float32
+        single = with_verdict(case, case.build()[0])
+        # Copies, since JAX remembers the precision of an array that it captured.
+        (value, _), (other_value, ok) = single(x.copy()), single(other.copy())
+    assert value.dtype == np.float32
+    assert relative_error(value, expected) < case.float32
+    if ok:
+        known = ~np.isnan(batch[0])
+        assert relative_error(np.asarray(other_value)[known], batch[0][known]) < case.float32
+
+    assert set(calls) == set(case.covers)
+    for name, call in calls.items():
+        leaves = Leaves(call)
+        assert not wrong_slopes(leaves, case.slopes), name
+        assert not unreported_refusals(leaves), name
+
+
+def is_recording(x):
+    return x.ndim > 1 and 1e-20 < np.abs(x).max() < 1e-9
+
+
+def with_a_loud_source(data):
+    """Add one that is a thousand times as large to every channel, and round to float32."""
+    rng = np.random.default_rng(5)
+    pattern, course = rng.normal(size=(data.shape[-2], 1)), rng.normal(size=data[..., :1, :].shape)
+    return (data + 1e3 * data.std() * pattern * course).astype(np.float32).astype(float)
 
 
 def check_gradient(f, x, step):

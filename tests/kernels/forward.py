@@ -17,13 +17,13 @@ SURFACE = ORIGIN + unit_sphere(80) * [0.07, 0.09, 0.08]
 GEOMETRY = np.vstack([ORIGIN, ORIGIN + 0.12 * DIRECTIONS, brain(5, radius=0.06)])
 
 
-def through(function, make_head):
+def through(name, make_head, **options):
     def build():
         head = make_head()
 
         def f(x):
             sensors = mj.point_sensors(x[1:31], DIRECTIONS + [0.3, 0, 0])
-            return function(sensors, head.replace(origin=x[0]), x[31:])
+            return getattr(mj.forward, name)(sensors, head.replace(origin=x[0]), x[31:], **options)
 
         return f, GEOMETRY
 
@@ -57,10 +57,6 @@ def boundary_elements(*radii, **options):
     )
 
 
-def chunked(sensors, head, positions):
-    return mj.lead_field(sensors, head, positions, chunk_size=2)
-
-
 def distances():
     below = mj.forward.HalfSpace(ORIGIN - [0, 0, 0.13])
     heads = mj.Sphere(ORIGIN, radius=0.08), mj.SingleShell(SURFACE), below
@@ -84,20 +80,22 @@ def solid_harmonics():
 
 CASES = {
     "sphere": Case(
-        ("lead_field", "point_sensors"), through(chunked, lambda: mj.Sphere(ORIGIN)), float32=1e-5
+        ("lead_field", "point_sensors"),
+        through("lead_field", lambda: mj.Sphere(ORIGIN), chunk_size=2),
+        float32=1e-5,
     ),
     "overlapping spheres": Case(
         ("lead_field",),
-        through(mj.lead_field, lambda: mj.OverlappingSpheres(SURFACE)),
+        through("lead_field", lambda: mj.OverlappingSpheres(SURFACE)),
         float32=1e-4,
     ),
     "single shell": Case(
         ("lead_field",),
-        through(mj.lead_field, lambda: mj.SingleShell(SURFACE, degree=3)),
+        through("lead_field", lambda: mj.SingleShell(SURFACE, degree=3)),
         float32=1e-4,
     ),
     "one layer": Case(
-        ("lead_field",), through(mj.lead_field, lambda: boundary_elements(0.085)), float32=1e-4
+        ("lead_field",), through("lead_field", lambda: boundary_elements(0.085)), float32=1e-4
     ),
     "three layers": Case(
         ("lead_field",),
@@ -108,9 +106,13 @@ CASES = {
         ("lead_field",), with_electrodes(lambda: mj.LayeredSphere(ORIGIN)), float32=1e-4
     ),
     "quadrupoles": Case(
-        ("quadrupole_lead_field", "quadrupole_axes"),
-        through(mj.forward.quadrupole_lead_field, lambda: mj.Sphere(ORIGIN)),
+        ("quadrupole_lead_field",),
+        through("quadrupole_lead_field", lambda: mj.Sphere(ORIGIN)),
         float32=1e-5,
+    ),
+    "quadrupole axes": Case(
+        ("quadrupole_axes",),
+        lambda: (lambda x: mj.forward.quadrupole_axes(mj.Sphere(x[0]), x[1:]), GEOMETRY),
     ),
     "distances": Case(("signed_distance",), distances, float32=1e-5),
     "solid harmonics": Case((), solid_harmonics, float32=1e-5),

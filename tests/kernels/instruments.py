@@ -72,7 +72,9 @@ def tracking():
         track = instruments.track_head(
             x, helmet(), 600, [90, 150, 210], COILS.copy(), origin=tuple(ORIGIN)
         )
-        return flat((track.pose.rotation, 1), (track.coils.positions, 0.1))
+        patterns = instruments.coil_patterns(x, helmet(), 600, [90, 150, 210])
+        coils = instruments.fit_coils(patterns, helmet(), origin=tuple(ORIGIN))
+        return flat((track.pose.rotation, 1), (track.coils.positions + coils.positions, 0.1))
 
     return f, data
 
@@ -242,7 +244,7 @@ CASES = {
         builders,
     ),
     "shielding": Case(("null_field",), shielding),
-    "torso": Case(("FreeSpace", "HalfSpace"), torso),
+    "torso": Case(("lead_field",), torso),
     "sss": Case(("sss",), sss),
     "head tracking": Case(("track_head", "coil_patterns", "fit_coils"), tracking, step=1e-4),
     "motion correction": Case(("correct_motion",), motion),

@@ -126,9 +126,9 @@ def descent():
         return inverse.dipole_misfit(x, SENSORS, HEAD, positions)
 
     def f(x):
-        return inverse.optimize(
-            loss, TRUTH[:, None] + 0.01, optax.sgd(1e-3), n_steps=3, args=(x,)
-        ).history
+        starts = TRUTH[:, None] + 0.01
+        found = inverse.optimize(loss, starts, optax.sgd(1e-3), n_steps=3, args=(x,))
+        return jnp.append(found.history, loss(TRUTH, x))
 
     return f, field(1, 2)
 
@@ -162,7 +162,30 @@ def in_runs():
     return f, data
 
 
+def evoked_source():
+    rng, onsets = np.random.default_rng(0), np.arange(0, 1980, 20)
+    timing = mj.timeseries.stimulus_timing(onsets, (60, 2000), sfreq=20.0)
+    course = rng.standard_normal(2000) + np.tile(3 * np.hanning(20) ** 4, 100)
+    options = inverse.SourceOptions(n_points=60)
+
+    def f(x):
+        statistics = mj.timeseries.evoked_statistics(x, timing, n_lags=8)
+        sources = inverse.find_sources(statistics, SENSORS, HEAD, n_sources=1, options=options)
+        filters = inverse.band_filters(statistics, sources, SENSORS, HEAD)
+        tensor = inverse.source_correlations(statistics, filters)
+        size = {"sfreq": 20.0, "n_samples": statistics.n_samples, "n_blocks": 2}
+        measured = mj.dynamics.measure_correlations(tensor * jnp.eye(2), **size)
+        return jnp.append(sources.positions, 1e13 * measured.correlations)
+
+    return f, field(1, 1) * course + 1e-14 * rng.standard_normal((60, 2000))
+
+
 CASES = {
+    "evoked source": Case(
+        ("find_sources", "band_filters", "source_correlations", "measure_correlations"),
+        evoked_source,
+        float32=0.02,
+    ),
     "runs": Case(("pool_runs", "given_sources", "sources_in_run"), in_runs, False, float32=0.02),
     "residual noise": Case(("residual_noise",), residual_noise),
     "two dipoles": Case(("fit_dipoles",), two_dipoles, step=1e-4),

@@ -13,7 +13,7 @@ from tests.kernels.case import Case
 
 SERIES = 1e-13 * var_series(CHAIN, CHAIN_NOISE, 2000)
 MIXING = np.array([[1, 0.5, 0.2], [-0.3, 1, 0.4], [0.6, 0.1, 1]])
-MIXED, UNEVEN = MIXING @ SERIES, MIXING * [1e3, 1, 1] @ SERIES
+MIXED = MIXING @ SERIES
 LINK = mj.simulate.Link(0, 1, 0.03, 0.008)
 LINKED = 1e-13 * np.array(mj.simulate.coupled_series([LINK], n_times=4000, sfreq=250.0))
 CYCLES = (0.02, 0.1, 0.25, 0.45)
@@ -183,7 +183,7 @@ CASES = {
     ),
     "periodic": case(
         "remove_periodic",
-        timeseries.remove_periodic,
+        lambda x: timeseries.remove_periodic(x),
         SERIES + 1e-12 * np.sin(np.arange(2000)),
         differentiable=False,
     ),
@@ -194,7 +194,10 @@ CASES = {
         SERIES + 1e-12 * np.sin(2 * np.pi * 50.1 * np.arange(2000) / 500),
     ),
     "assessment": case(
-        "source_series source_responses measure_series remove_noise assess_links", assessed, SERIES
+        "source_series source_responses measure_series remove_noise assess_links",
+        assessed,
+        SERIES,
+        slopes=0.05,
     ),
     "network": case("fit_network remove_other_tissue", networked, LINKED, float32=1e-2, step=1e-3),
     "variation": case("remove_variation", varying, SERIES, differentiable=False, float32=3e-3),
@@ -204,14 +207,18 @@ CASES = {
     "noise": case("white_noise", lambda x: dynamics.white_noise(x, 0.01).shares, SERIES),
     "whitener": case("whitener source_filters", whitening, MIXED),
     "sobi": case(
-        "sobi joint_diagonalize evoked_components distribution_matrix remix_matrix",
+        "sobi evoked_components distribution_matrix remix_matrix",
         separated,
         MIXED,
         float32=3e-3,
         step=1e-4,
     ),
-    "sobi, range of 1,000": case(
-        "sobi", lambda x: 1e-13 * mj.sobi(x, [1, 2, 3]).unmixing, UNEVEN, float32=3e-3, step=1e-7
+    "joint diagonalisation": case(
+        "joint_diagonalize",
+        lambda x: (
+            mj.joint_diagonalize(x + x.mT, weights=np.arange(1.0, 4), start=np.eye(3)).rotation
+        ),
+        1e-26 * var_correlations(CHAIN, CHAIN_NOISE, 3),
     ),
     "riccati": case("solve_riccati", riccati, CHAIN.sum(axis=0)),
     "identify": case("identify impulse_responses delays", identified, SERIES),

@@ -108,6 +108,40 @@ def test_complex_numbers_are_refused(kernel):
         kernel(np.array([[[2, 1j], [-1j, 2]], [[1, 3j], [-3j, 1]]]))
 
 
+def test_float32_says_where_a_covariance_has_lost_its_weak_directions():
+    mixing = np.array([[1, 0.5, 0.2], [-0.3, 1, 0.4], [0.6, 0.1, 1]])
+    covariances = [np.cov(mixing * [size, 1, 1] @ SERIES) for size in (10, 1e3)]
+
+    def statuses(covariance):
+        space = inverse.signal_space(covariance, rank=3, return_status=True)
+        filters = inverse.source_filters(mixing[:, :2], covariance, return_status=True)
+        return {int(x) for x in (mj.timeseries.whitener(covariance).status, space[1], filters[1])}
+
+    assert [statuses(x) for x in covariances] == [{mj.Status.OK}] * 2
+    with jax.enable_x64(False):
+        assert [statuses(x.copy()) for x in covariances] == [{mj.Status.OK}, {mj.Status.IMPRECISE}]
+
+
+def test_given_places_are_checked_under_jit():
+    data = field(1, 1) * np.sin(np.arange(1000.0) ** 2) + 1e-14 * np.cos(
+        np.arange(6e4) ** 2
+    ).reshape(60, -1)
+    timing = mj.timeseries.stimulus_timing(np.arange(0, 990, 20), data.shape, sfreq=20.0)
+    statistics, options = (
+        mj.timeseries.evoked_statistics(data, timing),
+        inverse.SourceOptions(n_points=60),
+    )
+
+    def status(statistics, places):
+        return inverse.given_sources(statistics, places, SENSORS, HEAD, options=options).status
+
+    close = TRUTH[0] + np.outer([0, 0.005], [1, 0, 0])
+    with pytest.raises(mj.InputError, match="5 mm apart"):
+        jax.eval_shape(lambda x: status(x, close), statistics)
+    compiled = jax.jit(status)
+    assert [compiled(statistics, x) for x in (TRUTH, close)] == [mj.Status.OK, mj.Status.DEGENERATE]
+
+
 def test_only_a_gradient_that_reaches_a_refused_field_raises():
     @no_gradient("low")
     def banded(x):

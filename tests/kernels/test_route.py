@@ -16,7 +16,6 @@ from tests.helpers import relative_error
 from tests.kernels.sides import lower_for_cuda
 from tests.workflows.conftest import LINKS, SETUP
 
-COVERS = {"find_sources", "band_filters", "source_correlations", "measure_correlations"}
 SFREQ, N_BLOCKS, PEAK = SETUP["sfreq"], 25, 12
 
 

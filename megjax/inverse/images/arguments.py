@@ -11,6 +11,7 @@ from ...forward import Sensors
 from ...forward.fields import check_sensors, noise_values
 from ...forward.gain import check_grid
 from ...numerics import InputError, kernel
+from ...numerics.tracing import frozen
 from ..inputs import Weighting, as_covariance, weighting
 
 
@@ -26,7 +27,7 @@ def whitened_noise(noise_cov: Any, sensors: Sensors) -> Noise:
     given = sensors.typical_noise**2 if noise_cov is None else noise_cov
     given = noise_values(given, sensors, len(sensors))
     shape = as_covariance(given, len(sensors))
-    return _noise(shape, abs(given).max() ** 0.5, sensors.projector)
+    return _noise(shape, abs(frozen(given)).max() ** 0.5, sensors.projector)
 
 
 @kernel()

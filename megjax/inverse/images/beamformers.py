@@ -23,7 +23,7 @@ from ...numerics import (
     safe_sqrt,
 )
 from ...numerics.linalg import descending_eigh
-from ...numerics.reporting import finite_status
+from ...numerics.reporting import finite_status, precision_status
 from ...numerics.verdicts import require
 from ...timeseries.bands import analytic_signal, samples_between
 from ..inputs import Weighting
@@ -255,9 +255,17 @@ def _covariance(trials: Array) -> Array:
 
 
 def _spectrum(
-    covariance: Array, size: Array, noise: Noise, regularize: float, known_noise: bool
+    covariance: Array,
+    size: Array,
+    noise: Noise,
+    regularize: float,
+    known_noise: bool,
+    n_signals: Any = 0,
 ) -> _Spectrum:
-    """Diagonalise the covariance of data that were divided by `size`."""
+    """Diagonalise the covariance of data that were divided by `size`.
+
+    It is NaN if rounding decides the weakest direction, or the last of `n_signals`.
+    """
     weights = noise.weights
     values, vectors = descending_eigh(weights.matrix @ covariance @ weights.matrix.T)
     loaded = values + regularize * values.sum() / weights.rank
@@ -267,6 +275,8 @@ def _spectrum(
     least = jnp.min(jnp.where(kept & (jnp.arange(len(values)) < weights.rank), loaded, loaded[0]))
     variance = (noise.deviation / size) ** 2 if known_noise else least
     inverse = safe_divide(least, jnp.where(kept, loaded, 0))
+    last = values[jnp.where(n_signals < weights.rank, jnp.maximum(n_signals - 1, 0), 0)]
+    inverse = jnp.where(precision_status(jnp.minimum(least, last) / loaded[0]), jnp.nan, inverse)
     return _Spectrum(vectors.T @ weights.matrix, inverse, variance)
 
 
@@ -344,7 +354,7 @@ def _scan(
         filters, gains, orientations = _filters(part, spectrum, balance, electric)
         return jnp.vstack([orientations.T, image(filters, gains)])
 
-    rows = in_chunks(chunk, jnp.arange(gain.shape[1]), _SOURCES_AT_ONCE)
+    rows = in_chunks(chunk, jnp.arange(gain.shape[1]), cpu_size=_SOURCES_AT_ONCE)
     return rows[gain.shape[2] :], rows[: gain.shape[2]].T
 
 
@@ -381,7 +391,8 @@ def _average(
 ) -> BeamformerImage:
     centred = trials - trials.mean(axis=-1, keepdims=True)
     size = magnitude(centred)
-    spectrum = _spectrum(_covariance(centred / size), size, noise, regularize, known_noise)
+    covariance = _covariance(centred / size)
+    spectrum = _spectrum(covariance, size, noise, regularize, known_noise, kept.sum())
     average = (trials.mean(axis=0) / size).T @ spectrum.rows.T * kept
     values, orientations = _scan(
         lambda w, g: jnp.vstack([g, average @ w]), gain, spectrum, noise.weights, electric
