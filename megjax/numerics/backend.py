@@ -1,4 +1,4 @@
-"""The one question that kernels ask about the device they are compiled for."""
+"""What kernels ask about the device they are compiled for."""
 
 import jax
 
@@ -10,3 +10,8 @@ def on_cpu() -> bool:
     """
     chosen = jax.default_device.value
     return getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu"
+
+
+def device_memory() -> float:
+    """Return the bytes that an accelerator lets this process use, and 0 for a CPU."""
+    return 0 if on_cpu() else (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)

@@ -92,8 +92,37 @@ eigh = _factorisation(jnp.linalg.eigh, _eigh_jvp)
 eigvals = _factorisation(jnp.linalg.eigvals)
 eigvalsh = _factorisation(jnp.linalg.eigvalsh, _eigvalsh_jvp)
 pinv = _factorisation(jnp.linalg.pinv)
-qr = _factorisation(jnp.linalg.qr)
+_qr = _factorisation(jnp.linalg.qr)
 svd = _factorisation(jnp.linalg.svd)
+
+
+def qr(matrix: Array, mode: str = "reduced") -> Any:
+    """Do as ``jnp.linalg.qr`` for real matrices, with Q from products on an accelerator.
+
+    JAX's CUDA library forms a batch's Q one matrix after another.
+    """
+    return _qr(matrix, mode=mode) if on_cpu() or mode != "reduced" else _qr_by_products(matrix)
+
+
+@jax.custom_jvp
+def _qr_by_products(matrix: Array) -> tuple[Array, Array]:
+    """Householder's reflections V, of strengths D, multiply to ``I - V (I + D U)^-1 D V'``.
+
+    U is the part of ``V' V`` above its diagonal.
+    """
+    packed, strengths = _qr(matrix, mode="raw")
+    count = strengths.shape[-1]
+    first = jnp.eye(matrix.shape[-2], count, dtype=packed.dtype)
+    vectors, strengths = jnp.tril(packed.mT[..., :count], -1) + first, strengths[..., None]
+    coupling = first[:count] + strengths * jnp.triu(vectors.mT @ vectors, 1)
+    weights = solve_triangular(coupling, strengths * vectors[..., :count, :].mT)
+    return first - vectors @ weights, jnp.triu(packed.mT[..., :count, :])
+
+
+@_qr_by_products.defjvp
+@highest_precision
+def _qr_by_products_jvp(primals: tuple, tangents: tuple) -> Any:
+    return jax.jvp(lambda matrix: tuple(_qr(matrix)), primals, tangents)
 
 
 def _looped_solver(stock: Callable) -> Callable:

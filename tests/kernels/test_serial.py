@@ -1,5 +1,7 @@
 """On an accelerator, no loop grows with the points, pairs, orders or resamples of a kernel."""
 
+import math
+
 import jax
 import numpy as np
 import optax
@@ -21,9 +23,16 @@ from tests.kernels.test_transforms import CASES
 def serial_steps(program):
     """Count the operations that follow each other. A loop that ends by its values counts once."""
     return sum(
-        1 + equation.params.get("length", 1) * sum(map(serial_steps, inner_programs(equation)))
+        one_by_one(equation)
+        + equation.params.get("length", 1) * sum(map(serial_steps, inner_programs(equation)))
         for equation in program.eqns
     )
+
+
+def one_by_one(equation):
+    """JAX's CUDA library takes the matrices of some operations in turn; each costs many steps."""
+    in_turn = equation.primitive.name in ("qr", "householder_product")
+    return 10 * math.prod(equation.invars[0].aval.shape[:-2]) if in_turn else 1
 
 
 def links(series):

@@ -109,6 +109,15 @@ def test_orders_in_turn_and_in_a_batch():
     assert own[0] != other[0] and relative_error(other[1], own[1]) < 1e-9
 
 
+@pytest.mark.parametrize("shape", [(4, 9, 3), (5, 5), (3, 7)])
+def test_q_from_products_is_numpys(shape):
+    matrices = np.random.default_rng(0).standard_normal(shape)
+    matrices[..., 1] = 0
+    own, other = both_sides(lambda x: tuple(lapack.qr(x)), matrices)
+    assert " qr[" in own[0] and " qr[" not in other[0]
+    assert max(map(relative_error, other[1], np.linalg.qr(matrices))) < 1e-13
+
+
 def test_factorisations_in_a_loop_and_in_a_batch():
     """The matrices are too small for jaxlib to split over threads, so this cannot deadlock."""
 

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from ...io.recording import Recording
 from ...numerics import InputError
+from ...numerics.backend import device_memory
 from ...timeseries import Timing, TimingOptions, clean, find_mains, stimulus_timing
 from ...timeseries.lines import remove_lines
 from .progress import Progress
@@ -43,8 +44,8 @@ class _Block(NamedTuple):
 class Stream:
     """Each block's first sample, and what `clean` makes of it. Each pass gives the same ones.
 
-    As many blocks as fit the share `memory` of 0.6 GB stay on the device for later passes, and the
-    rest are read again.
+    As many blocks as fit the share `memory` of 0.6 GB, or of a quarter of an accelerator, stay on
+    the device for later passes. The rest are read again.
     No pass reads a value back, so the device works on one block while the next is read.
 
     A `correction` takes each cleaned block, its start, the state that it gave for the block before
@@ -63,7 +64,7 @@ class Stream:
         live: np.ndarray | None = None,
     ) -> None:
         self.live = np.ones(len(recording.picks), bool) if live is None else live
-        self._room = memory * _CACHE_BYTES
+        self._room = memory * max(_CACHE_BYTES, device_memory() / 4)
         self.recording, self.timing, self.progress = recording, timing, progress
         longest = recording.spans[np.diff(recording.spans).argmax()]
         start = int(longest[0]) if recording.continuous else int(recording.spans[0, 0])
