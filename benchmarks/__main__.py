@@ -13,12 +13,12 @@ import jax
 import mne
 import numpy as np
 
-from benchmarks import instruments, network, series, sharing, sources, whole
+from benchmarks import instruments, network, series, sharing, sources, sweeps, whole
 from benchmarks.harness import best_time, peak_memory, timed
 from megjax.numerics import on_cpu
 
 JOBS = sources.JOBS | series.JOBS | instruments.JOBS
-OTHERS = whole.JOBS | sharing.JOBS | network.JOBS
+OTHERS = whole.JOBS | sharing.JOBS | network.JOBS | sweeps.JOBS
 
 
 def product_rate(dtype):

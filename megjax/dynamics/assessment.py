@@ -232,15 +232,3 @@ def _judge(untested: Assessment, network: Network, usable: Array, alpha: float) 
         n_valid=usable.sum(),
         status=status,
     )
-
-
-@kernel()
-def candidate_delays(
-    models: Model, leaky: Any, sfreq: float
-) -> Float[Array, "order target source"]:
-    """Return the delays of every order's model, passing over the `leaky` lags of the best."""
-
-    def one(model: Model) -> Array:
-        return delays(impulse_responses(model, leaky.shape[-1]) * ~leaky, sfreq=sfreq)
-
-    return each(one, models)

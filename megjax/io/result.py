@@ -16,6 +16,7 @@ from .output import RESULT, PathLike, write_files
 from .summary import summary_html, summary_text
 
 FORMAT_VERSION = 2
+STORE = "result.zarr"
 
 
 class Result(xr.Dataset):
@@ -114,25 +115,36 @@ def save_result(result: xr.Dataset, path: PathLike, *, overwrite: bool = False) 
     write_files(file.parent, {file.name: lambda to: write_netcdf(result, to)}, overwrite=overwrite)
 
 
+def open_store(folder: Path, *, lazy: bool = True, labelled: bool = True) -> xr.Dataset:
+    """Open a sweep's Zarr group. If Dask is installed, a `lazy` one computes piece by piece."""
+    options: Any = {} if lazy else {"chunks": None}
+    options |= {"consolidated": False, "create_default_indexes": labelled, "decode_times": False}
+    return xr.open_zarr(folder / STORE, decode_timedelta=False, **options)
+
+
 def load_result(path: PathLike) -> Result:
     """Read a result of any format version, from its file or from the folder that holds it.
 
     Parameters
     ----------
     path : path
-        A ``.nc`` file, or a folder with ``result.nc``.
+        A ``.nc`` file, or a folder with ``result.nc``, or that of a `sweep`.
 
     Returns
     -------
     Result
-        Wholly in memory.
+        Wholly in memory; but a sweep's folder is read only as far as it is used.
     """
     path = Path(path)
     file = path / RESULT if path.is_dir() else path
-    if not file.exists():
+    on_disk = not file.exists() and (path / STORE).is_dir()
+    if not file.exists() and not on_disk:
         raise InputError(f"{file} does not exist; give a result.nc or the folder that holds one")
     try:
-        stored = xr.load_dataset(file, engine="h5netcdf", decode_timedelta=False)
+        if on_disk:
+            stored = open_store(path)
+        else:
+            stored = xr.load_dataset(file, engine="h5netcdf", decode_timedelta=False)
     except (OSError, ValueError) as error:
         raise InputError(f"{file} is not a netCDF file; give a result.nc from megjax") from error
     found = stored.attrs.get("format_version")

@@ -247,8 +247,10 @@ def _cells(result: xr.Dataset) -> pd.DataFrame:
     axes = result["failed"].dims
     cells = list(itertools.islice(np.ndindex(result["failed"].shape), _MOST_ROWS))
     columns = {
-        str(axis): [str(result[axis].values[cell[number]]) for cell in cells]
+        str(name): [str(labels.values[cell[number]]) for cell in cells]
         for number, axis in enumerate(axes)
+        for name, labels in {axis: result[axis], **result[axis].coords}.items()
+        if labels.ndim
     }
     for variable in result.data_vars.values():
         if variable.dims == axes:

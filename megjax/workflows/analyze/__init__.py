@@ -271,9 +271,9 @@ def links_result(
     route_options: RouteOptions,
     link_options: LinkOptions,
     progress: Progress,
+    network: Network | None = None,
 ) -> tuple[Result, Network | None]:
-    """Find the links of the series, and label all that is known."""
-    network = None
+    """Find the links of the series, and label all that is known. Their `network` may be known."""
     variables, coords, settings = source_variables(prepared, extraction)
     responses = variables["source_average"][1] if "source_average" in variables else None
     if responses is not None:
@@ -282,7 +282,7 @@ def links_result(
         caution_if_early(responses * evoked[..., None], coords["time"][1], series.names, progress)
         variables |= trials | rhythm_variables(prepared, series)
     if len(series.names) > 1:
-        found = begin_couplings(series, link_options, prepared.constants, progress)
+        found = begin_couplings(series, link_options, prepared.constants, progress, network)
         links, link_coords, link_settings = link_variables(series, found, link_options, progress)
         network = found.links.network
         links |= {} if responses is None else prediction_variables(found, responses)

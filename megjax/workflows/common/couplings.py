@@ -115,11 +115,18 @@ def network_of(
 
 
 def begin_couplings(
-    series: Series, options: LinkOptions, constants: Constants, progress: Progress
+    series: Series,
+    options: LinkOptions,
+    constants: Constants,
+    progress: Progress,
+    network: Network | None = None,
 ) -> Couplings:
     """Identify the links between series and, unless `n_resamples` is 0, set their bands going."""
     progress.step(f"Identifying the links between {len(series.names)} series")
-    measured, network = network_of(series, options, constants)
+    if network is None:
+        measured, network = network_of(series, options, constants)
+    else:
+        measured = measure(series, options, constants)
     measured = remove_other_tissue(measured, network)
     fitted = to_host(identify_correlations(measured, orders=options.orders, method=options.method))
     if fitted.status != Status.OK:

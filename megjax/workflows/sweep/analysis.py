@@ -1,28 +1,29 @@
 """The cells of a sweep of ``analyze``, computed so that each step runs once for all that share it.
 
 A recording is prepared once. Each route and lag count gives one set of series, and each block count
-one set of correlations, from which every order is identified at once.
+one network. Each order then takes the last steps of ``analyze`` itself.
 """
 
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...dynamics.assessment import candidate_delays
+from ...io.result import Result
 from ...io.sweep_file import SweepFile
-from ...numerics import InputError
 from ...numerics.programs import make_room
+from ..analyze import links_result
 from ..analyze.extraction import extract_series
 from ..analyze.prepare import Prepared, prepare
 from ..analyze.routes import ROUTES, RouteOptions
-from ..common.constants import Constants
-from ..common.couplings import LinkOptions, Series, begin_couplings, finish_couplings
+from ..common.couplings import LinkOptions
 from ..common.geometry import GeometryOptions
-from ..common.link_cautions import caution_about_delays
 from ..common.progress import Progress
 from .chunks import Chunk, describe, join_cells
+from .stability import LINK_OUTPUTS
 
 AUTOMATIC = 0
 """The label of a block count or an order that is left to the data."""
@@ -87,30 +88,24 @@ class Analysis:
 
     def __call__(self, number: int) -> Chunk:
         task, notes = self.tasks[number], Progress(warns=False)
-        cells: list[Any] = []
+        route = self.file.routes[task.route]
+        options = self.route_options(self.file.lag_counts[task.lag_counts[0]])
         try:
-            series, places = self._series(task, notes)
+            prepared, cautions = self._prepared(task.recording)
+            notes.cautions += cautions
+            extraction = ROUTES[route](prepared, options, notes)
+            series = extract_series(prepared, extraction, notes)
         except Exception as error:
             return join_cells([describe(error)] * len(self.places(task)))
-        shared = {"position": places, "cautions": "\n".join(notes.cautions)}
-        settings = self._prepared(task.recording)[0].geometry.settings
-        shared["head_model"] = settings.get("head_model", "none")
+        sources = extraction.sources
+        shared = {"position": extraction.places if sources is None else sources.positions}
+        shared["head_model"] = prepared.geometry.settings.get("head_model", "none")
+        finish = partial(links_result, prepared, extraction, *series, route, options)
+        cells = []
         for n_blocks in self.axes["n_blocks"]:
-            try:
-                cells += _orders(series, self.link_options(n_blocks), shared)
-            except Exception as error:
-                cells += [describe(error)] * self.shape[4]
+            found = _orders(finish, self.link_options(n_blocks), notes.cautions)
+            cells += [cell if isinstance(cell, str) else shared | cell for cell in found]
         return join_cells(cells * len(task.lag_counts))
-
-    def _series(self, task: Task, notes: Progress) -> tuple[Series, np.ndarray]:
-        prepared, cautions = self._prepared(task.recording)
-        notes.cautions += cautions
-        options = self.route_options(self.file.lag_counts[task.lag_counts[0]])
-        extraction = ROUTES[self.file.routes[task.route]](prepared, options, notes)
-        if len(extraction.names) < 2:
-            raise InputError("only one source was found, so there are no links; set sources = 2")
-        places = extraction.places if extraction.sources is None else extraction.sources.positions
-        return extract_series(prepared, extraction, notes)[0], np.asarray(places)
 
     def _prepared(self, recording: int) -> tuple[Prepared, list[str]]:
         if getattr(_latest, "key", None) != (self.token, recording):
@@ -133,24 +128,28 @@ def forget_recording() -> None:
     vars(_latest).clear()
 
 
-def _orders(series: Series, options: LinkOptions, shared: dict[str, Any]) -> list[Any]:
-    """Return each order's cell. Links are tested once, on the best of the orders."""
-    notes = Progress(warns=False)
-    found = finish_couplings(begin_couplings(series, options, Constants(), notes), notes)
-    caution_about_delays(series, found, notes)
-    fitted, links, n_blocks = found.fitted, found.links, found.measured.n_blocks
-    cautions = "\n".join(filter(None, [shared["cautions"], *notes.cautions]))
-    shared = shared | {"cautions": cautions, "blocks_used": n_blocks}
-    if found.tested:
-        shared |= {"p_value": links.p_value, "significant": links.significant}
-        shared["resamples_used"] = int(links.n_resamples)
-    shared["best_order"] = fitted.order
-    if options.orders is None:
-        return [shared | {"delay": links.delay}]
-    lags = np.asarray(candidate_delays(fitted.candidates, links.leaky, series.sfreq))
-    return [
-        shared | {"delay": lag}
-        if valid
-        else f"order {order} gives no valid model with {n_blocks} blocks"
-        for order, valid, lag in zip(fitted.orders, fitted.valid, lags, strict=True)
-    ]
+def _orders(finish: Callable, options: LinkOptions, cautions: list[str]) -> list[Any]:
+    """Return each order's cell. They share the network, which no order changes."""
+    results: list[Result | str] = []
+    network = None
+    for orders in [[order] for order in options.orders] if options.orders else [None]:
+        notes = Progress(warns=False)
+        notes.cautions += cautions
+        try:
+            result, network = finish(options._replace(orders=orders), notes, network)
+            results.append(result)
+        except Exception as error:
+            results.append(describe(error))
+    linked = [x for x in results if not isinstance(x, str) and "model_order" in x]
+    best = min(linked, key=lambda result: float(result["order_criterion"].min()), default=None)
+    shared = {} if best is None else {"best_order": best["model_order"].values}
+    return [x if isinstance(x, str) else _cell(x) | shared for x in results]
+
+
+def _cell(result: Result) -> dict[str, Any]:
+    cell = {name: result[name].values for name in LINK_OUTPUTS if name in result}
+    if "model_order" in result:
+        cell["blocks_used"] = result.attrs["n_blocks"]
+        if result.attrs["n_resamples"]:
+            cell["resamples_used"] = result.attrs["n_resamples"]
+    return cell | {"cautions": result.attrs["cautions"]}

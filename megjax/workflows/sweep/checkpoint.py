@@ -1,21 +1,45 @@
-"""The folder in which a sweep keeps its finished chunks."""
+"""The folder in which a command's sweep keeps its finished chunks, and the claim on any such."""
 
 import json
 import shutil
 import zipfile
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 
+import filelock
 import numpy as np
 
-from ...io.output import PathLike, write_files
+from ...io.output import PathLike, check_output, write_files
 from ...numerics import InputError
 from .chunks import Chunk
 
-_MANIFEST = "sweep.json"
+MANIFEST = "sweep.json"
 _CHUNKS = "chunk-*.npz"
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Have a folder to this sweep alone, until it ends or is killed. An empty one is not left."""
+    check_output(folder, overwrite=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / ".lock", blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"another sweep is running in {folder}; wait for it, or give another folder"
+        ) from None
+    try:
+        for scratch in folder.glob(".writing-*"):
+            shutil.rmtree(scratch, ignore_errors=True)
+        yield
+    finally:
+        with suppress(OSError):
+            (folder / ".lock").unlink()
+            folder.rmdir()
+        lock.release()
 
 
 class Checkpoint:
@@ -24,10 +48,10 @@ class Checkpoint:
     def __init__(self, folder: PathLike, identity: Mapping[str, str], remedy: str) -> None:
         self._folder = Path(folder)
         identity = {"the version of megjax": version("megjax"), **identity}
-        manifest = self._folder / _MANIFEST
+        manifest = self._folder / MANIFEST
         if not manifest.exists() and not any(self._folder.glob(_CHUNKS)):
             text = json.dumps(identity, indent=1)
-            write_files(folder, {_MANIFEST: lambda path: path.write_text(text)}, overwrite=False)
+            write_files(folder, {MANIFEST: lambda path: path.write_text(text)}, overwrite=False)
         try:
             stored = dict(json.loads(manifest.read_bytes()))
         except (FileNotFoundError, ValueError, TypeError) as error:
@@ -40,8 +64,6 @@ class Checkpoint:
                 f"the sweep in {folder} cannot be resumed, because {' and '.join(changed[:3])} "
                 f"changed since it began; {remedy}"
             )
-        for scratch in self._folder.glob(".writing-*"):
-            shutil.rmtree(scratch, ignore_errors=True)
 
     def _path(self, number: int) -> Path:
         return self._folder / _CHUNKS.replace("*", f"{number:06}")
@@ -52,7 +74,7 @@ class Checkpoint:
             with self._path(number).open("rb") as file:
                 stored = np.load(file, allow_pickle=False)
                 outputs = {str(name): stored[f"arr_{n}"] for n, name in enumerate(stored["names"])}
-                return Chunk(outputs, stored["reasons"], str(stored["note"]))
+                return Chunk(outputs, stored["reasons"])
         except (FileNotFoundError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 
@@ -61,15 +83,13 @@ class Checkpoint:
 
         def write(path: Path) -> None:
             names = np.array(list(chunk.outputs), dtype=str)
-            labels = {"names": names, "reasons": chunk.reasons, "note": chunk.note}
+            labels = {"names": names, "reasons": chunk.reasons}
             np.savez(path, *chunk.outputs.values(), **labels)  # type: ignore[arg-type]
 
         write_files(self._folder, {self._path(number).name: write}, overwrite=True)
 
 
 def discard_checkpoint(folder: Path) -> None:
-    """Delete a checkpoint's own files, and its folder if that leaves it empty."""
-    for path in [*folder.glob(_CHUNKS), folder / _MANIFEST]:
+    """Delete a checkpoint's own files."""
+    for path in [*folder.glob(_CHUNKS), folder / MANIFEST]:
         path.unlink(missing_ok=True)
-    with suppress(OSError):
-        folder.rmdir()

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,15 +13,21 @@ DIED = "each worker that ran this cell's chunk died, perhaps for lack of memory"
 _PASSING = ("MemoryError", "TimeoutError", "ConnectionError", DIED)
 
 
+class Refusal(InputError):
+    """An error that ends a sweep, where any other fails only its cell."""
+
+
 class Chunk(NamedTuple):
     """Outputs with one row a cell, and why each cell failed: empty text if it did not.
 
-    `note` is something to tell the user once, wherever the chunk was computed.
+    `note` is something to tell the user once, wherever the chunk was computed. `raised` marks
+    the cells that ended in an exception.
     """
 
     outputs: dict[str, np.ndarray]
     reasons: np.ndarray
     note: str = ""
+    raised: np.ndarray | None = None
 
     @property
     def passing(self) -> bool:
@@ -86,26 +92,41 @@ def _blank(name: str, n_cells: int, parts: Sequence[np.ndarray | None]) -> np.nd
     given = [part for part in parts if part is not None]
     shapes = {part.shape[1:] for part in given}
     if len(set(map(len, shapes))) > 1:
-        raise InputError(
-            f"the output {name!r} has shapes {sorted(shapes)}; give it the same number of axes in "
-            "every cell"
-        )
-    dtype = np.result_type(*{part.dtype for part in given})
-    if dtype.kind in "iu" and (len(given) < len(parts) or len(shapes) > 1):
-        dtype = np.dtype(float)
-    whole = np.zeros((n_cells, *map(max, zip(*shapes, strict=True))), dtype)
-    if dtype.kind in "fc":
-        whole[...] = np.nan
-    return whole
+        raise different_axes(name, shapes)
+    dtype = common_type({part.dtype for part in given}, len(given) < len(parts) or len(shapes) > 1)
+    return blank((n_cells, *map(max, zip(*shapes, strict=True))), dtype)
 
 
-def outcome_variables(axes: tuple[str, ...], reasons: np.ndarray) -> dict[str, tuple]:
-    """Return a result's ``failed`` and ``reason``, with a warning if any cell failed."""
-    failed = reasons != ""
+def different_axes(name: str, shapes: Collection[tuple[int, ...]]) -> Refusal:
+    return Refusal(
+        f"the output {name!r} has shapes {sorted(shapes)}; give it the same number of axes in "
+        "every cell"
+    )
+
+
+def common_type(dtypes: Collection[np.dtype], gaps: bool, text: Any = None) -> np.dtype:
+    """Return the type that holds all of these, and NaN if there are `gaps`; or `text` for such."""
+    if text is not None and any(dtype.kind in "OUT" for dtype in dtypes):
+        return np.dtype(text)
+    dtype = np.result_type(*dtypes)
+    return np.dtype(float) if gaps and dtype.kind in "iu" else dtype
+
+
+def blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return an array of what stands for nothing: NaN, empty text, or else zero."""
+    nothing: dict[str, Any] = {"f": np.nan, "c": np.nan, "O": ""}
+    return (
+        np.full(shape, nothing[dtype.kind], dtype)
+        if dtype.kind in nothing
+        else np.zeros(shape, dtype)
+    )
+
+
+def warn_of_failures(failed: np.ndarray, reasons: Any) -> None:
     if failed.any():
+        first = np.asarray(reasons[np.unravel_index(failed.argmax(), failed.shape)]).item()
         warnings.warn(
             f"{failed.sum():,} of {failed.size:,} cells failed, and the variable 'reason' says "
-            f"why. The first: {reasons[failed][0]}",
+            f"why. The first: {first}",
             stacklevel=4,
         )
-    return {"failed": (axes, failed), "reason": (axes, reasons)}

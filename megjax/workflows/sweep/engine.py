@@ -1,7 +1,6 @@
-"""Running a sweep's chunks, here or on a cluster, and keeping each as it finishes."""
+"""Running a command's chunks, here or on a cluster, and keeping each as it finishes."""
 
-import warnings
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -10,7 +9,7 @@ from tqdm import tqdm
 
 from .checkpoint import Checkpoint
 from .chunks import DIED, Chunk
-from .cluster import run_on_cluster
+from .cluster import run_tasks
 
 
 def run_chunks(
@@ -25,11 +24,7 @@ def run_chunks(
     stored = {number: checkpoint.load(number) for number in range(len(sizes))} if checkpoint else {}
     chunks = {number: chunk for number, chunk in stored.items() if chunk and not chunk.passing}
     missing = [number for number in range(len(sizes)) if number not in chunks]
-    finished: Generator[tuple[int, Chunk | None]]
-    if client is None or not missing:
-        finished = ((number, work(number)) for number in missing)
-    else:
-        finished = run_on_cluster(work, missing, client)
+    finished = run_tasks(work, missing, client if missing else None)
     done = sum(sizes[number] for number in chunks)
     bar = tqdm(total=sum(sizes), initial=done, unit="cell", desc="Sweep", disable=not progress)
     with bar, closing(finished):
@@ -41,7 +36,4 @@ def run_chunks(
                 checkpoint.save(number, chunk)
             chunks[number] = chunk
             bar.update(sizes[number])
-    ordered = [chunks[number] for number in range(len(sizes))]
-    for note in dict.fromkeys(chunk.note for chunk in ordered if chunk.note):
-        warnings.warn(note, stacklevel=4)
-    return ordered
+    return [chunks[number] for number in range(len(sizes))]

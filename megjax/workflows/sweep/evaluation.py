@@ -1,196 +1,227 @@
-"""Evaluating a function on one chunk: compiled, batched and sharded, or else cell by cell."""
+"""Evaluating a function on a chunk: in a batch only where that gives what plain calls do."""
 
-import math
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import copy
+import platform
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ...numerics import InputError, Status, highest_precision
-from .chunks import Chunk, describe, join_cells
-from .fingerprint import fingerprint
-from .grid import Grid
+from .chunks import Chunk, Refusal, describe, join_cells
+from .cluster import own_devices
+from .columns import Absent, flattened, is_array
+from .grid import Grid, Group
+from .outputs import Outcome, as_arrays, difference, failure, failures, named
+from .program import Program, on_devices
 
-
-class Program(NamedTuple):
-    """Compiled code for `batch` cells at once, and the memory that it needs on each device."""
-
-    run: Callable[..., Any]
-    batch: int
-    n_bytes: int
+_SAME, _REPEATED = 1e-7, 1e-12  # shares by which a batch, and a second plain call, may differ
+# An output that is mostly rounding shows it when the floats that go in change by this share.
+_NUDGE, _NUDGES_ALLOWED = 1e-14, 30
 
 
-# Keyed by a token, not by the function, of which a Dask worker gets a new copy with each sweep.
-_programs: dict[str, Program] = {}
-_MOST_PROGRAMS = 256
-_compiling = threading.Lock()
+class Task(NamedTuple):
+    """Cells of one `group`, which come `most` at a time. Those of no group are called plainly."""
+
+    cells: np.ndarray
+    group: Group | None = None
+    most: int = 1
 
 
-@dataclass(frozen=True)
+class Known(NamedTuple):
+    """What the calling process got: some cells, and the programs that its machine traced."""
+
+    outcomes: dict[int, Outcome]
+    digests: dict[Group, str]
+    machine: Any
+
+
+def kind_of_machine() -> Any:
+    """Return what can change a traced program, or the last digits of its constants."""
+    vectors = (np.show_config(mode="dicts") or {}).get("SIMD Extensions")
+    return jax.devices()[0].device_kind, platform.machine(), vectors, version("jax"), np.__version__
+
+
+@dataclass
 class Evaluation:
-    """The work of a sweep: called with a chunk's number, it returns that chunk."""
+    """The work of one call of `sweep`. A worker's copy first checks what is `known`."""
 
     function: Callable[..., Any]
-    token: str
     grid: Grid
     inputs: dict[str, Any]
     memory: float
     jit: bool
+    known: Known | None = None
+    _programs: dict[Group, Program | str] = field(default_factory=dict, init=False)
+    _doubts: dict[Group, str] = field(default_factory=dict, init=False)
+    _trusted: bool = field(default=False, init=False)
 
-    def __call__(self, number: int) -> Chunk:
-        n_cells, static, batched = self.grid.chunk(number)
-        if not self.jit:
-            return self._cell_by_cell(n_cells, static, batched)
-        try:
-            return self._batched(n_cells, static, batched)
-        except Exception as error:  # Whatever stopped the batch, each cell gets its own chance.
-            chunk = self._cell_by_cell(n_cells, static, batched)
-            remedy = (
-                "name the parameters that decide shapes or branches in static=, or pass jit=False"
-            )
-            if (reason := describe(error)).startswith("MemoryError"):
-                remedy = "pass a lower memory="
-            note = (
-                f"the function could not be batched ({reason[:80]}) and ran cell by cell; {remedy}"
-            )
-            return chunk._replace(note=note if chunk.outputs else "")
-
-    def _cell_by_cell(
-        self, n_cells: int, static: dict[str, Any], batched: dict[str, np.ndarray]
-    ) -> Chunk:
-        cells: list[Any] = []
-        for cell in range(n_cells):
-            values = {n: v[cell] if v.ndim > 1 else v[cell].item() for n, v in batched.items()}
+    def __call__(self, task: Task) -> Chunk:
+        self._check_worker(task.group)
+        note = ""
+        if task.group is not None:
             try:
-                cells.append(_arrays(_named(self.function(**self.inputs, **static, **values))))
+                if not (note := self._doubt(task.group, task.most)):
+                    outputs = self._batched(task.group, task.cells, task.most)
+                    return Chunk(outputs, failures(outputs, len(task.cells)))
+            except Refusal:
+                raise
+            except Exception as error:  # Whatever stopped the batch, each cell gets its own chance.
+                note = self._doubts[task.group] = unbatched(describe(error))
+        outcomes = [self.plainly(cell) for cell in task.cells]
+        raised = np.array([isinstance(outcome, str) for outcome in outcomes])
+        reasons = np.array([failure(outcome) for outcome in outcomes])
+        return Chunk(join_cells(outcomes).outputs, reasons, note, raised)
+
+    def plainly(self, cell: int) -> Outcome:
+        """Call the function as a loop would. If it needs JAX's arrays, pass those."""
+        try:
+            return as_arrays(named(self.function(**self.inputs, **self.grid.arguments(cell))))
+        except Refusal:
+            raise
+        except Exception as error:
+            reason = describe(error)
+            if not self.jit or not isinstance(error, AttributeError | TypeError | OverflowError):
+                return reason
+        try:
+            given = jax.tree.map(jnp.asarray, (self._numbers(cell), self._arrays))
+            return as_arrays(named(self._of_numbers(cell)(*given)))
+        except Exception:
+            return reason
+
+    def program(self, group: Group) -> Program | str:
+        """Return a group's traced program, or the reason for which it has none."""
+        if group not in self._programs:
+            cell = self.grid.probes(group)[0]
+            try:
+                found = Program(self._of_numbers(cell), self._numbers(cell), self._arrays)
+                self._programs[group] = found
+            except Refusal:
+                raise
             except Exception as error:
-                cells.append(describe(error))
-        return _judged(join_cells(cells))
+                self._programs[group] = describe(error)
+        return self._programs[group]
+
+    def unrepeatable(self, cell: int, outcome: Outcome) -> str:
+        """Name what a second plain call changes in a cell's `outcome`."""
+        return difference(self.plainly(cell), outcome, _REPEATED)
+
+    def departure(self, cell: int, outcome: Outcome, known: Outcome) -> str:
+        """Name what differs between two outcomes of a cell, by more than rounding explains."""
+        if not (found := difference(outcome, known, _SAME)) or not self.jit:
+            return found
+        group = self.grid.group_of(cell)
+        if isinstance(self.program(group), str) or not jax.tree.leaves(self._numbers(cell)):
+            return found
+        cells = np.array([cell])
+        exact, *moved = (self._batched(group, cells, 1, nudge) for nudge in (0, _NUDGE, -_NUDGE))
+        margins = {
+            name: _NUDGES_ALLOWED * np.nanmax([abs(x[name] - values) for x in moved], initial=0)
+            for name, values in exact.items()
+            if values.dtype.kind in "fc"
+        }
+        return difference(outcome, known, _SAME, margins)
+
+    def _doubt(self, group: Group, most: int) -> str:
+        """Say why a group's batch cannot stand for plain calls, if some cells show that."""
+        if group not in self._doubts:
+            self._doubts[group] = self._first_doubt(group, most)
+        return self._doubts[group]
+
+    def _first_doubt(self, group: Group, most: int) -> str:
+        if isinstance(program := self.program(group), str):
+            return unbatched(program)
+        # The trials get their own arrays, since the function may change them in place.
+        trial = replace(self, inputs={name: _copied(x) for name, x in self.inputs.items()})
+        for cell in self.grid.probes(group):
+            plain = trial.plainly(cell)
+            if what := trial.unrepeatable(cell, plain):
+                return (
+                    f"{what} changes from call to call, so the function ran cell by cell; to batch "
+                    "it, draw with jax.random from a seed in the grid"
+                )
+            batch = {name: x[0] for name, x in self._batched(group, np.array([cell]), most).items()}
+            if what := self.departure(cell, batch, plain):
+                return (
+                    f"a batch and a plain call differ in {what}, so the function ran cell by cell; "
+                    "name the parameters that need Python's own numbers in static="
+                )
+        return ""
+
+    def _check_worker(self, group: Group | None) -> None:
+        """Refuse to work if this process has other code or files than the calling one."""
+        if self.known is None:
+            return
+        found = []
+        if not self._trusted:
+            for cell, outcome in self.known.outcomes.items():
+                found.append(self.departure(cell, self.plainly(cell), outcome))
+        if group is not None and self._like_the_caller:
+            same = getattr(self.program(group), "digest", None) == self.known.digests[group]
+            found.append("" if same else "the traced program")
+        if what := next(filter(None, found), ""):
+            raise Refusal(
+                f"a Dask worker and this process differ in {what}; if you changed a module or a "
+                "setting, restart the workers with client.restart()"
+            )
+        self._trusted = True
+
+    @cached_property
+    def _like_the_caller(self) -> bool:
+        return self.known is not None and self.known.machine == kind_of_machine()
+
+    @cached_property
+    def _arrays(self) -> list[Any]:
+        leaves = (leaf for value in self.inputs.values() for leaf in flattened(value)[0])
+        return [leaf for leaf in leaves if is_array(leaf)]
+
+    @cached_property
+    def _shared(self) -> tuple[list[jax.Array], Sequence[Any]]:
+        devices = own_devices()
+        return on_devices(self._arrays, devices), devices
+
+    def _numbers(self, cell: int) -> dict[str, list[Any]]:
+        return jax.tree.map(lambda rows: rows[0], self.grid.numbers(np.array([cell])))
+
+    def _of_numbers(self, cell: int) -> Callable[[Any, Sequence[Any]], Any]:
+        """Return the function of the batched numbers and the shared arrays, for a cell's group."""
+        kinds = self.grid.kinds(cell)
+
+        def call(numbers: Mapping[str, Any], arrays: Sequence[Any]) -> Any:
+            given, arguments = iter(arrays), dict(self.inputs)
+            for name, value in self.inputs.items():
+                leaves, structure = flattened(value)
+                if any(map(is_array, leaves)):
+                    leaves = [next(given) if is_array(leaf) else leaf for leaf in leaves]
+                    arguments[name] = structure.unflatten(leaves)
+            arguments |= {name: kind.build(numbers[name]) for name, kind in kinds.items()}
+            return self.function(**{name: x for name, x in arguments.items() if x is not Absent})
+
+        return call
 
     def _batched(
-        self, n_cells: int, static: dict[str, Any], batched: dict[str, np.ndarray]
-    ) -> Chunk:
-        arrays = [leaf for leaf in jax.tree.leaves(self.inputs) if _is_array(leaf)]
-        program = self.program(static, batched, arrays)
-        parts = []
-        for start in range(0, n_cells, program.batch):
-            # The last batch repeats its last cell, so that every batch has one shape.
-            rows = np.minimum(np.arange(start, start + program.batch), n_cells - 1)
-            outputs = program.run(rows, {name: v[rows] for name, v in batched.items()}, arrays)
-            parts.append(_arrays(outputs))
-        whole = {name: np.concatenate([p[name] for p in parts])[:n_cells] for name in parts[0]}
-        return _judged(Chunk(whole, np.full(n_cells, "")))
-
-    def program(
-        self, static: dict[str, Any], batched: dict[str, np.ndarray], arrays: list[Any]
-    ) -> Program:
-        """Return the code for one group of cells, compiled on first use."""
-        leaves, structure = jax.tree.flatten(self.inputs)
-        shapes = [(str(v.dtype), v.shape) if _is_array(v) else v for v in leaves]
-        cell = {name: (str(values.dtype), values.shape[1:]) for name, values in batched.items()}
-        key = fingerprint(
-            [self.token, static, cell, shapes, str(structure), self.grid.chunk_size, self.memory]
-        )
-        with _compiling:
-            if key not in _programs:
-                if len(_programs) >= _MOST_PROGRAMS:
-                    del _programs[next(iter(_programs))]
-                _programs[key] = self._compile(static, batched, arrays)
-            return _programs[key]
-
-    def _compile(
-        self, static: dict[str, Any], batched: dict[str, np.ndarray], arrays: list[Any]
-    ) -> Program:
-        """Compile for a whole chunk, and again for fewer cells only if that is over the budget."""
-        leaves, structure = jax.tree.flatten(self.inputs)
-
-        @jax.jit  # So that a smaller batch does not trace the user's function again.
-        @highest_precision
-        def cell(_: jax.Array, values: dict[str, jax.Array], traced: list[jax.Array]) -> Any:
-            given = iter(traced)
-            inputs = jax.tree.unflatten(
-                structure, [next(given) if _is_array(v) else v for v in leaves]
-            )
-            return OrderedDict(_named(self.function(**inputs, **static, **values)))
-
-        devices = jax.local_devices()[: self.grid.chunk_size]
-        mesh = Mesh(np.array(devices), ("cell",))
-        specs = (PartitionSpec("cell"), PartitionSpec("cell"), PartitionSpec())
-        shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
-        sharded = jax.shard_map(
-            jax.vmap(cell, (0, 0, None)),
-            mesh=mesh,
-            in_specs=specs,
-            out_specs=PartitionSpec("cell"),
-            check_vma=False,
-        )
-        each = math.ceil(self.grid.chunk_size / len(devices))
-        while True:
-            rows = np.zeros(each * len(devices), dtype=int)
-            values = {name: v[rows] for name, v in batched.items()}
-            run = jax.jit(sharded, in_shardings=shardings).lower(rows, values, arrays).compile()
-            n_bytes = _working_memory(run)
-            if n_bytes <= self.memory or each == 1:
-                break
-            each = max(1, int(0.9 * each * self.memory / n_bytes))
-        return Program(lambda *args: run(*jax.device_put(args, shardings)), len(rows), n_bytes)
+        self, group: Group, cells: np.ndarray, most: int, nudge: float = 0
+    ) -> dict[str, np.ndarray]:
+        program, (arrays, devices) = self.program(group), self._shared
+        assert isinstance(program, Program)
+        given = self.grid.numbers(cells), arrays
+        if nudge:
+            given = jax.tree.map(lambda x: x * (1 + nudge) if x.dtype == float else x, given)
+        return program.run(*given, most, self.memory, devices)
 
 
-def _working_memory(compiled: Any) -> int:
-    use = compiled.memory_analysis()
-    return 0 if use is None else use.temp_size_in_bytes + use.output_size_in_bytes
+def _copied(value: Any) -> Any:
+    leaves = flattened(value)[0]
+    others = {id(leaf): leaf for leaf in leaves if not isinstance(leaf, np.ndarray)}
+    return copy.deepcopy(value, others) if any(map(is_array, leaves)) else value
 
 
-def _is_array(leaf: Any) -> bool:
-    return (
-        isinstance(leaf, jax.Array) or isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
-    )
-
-
-def _named(value: Any, name: str = "") -> dict[str, Any]:
-    """Flatten what a function returned into named arrays; nested names are joined by ``_``."""
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
-    elif isinstance(value, tuple):
-        value = {f"{'' if name else 'value_'}{n}": item for n, item in enumerate(value)}
-    if not isinstance(value, Mapping):
-        listed = isinstance(value, list) and any(isinstance(item, jax.Array) for item in value)
-        return {} if value is None else {name or "value": jnp.asarray(value) if listed else value}
-    named: dict[str, Any] = {}
-    for key, item in value.items():
-        named |= _named(item, f"{name}_{key}" if name else str(key))
-    return named
-
-
-def _arrays(outputs: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    arrays = {name: np.asarray(value) for name, value in outputs.items()}
-    for name, array in arrays.items():
-        if array.dtype == object:
-            if not all(isinstance(item, str) for item in array.flat):
-                raise InputError(f"the output {name!r} is no array; return numbers or text")
-            arrays[name] = array.astype(str)
-    return arrays
-
-
-def _judged(chunk: Chunk) -> Chunk:
-    """Fail the cells whose ``status`` is not OK, or in which an output has no finite value."""
-    reasons = chunk.reasons.astype(object)
-
-    def fail(wrong: np.ndarray, reason: str) -> None:
-        reasons[wrong & (reasons == "")] = reason
-
-    rows = {name: v.reshape(len(reasons), -1) for name, v in chunk.outputs.items() if v.size}
-    for name, values in rows.items():
-        if name.rpartition("_")[2] == "status" and values.dtype.kind in "iuf":
-            for status in set(Status) - {Status.OK}:
-                fail((values == status).all(1), f"{name} is {status.name}")
-    for name, values in rows.items():
-        if values.dtype.kind in "fc":
-            fail(~np.isfinite(values).any(1), f"{name} is not finite")
-    return chunk._replace(reasons=reasons.astype(str))
+def unbatched(reason: str) -> str:
+    remedy = "name the parameters that decide shapes or branches in static=, or pass jit=False"
+    if reason.startswith("MemoryError"):
+        remedy = "pass a lower memory="
+    return f"the function could not be batched ({reason[:80]}) and ran cell by cell; {remedy}"

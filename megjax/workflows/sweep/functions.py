@@ -3,44 +3,30 @@
 import inspect
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import suppress
-from typing import Any, NamedTuple
-from uuid import uuid4
-from weakref import WeakKeyDictionary
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
 
-import jax
 import numpy as np
+import pandas as pd
+from tqdm import tqdm
 
 from ...io.output import PathLike
 from ...io.result import Result, make_result
 from ...numerics import InputError, in_float64
-from .checkpoint import Checkpoint
-from .chunks import assemble, outcome_variables
-from .engine import run_chunks
-from .evaluation import Evaluation
-from .fingerprint import file_fingerprints, fingerprint
-from .grid import Grid, make_grid
-
-
-class _Swept(NamedTuple):
-    """A function's digest, and the `token` under which its compiled code is kept.
-
-    `latest` is its digest after its last sweep: a function that changes a value of its own, such
-    as a count of its calls, is still the function that was compiled.
-    """
-
-    digest: str
-    token: str
-    latest: str
-
-
-_swept: WeakKeyDictionary[Callable[..., Any], _Swept] = WeakKeyDictionary()
+from .checkpoint import claimed
+from .chunks import DIED, Chunk, warn_of_failures
+from .cluster import run_tasks
+from .columns import in_double
+from .grid import named_axes
+from .plan import Plan
+from .table import OWN, Table
 
 
 @in_float64
 def sweep(
     function: Callable[..., Any],
-    grid: Mapping[str, Any],
+    grid: Mapping[str, Any] | Sequence[Any] | pd.DataFrame,
     *,
     inputs: Mapping[str, Any] | None = None,
     static: Collection[str] = (),
@@ -49,18 +35,20 @@ def sweep(
     memory: float = 1e9,
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
+    out: PathLike | None = None,
     client: Any = None,
     progress: bool = True,
 ) -> Result:
-    """Evaluate a function in float64 at every cell of a named grid.
+    """Evaluate a function at every cell of a named grid, as a plain loop in float64 would.
 
     Parameters
     ----------
     function : callable
-        Called as ``function(**inputs, **cell)``. It returns an array, or a dict or named tuple of
-        arrays.
-    grid : dict
-        Each parameter's values. Numbers, and arrays stacked on their first axis, are batched and
+        Called as ``function(**inputs, **cell)``. It returns an array, or a dict, named tuple or
+        dataclass of arrays.
+    grid : dict, list of dicts or DataFrame
+        Each parameter's values, of which every combination is a cell; or one setting a cell.
+        Numbers, arrays and random keys, also inside dicts and other pytrees, are batched and
         sharded over the local devices. Any other values are static.
     inputs : dict, optional
         Arguments that all cells share. Arrays among them can change without a new compilation.
@@ -74,9 +62,12 @@ def sweep(
         Bytes that a batch may use on each device, beside the inputs. A batch has at least one cell.
     chunk_size : int, optional
         Cells that are stored, or sent to a worker, together. By default about 1/32 of the grid.
+        Cells with large outputs go in smaller chunks.
     checkpoint : path, optional
-        A folder for finished chunks. The same call resumes from it; a call with another function,
-        grid or inputs, or after a change to a file that those two name, is refused.
+        A folder that keeps the finished cells. A later call computes only those of its grid that
+        are missing there. It is refused if the function, the inputs or a file of theirs changed.
+    out : path, optional
+        The same, and the result stays on disk, so it may be larger than memory.
     client : distributed.Client or str, optional
         A Dask client, or a scheduler's address, on whose workers the chunks run.
     progress : bool
@@ -98,94 +89,91 @@ def sweep(
     8.0
     """
     static = [static] if isinstance(static, str) else list(static)
-    cells, inputs = make_grid(grid, static, chunk_size, jit), dict(inputs or {})
-    _check_arguments(function, cells.axes, inputs)
+    axes, inputs = named_axes(grid), {name: in_double(x) for name, x in (inputs or {}).items()}
+    _check_names(function, axes, inputs, static)
     if not memory > 0:
         raise InputError(f"memory is {memory}; pass the bytes that a batch may use, such as 4e9")
-    known = _recognise(function)
-    store = None
-    if checkpoint is not None:
-        remedy = "undo the change, or give another checkpoint folder"
-        store = Checkpoint(checkpoint, _identity(known.digest, cells, inputs), remedy)
-    places = [cells.places(number) for number in range(cells.n_chunks)]
-    try:
-        chunks = run_chunks(
-            Evaluation(function, known.token, cells, inputs, memory, jit),
-            [len(place) for place in places],
-            checkpoint=store,
-            client=client,
-            progress=progress,
-        )
-    finally:
-        with suppress(TypeError):
-            _swept[function] = known._replace(latest=fingerprint(function))
-    outputs, reasons = assemble(cells.shape, places, chunks)
-    variables = _labelled(outputs, cells, dims or {}) | outcome_variables(cells.axes, reasons)
+    if chunk_size is not None and chunk_size < 1:
+        raise InputError(f"chunk_size is {chunk_size}; pass at least 1")
+    if out is not None and checkpoint is not None:
+        raise InputError("out= resumes as a checkpoint does; pass only one of the two")
     settings = {
         "function": getattr(function, "__name__", type(function).__name__),
-        "static": list(cells.static),
+        "static": static,
         "inputs": {name: _setting(value) for name, value in inputs.items()},
         "jit": jit,
         "memory": memory,
-        "chunk_size": cells.chunk_size,
+        "chunk_size": chunk_size,
     }
-    return make_result("sweep", variables, cells.coordinates(), settings)
+    with ExitStack() as stack:
+        plan = Plan(function, axes, inputs, static, memory, jit)
+        if (folder := checkpoint if out is None else out) is None:
+            table = Table(plan.work.grid, dims or {})
+        else:
+            stack.enter_context(claimed(Path(folder)))
+            table = _open_store(plan, dims or {}, Path(folder), out is not None, settings)
+        _fill(table, plan, chunk_size, client, progress)
+        result = make_result("sweep", table.variables(), table.coordinates, settings)
+    warn_of_failures(result["failed"].values, result["reason"])
+    return result
 
 
-def _recognise(function: Callable[..., Any]) -> _Swept:
-    digest = fingerprint(function)
-    with suppress(KeyError, TypeError):  # Not every callable can be a key.
-        if _swept[function].latest == digest:
-            return _swept[function]
-    return _Swept(digest, uuid4().hex, digest)
+def _open_store(
+    plan: Plan, dims: Mapping[str, Sequence[str]], folder: Path, lazy: bool, settings: dict
+) -> Table:
+    from .store import Store  # Zarr loads only for a sweep on disk.
+
+    store = Store(plan.work.grid, dims, folder, plan.defining(), lazy)
+    if store.resumed:
+        plan.check_resuming(store)
+    store.begin(plan.digests(), make_result("sweep", {}, {}, settings).attrs)
+    return store
 
 
-def _check_arguments(
-    function: Callable[..., Any], axes: tuple[str, ...], inputs: Mapping[str, Any]
+def _fill(table: Table, plan: Plan, chunk_size: int | None, client: Any, progress: bool) -> None:
+    if table.done.all():
+        return
+    work = plan.work if client is None else plan.for_workers()
+    finished = run_tasks(work, plan.tasks(table.done.copy(), chunk_size), client)
+    count = first = int(table.done.sum())
+    total = len(table.done)
+    bar = tqdm(total=total, initial=count, unit="cell", desc="Sweep", disable=not progress)
+    with bar, closing(finished):
+        for task, chunk in finished:
+            if chunk is None:
+                chunk = Chunk(
+                    {}, np.full(len(task.cells), DIED), "", np.ones(len(task.cells), bool)
+                )
+            plan.learn(task, chunk)
+            table.put(task.cells, chunk)
+            if count == first and count + len(task.cells) < total and not chunk.outputs:
+                warnings.warn(f"the sweep's first cell failed: {chunk.reasons[0]}", stacklevel=4)
+            count += len(task.cells)
+            bar.update(len(task.cells))
+
+
+def _check_names(
+    function: Callable[..., Any],
+    axes: Mapping[str, Mapping[str, Any]],
+    inputs: Mapping[str, Any],
+    static: Collection[str],
 ) -> None:
-    if taken := {"failed", "reason"} & set(axes):
+    names = [name for axis in axes.values() for name in axis]
+    if taken := set(OWN) & set(names):
         raise InputError(f"the result has a variable {taken.pop()!r}; rename that parameter")
-    if twice := set(axes) & set(inputs):
+    if twice := set(names) & set(inputs):
         raise InputError(f"{sorted(twice)} are in both the grid and inputs; keep one of each")
+    if unknown := set(static) - set(names):
+        raise InputError(f"static names {sorted(unknown)}; choose from {names}")
     try:
-        inspect.signature(function).bind(**dict.fromkeys([*axes, *inputs]))
+        inspect.signature(function).bind(**dict.fromkeys([*names, *inputs]))
     except TypeError as error:
         raise InputError(
-            f"the function cannot be called with {[*axes, *inputs]} ({error}); name its arguments "
+            f"the function cannot be called with {[*names, *inputs]} ({error}); name its arguments "
             "in the grid or in inputs"
         ) from error
     except ValueError:
         pass  # A built-in function has no signature to check.
-
-
-def _identity(digest: str, grid: Grid, inputs: Mapping[str, Any]) -> dict[str, str]:
-    """Return all that decides the chunks' contents. Devices and memory do not."""
-    files = file_fingerprints(jax.tree.leaves([grid.static, inputs]))
-    return {
-        "the function or a value that it uses": digest,
-        "the division into chunks": fingerprint([grid.axes, list(grid.static), grid.chunk_size]),
-        **{f"the values of {name!r}": fingerprint(v) for name, v in grid.values.items()},
-        **{f"the input {name!r}": fingerprint(value) for name, value in inputs.items()},
-        **{f"the file {name}": content for name, content in files.items()},
-    }
-
-
-def _labelled(
-    outputs: Mapping[str, np.ndarray], grid: Grid, dims: Mapping[str, Sequence[str]]
-) -> dict[str, tuple]:
-    """Name each output and its axes. The work is done, so a clash is renamed and not refused."""
-    variables = {}
-    taken = {"failed", "reason", *grid.coordinates()}
-    for name, values in outputs.items():
-        inner = [f"{name}_dim{axis}" for axis in range(values.ndim - len(grid.axes))]
-        given = dims.get(name, inner)
-        given = [given] if isinstance(given, str) else given
-        if len(given) == len(inner) and not taken & set(given):
-            inner = list(given)
-        else:
-            warnings.warn(f"dims {given} do not fit {name!r}, whose axes are {inner}", stacklevel=4)
-        variables[f"{name}_output" if name in taken else name] = ((*grid.axes, *inner), values)
-    return variables
 
 
 def _setting(value: Any) -> Any:

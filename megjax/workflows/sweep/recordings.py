@@ -19,10 +19,10 @@ from ..common.couplings import check_options
 from ..common.outputs import write_outputs
 from ..common.progress import Progress
 from .analysis import Analysis, forget_recording
-from .checkpoint import Checkpoint, discard_checkpoint
-from .chunks import Chunk, assemble, check_cells, outcome_variables
+from .checkpoint import Checkpoint, claimed, discard_checkpoint
+from .chunks import Chunk, assemble, check_cells, warn_of_failures
+from .digests import digest, file_digests
 from .engine import run_chunks
-from .fingerprint import file_fingerprints, fingerprint
 from .stability import match_sources, stability_variables
 
 CHUNKS = "chunks"
@@ -46,12 +46,18 @@ def sweep_recordings(
     They stay if a cell ran out of memory, and a call with `overwrite` then computes only the rest.
     `defaults` are settings from the command line.
     """
-    work, folder = Analysis(read_sweep_file(path, defaults), uuid4().hex), Path(out, CHUNKS)
+    work = Analysis(read_sweep_file(path, defaults), uuid4().hex)
     check_cells(work.shape, _BYTES_A_CELL)
     for route in work.file.routes:
         check_route(route, work.route_options(work.file.lag_counts[0]))
     check_options(work.link_options(max(work.axes["n_blocks"])))
     check_output(out, overwrite)
+    with claimed(Path(out, CHUNKS)):
+        return _run(work, out, client, overwrite, progress)
+
+
+def _run(work: Analysis, out: PathLike, client: Any, overwrite: bool, progress: bool) -> Result:
+    folder = Path(out, CHUNKS)
     checkpoint = open_checkpoint(folder, _identity(work), overwrite)
     places = [work.places(task) for task in work.tasks]
     try:
@@ -77,11 +83,11 @@ def sweep_recordings(
 def _identity(work: Analysis) -> dict[str, str]:
     computed = {k: v for k, v in work.file.options.items() if k not in ("title", "match_mm")}
     identity = {
-        **{f"the axis {name}": fingerprint(list(values)) for name, values in work.axes.items()},
-        **{f"the setting {name}": fingerprint(value) for name, value in computed.items()},
+        **{f"the axis {name}": digest(list(values)) for name, values in work.axes.items()},
+        **{f"the setting {name}": digest(value) for name, value in computed.items()},
     }
     for entry in work.file.recordings:
-        identity[f"the settings of {entry.name}"] = fingerprint(entry.options)
+        identity[f"the settings of {entry.name}"] = digest(entry.options)
         identity[f"the recording {entry.name}"] = recording_digest(entry)
     return identity
 
@@ -110,8 +116,8 @@ def recording_digest(entry: Entry) -> str:
         info, notes = recording.info, recording.annotations or mne.Annotations([], [], [])
         head = [info["dev_head_t"], [point["r"] for point in info["dig"] or ()], info["bads"]]
         head += [notes.onset, notes.duration, list(map(str, notes.description))]
-    digests = file_fingerprints({file.resolve() for file in files})
-    return fingerprint([sorted(digests.values()), head])
+    digests = file_digests({file.resolve() for file in files})
+    return digest([sorted(digests.values()), head])
 
 
 def _result(work: Analysis, places: list[np.ndarray], chunks: list[Chunk]) -> Result:
@@ -143,4 +149,6 @@ def _result(work: Analysis, places: list[np.ndarray], chunks: list[Chunk]) -> Re
         "match_mm": match_mm,
         "title": work.file.options.get("title", "megjax sweep"),
     }
-    return make_result("sweep", variables | outcome_variables(axes, reasons), coords, settings)
+    variables |= {"failed": (axes, reasons != ""), "reason": (axes, reasons)}
+    warn_of_failures(reasons != "", reasons)
+    return make_result("sweep", variables, coords, settings)

@@ -10,7 +10,7 @@ from ...inverse.matching import match_places
 from .chunks import Chunk
 
 _SENSOR_DEPTH = 0.05  # metres by which a pair of sensors may lie further from its source
-_LINKS = ("delay", "p_value", "significant")
+LINK_OUTPUTS = "delay", "p_value", "significant", "coupled"
 
 
 def match_sources(chunks: Sequence[Chunk], on_sensors: Sequence[bool], reach: float) -> list[Chunk]:
@@ -33,8 +33,8 @@ def _renumbered(chunk: Chunk, numbers: np.ndarray, count: int) -> Chunk:
     outputs = dict(chunk.outputs)
     outputs["position"] = np.full((len(chunk.reasons), count, 3), np.nan)
     outputs["position"][:, numbers] = chunk.outputs["position"]
-    for name in set(_LINKS) & set(outputs):
-        missing = False if name == "significant" else np.nan
+    for name in set(LINK_OUTPUTS) & set(outputs):
+        missing = False if outputs[name].dtype == bool else np.nan
         outputs[name] = np.full((len(chunk.reasons), count, count), missing)
         outputs[name][:, numbers[:, None], numbers] = chunk.outputs[name]
     return chunk._replace(outputs=outputs)

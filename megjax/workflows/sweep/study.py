@@ -23,10 +23,10 @@ from ..common.progress import Progress
 from ..compare import compare
 from ..compare.design import check_plan
 from ..group import REACH, group_result, write_group
-from .checkpoint import discard_checkpoint
+from .checkpoint import claimed, discard_checkpoint
 from .chunks import Chunk, describe
+from .digests import digest
 from .engine import run_chunks
-from .fingerprint import fingerprint
 from .recordings import CHUNKS, open_checkpoint, recording_digest
 
 
@@ -64,15 +64,29 @@ def sweep_study(
 
     Finished people wait in ``out/chunks`` until all are done, so the same call resumes.
     """
-    out, options, figures = Path(out), study.analysis, study.analysis.get("figures")
+    out, options = Path(out), study.analysis
     runs = find_runs(study.root, study.task, study.session, options.get("modality"))
     groups = None if study.group_by is None else read_groups(study.root, study.group_by, runs)
     _check(study, out, list(runs), overwrite)
-    identity = {f"the setting {name}": fingerprint(value) for name, value in options.items()}
-    identity["the list of people"] = fingerprint(list(runs))
+    with claimed(out / CHUNKS):
+        return _run(study, runs, groups, out, client, overwrite, progress)
+
+
+def _run(
+    study: StudyFile,
+    runs: dict[str, list[Path]],
+    groups: Any,
+    out: Path,
+    client: Any,
+    overwrite: bool,
+    progress: bool,
+) -> Result:
+    options, figures = study.analysis, study.analysis.get("figures")
+    identity = {f"the setting {name}": digest(value) for name, value in options.items()}
+    identity["the list of people"] = digest(list(runs))
     for name, paths in runs.items():
         digests = [recording_digest(Entry(name, path, options)) for path in paths]
-        identity[f"the data of {name}"] = fingerprint(digests)
+        identity[f"the data of {name}"] = digest(digests)
     checkpoint = open_checkpoint(out / CHUNKS, identity, overwrite)
     work, steps = People(list(runs.values()), options), Progress(progress)
     steps.step(f"Analysing {len(runs)} people")

@@ -3,7 +3,7 @@ import pytest
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
-    """Two Dask worker processes on loopback."""
+    """Two Dask worker processes on loopback, which see the same two devices."""
     distributed = pytest.importorskip("distributed")
     import dask
 
@@ -12,6 +12,7 @@ def client(tmp_path_factory):
         distributed.LocalCluster(
             n_workers=2,
             threads_per_worker=1,
+            env={"JAX_NUM_CPU_DEVICES": "2"},
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},

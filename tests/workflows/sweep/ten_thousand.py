@@ -3,12 +3,14 @@
 import os
 import signal
 import sys
+from unittest import mock
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import megjax as mj
+from megjax.workflows.sweep import store
+from megjax.workflows.sweep.program import Program
 
 GRID = {"ridge": np.logspace(-3, 1, 50), "size": [3, 5], "width": np.linspace(0.5, 3, 100)}
 TARGET = np.array([1.0, -2.0, 0.5, 3.0, 0.1]) / 3
@@ -27,26 +29,22 @@ def run(**options):
 
 
 def _die_while_writing(n_chunks):
-    """Kill this process when the next chunk is written but not yet moved into place."""
-    replace, calls = os.replace, iter(range(n_chunks + 1))
+    """Kill this process when the next chunk's first output is written, and not its second."""
+    put, calls = store._put, iter(range(3 * n_chunks + 1))
 
-    def replace_or_die(*paths):
+    def put_or_die(*given):
         if next(calls, None) is None:
             os.kill(os.getpid(), signal.SIGKILL)
-        replace(*paths)
+        put(*given)
 
-    os.replace = replace_or_die
+    store._put = put_or_die
 
 
 if __name__ == "__main__":
-    from megjax.workflows.sweep import evaluation
-
     out, checkpoint, n_chunks = [*sys.argv[1:], None, None][:3]
     if n_chunks:
         _die_while_writing(int(n_chunks))
-    mj.io.save_result(run(checkpoint=checkpoint), out)
-    program = next(iter(evaluation._programs.values()))
-    rows = np.arange(program.batch)
-    with jax.enable_x64(True):
-        outputs = program.run(rows, {"ridge": rows + 1.0, "width": rows + 1.0}, [TARGET])
-    print(len({shard.index[0].start for shard in outputs["largest"].addressable_shards}))
+    with mock.patch.object(Program, "run", autospec=True, side_effect=Program.run) as spy:
+        mj.io.save_result(run(checkpoint=checkpoint), out)
+    counts = [len(call.args[1]["ridge"][0]) for call in spy.call_args_list]
+    print(len(spy.call_args.args[-1]), sum(count for count in counts if count > 1))

@@ -1,5 +1,6 @@
 """One sweep of 10,000 cells gives the same numbers wherever it runs and however it is stopped."""
 
+import importlib
 import logging
 import os
 import re
@@ -7,15 +8,19 @@ import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 from unittest import mock
+from uuid import uuid4
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import megjax as mj
-from megjax.workflows.sweep.checkpoint import Checkpoint
+from megjax.workflows.sweep.cluster import own_devices, run_tasks
+from megjax.workflows.sweep.store import Store
 from tests.workflows.sweep import ten_thousand
 
 
@@ -49,19 +54,20 @@ def test_one_device_equals_numpy(reference):
 
 def test_four_host_devices(reference, tmp_path):
     done = run_program(tmp_path / "a.nc", devices=4)
-    assert done.stdout.split() == ["4"], done.stderr
+    assert done.stdout.split() == ["4", "10000"], done.stderr
     assert_same(mj.io.load_result(tmp_path / "a.nc"), reference)
 
 
 def test_a_killed_run_resumes(reference, tmp_path):
     out, folder = tmp_path / "a.nc", tmp_path / "chunks"
     assert run_program(out, folder, 11).returncode == -signal.SIGKILL
-    kept = {path: path.stat().st_ino for path in folder.glob("chunk-*")}
-    assert len(kept) == 11 and not out.exists()
+    running = mj.io.load_result(folder)
+    kept = running["cell_done"].values
+    assert 3000 < kept.sum() < 4000 and not out.exists()
+    np.testing.assert_allclose(running["largest"].values[kept], reference["largest"].values[kept])
     done = run_program(out, folder, devices=2)
-    assert done.returncode == 0, done.stderr
+    assert done.stdout.split() == ["2", str(np.sum(~kept))], done.stderr
     assert_same(mj.io.load_result(out), reference)
-    assert kept == {path: path.stat().st_ino for path in kept}
     assert not list(folder.glob(".*"))
 
 
@@ -82,24 +88,68 @@ def test_enclosed_arrays_stay_in_float64_on_workers(client):
     assert result["value"].item() == 1 / 3
 
 
-def test_workers_do_not_preallocate_a_gpu(client):
-    def preallocates(x):
-        return float(os.getenv("XLA_PYTHON_CLIENT_PREALLOCATE") != "false")
+def test_workers_share_the_cache_and_take_their_own_devices_without_preallocating(client):
+    ten_thousand.run(client=client)
+    cache = jax.config.values["jax_compilation_cache_dir"]
 
-    result = mj.sweep(preallocates, {"x": [0, 1]}, jit=False, client=client, progress=False)
-    assert result["value"].values.tolist() == [0, 0]
+    def settings():
+        found = jax.config.values["jax_compilation_cache_dir"]
+        return found, os.getenv("XLA_PYTHON_CLIENT_PREALLOCATE")
+
+    def devices(x):
+        return {"ids": np.array([device.id for device in own_devices()])}
+
+    assert set(client.run(settings).values()) == {(cache, "false")}
+    chunks = dict(run_tasks(devices, range(40), client))
+    assert {tuple(chunk["ids"]) for chunk in chunks.values()} == {(0,), (1,)}
+
+
+@pytest.mark.parametrize(
+    ("body", "jit"),
+    [
+        ("{} * x", True),
+        ("{} * x", False),
+        ("{} * float(x)", True),
+        ("jnp.where(x == 37, {}, x)", True),
+    ],
+)
+def test_workers_with_old_code_are_refused(client, tmp_path, monkeypatch, body, jit):
+    name = f"helper_{uuid4().hex}"
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    client.run(lambda folder=str(tmp_path): sys.path.append(folder))
+
+    def run(gain):
+        text = f"import jax.numpy as jnp\ndef f(x):\n    return {body.format(gain)}"
+        (tmp_path / f"{name}.py").write_text(text)
+        helper = importlib.reload(importlib.import_module(name))
+        with warnings.catch_warnings(action="ignore"):
+            result = mj.sweep(helper.f, {"x": range(100)}, jit=jit, client=client, progress=False)
+        assert result["value"].values.tolist() == [helper.f(x) for x in range(100)]
+
+    run(2)
+    with pytest.raises(mj.InputError, match=r"worker and this process differ.*client.restart\(\)"):
+        run(300)
+
+
+def test_one_stream_of_random_numbers_is_not_copied_to_each_worker(client):
+    inputs = {"rng": np.random.default_rng(0)}
+    with pytest.raises(mj.InputError, match="changes from call to call"):
+        mj.sweep(
+            lambda x, rng: rng.random(), {"x": range(9)}, inputs=inputs, jit=False, client=client
+        )
 
 
 def test_a_killed_worker(reference, client, tmp_path, monkeypatch):
     victims = list(client.run(os.getpid).values())[:1]
-    before, save = set(client.nthreads()), Checkpoint.save
+    before, save = set(client.nthreads()), Store.put
 
-    def save_and_kill(self, number, chunk):
-        save(self, number, chunk)
+    def save_and_kill(self, cells, chunk):
+        save(self, cells, chunk)
         if victims:
             os.kill(victims.pop(), signal.SIGKILL)
 
-    monkeypatch.setattr(Checkpoint, "save", save_and_kill)
+    monkeypatch.setattr(Store, "put", save_and_kill)
     assert_same(ten_thousand.run(client=client, checkpoint=tmp_path, chunk_size=25), reference)
     assert len(before - set(client.nthreads())) == 1
 
@@ -111,7 +161,7 @@ def test_a_cell_that_kills_its_workers_fails_alone(client, tmp_path):
     with pytest.warns(UserWarning, match="1 of 3 cells failed.*died"):
         result = mj.sweep(fragile, {"x": [0, 1, 2]}, jit=False, client=client, checkpoint=tmp_path)
     np.testing.assert_array_equal(result["value"], [0, 1, np.nan])
-    assert len(list(tmp_path.glob("chunk-*"))) == 2
+    assert mj.io.load_result(tmp_path)["cell_done"].values.tolist() == [True, True, False]
 
 
 @pytest.mark.skipif(not shutil.which("bash"), reason="the example is a bash script")

@@ -1,16 +1,19 @@
 import functools
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import megjax as mj
-from megjax.workflows.sweep import evaluation
-from megjax.workflows.sweep.fingerprint import fingerprint
+from megjax.workflows.sweep import program
+from megjax.workflows.sweep.evaluation import Evaluation
 
 sweep = functools.partial(mj.sweep, progress=False)
+pytestmark = pytest.mark.filterwarnings("error:.*cell by cell")
 
 
 def test_cells_are_labelled_and_saved(tmp_path, capsys):
@@ -32,36 +35,16 @@ def test_cells_are_labelled_and_saved(tmp_path, capsys):
     assert mj.io.load_result(tmp_path).equals(result)
 
 
-def test_each_shape_is_traced_once_and_a_second_call_traces_nothing():
-    traced, compiled = [], []
-
+def test_a_second_call_compiles_nothing_for_new_numbers_and_arrays():
     def function(order, gain, data):
-        traced.append(order)
         return gain * data[:order].sum()
-
-    def listen(event, *_, **__):
-        compiled.append("backend_compile" in event)
 
     options = {"static": ["order"], "chunk_size": 4}
     sweep(function, {"order": [2, 3], "gain": np.ones(10)}, inputs={"data": np.ones(3)}, **options)
-    assert traced == [2, 3]
     grid, data = {"order": [3, 2], "gain": np.arange(10.0)}, np.array([1.0, 2, 4])
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    result = sweep(function, grid, inputs={"data": data}, **options)
-    jax.monitoring.unregister_event_duration_listener(listen)
-    assert traced == [2, 3] and not any(compiled)
+    with mock.patch.object(program.Program, "_sharded", side_effect=AssertionError):
+        result = sweep(function, grid, inputs={"data": data}, **options)
     np.testing.assert_array_equal(result["value"], np.outer([7, 3], grid["gain"]))
-
-
-def test_a_changed_enclosed_value_is_not_served_from_old_code():
-    offset = {"value": 1.0}
-
-    def function(x):
-        return x + offset["value"]
-
-    assert sweep(function, {"x": [0.0]})["value"].item() == 1
-    offset["value"] = 2.0
-    assert sweep(function, {"x": [0.0]})["value"].item() == 2
 
 
 def test_batches_fit_the_memory_budget():
@@ -70,9 +53,10 @@ def test_batches_fit_the_memory_budget():
         return (matrix @ matrix)[0].sum() + (matrix @ matrix @ matrix)[0, 0]
 
     x = np.linspace(0, 1, 64)
-    result = sweep(function, {"x": x}, memory=1e6, chunk_size=64)
-    program = list(evaluation._programs.values())[-1]
-    assert 1 < program.batch < 64 and 0 < program.n_bytes <= 1e6
+    with mock.patch.object(program, "working_memory", wraps=program.working_memory) as spy:
+        result = sweep(function, {"x": x}, memory=1e6, chunk_size=64)
+    first, *_, last = (program.working_memory(*call.args) for call in spy.call_args_list)
+    assert 2e5 < last <= 1e6 < first
     np.testing.assert_allclose(result["value"], 1e4 * (x**2 + x**3))
 
 
@@ -103,69 +87,77 @@ def test_a_function_that_jax_cannot_trace_runs_cell_by_cell():
 
     with pytest.warns(UserWarning) as caught:
         result = sweep(function, {"n": [0, 1, 2]})
-    assert "static=" in str(caught[0].message)
+    assert any("static=" in str(warning.message) for warning in caught)
     assert result["reason"][0] == "ZeroDivisionError: division by zero"
     assert result["word"].values.tolist() == ["", "ab", "abab"]
     np.testing.assert_array_equal(result["ones"][1:], [[1, np.nan], [1, 1]])
 
 
-def scaled(x, factor, path):
-    return x * factor
+def test_a_long_sweep_finds_its_fastest_batch():
+    state = program._Compiled(largest=4096, compiling=1.0)
+    for _ in range(200):
+        batch = state.next_batch()
+        state.code[batch], state.pace[batch] = None, abs(np.log(batch / 600))
+        state.running += 0.1
+    assert state.next_batch() == 512 and len(state.code) < 8
 
 
-def test_resuming_is_refused_after_any_change(tmp_path):
-    file, folder = tmp_path / "input.txt", tmp_path / "chunks"
-    file.write_text("1")
-
-    def run(function=scaled, x=(1.0, 2.0), factor=3.0, chunk_size=1):
-        inputs = {"factor": np.array(factor), "path": file}
-        return sweep(function, {"x": x}, inputs=inputs, chunk_size=chunk_size, checkpoint=folder)
-
-    first = run()
-    (folder / "chunk-000001.npz").write_bytes(b"PK\x03\x04damaged")
-    assert run().equals(first)
-    for change, named in [
-        ({"function": lambda x, factor, path: x / factor}, "the function"),
-        ({"x": (1.0, 2.5)}, "the values of 'x'"),
-        ({"factor": 4.0}, "the input 'factor'"),
-        ({"chunk_size": 2}, "the division into chunks"),
-    ]:
-        with pytest.raises(mj.InputError, match=f"because {named}.* changed"):
-            run(**change)
-    file.write_text("2")
-    with pytest.raises(mj.InputError, match="input.txt changed"):
-        run()
-    (folder / "sweep.json").unlink()
-    with pytest.raises(mj.InputError, match="missing or damaged"):
-        run()
+class Setting(NamedTuple):
+    gain: float
+    count: int
+    kind: str = "sum"
 
 
-@pytest.mark.filterwarnings("ignore:.*cells failed")
-def test_only_a_cell_that_ran_out_of_memory_is_tried_again(tmp_path):
-    def hungry(x, log=str(tmp_path / "log")):
-        with open(log, "a+") as file:
-            first_run = file.tell() < 3
-            file.write(str(x))
-        if x == 1 and first_run:
-            raise MemoryError
-        return 4 // (2 - int(x))
-
-    options = {"jit": False, "chunk_size": 1, "checkpoint": tmp_path / "chunks"}
-    first, second = (sweep(hungry, {"x": [0, 1, 2]}, **options) for _ in range(2))
-    assert first["failed"].values.tolist() == [False, True, True]
-    assert second["failed"].values.tolist() == [False, False, True] and second["value"][1] == 4
-    assert (tmp_path / "log").read_text() == "0121"
+def by_setting(gain, count, kind="sum"):
+    return getattr(jnp, kind)(gain * jnp.arange(3) + count)
 
 
-def test_a_fingerprint_sees_through_wrappers_and_helpers():
-    def make(value):
-        def helper(x):
-            return x * value[1]
+SETTINGS = [Setting(x / 7, x, "sum" if x % 3 else "max") for x in range(300)]
 
-        return functools.partial(jax.jit(jax.grad(lambda x, y: helper(x) + y)), y=1.0)
 
-    assert fingerprint(make(np.ones(2))) == fingerprint(make(np.ones(2)))
-    assert fingerprint(make(np.ones(2))) != fingerprint(make(np.array([1, 1 + 1e-15])))
+@pytest.mark.parametrize(
+    ("function", "grid"),
+    [
+        (by_setting, SETTINGS),
+        (by_setting, pd.DataFrame(SETTINGS)),
+        (by_setting, [{k: v for k, v in x._asdict().items() if v != "sum"} for x in SETTINGS]),
+        (lambda setting: by_setting(*setting), {"setting": SETTINGS}),
+        (lambda setting: by_setting(**setting), {"setting": [x._asdict() for x in SETTINGS]}),
+    ],
+)
+def test_settings_are_batched(function, grid):
+    with mock.patch.object(
+        Evaluation, "plainly", autospec=True, side_effect=Evaluation.plainly
+    ) as spy:
+        result = sweep(function, grid)
+    expected = [getattr(np, kind)(gain * np.arange(3) + count) for gain, count, kind in SETTINGS]
+    np.testing.assert_allclose(result["value"], expected)
+    assert result["value"].dims == ("setting",) and spy.call_count < 20
+    assert isinstance(grid, dict) or result["count"].values.tolist() == list(range(300))
+
+
+def test_settings_that_decide_a_shape_each_get_a_batch():
+    grid = {"setting": SETTINGS[1:3], "x": np.arange(40.0)}
+    result = sweep(lambda setting, x: jnp.ones(setting.count).sum() * x, grid)
+    np.testing.assert_array_equal(result["value"], np.outer([1, 2], grid["x"]))
+
+
+def test_an_output_that_is_only_rounding_does_not_stop_the_batch():
+    matrix = np.random.default_rng(0).normal(size=(40, 40))
+
+    def function(shift, matrix):
+        shifted = matrix + shift * jnp.eye(40)
+        return jnp.abs(shifted @ jnp.linalg.inv(shifted) - jnp.eye(40)).sum()
+
+    result = sweep(function, {"shift": np.linspace(1, 2, 20)}, inputs={"matrix": matrix})
+    assert result["value"].max() < 1e-9
+
+
+def test_a_function_that_needs_jaxs_arrays_gets_them():
+    result = sweep(
+        lambda x, data: data.at[0].set(x.astype(float)), {"x": [1, 2]}, inputs={"data": np.ones(2)}
+    )
+    assert result["value"].values.tolist() == [[1, 1], [2, 1]]
 
 
 @pytest.mark.parametrize(
@@ -179,6 +171,8 @@ def test_a_fingerprint_sees_through_wrappers_and_helpers():
         ({"x": [1], "y": [1]}, {"static": ["z"]}, "static names"),
         ({"x": [1], "y": [1]}, {"inputs": {"y": 1}}, "both"),
         ({"x": [1], "y": [1]}, {"memory": 0}, "memory is 0"),
+        ({"x": [1], "y": [1]}, {"out": "a", "checkpoint": "b"}, "only one"),
+        ([1, 2], {}, "no parameters"),
     ],
 )
 def test_bad_calls_are_refused_before_any_work(grid, options, message):

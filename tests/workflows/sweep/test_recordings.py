@@ -1,3 +1,4 @@
+import functools
 from collections import Counter
 
 import numpy as np
@@ -7,12 +8,14 @@ from typer.testing import CliRunner
 import megjax as mj
 from megjax.cli import make_app
 from megjax.workflows import simulate
+from megjax.workflows.common import couplings
 from megjax.workflows.sweep import analysis
-from megjax.workflows.sweep.checkpoint import Checkpoint
+from megjax.workflows.sweep.checkpoint import Checkpoint, claimed
 from megjax.workflows.sweep.chunks import Chunk
 from megjax.workflows.sweep.recordings import sweep_recordings
 from megjax.workflows.sweep.stability import match_sources, stability_variables
 from tests.helpers import call_command
+from tests.workflows.conftest import only_cautions
 from tests.workflows.released_commands import assert_released_parts, run_released
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cells failed")
@@ -44,13 +47,17 @@ def finished(folder):
     """The command's result and output, and how often it ran each step."""
     calls = Counter()
     with pytest.MonkeyPatch.context() as patch:
-        for name in ("prepare", "extract_series", "begin_couplings"):
+        for module, name in (
+            (analysis, "prepare"),
+            (analysis, "extract_series"),
+            (couplings, "network_of"),
+        ):
 
-            def counted(*args, name=name, step=getattr(analysis, name), **kwargs):  # noqa: B008
+            def counted(*args, name=name, step=getattr(module, name), **kwargs):  # noqa: B008
                 calls[name] += 1
                 return step(*args, **kwargs)
 
-            patch.setattr(analysis, name, counted)
+            patch.setattr(module, name, counted)
         arguments = ["sweep", str(folder / "a.toml"), "--out", str(folder / "out")]
         done = CliRunner().invoke(make_app(), arguments, catch_exceptions=False)
     return mj.io.load_result(folder / "out"), done.stdout, calls
@@ -68,16 +75,49 @@ def test_the_planted_delay_is_stable_and_reported(folder, finished):
 
 
 def test_shared_steps_run_once(finished):
-    assert finished[2] == {"prepare": 2, "extract_series": 2 * 3, "begin_couplings": 2 * 3 * 2}
+    """The network of 25 blocks serves both orders; that of 2 is refused for each."""
+    assert finished[2] == {"prepare": 2, "extract_series": 2 * 3, "network_of": 2 * 3 * 3}
 
 
-def test_a_cell_equals_analyze(folder, finished):
-    cell = finished[0].sel(recording="2_raw.fif", route="honest", n_lags=5, n_blocks=25)
-    options = {"origin": (0, 0, 0.045), "n_sources": 2, "route": "honest", "n_lags": 5}
-    options |= {"n_blocks": 25, "orders": [12, 16], "n_resamples": 40, "progress": False}
-    alone = mj.analyze(folder / "2_raw.fif", **options)
-    for name in ("delay", "p_value", "position"):
-        np.testing.assert_allclose(cell[name].sel(order=int(alone["model_order"])), alone[name])
+@pytest.mark.parametrize("route", ["beamformer", "honest"])
+def test_each_cell_is_what_analyze_gives(folder, finished, tmp_path, route):
+    """An order of 2 is far too low, and has its own delays and cautions."""
+    config = folder / f"{route}.toml"
+    config.write_text(
+        f'recordings = ["2_raw.fif"]\nroutes = ["{route}"]\nlag_counts = [5]\nblock_counts = [25]\n'
+        "orders = [2, 12, 16]\nsources = 2\norigin_mm = [0, 0, 45]\nresamples = 40"
+    )
+    assert call_command("sweep", config, "--out", tmp_path) == 0
+    result = mj.io.load_result(tmp_path).isel(recording=0, route=0, n_lags=0, n_blocks=0)
+    options = {"origin": (0, 0, 0.045), "n_sources": 2, "route": route, "n_lags": 5}
+    options |= {"n_blocks": 25, "n_resamples": 40, "progress": False}
+    analyze = functools.partial(only_cautions, mj.analyze, folder / "2_raw.fif", **options)
+    for order in 2, 12, 16:
+        cell, alone = result.sel(order=order), analyze(orders=[order])
+        assert cell["cautions"] == alone.attrs["cautions"]
+        for name in "delay", "p_value", "significant", "coupled", "position":
+            np.testing.assert_allclose(cell[name], alone[name])
+    assert (result["best_order"] == analyze(orders=[2, 12, 16])["model_order"].item()).all()
+
+
+def test_a_recording_of_one_source_gives_its_place_and_no_link(tmp_path):
+    place = [[-0.05, 0.01, 0.09]]
+    raw, _ = simulate.recording(
+        n_channels=32, sfreq=500.0, n_stimuli=300, positions=place, links=[]
+    )
+    raw.save(tmp_path / "a_raw.fif")
+    (tmp_path / "a.toml").write_text('recordings = ["a_raw.fif"]\norigin_mm = [0, 0, 45]')
+    assert call_command("sweep", tmp_path / "a.toml", "--out", tmp_path / "out") == 0
+    result = mj.io.load_result(tmp_path / "out")
+    assert "only one source" in result["cautions"].item() and not result["significant"].any()
+    assert np.linalg.norm(result["position"].values - place) < 0.003
+
+
+def test_a_second_command_on_one_folder_is_refused(folder, tmp_path):
+    with claimed(tmp_path / "chunks"):
+        assert "another sweep is running" in call_command(
+            "sweep", folder / "a.toml", "--out", tmp_path
+        )
 
 
 def test_a_cell_warns_of_a_delay_at_the_end_of_its_reach(folder, tmp_path):
