@@ -11,6 +11,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+_WORDS_AT_ONCE = 2**15  # which stay in the cache
+
 
 def digest(value: Any) -> str:
     """Digest numbers, text and containers. Other objects count by their pickle, or their name."""
@@ -39,10 +41,15 @@ def is_opaque(value: Any) -> bool:
 def row_keys(rows: np.ndarray, salt: str) -> np.ndarray:
     """Return a 64-bit key for each row of numbers, which the digest `salt` changes."""
     whole = rows.dtype.kind in "biu"
-    words = np.ascontiguousarray(rows, np.uint64 if whole else None).reshape(len(rows), -1)
-    words = words.view(np.uint64)
+    words = np.ascontiguousarray(rows, np.uint64 if whole else None)
+    words = words.reshape(len(rows), rows[0].size).view(np.uint64)
     places = pd.util.hash_array(np.arange(words.shape[1], dtype=np.uint64) + as_key(salt))
-    return pd.util.hash_array((words ^ places).ravel()).reshape(words.shape).sum(axis=1)
+
+    def keys(words: np.ndarray) -> np.ndarray:
+        mixed = pd.util.hash_array((words ^ places).ravel()).reshape(words.shape)
+        return np.einsum("rw->r", mixed)
+
+    return np.concatenate([*map(keys, np.array_split(words, 1 + words.size // _WORDS_AT_ONCE))])
 
 
 def as_key(text: str) -> np.uint64:

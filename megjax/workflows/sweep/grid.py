@@ -13,7 +13,7 @@ import pandas as pd
 from ...numerics import InputError
 from .chunks import check_cells
 from .columns import Absent, Column, Kind, make_column
-from .digests import digest, row_keys
+from .digests import as_key, digest
 
 SETTING = "setting"
 """The one axis of a grid that is a list of settings, or a table of them."""
@@ -42,9 +42,8 @@ class Axis:
 
     def keys(self) -> np.ndarray:
         """Return a 64-bit key for each index, by its values."""
-        return np.sum(
-            [row_keys(x.keys(), digest(name)) for name, x in self.columns.items()], axis=0
-        )
+        odd = {name: as_key(digest(name)) | 1 for name in self.columns}
+        return np.sum([odd[name] * x.keys() for name, x in self.columns.items()], axis=0)
 
     def extremes(self, part: int) -> list[int]:
         """Return where each single number is greatest, least, and nearest to zero."""

@@ -19,19 +19,20 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ...numerics import highest_precision, on_cpu
 from .outputs import named
 
-_FIRST_BATCH = 64  # on a CPU; an accelerator starts with all that fits
+_FIRST_BATCH = 256  # on a CPU; an accelerator starts with all that fits
 _TRIALS = 4, 1 / 4, 2, 1 / 2  # times the fastest batch so far
 _PATIENCE = 4  # Another batch is tried once the cells have taken so many times all compiling.
+_TIMINGS = 3  # of each batch, since one can be slow by chance
 _compiling = threading.Lock()
 
 
 @dataclass
 class _Compiled:
-    """A program's code for each size of batch, and the seconds that a cell has taken with it."""
+    """A program's code for each size of batch, and the fewest seconds that a cell took with it."""
 
     largest: int
     code: dict[int, Any] = field(default_factory=dict)
-    pace: dict[int, float] = field(default_factory=dict)
+    pace: dict[int, list[float]] = field(default_factory=dict)
     compiling: float = 0.0
     running: float = 0.0
 
@@ -39,7 +40,9 @@ class _Compiled:
         if not self.pace:
             first = min(_FIRST_BATCH, self.largest) if on_cpu() else self.largest
             return next(iter(self.code), first)
-        best = min(self.pace, key=self.pace.__getitem__)
+        if doubtful := [size for size, times in self.pace.items() if len(times) < _TIMINGS]:
+            return doubtful[0]
+        best = min(self.pace, key=lambda size: self.pace[size][0])
         trials = (int(best * factor) for factor in _TRIALS)
         untried = [size for size in trials if 1 <= size <= self.largest and size not in self.pace]
         return untried[0] if untried and self.running > _PATIENCE * self.compiling else best
@@ -95,7 +98,7 @@ class Program:
         outputs = jax.block_until_ready(state.code[batch](*given))
         state.running += (seconds := time.perf_counter() - start)
         if 2 * each > length:
-            state.pace[batch] = min(state.pace.get(batch, math.inf), seconds / each)
+            state.pace[batch] = sorted([*state.pace.get(batch, []), seconds / each])[:_TIMINGS]
         place = np.arange(count)
         kept = slice(count) if width == 1 else place // each * length + place % each
         return {name: np.asarray(values)[kept] for name, values in outputs.items()}

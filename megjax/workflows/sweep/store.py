@@ -254,19 +254,17 @@ class Store(Table):
 
 def _put(array: Any, index: list[np.ndarray], rows: np.ndarray) -> None:
     """Write rows at an index of a Zarr array's first axes, block by block."""
-    lengths = array.chunks[: len(index)]
-    corners = [at - at % length for at, length in zip(index, lengths, strict=True)]
-    blocks = np.ravel_multi_index(corners, array.shape[: len(index)])
+    lengths = np.array(array.chunks[: len(index)])
+    numbers, within = np.divmod(index, lengths[:, None])
+    blocks = np.ravel_multi_index(numbers, array.shape[: len(index)])
     for members in (np.flatnonzero(blocks == block) for block in pd.unique(blocks)):
-        region = tuple(
-            slice(x[members[0]], x[members[0]] + n) for x, n in zip(corners, lengths, strict=True)
-        )
-        block = array[region]
-        fill(
-            block,
-            tuple(at[members] % n for at, n in zip(index, lengths, strict=True)),
-            rows[members],
-        )
+        corner = numbers[:, members[0]] * lengths
+        region = tuple(map(slice, corner.tolist(), (corner + lengths).tolist()))
+        if len(members) == lengths.prod():
+            block = blank((*lengths, *array.shape[len(index) :]), array.dtype)
+        else:
+            block = array[region]
+        fill(block, tuple(within[:, members]), rows[members])
         array[region] = block
 
 

@@ -97,7 +97,7 @@ def test_a_long_sweep_finds_its_fastest_batch():
     state = program._Compiled(largest=4096, compiling=1.0)
     for _ in range(200):
         batch = state.next_batch()
-        state.code[batch], state.pace[batch] = None, abs(np.log(batch / 600))
+        state.code[batch], state.pace[batch] = None, [abs(np.log(batch / 600))] * 3
         state.running += 0.1
     assert state.next_batch() == 512 and len(state.code) < 8
 
