@@ -1,5 +1,6 @@
 """Ordinary data that invite a link which is not there."""
 
+import jax
 import jax.numpy as jnp
 import mne
 import numpy as np
@@ -10,7 +11,9 @@ import megjax as mj
 from benchmarks import false_links, measured_links
 from benchmarks.false_links import N_TIMES, ONE_WAY, ROWS, SFREQ, run
 from megjax import dynamics, timeseries
+from megjax.dynamics.line_filter import level_lines
 from megjax.io.recording import as_recording
+from megjax.timeseries.spans import extent
 from tests.helpers import relative_error
 
 
@@ -44,7 +47,11 @@ def test_a_line_that_wanders_is_levelled_by_one_filter():
     before, after = (signal.welch(x, SFREQ, nperseg=250)[1] * SFREQ / 2 for x in (data, levelled))
     assert before[0].max() > 30 and after.max() < 2.5
     # Only a filter that all three rows share keeps one of them the sum of the others.
-    three = dynamics.measure_series(jnp.vstack([data, data.sum(axis=0)]), sfreq=SFREQ).series
+    rows = jnp.vstack([data, data.sum(axis=0)])
+    three = jax.jit(level_lines)(
+        rows, extent(jnp.ones(N_TIMES, bool)), dynamics.MeasureOptions().prominence
+    )
+    assert relative_error(three[0], rows[0]) > 0.1
     assert relative_error(three[2], three[0] + three[1]) < 1e-6
     assert relative_error(three[1], data[1]) > 0.01
 

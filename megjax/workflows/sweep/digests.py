@@ -47,7 +47,7 @@ def row_keys(rows: np.ndarray, salt: str) -> np.ndarray:
 
     def keys(words: np.ndarray) -> np.ndarray:
         mixed = pd.util.hash_array((words ^ places).ravel()).reshape(words.shape)
-        return np.einsum("rw->r", mixed)
+        return mixed.sum(axis=1)
 
     return np.concatenate([*map(keys, np.array_split(words, 1 + words.size // _WORDS_AT_ONCE))])
 
