@@ -4,15 +4,14 @@ import contextlib
 import functools
 import importlib
 import inspect
-import sys
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import megjax as mj
+from tests.kernels.sides import replaced
 
 KERNEL_MODULES = [
     *("dynamics", "forward", "instruments", "inverse", "inverse.images"),
@@ -65,12 +64,7 @@ def outermost_calls(names):
         return record
 
     recorders = {id(kernel): recorder(name, kernel) for name, kernel in public_kernels().items()}
-    with pytest.MonkeyPatch.context() as patch:
-        for name, module in list(sys.modules.items()):
-            if name.startswith(("megjax", "tests.kernels")):
-                for key, value in list(vars(module).items()):
-                    if id(value) in recorders:
-                        patch.setattr(module, key, recorders[id(value)])
+    with replaced(recorders):
         yield calls
 
 

@@ -53,6 +53,18 @@ def all_kernels():
 
 
 @contextlib.contextmanager
+def replaced(substitutes):
+    """Replace functions, given by their ids, wherever the package or a row has imported them."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name, module in list(sys.modules.items()):
+            if name.startswith(("megjax", "tests.kernels")):
+                for key, value in list(vars(module).items()):
+                    if id(value) in substitutes:
+                        patch.setattr(module, key, substitutes[id(value)])
+        yield
+
+
+@contextlib.contextmanager
 def recorded_calls():
     """Yield a dictionary that gains each kernel's first call, with JAX arrays as their shapes."""
     calls = {}
@@ -72,12 +84,7 @@ def recorded_calls():
         return record
 
     recorders = {id(kernel): recorder(name, kernel) for name, kernel in all_kernels().items()}
-    with pytest.MonkeyPatch.context() as patch:
-        for name, module in list(sys.modules.items()):
-            if name.startswith(("megjax", "tests.kernels")):
-                for key, value in list(vars(module).items()):
-                    if id(value) in recorders:
-                        patch.setattr(module, key, recorders[id(value)])
+    with replaced(recorders):
         yield calls
 
 

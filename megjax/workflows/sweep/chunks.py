@@ -30,6 +30,11 @@ class Chunk(NamedTuple):
     raised: np.ndarray | None = None
 
     @property
+    def done(self) -> np.ndarray:
+        """Which cells need no other try."""
+        return np.ones(len(self.reasons), bool) if self.raised is None else ~self.raised
+
+    @property
     def passing(self) -> bool:
         """Whether a cell failed for the machine's state, so that another try may succeed."""
         return any(str(reason).startswith(_PASSING) for reason in set(self.reasons.tolist()))

@@ -1,6 +1,6 @@
 """One parameter's values, sorted into kinds whose numbers can be batched."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import PurePath
@@ -145,6 +145,10 @@ def flattened(value: Any) -> tuple[list[Any], Any]:
     with suppress(TypeError, ValueError):
         return jax.tree.flatten(value)
     return [value], jax.tree.structure(0)
+
+
+def all_leaves(inputs: Mapping[str, Any]) -> list[Any]:
+    return [leaf for value in inputs.values() for leaf in flattened(value)[0]]
 
 
 def _plain(value: Any) -> Any:

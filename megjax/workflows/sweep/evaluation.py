@@ -14,7 +14,7 @@ import numpy as np
 
 from .chunks import Chunk, Refusal, describe, join_cells
 from .cluster import own_devices
-from .columns import Absent, flattened, is_array
+from .columns import Absent, all_leaves, flattened, is_array
 from .grid import Grid, Group
 from .outputs import Outcome, as_arrays, difference, failure, failures, named
 from .program import Program, on_devices
@@ -176,8 +176,7 @@ class Evaluation:
 
     @cached_property
     def _arrays(self) -> list[Any]:
-        leaves = (leaf for value in self.inputs.values() for leaf in flattened(value)[0])
-        return [leaf for leaf in leaves if is_array(leaf)]
+        return [leaf for leaf in all_leaves(self.inputs) if is_array(leaf)]
 
     @cached_property
     def _shared(self) -> tuple[list[jax.Array], Sequence[Any]]:

@@ -126,7 +126,7 @@ def _open_store(
     store = Store(plan.work.grid, dims, folder, plan.defining(), lazy)
     if store.resumed:
         plan.check_resuming(store)
-    store.begin(plan.digests(), make_result("sweep", {}, {}, settings).attrs)
+    store.begin(plan.digests, make_result("sweep", {}, {}, settings).attrs)
     return store
 
 

@@ -5,13 +5,14 @@ import random
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .chunks import Chunk, Refusal, different_axes
-from .columns import flattened
+from .columns import all_leaves
 from .digests import digest, file_digests
 from .evaluation import Evaluation, Known, Task, kind_of_machine, unbatched
 from .grid import Group, make_grid
@@ -61,7 +62,7 @@ class Plan:
 
     def _draws_from(self, inputs: Mapping[str, Any]) -> bool:
         """Say whether the inputs hold a generator, which any extra call would move on."""
-        if found := any(isinstance(leaf, _GENERATORS) for leaf in _leaves(inputs)):
+        if found := any(isinstance(leaf, _GENERATORS) for leaf in all_leaves(inputs)):
             self.tell(
                 "inputs holds a random generator, so the function ran cell by cell; to batch it, "
                 "draw with jax.random from a seed in the grid"
@@ -82,9 +83,10 @@ class Plan:
             "the version of megjax": version("megjax"),
             "the names of the grid": digest(sorted(grid.axes)),
             **{f"the input {name!r}": digest(value) for name, value in inputs.items()},
-            **{f"the file {name}": x for name, x in file_digests(_leaves(inputs)).items()},
+            **{f"the file {name}": x for name, x in file_digests(all_leaves(inputs)).items()},
         }
 
+    @cached_property
     def digests(self) -> dict[str, str]:
         """Return the digest of each group's program, by that of what its cells share."""
         grid, found = self.work.grid, dict[str, dict[str, None]]()
@@ -97,7 +99,7 @@ class Plan:
 
     def check_resuming(self, store: "Store") -> None:
         """Refuse unless the stored programs are today's, and some stored cells come out again."""
-        shared = {x: own for x, own in self.digests().items() if x in store.programs}
+        shared = {x: own for x, own in self.digests.items() if x in store.programs}
         if any(store.programs[x] != own for x, own in shared.items()):
             raise store.cannot_resume(
                 "the function, or a value that it uses, changed since it began"
@@ -162,7 +164,3 @@ class Plan:
 
 def _traces(work: Evaluation) -> bool:
     return all(isinstance(work.program(group), Program) for group in work.grid.groups)
-
-
-def _leaves(inputs: Mapping[str, Any]) -> list[Any]:
-    return [leaf for value in inputs.values() for leaf in flattened(value)[0]]

@@ -22,7 +22,7 @@ from .checkpoint import MANIFEST
 from .chunks import Chunk, Refusal, blank
 from .grid import Grid
 from .outputs import Outcome
-from .table import DONE, Table, as_text, fill
+from .table import DONE, OWN, Table, as_text, fill
 
 _KEYS, _SCRATCH = "values.npz", ".widening"
 _BLOCK_BYTES, _BLOCK_CELLS = 2**23, 2**14
@@ -48,7 +48,6 @@ class Store(Table):
         self._manifest["defining"] = dict(defining)
         self._keys = {name: np.zeros(0, np.uint64) for name in grid.axes}
         self.resumed = self._read_manifest()
-        self._order = [[*grid.axes].index(name) for name in self._manifest["axes"]]
         self._places = {}
         for name, axis in grid.axes.items():
             self._places[name], self._keys[name] = _joined(self._keys[name], axis.keys())
@@ -98,7 +97,8 @@ class Store(Table):
             done, [(0, max(0, x - y)) for x, y in zip(self._shape, done.shape, strict=True)]
         )
         wanted = np.ix_(*(self._places[name] for name in self._manifest["axes"]))
-        self.done, self._begun = done[wanted].transpose(np.argsort(self._order)).ravel(), True
+        order = [self._manifest["axes"].index(name) for name in self.grid.axes]
+        self.done, self._begun = done[wanted].transpose(order).ravel(), True
         for name in self._manifest["outputs"]:
             self._arrays[name] = self._array(self._label(name))
             self._name_axes(name, len(self._inner(name)))
@@ -120,7 +120,7 @@ class Store(Table):
             self._group = zarr.open_group(self._folder / STORE, mode="w")
             for name, dtype in ("failed", bool), ("reason", object), (DONE, bool):
                 self._create(self._folder / STORE / name, (), np.dtype(dtype), ())
-        self._own = {name: self._array(name) for name in ("failed", "reason", DONE)}
+        self._own = {name: self._array(name) for name in OWN}
         for array in *self._own.values(), *self._arrays.values():
             array.resize((*self._shape, *array.shape[len(self._shape) :]))
         self._write_coordinates()
@@ -247,9 +247,7 @@ class Store(Table):
         if failed.any() or self.resumed:
             _put(self._own["reason"], index, chunk.reasons)
             _put(self._own["failed"], index, failed)
-        _put(
-            self._own[DONE], index, np.ones_like(failed) if chunk.raised is None else ~chunk.raised
-        )
+        _put(self._own[DONE], index, chunk.done)
 
 
 def _put(array: Any, index: list[np.ndarray], rows: np.ndarray) -> None:

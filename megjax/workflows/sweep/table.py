@@ -44,7 +44,8 @@ class Table:
         for name in changed:
             self._remake(name, shapes[name], types[name])
         self._write(cells, chunk)
-        self.done[cells], self._begun = True if chunk.raised is None else ~chunk.raised, True
+        self.done[cells] = chunk.done
+        self._begun = True
 
     def variables(self) -> dict[str, Any]:
         axes = tuple(self.grid.axes)
