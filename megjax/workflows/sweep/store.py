@@ -73,8 +73,9 @@ class Store(Table):
         try:
             stored = json.loads(path.read_bytes())
             defining, axes = dict(stored["defining"]), list(stored["axes"])
-            if not (self._folder / _KEYS).exists():
-                return False
+            marks = self._folder / STORE / DONE / "c"
+            if not (self._folder / _KEYS).exists() and not marks.exists():
+                return False  # It was killed before its first cell.
             self._group = zarr.open_group(self._folder / STORE, mode="r+")
             if not np.any(self._array(DONE)[...]):
                 return False

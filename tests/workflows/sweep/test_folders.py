@@ -152,9 +152,10 @@ def test_other_inputs_and_damaged_records_are_refused(tmp_path):
     file.write_text("2")
     with pytest.raises(mj.InputError, match="input.txt changed"):
         run(x=[1, 2])
-    (folder / "sweep.json").unlink()
-    with pytest.raises(mj.InputError, match="missing or damaged"):
-        run(x=[1, 2])
+    for name in "values.npz", "sweep.json":
+        (folder / name).unlink()
+        with pytest.raises(mj.InputError, match="missing or damaged"):
+            run(x=[1, 2])
     assert mj.io.load_result(folder)["value"].values.tolist() == [3, 3]
 
 
