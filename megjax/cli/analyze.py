@@ -153,7 +153,7 @@ def command(
         ),
     ] = None,
     mni: Annotated[
-        bool, typer.Option("--mni", help="Those are MNI coordinates.", rich_help_panel=_GIVEN)
+        bool, typer.Option("--mni", help="Those are MNI305 coordinates.", rich_help_panel=_GIVEN)
     ] = False,
     also_found: Annotated[
         bool,

@@ -76,7 +76,6 @@ def command(
             decimal=decimal,
             encoding=encoding,
         )
-        columns = None
     result = connect(
         data,
         sfreq=sfreq,

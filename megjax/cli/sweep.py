@@ -47,9 +47,10 @@ def command(
 
     If it is interrupted, the same command resumes it.
     """
-    from ..io.sweep_file import read_study
+    from ..io.text import as_path
     from ..viz.sweep_report import count_messages, stability_tables
     from ..workflows.sweep.recordings import sweep_recordings
+    from ..workflows.sweep.settings import read_study
     from ..workflows.sweep.study import sweep_study
 
     flags: dict[str, Any] = {"modality": modality, "task": task, "session": session, "event": event}
@@ -58,7 +59,7 @@ def command(
     defaults = {name: value for name, value in flags.items() if value}
     for name, file in ("surface", surface), ("trans", trans):
         if file is not None:  # The file's own paths count from its folder, and these from here.
-            whole = Path(file).expanduser().absolute()
+            whole = as_path(file).absolute()
             defaults[name] = "fsaverage" if str(file) == "fsaverage" else str(whole)
     if (study := read_study(config, defaults)) is not None:
         result = sweep_study(study, out, client=scheduler, overwrite=overwrite, progress=not quiet)

@@ -19,6 +19,7 @@ from .inputs import check_test, resample_count
 from .intervals import Halves, Intervals, intervals
 from .model import Identification, Measurement, Model
 from .network import Network, fit_network
+from .network.groups import ALL_TOGETHER
 from .resampling import resample_models, resample_size, segment_sums
 
 _BLOCK_BYTES = 2e8  # of resampled transfer functions at a time; their intervals take ten times that
@@ -51,7 +52,8 @@ class Assessment(NamedTuple):
     transfer : (target, source, frequency)
         At even steps from 0 Hz to half the sampling rate.
     delay : (target, source)
-        Seconds: the lag of the largest response among those that the network's peaks cover.
+        Seconds: the lag of the largest response among those that the network's peaks cover. Of
+        more than five series it is the network's own peak. A response that keeps growing has none.
     p_value, significant, chance_p_value, rejection : (target, source)
         Those of the `network`. Without resamples they are NaN, False, NaN and 0.
     leaky : (target, source, lag)
@@ -153,7 +155,7 @@ def assess_links(
         doubts: Any = {"trusted": trusted, "earliest": earliest}
         network = fit_network(measured, n_resamples=count, alpha=alpha, seed=seed, **doubts)
     peaks = None if network is None else (network.support, network.peaks.delay[..., 0])
-    untested = _describe(
+    untested, moved = _describe(
         Model(*model[:4]), model.status, peaks, measured.sfreq, n_lags, measured.n_blocks
     )
     if network is None or not count:
@@ -174,13 +176,15 @@ def assess_links(
         for targets in np.array_split(np.arange(n), n_parts)
     ]
     whole = parts[0] if n_parts == 1 else jax.tree.map(lambda *x: jnp.concatenate(x, 1), *parts)
+    whole = whole._replace(delay=_moved(whole.delay, frozen(moved)))
     return found._replace(intervals=whole, network=network)
 
 
 @kernel("n_lags", brief=True)
 def _describe(
     model: Model, status: Array, peaks: Any, sfreq: float, n_lags: int, n_blocks: int
-) -> Assessment:
+) -> tuple[Assessment, Array]:
+    """Also return by how much each delay differs from the peak of the model's own response."""
     responses = impulse_responses(model, n_lags)
     transfer = uniform_frequency_responses(model, 2 ** max(8, int(np.ceil(np.log2(2 * n_lags)))))
     transfer = jnp.where(off_diagonal(len(transfer))[..., None], transfer, 0)  # -0 has a phase
@@ -189,17 +193,26 @@ def _describe(
         support, first = peaks
         support = jnp.pad(support, ((0, 0), (0, 0), (0, n_lags)))[..., :n_lags]
         leaky = ~support & support.any(axis=-1, keepdims=True)
-    # A model cannot show a peak that lies beyond its blocks.
-    delay = jnp.where(first * sfreq > n_blocks, first, delays(responses * ~leaky, sfreq=sfreq))
+    own = delays(responses * ~leaky, sfreq=sfreq)
+    # A model cannot show a peak beyond its blocks, and one of many series draws it too early.
+    crowded = jnp.isfinite(first) & (len(responses) > ALL_TOGETHER)
+    grows = jnp.abs(responses).argmax(axis=-1) == n_lags - 1
+    delay = jnp.where(crowded | (first * sfreq > n_blocks), first, jnp.where(grows, jnp.nan, own))
     unknown, no, zero = (
         jnp.full_like(delay, jnp.nan),
         jnp.zeros(delay.shape, bool),
         jnp.zeros((), int),
     )
     tests = unknown, no, unknown, no.astype(int)
-    return Assessment(
+    found = Assessment(
         responses, transfer, delay, *tests, leaky, None, ~no, zero, zero, status, None
     )
+    return found, delay - own
+
+
+@kernel(brief=True)
+def _moved(ends: Array, by: Array) -> Array:
+    return ends + by
 
 
 @kernel("size", "count", "method", "n_lags")

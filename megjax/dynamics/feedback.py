@@ -125,6 +125,14 @@ def some_links(model: Model, targets: ArrayLike, sources: ArrayLike) -> tuple[Ar
     return links.stable, transitions, links.input[targets, sources], links.output[targets, sources]
 
 
+@kernel(brief=True)
+def has_unstable_link(model: Model, n_samples: Array) -> Bool[Array, ""]:
+    """Mixing makes links seem unstable too, but it correlates the innovations beyond chance."""
+    correlation = standardize(model)[0].innovation_cov * off_diagonal(len(model.output))
+    unmixed = jnp.abs(correlation).max() < 4 / jnp.sqrt(n_samples)
+    return unmixed & ~feedback_links(model).stable.all()
+
+
 def transfer(transition: Array, gain: Array, output: Array, cycles: Array) -> Array:
     """Return ``I + C inv(z - A) K`` as (frequency, i, j), at frequencies in cycles a sample."""
 

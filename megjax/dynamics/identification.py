@@ -170,6 +170,9 @@ def check_orders(
     if orders is None:
         top = min(most, 256 // n_series if method == "var" else min(12 * n_series + 6, 160))
         orders = np.unique(np.linspace(min(1 if method == "var" else 2, top), top, 41).round())
+    if isinstance(orders, range):  # A long one must not be listed first.
+        highest = max(abs(orders.start), abs(orders.stop - 1))
+        check_limit("model orders", highest, 80.0 * highest**3, "try fewer and lower ones")
     orders = whole_numbers("orders", orders, "model orders, such as range(2, 31)")
     if not isinstance(orders, np.ndarray):
         return orders, rows

@@ -12,18 +12,22 @@ from ..numerics.errors import listed
 from ..numerics.scaling import safe_unit
 
 _FEWEST_BLOCKS = 4
+_MOST_RESAMPLES = 100_000
+_HIGHEST_RATE, _SHORTEST = 50_000, 0.25  # Hz and seconds; links are sought over half of that time
 _OWN_SHARE = 1e-8  # of a series' variance, which the others do not explain
 _ROUNDING = 1e3  # roundings that such a share must exceed, so that three digits of it are left
 _BYTES_A_LINK = 2.2e5  # at the peak of a run with 150 series and 200 resamples
 
 
 def check_test(n_resamples: int | None, alpha: float) -> None:
-    if not 0 < alpha < 0.5:
-        raise InputError(f"alpha is {alpha}; give a level such as 0.05")
-    if n_resamples and not 1 / alpha <= n_resamples <= 100_000:
+    if not 2 / _MOST_RESAMPLES <= alpha < 0.5:
+        raise InputError(
+            f"alpha is {alpha}; give a level such as 0.05, of at least {2 / _MOST_RESAMPLES:g}"
+        )
+    if n_resamples and not 1 / alpha <= n_resamples <= _MOST_RESAMPLES:
         raise InputError(
             f"{n_resamples} resamples cannot test at the level {alpha:g}; ask for "
-            f"{int(np.ceil(1 / alpha))} to 100,000, or 0 for no tests"
+            f"{int(np.ceil(1 / alpha))} to {_MOST_RESAMPLES:,}, or 0 for no tests"
         )
 
 
@@ -52,6 +56,16 @@ def check_length(names: Sequence[str], spans: np.ndarray, samples_a_row: int) ->
             f"the {n} series ({listed(names)}) are too short, with {lengths.sum()} samples and at "
             f"most {lengths.max()} in a row; give at least {least}, and {3 * _FEWEST_BLOCKS} in a "
             "row"
+        )
+
+
+def check_rate(sfreq: float, n_samples: int) -> None:
+    """Refuse a rate at which the lags of links outlast the series, or are too many."""
+    if n_samples < _SHORTEST * sfreq or sfreq > _HIGHEST_RATE:
+        raise InputError(
+            f"the {n_samples:,} samples last {n_samples / sfreq:.3g} s at {sfreq:g} Hz, and the "
+            f"limits are {_SHORTEST} s or more and {_HIGHEST_RATE:,} Hz or less; check the "
+            "sampling rate, or resample"
         )
 
 

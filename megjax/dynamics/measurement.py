@@ -188,11 +188,14 @@ def _measure(
     )
     weights = jnp.where(pole > 0, follows, good).astype(rows.dtype)
     rows = (rows - pole * jnp.roll(rows, 1, axis=1)) * weights
+    unlevelled = rows
     if prefilter:
         rows = level_lines(rows, extent(good), options.prominence) * weights
     tensor = pooled_correlations(rows[None], weights[None], GAP * counts[0])
     low, high = (width / _memory(sfreq, options) for width in options.narrow)
-    blur = band_blur(lax.stop_gradient(rows), weights, segment, (low, high)) / sfreq
+    # The levelling of lines spreads the ends of short spans over a stop band.
+    shown = lax.stop_gradient(jnp.where(floor > 0, unlevelled, rows))
+    blur = band_blur(shown, weights, segment, (low, high)) / sfreq
     loading = _loading(tensor, floor, options)
     layout: Any = {"gap": GAP * counts[-1], "choices": counts}
     return Measurement(tensor, n_samples, loading, rows, weights, sfreq, blur, pole=pole, **layout)

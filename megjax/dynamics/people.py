@@ -230,6 +230,29 @@ def aligned_signs(
 
 
 @kernel()
+def signs_of_links(peaks: Float[Any, "person target source"]) -> Float[Array, "person source"]:
+    """Return the signs that make the `peaks` of people's links alike.
+
+    Only significant links may have a peak other than zero, or chance would add up. Each person is
+    turned towards those before, series by series, the most firmly tied first.
+    """
+    links = jnp.sign(as_float(peaks))
+
+    def add_person(before: Array, own: Array) -> tuple[Array, Array]:
+        ties = before * own + (before * own).T
+
+        def settle(_: Array, signs: Array) -> Array:
+            votes = ties @ signs
+            series = jnp.where(signs == 0, jnp.abs(votes), -1).argmax()
+            return signs.at[series].set(jnp.where(votes[series] < 0, -1, 1))
+
+        signs = lax.fori_loop(0, len(own), settle, jnp.zeros(len(own), own.dtype))
+        return before + signs[:, None] * own * signs, signs
+
+    return lax.scan(add_person, jnp.zeros_like(links[0]), links)[1]
+
+
+@kernel()
 def on_grid(values: Any, own: Any, grid: Any) -> Array:
     """Interpolate along the last axis, from its `own` times to those of `grid`; zero outside."""
     at = jnp.vectorize(lambda row: jnp.interp(grid, own, row, 0, 0), signature="(n)->(m)")

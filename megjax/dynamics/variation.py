@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from scipy.fft import next_fast_len
 
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide, safe_sqrt
+from ..numerics.batching import each
 from ..numerics.gradients import no_gradient
 from ..numerics.linalg import descending_eigh
 from ..numerics.reporting import finite_status
@@ -27,7 +28,7 @@ from .identification import pooled_correlations, standardise_and_load
 from .loading import LOADING
 from .realisation import add_load, past_covariance
 
-MOST_SERIES = 16  # Each has six shapes, which the trials must outnumber.
+_TOGETHER = 16  # series; each has six shapes, which the trials must outnumber
 _MOST_ROWS, _SAMPLES_A_ROW = 512, 10  # of the autoregression, as in `MeasureOptions`
 _POOLED = 9  # neighbouring frequencies of a response that are judged together
 _TAPER = 0.05  # of a response, at each end
@@ -116,7 +117,8 @@ def remove_variation(
     Parameters
     ----------
     series : (source, time)
-        The fluctuations of up to 16 series over a whole recording, each in any unit.
+        The fluctuations over a whole recording, each in any unit. More than 16 are taken in groups,
+        those with the clearest responses together.
     timing : Timing
         Of that recording. If it is traced, the trials are padded with NaN.
     responses : (source, lag)
@@ -145,18 +147,48 @@ def padded_variation(
     if is_concrete(timing):
         starts = padded_trials(np.asarray(starts)[: len(timing.onsets)], n_times, plan)
         n_times = timing.spans[-1, 1].item()
-    most = min(_MOST_ROWS, n_times // _SAMPLES_A_ROW) // n
+    size = -(-n // -(-n // _TOGETHER))
+    most = min(_MOST_ROWS, n_times // _SAMPLES_A_ROW) // size
     order = max(1, min(round(options.memory * plan.sfreq), plan.length // 2, most))
-    scene = series, responses, starts, timing.bounds
-    return _remove_variation(*scene, plan.sfreq, plan.continuous, order, options)
+    scene = starts, timing.bounds, plan.sfreq, plan.continuous, order, options
+    if size == n:
+        return _remove_variation(series, responses, *scene)
+    return _in_groups(series, responses, *scene, size)
+
+
+@kernel("continuous", "order", "options", "size")
+def _in_groups(
+    series: Any,
+    responses: Any,
+    starts: Any,
+    bounds: Any,
+    sfreq: float,
+    continuous: bool,
+    order: int,
+    options: VariationOptions,
+    size: int,
+) -> Variation:
+    """The last group is filled up from the one before it."""
+    series, responses = as_float(series), as_float(responses)
+    n, scene = len(series), (starts, bounds, sfreq, continuous, order, options)
+    ranked = jnp.argsort(
+        -magnitude(jnp.diff(responses), axis=1) / magnitude(jnp.diff(series), axis=1)
+    )
+    members = np.minimum(np.arange(0, n, size), n - size)[:, None] + np.arange(size)
+    found = each(
+        lambda rows: _remove_variation(series[rows], responses[rows], *scene), ranked[members]
+    )
+    places = jnp.asarray(np.unique(members, return_index=True)[1])[jnp.argsort(ranked)]
+    rows = (x.reshape(members.size, *x.shape[2:])[places] for x in found[:-1])
+    return Variation._make([*rows, found.vary.any()])
 
 
 def check_trials(series: Any, timing: Timing, responses: Any) -> None:
     if not isinstance(timing, Timing) or timing.plan.resting or timing.plan.n_groups < 2:
         raise InputError("timing holds no stimuli; pass the result of stimulus_timing")
     shape, plan = np.shape(series), timing.plan
-    if len(shape) != 2 or not 0 < shape[0] <= MOST_SERIES:
-        raise InputError(f"series has shape {shape}; pass (source, time), at most {MOST_SERIES}")
+    if len(shape) != 2 or not shape[0]:
+        raise InputError(f"series has shape {shape}; pass (source, time)")
     if np.shape(responses) != (shape[0], plan.length):
         raise InputError(
             f"responses has shape {np.shape(responses)}, not {(shape[0], plan.length)}; pass the "

@@ -40,8 +40,20 @@ def summarize_fit(
 
 @kernel("options")
 def judge_fit(
-    confidence: Confidence, gof: Array, sensors: Sensors, head: Head, options: SourceOptions
+    confidence: Confidence,
+    summary: FitSummary,
+    sensors: Sensors,
+    head: Head,
+    options: SourceOptions,
 ) -> Trust:
     """Judge dipoles as `find_sources` does."""
     longest = jnp.linalg.norm(confidence.semi_axes[..., 0], axis=1)
-    return judge_places(confidence.positions, longest, gof, sensors, head, options)
+    return judge_places(
+        confidence.positions,
+        longest,
+        summary.gof,
+        summary.sizes.max(axis=1),
+        sensors,
+        head,
+        options,
+    )

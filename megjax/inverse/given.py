@@ -213,7 +213,13 @@ def _given(
     signs = jnp.sign(jnp.where(evoked, rows[numbers, peaks], largest))
     signs = signs if turn else jnp.ones(count)
     trust = judge_places(
-        positions, safe_norm(positions - given), jnp.ones(()), sensors, head, options
+        positions,
+        safe_norm(positions - given),
+        jnp.ones(()),
+        jnp.zeros(count),
+        sensors,
+        head,
+        options,
     )
     finite = jnp.isfinite(filters).all()
     return Sources(

@@ -9,10 +9,13 @@ from jaxtyping import Array, Float, Int
 from ..forward import Sensors
 from ..forward.fields import noise_values
 from ..forward.tree import as_array
-from ..numerics import InputError, kernel, magnitude
+from ..numerics import InputError, kernel, magnitude, safe_divide
 from ..numerics.tracing import is_concrete
 from ..numerics.verdicts import on_device, require, verdict
 from ..timeseries.whitening import whitener
+
+_SSS_TERMS = 80
+_FAINTEST = 0.3  # of the middle direction's noise; the faintest of a single run has about so much
 
 
 class Weighting(NamedTuple):
@@ -80,6 +83,21 @@ def weighting(covariance: Array, projector: Array | None) -> Weighting:
         matrix = matrix @ projector
     size = magnitude(matrix)
     return Weighting(matrix / size, inverse * size, rank)
+
+
+@kernel()
+def without_seams(covariance: Any, magnetic: Any, had_sss: Any) -> Array:
+    """Raise the noise along the faint directions in which the runs of data after SSS differ.
+
+    Each run fills some 70 directions, and each head position turns them a little. The difference
+    holds next to no noise, so a fit would trust it most; but a lead field is wrong there.
+    """
+    block = covariance * magnetic * magnetic[:, None]
+    _, inverse, rank = whitener(block)
+    powers = jnp.sum(safe_divide(inverse**2, jnp.diag(block)[:, None]), axis=0)
+    floor = _FAINTEST * powers[jnp.minimum(rank, _SSS_TERMS) // 2]
+    floor *= had_sss | (rank < magnetic.sum() / 2)
+    return covariance + (inverse * jnp.maximum(safe_divide(floor, powers) - 1, 0)) @ inverse.T
 
 
 def sensor_weights(noise_cov: Any, sensors: Sensors) -> Weighting:

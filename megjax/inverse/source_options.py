@@ -46,8 +46,8 @@ class SourceOptions(NamedTuple):
         one. Patches of 24 mm under a real skull have about so much. The last fit allows for less,
         down to an eighth, if the residual shows less.
     widest : (float, float)
-        The largest `confidence_radius` of a reliable source, for MEG and for EEG alone. It is about
-        the width of a gyrus, or two.
+        The most that a reliable source's scatter and `model_error` come to, added as squares, for
+        MEG and for EEG alone. It is about the width of a gyrus, or two.
     fringe : float
         Metres. Activity that crosses a patch leaves a faint dipole beside it. One that is so near a
         source, follows its course or its slope, and is under `head_error` of it, is part of it.
@@ -98,6 +98,9 @@ class SourceOptions(NamedTuple):
     clear_peak : float
         A given source is evoked if its peak has so many standard errors. Noise reaches 5 once in a
         million samples.
+    strongest : float
+        A m. No stronger source is reliable: cortex gives about 1 nAm a square millimetre, and
+        50 cm² of it are no dipole. Such data have another unit, as a surface Laplacian has.
     """
 
     false_alarms: float = 0.02
@@ -126,6 +129,7 @@ class SourceOptions(NamedTuple):
     stands_out: float = 4.0
     least_gof: float = 0.5
     clear_peak: float = 5.0
+    strongest: float = 5e-6
 
 
 def eeg_alone(sensors: Sensors) -> bool:

@@ -209,7 +209,8 @@ def _describe(
     parts, courses = (x[..., : np.ptp(summary.plan.window)] for x in (summary.parts, courses))
     response = parts.mean(axis=0) if other is None else other
     rows, peaks = waveforms(*lax.stop_gradient((filters, response)), (0, response.shape[1]))
-    signs, order = jnp.sign(rows[jnp.arange(count), peaks]), jnp.argsort(peaks)
+    heights = rows[jnp.arange(count), peaks]
+    signs, order = jnp.sign(heights), jnp.argsort(peaks)
 
     seen = summary.white.matrix @ parts @ (courses.T * active.weights)
     left = seen - summary.white.matrix @ patterns @ (filters @ summary.white.inverse @ seen)
@@ -217,7 +218,13 @@ def _describe(
 
     positions = fit.positions[order]
     trust = judge_places(
-        positions, jnp.maximum(radius[:count], doubts)[order], gof, sensors, head, options
+        positions,
+        jnp.maximum(radius[:count], doubts)[order],
+        gof,
+        heights[order],
+        sensors,
+        head,
+        options,
     )
     sure = firm_evidence(active, options.rhythm)[:count][order] >= options.sure * needed
     silent = (first < 1) | ~active.weights.any()

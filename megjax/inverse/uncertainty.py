@@ -31,19 +31,22 @@ def judge_places(
     positions: Array,
     scatter: Array,
     gof: Array,
+    peaks: Array,
     sensors: Sensors,
     head: Head,
     options: SourceOptions,
 ) -> Trust:
-    """Add the model's error to the radii of the dipoles' `scatter`, and judge where they lie."""
+    """Add the model's error to the radii of the dipoles' `scatter`, and judge them."""
     beyond = head.origin + 1.01 * (positions - head.origin)
     on_edge = jnp.abs(head.region(sensors).clip(beyond) - beyond).max(axis=1) > 1e-6
     depth = jax.vmap(least)(jnp.linalg.norm(positions[:, None] - sensors.positions, axis=-1))
     electric = eeg_alone(sensors)
     too_deep = (depth > options.deepest) & electric
-    radius = jnp.hypot(scatter, options.model_error[electric])
-    fits = (radius <= options.widest[electric]) & (gof >= options.least_gof)
-    reliable = fits & ~(on_edge | too_deep)
+    # The model's error is a bias, which the noise may push further the same way.
+    radius = scatter + options.model_error[electric]
+    usual = jnp.hypot(scatter, options.model_error[electric])
+    fits = (usual <= options.widest[electric]) & (gof >= options.least_gof)
+    reliable = fits & ~(on_edge | too_deep) & (jnp.abs(peaks) <= options.strongest)
     return Trust(on_edge, depth, too_deep, radius, reliable)
 
 

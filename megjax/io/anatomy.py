@@ -16,7 +16,7 @@ class Anatomy(NamedTuple):
     """Surfaces in the head frame from the inside out, and maps from that frame.
 
     `borrowed` names those that are the template's, and `mni_source` says where `to_mni` comes from.
-    `volume` and `regions` are a FreeSurfer subject's, in the frame that `to_mri` leads to.
+    `volume` and `regions` are of the FreeSurfer subject in `folder`, in the frame of `to_mri`.
     """
 
     surfaces: list[Mesh]
@@ -26,6 +26,7 @@ class Anatomy(NamedTuple):
     mni_source: str | None
     volume: tuple[np.ndarray, np.ndarray] | None = None
     regions: tuple[np.ndarray, np.ndarray] | None = None
+    folder: Path | None = None
 
 
 def template_anatomy(fit: TemplateFit) -> Anatomy:
@@ -59,4 +60,4 @@ def _completed(own: list[Mesh], to_mni: np.ndarray | None) -> tuple[list[Mesh], 
 def with_subject(anatomy: Anatomy, folder: Path) -> Anatomy:
     """Add the MRI and the parcellation, as far as the subject has them."""
     volume = read_volume(folder, "T1", "orig", "brain")
-    return anatomy._replace(volume=volume, regions=read_regions(folder))
+    return anatomy._replace(volume=volume, regions=read_regions(folder), folder=folder)

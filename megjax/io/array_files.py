@@ -1,23 +1,33 @@
 """Numeric arrays from NumPy and MATLAB files. Nothing is unpickled."""
 
 import warnings
-import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..numerics import InputError
+from .failures import reading
 from .text import existing_file
 
 SUFFIXES = (".npy", ".npz", ".mat")
+_AXES = ("trial", "column", "time")
 
 
 def read_stored(path: Path) -> Any:
     """Return what a NumPy or MATLAB file holds."""
     path = existing_file(path)
-    return read_matlab(path) if path.suffix.lower() == ".mat" else _read_numpy(path)
+    if path.suffix.lower() == ".mat":
+        from pymatreader import read_mat
+
+        remedy = "save it again in MATLAB, with save -v7"
+        with reading(path.name, remedy, reader="SciPy"), warnings.catch_warnings(action="ignore"):
+            return read_mat(path)
+    remedy = "save a plain array with numpy.save, since pickled objects are never loaded"
+    with reading(path.name, remedy, reader="NumPy"), path.open("rb") as file:
+        stored = np.load(file, allow_pickle=False)
+        return stored if isinstance(stored, np.ndarray) else dict(stored)
 
 
 def cell_of_trials(stored: Any, variable: str | None) -> list[np.ndarray] | None:
@@ -36,12 +46,9 @@ def cell_of_trials(stored: Any, variable: str | None) -> list[np.ndarray] | None
 
 
 def choose_array(
-    stored: Any, path: Path, variable: str | None
-) -> tuple[np.ndarray, tuple[str, ...] | None]:
-    """Return a file's one array as float64, and its names if it is a set of named vectors.
-
-    Named vectors are returned as (column, time); any other array is as it was stored.
-    """
+    stored: Any, path: Path, variable: str | None, axes: Sequence[str] | None
+) -> tuple[np.ndarray, list[str]]:
+    """Return a file's one array as (trial, column, time), and the names of any vectors."""
     arrays = dict(_numeric_arrays(stored))
     listing = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
     if not arrays:
@@ -59,9 +66,25 @@ def choose_array(
         )
     if any(np.iscomplexobj(array) for array in chosen):
         raise InputError(f"{path} holds complex numbers; save real time series")
-    if matrices:
-        return matrices[0].astype(np.float64), None
-    return np.array(chosen, dtype=np.float64), tuple(arrays)
+    array = _time_last(path, matrices[0], axes) if matrices else np.array(chosen)
+    names = [""] * array.shape[-2] if matrices else list(arrays)
+    return array.astype(np.float64).reshape(-1, *array.shape[-2:]), names
+
+
+def _time_last(path: Path, array: np.ndarray, axes: Sequence[str] | None) -> np.ndarray:
+    target = _AXES[-array.ndim :]
+    if array.ndim > 3 or sorted(axes or target) != sorted(target):
+        raise InputError(f"{path} holds shape {array.shape}; give axes as an order of {target}")
+    if axes is not None:
+        return array.transpose([list(axes).index(axis) for axis in target])
+    if array.shape[-1] > max(array.shape[:-1]):
+        return array
+    if array.ndim == 2 and array.shape[0] > array.shape[1]:
+        return array.T
+    raise InputError(
+        f"{path} holds shape {array.shape}, which does not show where time is; give the order of "
+        f"its axes, such as --axes {','.join(target)} (axes={target} in Python)"
+    )
 
 
 def _numeric_arrays(value: Any, name: str = "") -> Iterator[tuple[str, np.ndarray]]:
@@ -74,31 +97,3 @@ def _numeric_arrays(value: Any, name: str = "") -> Iterator[tuple[str, np.ndarra
                 yield from _numeric_arrays(item, f"{name}.{key}" if name else key)
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc" and value.size > 1:
         yield name or "array", value if value.ndim == 3 else value.squeeze()
-
-
-def _read_numpy(path: Path) -> Any:
-    try:
-        with path.open("rb") as file:
-            stored = np.load(file, allow_pickle=False)
-            return stored if isinstance(stored, np.ndarray) else dict(stored)
-    except (ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"{path} is damaged or holds pickled Python objects, which are never loaded; save a "
-            "plain array of numbers with numpy.save"
-        ) from error
-
-
-def read_matlab(path: Path) -> Any:
-    from pymatreader import read_mat
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return read_mat(path)
-    except (MemoryError, PermissionError):
-        raise
-    except Exception as error:  # The MATLAB readers raise many types for a damaged file.
-        cause = str(error).strip().partition("\n")[0][:160] or type(error).__name__
-        raise InputError(
-            f"{path} is not a MATLAB file that can be read ({cause}); save it again with save -v7"
-        ) from error

@@ -11,6 +11,7 @@ from ..numerics import InputError
 from .failures import cause_of, reading
 from .fieldtrip import read_timelock
 from .fif import check_fif, contents, is_fif
+from .text import as_path
 
 _AVERAGE = "an average (-ave.fif), as saved by MNE from epochs.average()"
 
@@ -19,7 +20,7 @@ def read_with(reader: Callable[..., Any], source: Any, expected: str) -> Any:
     """Read a file with one of MNE's readers, turning whatever that raises into one sentence."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"got a {type(source).__name__}; pass {expected}")
-    path = Path(source).expanduser()
+    path = as_path(source)
     if not path.exists():
         raise InputError(f"{path} does not exist; check the path")
     remedy = f"give {expected}"

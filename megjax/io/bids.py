@@ -1,26 +1,26 @@
-"""What a BIDS data set says about a run: its events, bad channels, electrodes and mains."""
+"""What a BIDS data set says about a run: its events, channels, electrodes, mains and site."""
 
+import json
 import re
 from pathlib import Path
 from typing import Any
 
 import mne
+import numpy as np
 
 from ..numerics import InputError
-from .breaks import annotation_samples, is_flaw
-from .event_lists import EventList, read_event_list, read_headed
+from ..numerics.errors import listed
+from .cells import MISSING, read_headed
+from .event_lists import EventList, read_event_list
 from .failures import reading
-from .notes import Notes, note, notes_of
-from .text import read_text
+from .frames import METRES, place_in_head
+from .notes import note, notes_of
+from .text import as_path, read_lines
 
-_RUN = re.compile(r"(sub-[^_]+_.*?)(?:_split-\d+)?_(meg|i?eeg)(\.[a-z0-9.]+)?")
-_READ_BY_MNE_BIDS = (".fif", ".ds", ".con", ".sqd", ".pdf", "", ".vhdr", ".set", ".edf", ".bdf")
+_RUN = re.compile(r"sub-[^_]+_(.*_)?(meg|i?eeg)(\.[a-z0-9.]+)?")
 _KINDS = ("meg", "eeg", "ieeg")
-_COLUMNS = {
-    "events": ("onset", "duration", "trial_type", "value"),
-    "channels": ("name", "type", "status"),
-}
-_REMEDY = "mend the data set, which the BIDS validator helps with"
+_TYPES = {"trig": "stim", "veog": "eog", "heog": "eog"}
+_TYPES |= {x: x for x in ("eeg", "eog", "ecg", "emg", "resp", "misc", "seeg", "ecog", "dbs")}
 
 
 def is_bids_path(source: Any) -> bool:
@@ -30,7 +30,7 @@ def is_bids_path(source: Any) -> bool:
 def file_of(source: Any) -> Path:
     """Return the file of a path or of a ``BIDSPath``, which may leave out its last parts."""
     if not is_bids_path(source):
-        return Path(source).expanduser()
+        return as_path(source)
     if source.root is None:
         raise InputError("the BIDSPath has no root; give it the data set's folder as root=")
     with reading(source.basename, "add the entities that single out one run", reader="mne-bids"):
@@ -43,121 +43,114 @@ def file_of(source: Any) -> Path:
     return first if first.exists() else whole
 
 
+def entities(path: Path) -> dict[str, str]:
+    return dict(re.findall(r"([^_-]+)-([^_]+)_", path.name))
+
+
+def _side_file(run: Path, ending: str, free: str = "") -> Path | None:
+    """Return the nearest file whose entities the run has too, but for the entity that is `free`.
+
+    mne-bids would also take that of another run, whose name is more specific.
+    """
+    own, folders = entities(run), [run.parent]
+    if run.parent.name in _KINDS:
+        folders += run.parents[1 : 3 + ("ses" in own)]
+    for folder in folders:
+        files = sorted([*folder.glob(f"*_{ending}"), *folder.glob(ending)])
+        fitting = [
+            x for x in files if all(own.get(k) == v for k, v in entities(x).items() if k != free)
+        ]
+        if fitting:
+            return max(fitting, key=lambda file: len(entities(file)))
+    return None
+
+
 def describe(instance: Any, path: Path) -> None:
     """Apply the side files of the run at `path`, if it is named by BIDS and has any."""
-    if not (parts := _RUN.fullmatch(path.name)):
+    if not (name := _RUN.fullmatch(path.name)):
         return
-    from mne_bids import get_bids_path_from_fname
-
-    path, raw = path.absolute(), isinstance(instance, mne.io.BaseRaw)
-    try:
-        run = get_bids_path_from_fname(path, check=False, verbose="error")
-    except (KeyError, ValueError):  # It has an entity that BIDS does not know.
-        run = None
-    if (
-        raw
-        and run is not None
-        and run.directory == path.parent
-        and path.suffix in _READ_BY_MNE_BIDS
+    run, info = path.absolute(), instance.info
+    with reading(
+        f"the side files of {run.name}", "mend them, as the BIDS validator says", reader="megjax"
     ):
-        _from_data_set(instance, run.update(extension=path.suffix or ".pdf"), path.name)
-        return
-    # Outside a data set's folders, and in other formats, only files of the run's own name count.
-    events, channels = (path.with_name(f"{parts[1]}_{kind}.tsv") for kind in _COLUMNS)
-    if raw and _has_rows(events):
-        listed = read_event_list(events, instance)
-        _take_events(instance, mne.Annotations(*listed[:3]), listed)
-    if channels.exists() and (table := read_headed(channels, "status")):
-        cells = dict(zip(table.header or (), table.columns, strict=True))
-        status = zip(cells.get("name", ()), cells["status"], strict=False)
-        bads = [
-            name for name, mark in status if mark.lower() == "bad" and name in instance.ch_names
-        ]
-        instance.info["bads"] = [*dict.fromkeys([*instance.info["bads"], *bads])]
+        if file := _side_file(run, "channels.tsv"):
+            _take_channels(instance, file)
+        if isinstance(
+            mains := _fields(_side_file(run, f"{name[2]}.json")).get("PowerLineFrequency"),
+            int | float,
+        ):
+            info["line_freq"] = float(mains)
+        if name[2] == "eeg" and (file := _side_file(run, "electrodes.tsv", free="space")):
+            _take_electrodes(info, file)
+    site = {"calibration": "acq-calibration_meg.dat", "cross_talk": "acq-crosstalk_meg.fif"}
+    found = [(key, file) for key in site if (file := _side_file(run, site[key], free="acq"))]
+    note(info, listed=_side_file(run, "events.tsv"), site_files=tuple(found))
 
 
-def listing(raw: mne.io.BaseRaw) -> Notes:
-    """Return the notes of `raw`, or what they would say if mne-bids gave it its annotations."""
-    notes, file = notes_of(raw.info), raw.filenames[0]
-    if notes.listed or not file or not (parts := _RUN.fullmatch(Path(file).name)):
-        return notes
-    events = Path(file).with_name(f"{parts[1]}_events.tsv")
-    descriptions = annotation_samples(raw)[2]
-    own = set(descriptions[~is_flaw(descriptions)].tolist())
-    if own and _has_rows(events):
-        codes = _codes(read_event_list(events, raw))
-        if own <= set(dict(codes)):
-            return Notes(listed=events.name, codes=codes)
-    return notes
+def listed_events(raw: mne.io.BaseRaw, noted: EventList) -> EventList | None:
+    """Return the events of a BIDS run. Where mne-bids has made them annotations, those count."""
+    table, file = notes_of(raw.info).listed, Path(raw.filenames[0] or "").absolute()
+    if table is not None:
+        return read_event_list(table, raw)
+    if not _RUN.fullmatch(file.name) or not (table := _side_file(file, "events.tsv")):
+        return None
+    events = read_event_list(table, raw)
+    # mne-bids adds the value as a tag where a type has several, and drops what lies beyond the end.
+    pairs = sorted(zip(events.labels.tolist(), events.codes.tolist(), strict=True))
+    codes = dict(pairs) | {f"{label}/{code}": code for label, code in pairs}
+    if not set(noted.labels.tolist()) & set(codes):
+        return None
+    if np.nanmax(events.onsets) > mne.io.read_raw(file, verbose="error").duration:
+        return events
+    return noted._replace(codes=np.array([codes.get(x, x) for x in noted.labels]), name=table.name)
 
 
-def _has_rows(table: Path | None) -> bool:
-    """Runs without stimuli often have a table of events with nothing under its headings."""
-    return table is not None and table.exists() and "\n" in read_text(table).strip()
+def _fields(file: Path | None) -> dict[str, Any]:
+    return json.loads("\n".join(read_lines(file))) if file and file.exists() else {}
 
 
-def _codes(listed: EventList) -> tuple[tuple[str, str], ...]:
-    """Return each trial type's value. mne-bids adds it as a tag where a type has several."""
-    pairs = set(zip(listed.labels.tolist(), listed.codes.tolist(), strict=True))
-    return (*sorted(pairs), *sorted((f"{label}/{code}", code) for label, code in pairs))
-
-
-def _from_data_set(raw: mne.io.BaseRaw, run: Any, name: str) -> None:
-    """Take over what mne-bids reads. Its own Raw lacks KIT's and 4D's head position."""
-    from mne_bids import read_raw_bids
-
-    tables = {kind: run.find_matching_sidecar(kind, ".tsv", on_error="ignore") for kind in _COLUMNS}
-    for kind, table in tables.items():
-        if table is not None:
-            _check_table(Path(table), _COLUMNS[kind])
-    with reading(f"the side files of {name}", _REMEDY, reader="mne-bids"):
-        described = read_raw_bids(run, verbose="error")
-        old, new = (
-            dict(zip(x.ch_names, x.get_channel_types(), strict=True)) for x in (raw, described)
-        )
-        changed = {channel: kind for channel, kind in new.items() if old.get(channel, kind) != kind}
-        raw.set_channel_types(changed, on_unit_change="ignore")
-        if run.datatype != "meg" and (montage := described.get_montage()):
-            raw.set_montage(montage, on_missing="ignore")
-    raw.info["bads"], raw.info["line_freq"] = [*described.info["bads"]], described.info["line_freq"]
-    if _has_rows(events := tables["events"] and Path(tables["events"])):
-        notes = described.annotations
-        onsets = notes.onset - described.first_time
-        notes = mne.Annotations(onsets, notes.duration, notes.description)
-        _take_events(raw, notes, read_event_list(events, raw))
-
-
-def _check_table(path: Path, known: tuple[str, ...]) -> None:
-    """Refuse a table in which mne-bids would pass over a column or a value without a word."""
-    rows = [line.split("\t") for line in read_text(path).split("\n") if line]
-    header = rows[0] if rows else []
-    for cell in header:
-        plain = re.sub(r"[ -]", "_", cell.strip('" \u00a0').lower())
-        if plain in known and cell != plain:
-            raise InputError(f"{path.name} has the heading {cell!r}; BIDS spells it {plain}")
-    if not set(known[:2]) <= set(header):
+def _take_channels(instance: Any, file: Path) -> None:
+    if (table := read_headed(file, "name")) is None:
+        raise InputError(f"{file.name} has no column headed name; add it")
+    cells = dict(zip(table.header or (), table.columns, strict=True))
+    if unknown := [name for name in cells["name"] if name not in instance.ch_names]:
         raise InputError(
-            f"{path.name} does not begin with a row of headings, among them {known[0]} and "
-            f"{known[1]}, with tabs between them; save it as BIDS asks"
+            f"{file.name} has channels that the recording lacks, {listed(unknown)}; correct it"
         )
-    for row in rows[1:] if "status" in header else ():
-        status = "".join(row[header.index("status") :][:1]).strip()
-        if status.lower() not in ("good", "bad", "n/a", ""):
-            raise InputError(f"{path.name} has the status {status!r}; write good, bad or n/a")
+    types = zip(cells["name"], map(str.lower, cells.get("type", ())), strict=False)
+    instance.set_channel_types(
+        {x: _TYPES[y] for x, y in types if y in _TYPES}, on_unit_change="ignore"
+    )
+    status = dict(zip(cells["name"], map(str.lower, cells.get("status", ())), strict=False))
+    if odd := set(status.values()) - {"good", "bad", *MISSING}:
+        raise InputError(f"{file.name} has the status {odd.pop()!r}; write good, bad or n/a")
+    bads = [name for name, mark in status.items() if mark == "bad"]
+    instance.info["bads"] = [*dict.fromkeys([*instance.info["bads"], *bads])]
 
 
-def _take_events(raw: mne.io.BaseRaw, notes: mne.Annotations, listed: EventList) -> None:
-    """Replace the annotations, but for the recording's own bad spans and breaks."""
-    late = (listed.onsets > raw.times[-1]) & ~is_flaw(listed.labels)
-    if late.sum() > len(late) / 2:
-        raise InputError(
-            f"{late.sum()} of the {len(late)} events in {listed.name} lie beyond the end of the "
-            "recording; give its onsets in seconds from the start of the file"
-        )
-    if late.any():
-        note(raw.info, f"{late.sum()} events in {listed.name} lie beyond the recording's end.")
-    starts, stops, descriptions = annotation_samples(raw)
-    own, sfreq = is_flaw(descriptions), raw.info["sfreq"]
-    notes.append(starts[own] / sfreq, (stops - starts)[own] / sfreq, descriptions[own])
-    raw.set_annotations(notes, verbose="error")
-    note(raw.info, listed=listed.name, codes=_codes(listed))
+def _take_electrodes(info: mne.Info, file: Path) -> None:
+    table = read_headed(file, "name")
+    if table is None or table.header is None or not set("xyz") <= set(table.header):
+        raise InputError(f"{file.name} lacks one of the columns name, x, y and z; add it")
+    stated = _fields(file.with_name(file.name.replace("electrodes.tsv", "coordsystem.json")))
+    system = stated.get("EEGCoordinateSystem", "unknown")
+    unit, landmarks = METRES.get(stated.get("EEGCoordinateUnits", ""), np.nan), None
+    for kind in "Fiducials", "AnatomicalLandmark":
+        points = {key[:3].upper(): x for key, x in stated.get(f"{kind}Coordinates", {}).items()}
+        if {"NAS", "LPA", "RPA"} <= set(points) and stated.get(
+            f"{kind}CoordinateSystem", system
+        ) == system:
+            scale = METRES.get(stated.get(f"{kind}CoordinateUnits", ""), unit)
+            landmarks = scale * np.array([points[key] for key in ("NAS", "LPA", "RPA")], float)
+    rows = unit * table.numbers([table.header.index(axis) for axis in "xyz"], gaps=True).T
+    names, eeg = (
+        table.columns[table.header.index("name")],
+        mne.pick_types(info, eeg=True, exclude=()),
+    )
+    wanted = {info.ch_names[pick] for pick in eeg}
+    places = {
+        x: row for x, row in zip(names, rows, strict=True) if x in wanted and np.isfinite(row).all()
+    }
+    if np.isnan(unit) or (places and not place_in_head(info, places, system, landmarks)):
+        reason = f"{file.name} is in the system {system}, and its coordsystem.json lacks its unit"
+        note(info, no_electrodes=f"{reason} or the landmarks NAS, LPA and RPA in it; add those")

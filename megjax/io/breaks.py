@@ -1,46 +1,58 @@
-"""Where a continuous recording is not continuous, and which spans of it are good."""
+"""Where a continuous recording is not continuous, and which of its marks are bad spans."""
+
+import re
+from collections.abc import Sequence
 
 import mne
 import numpy as np
 
-from ..numerics import InputError
+from .event_lists import EventList
 
-_BAD = ("bad",)
 # MNE's joins, EEGLAB's cuts in words and as a number, and BrainVision's pauses and resets.
-_BREAKS = ("edge", "boundary", "-99", "new segment", "dc correction")
+_BREAK = re.compile(
+    r"EDGE\b.*|(?i:edge|(edge )?boundary|-99(\.0)?|(new segment|dc correction)\b.*)"
+)
 
 
-def annotation_samples(raw: mne.io.BaseRaw) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each annotation's first sample, the sample after its last, and its description."""
-    notes = raw.annotations
-    onsets = np.asarray(notes.onset, float) - raw.first_time
-    # EEGLAB puts a cut half a sample before the first sample that follows it.
-    ends = np.array([onsets, onsets + np.nan_to_num(notes.duration)]) * raw.info["sfreq"]
-    starts, stops = np.floor(ends + 0.51).astype(int)
-    return starts, stops, np.array([str(text) for text in notes.description], str)
+def as_samples(seconds: np.ndarray, sfreq: float) -> np.ndarray:
+    """EEGLAB puts a cut half a sample before the first sample that follows it."""
+    return np.floor(np.clip(np.nan_to_num(seconds) * sfreq, -1e15, 1e15) + 0.51).astype(int)
 
 
-def is_break(descriptions: np.ndarray) -> np.ndarray:
-    return _starting(descriptions, _BREAKS)
+def is_break(marks: EventList) -> np.ndarray:
+    return np.array([bool(_BREAK.fullmatch(label)) for label in marks.labels], bool)
 
 
-def is_flaw(descriptions: np.ndarray) -> np.ndarray:
-    """Tell bad spans and breaks from the annotations that may be stimuli."""
-    return _starting(descriptions, _BAD + _BREAKS)
+def is_bad(marks: EventList, wanted: Sequence[str]) -> np.ndarray:
+    """Tell the bad spans from conditions whose names only begin so, such as ``bad_outcome``.
+
+    A condition is `wanted`, or like a stimulus: it has one duration, which is zero or that of other
+    events, or it is a word of its own, as ``badge`` is.
+    """
+    bad = np.char.startswith(np.char.lower(marks.labels), "bad")
+    others = {0.0, *marks.durations[~bad].tolist()}
+    for label in set(marks.labels[bad].tolist()):
+        durations = set(marks.durations[marks.labels == label].tolist())
+        like_stimulus = len(durations) == 1 and (durations <= others or label[3:4].islower())
+        if label in wanted or (like_stimulus and not re.match("BAD(?![A-Z])", label)):
+            bad[marks.labels == label] = False
+    return bad
 
 
-def _starting(descriptions: np.ndarray, words: tuple[str, ...]) -> np.ndarray:
-    return np.array([str(text).lower().startswith(words) for text in descriptions], bool)
-
-
-def find_breaks(raw: mne.io.BaseRaw) -> np.ndarray:
+def find_breaks(raw: mne.io.BaseRaw, lists: Sequence[EventList]) -> np.ndarray:
     """Return the samples that do not follow the one before them in time.
 
     A break's duration is that of what was cut out, so it takes nothing from the data.
     """
-    starts, _, descriptions = annotation_samples(raw)
-    breaks = np.union1d(starts[is_break(descriptions)], _trial_starts(raw)).astype(int)
+    marked = [as_samples(marks.onsets[is_break(marks)], raw.info["sfreq"]) for marks in lists]
+    breaks = np.union1d(np.concatenate(marked), _trial_starts(raw)).astype(int)
     return breaks[(breaks > 0) & (breaks < raw.n_times)]
+
+
+def bad_spans(lists: Sequence[EventList], wanted: Sequence[str], sfreq: float) -> np.ndarray:
+    """Return the first sample and the end of each span that is marked bad."""
+    ends = [np.column_stack([x.onsets, x.onsets + x.durations])[is_bad(x, wanted)] for x in lists]
+    return as_samples(np.concatenate(ends), sfreq).clip(0)
 
 
 def _trial_starts(raw: mne.io.BaseRaw) -> np.ndarray:
@@ -67,18 +79,3 @@ def _trial_starts(raw: mne.io.BaseRaw) -> np.ndarray:
     if not usual > 0 or len(jumps) > 0.05 * len(steps):
         return edges
     return np.intersect1d(jumps, edges) if len(edges) else jumps
-
-
-def good_spans(raw: mne.io.BaseRaw, breaks: np.ndarray) -> np.ndarray:
-    """Return the first sample and the end of each unbroken stretch that is not marked bad."""
-    starts, stops, descriptions = annotation_samples(raw)
-    bad = _starting(descriptions, _BAD)
-    flaws = [*zip(starts[bad], stops[bad], strict=True), *zip(breaks, breaks, strict=True)]
-    spans, position = [], 0
-    for start, stop in [*sorted(flaws), (raw.n_times,) * 2]:
-        if min(start, raw.n_times) > position:
-            spans.append((position, min(start, raw.n_times)))
-        position = max(position, stop)
-    if not spans:
-        raise InputError("the whole recording is marked bad; remove some of its bad annotations")
-    return np.array(spans, int)

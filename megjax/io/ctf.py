@@ -6,7 +6,7 @@ from pathlib import Path
 
 import mne
 
-from .notes import note
+from .notes import unplace
 
 _COIL = re.compile(
     r"(standard|measured) (.+?) coil position relative to dewar.*\s+"
@@ -29,10 +29,9 @@ def read_ctf(path: Path) -> mne.io.BaseRaw:
     if (path / "bad.segments").exists() or _bad_trials(path):
         _mark_bad(raw, path)
     if _has_standard_coils(path):
-        raw.info["dev_head_t"] = None
-        note(
+        unplace(
             raw.info,
-            unplaced=f"the head coils of {path.name} lie exactly at CTF's standard places, which "
+            f"the head coils of {path.name} lie exactly at CTF's standard places, which "
             "are written when none were measured; give a run in which the head was localised",
         )
     return raw

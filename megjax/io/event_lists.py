@@ -1,157 +1,126 @@
-"""Events that are given apart from the recording: as an array, annotations or a file."""
+"""Events as seconds from the first sample of a recording, whatever clock they came on."""
 
-import csv
 import os
 import re
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import mne
 import numpy as np
 
 from ..numerics import InputError
-from .cells import Cells, read_cells
+from .cells import MISSING, Cells, read_cells, read_headed
 from .failures import reading
-from .text import existing_file, read_text
+from .fif import is_fif
+from .text import existing_file
 
 _FORMS = (
     "give MNE's events, with the columns sample, 0 and code, or a table with the columns onset, in "
     "seconds, and trial_type"
 )
-_NAMES = ("trial_type", "description", "stim_type", "value")
-_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # A spreadsheet's error value is none.
-_ABSENT = ("", "n/a", "na", "nan")
+_NAMES = ("trial_type", "description", "stim_type")
 
 
 class EventList(NamedTuple):
-    """Events in seconds from the first sample of the data. `codes` are their second names."""
+    """`codes` are the events' second names. An onset may be NaN, at a table's `lines`."""
 
     onsets: np.ndarray
     durations: np.ndarray
     labels: np.ndarray
     codes: np.ndarray
     name: str
+    lines: Any = None
+
+
+def annotated(notes: mne.Annotations, start: float, name: str = "the annotation list") -> EventList:
+    """Return annotations on a clock that shows `start` at the first sample."""
+    labels = np.array([str(text) for text in notes.description], str)
+    return EventList(notes.onset - start, np.nan_to_num(notes.duration), labels, labels, name)
 
 
 def read_event_list(source: Any, raw: mne.io.BaseRaw) -> EventList:
     """Return the events of an (event, 3) array, of ``mne.Annotations``, or of a file of either."""
     name = "the given events"
     if isinstance(source, str | os.PathLike):
-        path = existing_file(Path(source).expanduser())
+        path = existing_file(source)
         name = path.name
-        if not name.lower().endswith((".fif", ".fif.gz")):
-            table = read_headed(path, "onset")
-            return _from_samples(_numbers(path), raw, name) if table is None else _from_table(table)
-        with reading(name, "give events (-eve.fif) or annotations (-annot.fif) as MNE saves them"):
-            source = mne.read_annotations(path) if "annot" in name else mne.read_events(path)
-    if not isinstance(source, mne.Annotations):
-        return _from_samples(source, raw, name)
-    onsets, start = np.asarray(source.onset, float), raw.info["meas_date"]
-    if source.orig_time is not None:
-        if start is None:
-            raise InputError(
-                f"{name} count from a date, and the recording has none; give annotations with "
-                "orig_time=None, in seconds from the start of the data"
-            )
-        onsets = onsets + (source.orig_time - start).total_seconds() - raw.first_time
-    labels = np.array([str(text) for text in source.description], str)
-    return EventList(onsets, np.nan_to_num(source.duration), labels, labels, name)
-
-
-def _from_samples(events: Any, raw: mne.io.BaseRaw, name: str) -> EventList:
+        if is_fif(path):
+            with reading(
+                name, "give events (-eve.fif) or annotations (-annot.fif) as MNE saves them"
+            ):
+                source = mne.read_annotations(path) if "annot" in name else mne.read_events(path)
+        elif table := read_headed(path, "onset"):
+            return _from_table(table)
+        else:
+            source = _event_rows(read_cells(path))
+    if isinstance(source, mne.Annotations):
+        return annotated(source, _start(source, raw, name), name)
     try:
-        rows = np.asarray(events, float)
+        rows = np.asarray(source, float)
     except (TypeError, ValueError):
         rows = np.zeros(0)
     if rows.ndim != 2 or rows.shape[1] != 3 or (np.round(rows) != rows).any():
         raise InputError(f"{name} must be rows of three whole numbers; {_FORMS}")
-    rows = rows[rows[:, 2] != 0].astype(int)  # MNE-C's files begin with such a row
-    samples = rows[:, 0] - raw.first_samp
-    if (samples < 0).any() and rows[:, 0].min() >= 0 and rows[:, 0].max() < raw.n_times:
-        raise InputError(
-            f"{name} may count samples from the start of the data, but MNE's count from the start "
-            f"of the acquisition; add the recording's first_samp, {raw.first_samp}, or leave out "
-            "the events before that sample"
-        )
-    labels = rows[:, 2].astype(str)
-    return EventList(samples / raw.info["sfreq"], np.zeros(len(rows)), labels, labels, name)
+    samples, _, codes = rows[rows[:, 2] != 0].T  # MNE-C's files begin with such a row.
+    labels, onsets = codes.astype(int).astype(str), (samples - raw.first_samp) / raw.info["sfreq"]
+    return EventList(onsets, 0 * onsets, labels, labels, name)
 
 
-def _numbers(path: Path) -> np.ndarray:
+def _start(notes: mne.Annotations, raw: mne.io.BaseRaw, name: str) -> float:
+    """Return what the clock of annotations shows at the first sample.
+
+    Without a date, MNE's own count from the start of the acquisition, and new ones from the data's.
+    """
+    date, first = raw.info["meas_date"], raw.first_time
+    if notes.orig_time is not None:
+        if date is None:
+            raise InputError(
+                f"{name} count from a date, and the recording has none; give annotations with "
+                "orig_time=None, in seconds from the start of the data"
+            )
+        return first - (notes.orig_time - date).total_seconds()
+    if date is not None or not first or not len(notes) or notes.onset.min() < first:
+        return 0.0
+    own = raw.annotations.onset
+    nearest = (
+        own[np.searchsorted(own, notes.onset - 1e-4).clip(max=len(own) - 1)] if len(own) else np.inf
+    )
+    if np.mean(np.abs(nearest - notes.onset) < 1e-4) > 0.9 or notes.onset.max() > raw.times[-1]:
+        return first
+    raise InputError(
+        f"{name} have no date, so they may count from the first sample or from {first:g} s before "
+        "it, as the recording's own do; set them on the recording, or give an array of events"
+    )
+
+
+def _event_rows(cells: Cells) -> np.ndarray:
     """Read MNE's text format, whose older form has the time as a second column."""
-    try:
-        cells = read_cells(path)
-    except InputError as error:
-        raise InputError(f"{str(error).rpartition('; ')[0]}; {_FORMS}") from error
-    used = [column for column, text in enumerate(cells.columns) if any(text)]
-    if len(used) not in (3, 4):
-        raise InputError(f"{path} has {len(used)} columns, and none is headed onset; {_FORMS}")
-    rows = cells.numbers([used[0], *used[-2:]]).T
-    if len(used) == 4 and len(rows) > 2:
-        # A leading column of row numbers must not pass for the samples.
-        times = cells.numbers([used[1]])[0]
-        misfit = np.polyval(np.polyfit(rows[:, 0], times, 1), rows[:, 0]) - times
-        if np.abs(misfit).max() > 0.002 or np.ptp(times) >= np.ptp(rows[:, 0]):
-            raise InputError(f"{path} has 4 columns, and the second is no time; {_FORMS}")
+    rows = cells.numbers(range(len(cells.columns))).T
+    # A leading column of row numbers must not pass for the samples.
+    if rows.shape[1] == 4 and np.ptp(rows[:, 1]) < np.ptp(rows[:, 0]):
+        return np.delete(rows, 1, axis=1)
     return rows
 
 
-def read_headed(path: Path, heading: str) -> Cells | None:
-    """Return the table of words and numbers under the first row that holds `heading`, if any."""
-    lines = {n: line for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip()}
-    marks = r"\t,;| "
-    pattern = re.compile(rf'(^|[{marks}])[\s"]*{heading}( \(s\))?[\s"]*($|[{marks}])', re.I)
-    first = next((number for number, line in lines.items() if pattern.search(line)), None)
-    if first is None:
-        return None
-    lines[first] = lines[first].lstrip("#% ")
-    delimiter = next((mark for mark in "\t;,|" if mark in lines[first]), " ")
-    rows = {}
-    for number, line in lines.items():
-        if number >= first and not _COMMENT.match(line):
-            spaced = line.strip() if delimiter == " " else line
-            row = next(csv.reader([spaced], delimiter=delimiter, skipinitialspace=True))
-            if any(cells := [" ".join(cell.split()) for cell in row]):
-                rows[number] = cells
-    header = [re.sub(r"[ -]", "_", cell.lower().removesuffix(" (s)")) for cell in rows.pop(first)]
-    if heading not in header:
-        raise InputError(f"{path}, row {first} has no column headed just {heading}; rename it")
-    if not rows:
-        raise InputError(f"{path} holds a header and no rows; give the whole table")
-    width = len(header)
-    for number, row in rows.items():
-        if any(row[width:]) or any(header[len(row) :]):
-            raise InputError(
-                f"{path}, row {number} has {len(row)} cells and the header has {width}; mend the "
-                "row, or start it with # if it is no data"
-            )
-    columns = list(zip(*((row + [""] * width)[:width] for row in rows.values()), strict=True))
-    return Cells(path, tuple(header), list(columns), list(rows), delimiter, None)
-
-
 def _from_table(table: Cells) -> EventList:
-    header = table.header or ()
-    words = {
-        name: np.array(table.columns[header.index(name)], str)
-        for name in ("onset", "duration", *_NAMES)
-        if name in header
-    }
-    given = {name: ~np.isin(np.char.lower(cells), _ABSENT) for name, cells in words.items()}
-    named = next((name for name in _NAMES if name in words and given[name].any()), None)
-    labels = (
-        np.where(given[named], words[named], "n/a") if named else np.full(len(table.lines), "1")
-    )
+    header, count = table.header or [], len(table.lines)
+
+    def words(name: str) -> np.ndarray:
+        cells = table.columns[header.index(name)] if name in header else [""] * count
+        return np.array([cell * (cell.lower() not in MISSING) for cell in cells], str)
 
     def seconds(name: str) -> np.ndarray:
-        values, rows = np.zeros(len(table.lines)), np.flatnonzero(given.get(name, [])).tolist()
-        if rows:
-            columns = [[column[row] for row in rows] for column in table.columns]
-            lines = [table.lines[row] for row in rows]
-            decimal = "." if table.delimiter != ";" and "," not in "".join(words[name]) else None
-            part = Cells(table.path, header, list(columns), lines, table.delimiter, decimal)
-            values[rows] = part.numbers([header.index(name)])[0]
-        return values
+        filled = words(name).astype(bool).any()
+        return (
+            table.numbers([header.index(name)], gaps=True)[0] if filled else np.full(count, np.nan)
+        )
 
-    columns = seconds("onset"), seconds("duration"), labels, words.get("value", labels)
-    onsets, durations, labels, codes = (column[given["onset"]] for column in columns)
-    return EventList(onsets, durations, labels, codes, table.path.name)
+    codes = np.array([re.sub(r"(?<=\d)[.,]0+$", "", code) for code in words("value")], str)
+    names = next((words(name) for name in _NAMES if words(name).astype(bool).any()), codes)
+    # An event without a type is of the one type that its value has elsewhere, or of its own.
+    types = {code: set(names[codes == code].tolist()) - {""} for code in set(codes) - {""}}
+    known = {code: found.pop() if len(found) == 1 else code for code, found in types.items()}
+    blank = "n/a" if names.astype(bool).any() else "1"
+    labels = np.array([x or known.get(y, blank) for x, y in zip(names, codes, strict=True)], str)
+    codes = np.where(codes == "", labels, codes)
+    durations = np.nan_to_num(seconds("duration"))
+    return EventList(seconds("onset"), durations, labels, codes, table.path.name, table.lines)

@@ -9,11 +9,11 @@ import mne
 import numpy as np
 
 from ..numerics import InputError
-from .bids import listing
-from .breaks import annotation_samples, is_flaw
-from .event_lists import read_event_list
-from .notes import Notes
-from .trigger_line import find_pulses
+from ..numerics.errors import listed
+from ..timeseries.trigger_line import find_pulses
+from .bids import listed_events
+from .breaks import as_samples, bad_spans, find_breaks, is_bad, is_break
+from .event_lists import EventList, annotated, read_event_list
 
 Event = int | str | Sequence[int | str] | None
 EVERY = "*"  # the event that matches all
@@ -24,7 +24,6 @@ _SUMS = ("STI101", "STI 014", "STI 101", "STI014", "UPPT001", "TRIGGER", "Trigge
 _SYSTEM = re.compile(r"STI ?[23]01|SYS ?\d+|IAS")
 # A code as BrainVision writes it, or as MATLAB's and pandas's floats come out.
 _NUMBERED = re.compile(r"^(?:Stimulus/S *)?(\d+)(?:\.0+)?$")
-_LINES_AT_ONCE = 8
 _LONGEST_DELAY = 2.0  # seconds
 _FEW = 8
 _SHOWN = 2**16  # samples of the line that are kept for the report, at most
@@ -40,6 +39,10 @@ class StimulusOptions(NamedTuple):
     stim_slope: str | None = None
     stim_delay: float = 0.0
     stim_events: Any = None
+
+    @property
+    def of_line(self) -> bool:
+        return any(x is not None for x in (self.stim_channel, self.stim_mask, self.stim_slope))
 
     @property
     def given(self) -> bool:
@@ -82,8 +85,7 @@ def no_stimuli(reading: str = "") -> Stimuli:
 
 def check_stimulus_options(options: StimulusOptions) -> None:
     """Refuse options that contradict each other, before any data are read."""
-    mask, slope = options.stim_mask, options.stim_slope
-    of_line = any(value is not None for value in (options.stim_channel, mask, slope))
+    mask, slope, of_line = options.stim_mask, options.stim_slope, options.of_line
     if options.rate is not None and (
         options.event is not None or of_line or options.stim_events is not None
     ):
@@ -103,36 +105,72 @@ def check_stimulus_options(options: StimulusOptions) -> None:
         )
 
 
-def find_stimuli(raw: mne.io.BaseRaw, options: StimulusOptions, breaks: np.ndarray) -> Stimuli:
-    """Return the events of continuous data. There may be none.
+class Marks(NamedTuple):
+    """What is marked in a continuous recording: its stimuli, its breaks and its `bad` spans."""
+
+    stimuli: Stimuli
+    breaks: np.ndarray
+    bad: np.ndarray
+
+
+def find_marks(raw: mne.io.BaseRaw, options: StimulusOptions) -> Marks:
+    """Return the marks of continuous data. There may be no events.
 
     Several kinds of event are refused unless ``options.event`` chooses among them.
     """
-    sfreq = raw.info["sfreq"]
+    sfreq, noted = raw.info["sfreq"], annotated(raw.annotations, raw.first_time)
+    of_run = listed_events(raw, noted)
+    given = None if options.stim_events is None else read_event_list(options.stim_events, raw)
+    lists = [marks for marks in (noted, of_run, given) if marks is not None]
+    breaks = find_breaks(raw, lists)
     if options.rate is not None:
         found = _periodic(raw, options.rate, breaks)
-    elif options.stim_events is not None:
-        listed = read_event_list(options.stim_events, raw)
-        samples = np.round(listed.onsets * sfreq).astype(int)
-        found = Stimuli(samples, listed.labels, _plain(listed.codes), listed.name)
-        if not len((found := _without_flaws(found)).samples):
-            raise InputError(f"there are no events in {listed.name}; give a list that has some")
-        found = found._replace(chosen=choose(found, options.event))
+    elif given is not None:
+        if not len((found := _on_clock(given, raw, options.event)).samples):
+            raise InputError(f"there are no events in {given.name}; give a list that has some")
+    elif of_run is not None and not options.of_line and len(_events_of(of_run, raw, None).samples):
+        found = _on_clock(of_run, raw, options.event)
     else:
-        found = _recorded(raw, options)
-    found = found._replace(delay=round(options.stim_delay * sfreq))
-    times = found.samples + found.delay
-    outside = found.chosen & ((times < 0) | (times >= raw.n_times))
-    if not outside.any():
-        return found
-    fault = (
-        f"{outside.sum()} of the {found.chosen.sum()} stimuli from {found.origin} lie outside the "
-        f"{raw.n_times / sfreq:.4g} s of the recording"
-    )
-    if options.stim_events is not None and outside.sum() > found.chosen.sum() / 2:
-        raise InputError(f"{fault}; give this recording's own events, with onsets in seconds")
-    cautions = (*found.cautions, f"{fault}, and were left out.")
-    return found._replace(chosen=found.chosen & ~outside, cautions=cautions)
+        found = _recorded(raw, noted, options)
+    delay = round(options.stim_delay * sfreq)
+    inside = (found.samples + delay >= 0) & (found.samples + delay < raw.n_times)
+    found = found._replace(delay=delay, chosen=found.chosen & inside)
+    return Marks(found, breaks, bad_spans(lists, _as_labels(options.event), sfreq))
+
+
+def _is_event(marks: EventList, event: Event) -> np.ndarray:
+    return ~is_break(marks) & ~is_bad(marks, _as_labels(event))
+
+
+def _events_of(marks: EventList, raw: mne.io.BaseRaw, event: Event) -> Stimuli:
+    kept = _is_event(marks, event)
+    samples = as_samples(marks.onsets[kept], raw.info["sfreq"])
+    return Stimuli(samples, marks.labels[kept], _plain(marks.codes[kept]), marks.name)
+
+
+def _on_clock(marks: EventList, raw: mne.io.BaseRaw, event: Event) -> Stimuli:
+    """Choose among events that came apart from the recording, and refuse those of another clock."""
+    found = _events_of(marks, raw, event)
+    if (outside := (found.samples < 0) | (found.samples > raw.n_times)).any():
+        raise InputError(
+            f"{outside.sum()} of the {len(outside)} events in {marks.name} lie outside the "
+            f"{raw.duration:.4g} s of the recording, so they are on another clock; give a table's "
+            "onsets in seconds from the first sample, and MNE's events at the recording's rate, "
+            f"{raw.info['sfreq']:g} Hz, with its first_samp, {raw.first_samp}, and without any "
+            "that were cropped off"
+        )
+    chosen = choose(found, event) if len(found.samples) else found.chosen
+    kept = _is_event(marks, event)
+    if not (unknown := np.isnan(marks.onsets[kept])).any():
+        return found._replace(chosen=chosen)
+    fault = f"{marks.name} has no onset in the rows {listed(np.array(marks.lines)[kept][unknown])}"
+    if (chosen & unknown).any():
+        raise InputError(
+            f"{fault}; fill those in, or delete the rows of events that did not happen"
+        )
+    samples, labels, codes, chosen = (column[~unknown] for column in (*found[:3], chosen))
+    caution = f"{fault}, which are of other events."
+    return Stimuli(samples, labels, codes, marks.name, chosen, cautions=(caution,))
 
 
 def _periodic(raw: mne.io.BaseRaw, rate: float, breaks: np.ndarray) -> Stimuli:
@@ -151,16 +189,11 @@ def _periodic(raw: mne.io.BaseRaw, rate: float, breaks: np.ndarray) -> Stimuli:
     return Stimuli(samples.astype(int), labels, labels, origin, chosen, cautions=cautions)
 
 
-def _recorded(raw: mne.io.BaseRaw, options: StimulusOptions) -> Stimuli:
+def _recorded(raw: mne.io.BaseRaw, marks: EventList, options: StimulusOptions) -> Stimuli:
     """Choose between the trigger channels and the annotations."""
-    notes, event = listing(raw), options.event
-    noted = _annotations(raw, notes)
-    of_line = any(
-        x is not None for x in (options.stim_channel, options.stim_mask, options.stim_slope)
-    )
-    if notes.listed and len(noted.samples) and not of_line:
-        return noted._replace(chosen=choose(noted, event))
-    lines, idle = _triggers(raw, options)
+    event, of_line = options.event, options.of_line
+    noted = _events_of(marks, raw, event)
+    lines, idle = _triggers(raw, marks, options)
     fitting = [line for line in lines if _has(line[0], event)]
     if not fitting and len(noted.samples) and not of_line and (_has(noted, event) or not lines):
         return noted._replace(chosen=choose(noted, event))
@@ -209,7 +242,7 @@ def _shifted(samples: np.ndarray, noted: Stimuli, sfreq: float) -> Iterator[str]
 
 
 def _triggers(
-    raw: mne.io.BaseRaw, options: StimulusOptions
+    raw: mne.io.BaseRaw, marks: EventList, options: StimulusOptions
 ) -> tuple[list[tuple[Stimuli, np.ndarray, np.ndarray]], dict[str, str]]:
     """Return the first summed channel that has pulses, or else all the single lines that have.
 
@@ -225,12 +258,13 @@ def _triggers(
     sums = [name for name in preferred if name in raw.ch_names]
     sums += [name for name in _SUMS if name in names and name not in sums]
     singles = [name for name in names if name not in sums and not _SYSTEM.match(name)]
-    starts, stops, descriptions = annotation_samples(raw)
-    skipped = descriptions == "BAD_ACQ_SKIP"
+    ends = np.column_stack([marks.onsets, marks.onsets + marks.durations])
+    skipped = as_samples(ends[marks.labels == "BAD_ACQ_SKIP"], raw.info["sfreq"])
     found, idle = [], {}
     for group in [[named]] if named else [*([name] for name in sums), singles]:
-        for name, line in _read_lines(raw, group):
-            for start, stop in zip(starts[skipped], stops[skipped], strict=True):
+        lines = raw.get_data([*map(raw.ch_names.index, group)], verbose="error") if group else ()
+        for name, line in zip(group, lines, strict=True):
+            for start, stop in skipped:
                 line[max(start, 0) : stop] = np.nan
             pulses = find_pulses(line, name, options.stim_mask, options.stim_slope)
             if not len(pulses.onsets):
@@ -252,14 +286,6 @@ def _triggers(
     return found, idle
 
 
-def _read_lines(raw: mne.io.BaseRaw, names: list[str]) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield whole channels. Most formats cost a pass over the file for each read."""
-    for first in range(0, len(names), _LINES_AT_ONCE):
-        some = names[first : first + _LINES_AT_ONCE]
-        picks = [raw.ch_names.index(name) for name in some]
-        yield from zip(some, raw.get_data(picks, verbose="error"), strict=True)
-
-
 def _stretch(onsets: np.ndarray, sfreq: float) -> tuple[int, int]:
     """Return the ends of about six intervals from the middle of the events."""
     interval = np.median(np.diff(np.unique(onsets))) if np.ptp(onsets) else sfreq / 4
@@ -268,22 +294,8 @@ def _stretch(onsets: np.ndarray, sfreq: float) -> tuple[int, int]:
     return first, first + length
 
 
-def _annotations(raw: mne.io.BaseRaw, notes: Notes) -> Stimuli:
-    samples, _, labels = annotation_samples(raw)
-    known = dict(notes.codes)
-    codes = _plain([known.get(label, label) for label in labels.tolist()])
-    origin = notes.listed or "the annotation list"
-    inside = (samples >= 0) & (samples < raw.n_times)
-    return _without_flaws(Stimuli(samples[inside], labels[inside], codes[inside], origin))
-
-
 def _plain(codes: Iterable[str]) -> np.ndarray:
     return np.array([_NUMBERED.sub(r"\1", code) for code in codes], str)
-
-
-def _without_flaws(found: Stimuli) -> Stimuli:
-    kept = ~is_flaw(found.labels)
-    return Stimuli(found.samples[kept], found.labels[kept], found.codes[kept], found.origin)
 
 
 def epoch_stimuli(epochs: mne.BaseEpochs, options: StimulusOptions) -> Stimuli:
@@ -317,8 +329,9 @@ def _matching(found: Stimuli, wanted: str) -> np.ndarray:
         return np.ones(len(found.labels), bool)
     tags = set(wanted.split("/"))
     named = [label for label in set(found.labels.tolist()) if tags <= set(label.split("/"))]
-    if wanted not in named and (found.codes == wanted).any():
-        return found.codes == wanted
+    coded = found.codes == wanted
+    if coded.any() and coded[found.labels == wanted].all():
+        return coded
     return np.isin(found.labels, np.array(named, str))
 
 

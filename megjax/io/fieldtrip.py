@@ -9,11 +9,10 @@ import mne
 import numpy as np
 
 from ..numerics import InputError
-from .array_files import read_matlab
+from .array_files import read_stored
 from .fieldtrip_sensors import make_info
 from .fif import AVERAGE
-from .notes import note
-from .trials import Trials, real_array
+from .trials import Trials, as_instance, real_array
 
 Structure = Mapping[str, Any]
 _TRIGGER = re.compile(r"STI ?\d+|UPPT\d+|SCLK\d+.*|STIM|TRIGGER|RESPONSE|Status", re.I)
@@ -33,6 +32,7 @@ def find_structures(stored: Any, variable: str | None = None) -> dict[str, Struc
 
 
 def the_structure(found: Mapping[str, Structure], path: Path, remedy: str) -> Structure:
+    found = {name: value for name, value in found.items() if "trial" in value} or found
     if len(found) > 1:
         raise InputError(
             f"{path.name} holds several FieldTrip structures: {', '.join(found)}; {remedy}"
@@ -40,13 +40,10 @@ def the_structure(found: Mapping[str, Structure], path: Path, remedy: str) -> St
     return next(iter(found.values()))
 
 
-def labels_of(structure: Structure) -> list[str]:
-    return [str(label).strip() for label in np.ravel(structure["label"])]
-
-
 def read_trials(structure: Structure, path: Path, *, average: bool = False) -> Trials:
     """Return a structure's trials or, with `average`, its average as a single trial."""
-    names, field = labels_of(structure), "avg" if average else "trial"
+    names = [str(label).strip() for label in np.ravel(structure["label"])]
+    field = "avg" if average else "trial"
     if "time" not in structure or not {"trial", "avg"} & set(structure):
         raise InputError(
             f"{path.name} holds no time series; give FieldTrip's raw or timelock structure"
@@ -98,6 +95,7 @@ def read_trials(structure: Structure, path: Path, *, average: bool = False) -> T
         float(f"{sfreq:.9g}"),
         np.array([time[0] for time in times], float),
         codes.astype(int) if whole else None,
+        tuple(filter(_TRIGGER.fullmatch, names)),
     )
 
 
@@ -105,12 +103,8 @@ def _is_cell(times: Any) -> bool:
     return any(np.ndim(time) > 0 for time in times[:1]) if hasattr(times, "__len__") else False
 
 
-def is_trigger(name: str) -> bool:
-    return _TRIGGER.fullmatch(name) is not None
-
-
 def _structures(path: Path) -> dict[str, Structure]:
-    if not (found := find_structures(read_matlab(path))):
+    if not (found := find_structures(read_stored(path))):
         raise InputError(
             f"{path.name} holds no raw or timelock structure of FieldTrip's; for a plain array, "
             "use megjax connect"
@@ -119,36 +113,11 @@ def _structures(path: Path) -> dict[str, Structure]:
 
 
 def read_fieldtrip(path: Path) -> Any:
-    """Return one trial as Raw, and several as Epochs over the times that they all have."""
-    found = _structures(path)
-    with_trials = {name: value for name, value in found.items() if "trial" in value}
-    structure = the_structure(with_trials or found, path, "save each in a file of its own")
+    """Return the trials of a file as Raw or Epochs, with their sensors."""
+    structure = the_structure(_structures(path), path, "save each in a file of its own")
     trials = read_trials(structure, path)
     info, scale = _info(structure, trials, path)
-    if len(trials.data) == 1:
-        return mne.io.RawArray(scale * trials.data[0], info)
-    firsts = np.round(np.asarray(trials.starts) * info["sfreq"]).astype(int)
-    lengths = np.array([trial.shape[1] for trial in trials.data])
-    start, stop = firsts.max(), (firsts + lengths).min()
-    if stop - start < lengths.min() / 2:
-        raise InputError(
-            f"the trials of {path.name} share few or no times, so they are not locked to a "
-            "stimulus; align them with ft_redefinetrial, or use megjax connect"
-        )
-    if (lengths != stop - start).any():
-        ends = 1e3 * np.array([start, stop - 1]) / info["sfreq"]
-        note(
-            info,
-            f"The trials differ in their times, and were cut to {ends[0]:.0f} to {ends[1]:.0f} ms.",
-        )
-    data = [scale * x[:, start - k : stop - k] for x, k in zip(trials.data, firsts, strict=True)]
-    bounds = np.asarray(structure.get("sampleinfo", ()), float)
-    samples = np.arange(len(data)) * lengths.max()
-    if bounds.shape == (len(data), 2) and (np.diff(bounds[:, 0] - firsts) > 0).all():
-        samples = (bounds[:, 0] - firsts).astype(int)
-    codes = np.ones_like(samples) if trials.codes is None else trials.codes
-    events = np.column_stack([samples - samples.min(), 0 * samples, codes])
-    return mne.EpochsArray(np.array(data), info, events, start / info["sfreq"])
+    return as_instance(trials._replace(data=[scale * trial for trial in trials.data]), info)
 
 
 def read_timelock(path: Path) -> list[mne.Evoked]:
@@ -165,5 +134,5 @@ def read_timelock(path: Path) -> list[mne.Evoked]:
 
 
 def _info(structure: Structure, trials: Trials, path: Path) -> tuple[mne.Info, np.ndarray]:
-    kinds = ["stim" if is_trigger(name) else "misc" for name in trials.names]
+    kinds = ["stim" if name in trials.triggers else "misc" for name in trials.names]
     return make_info(structure, trials.names, kinds, trials.sfreq or 0.0, path.name)

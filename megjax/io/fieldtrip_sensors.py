@@ -12,12 +12,10 @@ import numpy as np
 from mne.io.constants import FIFF
 from scipy import linalg, sparse
 
+from .frames import METRES, place_in_head, to_head
 from .notes import note
 
-_METRES = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001}
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
-_RAS = ("neuromag", "itab")
-_ALS = ("ctf", "4d", "bti", "yokogawa", "ricoh", "eeglab")
 _KINDS = {"megmag": "mag", "meggrad": "axial", "megaxial": "axial", "megplanar": "planar"}
 _COILS = {
     ("mag", "neuromag"): FIFF.FIFFV_COIL_VV_MAG_T3,
@@ -102,22 +100,15 @@ def _rows(description: Any, names: Sequence[str]) -> dict[str, dict[str, Any]]:
 
 def _factor(unit: str) -> float:
     top, _, length = unit.partition("/")
-    return _PREFIXES.get(top[:-1], 1.0) / _METRES.get(length, 1.0) if top[-1:] in "TV" else 1.0
-
-
-def _to_head(system: str) -> np.ndarray | None:
-    """Return the turn into MNE's head frame, for the frames that ears and nose define."""
-    if system.startswith(_ALS):
-        return np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]])
-    return np.eye(3) if system.startswith(_RAS) else None
+    return _PREFIXES.get(top[:-1], 1.0) / METRES.get(length, 1.0) if top[-1:] in "TV" else 1.0
 
 
 def _place_coils(
     info: mne.Info, channels: list[dict], grad: Mapping[str, Any], rows: dict[str, dict[str, Any]]
 ) -> None:
     vendor, stated = str(grad.get("type", "")).lower(), str(grad.get("coordsys", "")).lower()
-    turn, metres = _to_head(stated or vendor), _METRES.get(str(grad.get("unit")))
-    if turn is None:
+    matrix, metres = to_head(stated or vendor), METRES.get(str(grad.get("unit")))
+    if matrix is None or matrix[:3, 3].any():  # A template does not say where this head was.
         raise _Unusable(f"has its sensors in the frame {stated or 'unknown'}, and not the head's")
     if metres is None or any({"chanpos", "chanori"} - set(row) for row in rows.values()):
         raise _Unusable("does not give its sensors' positions, directions and unit")
@@ -150,7 +141,7 @@ def _place_coils(
                 raise _Unusable("has its planar gradiometers as differences, and not as gradients")
         across /= np.linalg.norm(across)
         axes = np.array([metres * row["chanpos"], across, np.cross(normal, across), normal])
-        channel["loc"], channel["coil_type"] = (axes @ turn.T).ravel(), coil
+        channel["loc"], channel["coil_type"] = (axes @ matrix[:3, :3].T).ravel(), coil
     info["dev_head_t"] = mne.transforms.Transform("meg", "head")
     note(info, in_head_frame=True)
     if not stated:
@@ -161,14 +152,9 @@ def _place_electrodes(
     info: mne.Info, elec: Mapping[str, Any], rows: dict[str, dict[str, Any]]
 ) -> None:
     """Electrodes in a frame that is not known to be the head's are left without positions."""
-    turn, metres = (
-        _to_head(str(elec.get("coordsys", "")).lower()),
-        _METRES.get(str(elec.get("unit"))),
-    )
+    metres = METRES.get(str(elec.get("unit")))
     eeg = {info.ch_names[pick] for pick in mne.pick_types(info, eeg=True)}
-    if turn is not None and metres is not None:
-        known = {name: row["chanpos"] for name, row in rows.items() if "chanpos" in row}
-        places = {name: metres * turn @ place for name, place in known.items() if name in eeg}
-        if places:
-            montage = mne.channels.make_dig_montage(places, coord_frame="head")
-            info.set_montage(montage, on_missing="ignore")
+    known = {name: row["chanpos"] for name, row in rows.items() if "chanpos" in row and name in eeg}
+    if known and metres is not None:
+        places = {name: metres * place for name, place in known.items()}
+        place_in_head(info, places, str(elec.get("coordsys", "")), None)

@@ -87,6 +87,10 @@ def check_fif(path: Path) -> list[str]:
 def read_fif(path: Path) -> Any:
     """Return the Raw or Epochs of a file, with all its further parts."""
     cautions = check_fif(path)
+    if first := _first_part(path):
+        raise InputError(
+            f"{path.name} is a later part of {first.name}; give that, which brings all parts"
+        )
     try:
         with _opened(path) as source:
             raw = mne.io.read_raw_fif(source, allow_maxshield="yes", preload=source is not path)
@@ -99,8 +103,6 @@ def read_fif(path: Path) -> Any:
         for part in raw.filenames[1:]:
             cautions += check_fif(Path(part))
         note(raw.info, *cautions)
-        if first := _first_part(path):
-            note(raw.info, f"{path.name} is a later part of {first.name}; give that for the whole.")
         return raw
     try:
         with _opened(path) as source:

@@ -1,15 +1,18 @@
 """Where the head was during a recording: from a file, or by its coils."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import mne
 import numpy as np
 from mne.io.constants import FIFF
+from mne.io.kit.constants import KIT
 
 from ..instruments import Movement, Pose
 from ..numerics import InputError
+from .cells import read_cells
+from .failures import reading
 from .measurement import head_position
-from .plain_numbers import read_with
 
 _REMEDY = "give head positions as MaxFilter or mne.chpi.write_head_pos writes them"
 _FURTHEST = 0.3  # metres between the origins of the head and of the helmet
@@ -43,7 +46,8 @@ def read_head_positions(source: Any, raw: Any) -> Movement:
         raise InputError("head positions are timed by continuous data; give those, not epochs")
     rows = source
     if not isinstance(source, np.ndarray):
-        rows = read_with(mne.chpi.read_head_pos, source, (10,), _REMEDY, header=True)
+        cells = read_cells(source)
+        rows = cells.numbers(range(len(cells.columns))).T
     if rows.ndim != 2 or rows.shape[1] != 10 or not len(rows) or not np.isfinite(rows[:, :7]).all():
         raise InputError(f"the head positions are no finite rows of ten numbers; {_REMEDY}")
     if len(falls := np.flatnonzero(np.diff(rows[:, 0]) <= 0)):
@@ -68,6 +72,27 @@ def read_head_positions(source: Any, raw: Any) -> Movement:
     if times[0] >= 0.5 / raw.info["sfreq"] and raw.info["dev_head_t"] is not None:
         times, poses = np.r_[0, times], np.r_[head_position(raw.info)[None, :3], poses]
     return Movement(times, Pose(poses[..., :3], poses[..., 3]))
+
+
+def recorded_positions(raw: Any, step: float) -> np.ndarray | None:
+    """Return a ``.pos`` file's rows, at most one a `step`, if CTF or KIT followed the coils."""
+    dirs = (raw._raw_extras[0] or {}).get("dirs", ())  # MNE has no public word on KIT's record.
+    if sum(name.startswith("HLC00") for name in raw.ch_names) >= 9:
+        extract = mne.chpi.extract_chpi_locs_ctf
+    elif len(dirs) > KIT.DIR_INDEX_CHPI_DATA and dirs[KIT.DIR_INDEX_CHPI_DATA]["count"]:
+        extract = mne.chpi.extract_chpi_locs_kit
+    else:
+        return None
+    with reading("the head coils' places", "give head positions with --movement FILE"):
+        # KIT's record is matched with its pulses by their count from the start.
+        cropped = raw.first_samp and extract is mne.chpi.extract_chpi_locs_kit
+        coils = extract(mne.io.read_raw_kit(raw.filenames[0]) if cropped else raw)
+        measured = np.flatnonzero(np.ptp(coils["rrs"], axis=1).any(axis=1))
+        kept = measured[np.unique(coils["times"][measured] // step, return_index=True)[1]]
+        if len(kept) < 2:
+            return None
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            return mne.chpi.compute_head_pos(raw.info, {key: x[kept] for key, x in coils.items()})
 
 
 def head_coils(info: mne.Info) -> HeadCoils | None:

@@ -3,7 +3,6 @@
 import re
 import shutil
 import tempfile
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from mne.io.constants import FIFF
 
 from ..numerics import InputError
 from .failures import reading
-from .notes import note
+from .notes import note, unplace
 from .side_files import FLAG, by_role, matching
 
 _MARKERS, _POINTS, _SHAPE = "markers (.mrk)", "points (.elp)", "head shape (.hsp)"
@@ -22,7 +21,7 @@ _ROLES = {
     _POINTS: r"\.elp$|(elp|points).*\.(txt|pos)$",
     _SHAPE: r"\.hsp$|(hsp|shape).*\.(txt|pos)$",
 }
-_MISFIT = 0.01  # metres between measured and digitised coils; a sound measurement leaves 2 to 5 mm
+_DOUBTFUL, _WRONG = 0.01, 0.02  # metres between measured and digitised coils; 2 to 5 mm is usual
 
 
 def read_kit(path: Path, given: Sequence[Path]) -> mne.io.BaseRaw:
@@ -41,25 +40,19 @@ def read_kit(path: Path, given: Sequence[Path]) -> mne.io.BaseRaw:
         )
     if whole and (given or exact or not raw.info["dig"]):
         raw = _coregistered(path, files)
-        if (
-            guessed := []
-            if exact
-            else [f.name for fs in files.values() for f in fs if f not in given]
-        ):
+        guessed = [file.name for some in files.values() for file in some if file not in given]
+        if guessed and not exact:
             note(
                 raw.info,
                 f"The head position was taken from {', '.join(guessed)}, whose names begin like "
                 "the recording's; if they are another session's, give its own with --side-file.",
             )
     elif not raw.info["dig"]:
-        # MNE puts an identity here, which would pass for a measured head position.
-        raw.info["dev_head_t"] = None
-        lack = (
+        unplace(
+            raw.info,
             f"{path.name} has no single set of marker (.mrk), point (.elp) and head shape (.hsp) "
-            "files of its own name beside it"
+            f"files of its own name beside it; give each with {FLAG}",
         )
-        note(raw.info, unplaced=f"{lack}; give each with {FLAG}")
-        warnings.warn(f"{lack}, so its head position is unknown", stacklevel=2)
     else:
         _check_markers(raw.info, f"the markers and points in {path.name}")
     return raw
@@ -134,11 +127,13 @@ def _check_markers(info: mne.Info, names: str) -> None:
     digitised = [point["r"] for point in info["dig"] if point["kind"] == FIFF.FIFFV_POINT_HPI]
     moved = mne.transforms.apply_trans(info["dev_head_t"], measured)
     if not np.any(measured):
-        info["dev_head_t"] = None
-        note(info, unplaced=f"{names} have no measured coil; give the side files with {FLAG}")
-    elif (misfit := np.linalg.norm(moved - digitised, axis=1).mean()) > _MISFIT:
-        note(
-            info,
-            f"The marker coils lie {1e3 * misfit:.0f} mm from their digitised places, so the head "
-            f"position is unreliable; check that {names} are of one session.",
+        unplace(info, f"{names} have no measured coil; give the side files with {FLAG}")
+    elif (misfit := np.linalg.norm(moved - digitised, axis=1).mean()) > _DOUBTFUL:
+        fault = (
+            f"marker coils lie {1e3 * misfit:.0f} mm from their digitised places; check that "
+            f"{names} are of one session"
         )
+        if misfit > _WRONG:
+            unplace(info, f"the {fault}")
+        else:
+            note(info, f"The {fault}.")

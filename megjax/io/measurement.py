@@ -9,12 +9,12 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from ..numerics import InputError
-from .notes import note, notes_of
+from .notes import note, notes_of, unplace
 
-_SAY_SO = "if its sensors are given in head coordinates, say so with --head-frame (head_frame=True)"
 _UNMEASURED = (
     "it has only the identity, which MNE puts where no head position was read; read it again with "
-    f"its markers and head shape or, {_SAY_SO}"
+    "its markers and head shape or, if its sensors are given in head coordinates, say so with "
+    "--head-frame (head_frame=True)"
 )
 # The coils of 4D, KIT and Artemis, whose readers put the identity where they find no head position.
 _PLANTED = {4001, 4002, 6001, 7501}
@@ -35,7 +35,6 @@ def working_info(info: mne.Info, *, head_frame: bool = False) -> mne.Info:
     info = info.copy()
     for projector in info["projs"]:
         projector["active"] = True
-    coils = {ch["coil_type"] for ch in info["chs"] if ch["kind"] == FIFF.FIFFV_MEG_CH}
     if head_frame:
         if info["dev_head_t"] is not None and not _is_identity(info):
             raise InputError(
@@ -44,26 +43,17 @@ def working_info(info: mne.Info, *, head_frame: bool = False) -> mne.Info:
             )
         info["dev_head_t"] = mne.transforms.Transform("meg", "head")
         note(info, in_head_frame=True)
-    elif coils and _is_identity(info) and not notes_of(info).in_head_frame:
-        if not coils & _PLANTED:
-            note(
-                info,
-                "The device-to-head transform is the identity, so positions are in the frame of "
-                f"the sensors, which may not be the head's; {_SAY_SO}.",
-            )
-        else:
-            info["dev_head_t"] = None
-            note(info, unplaced=_UNMEASURED)
+    elif _is_identity(info) and not notes_of(info).in_head_frame:
+        unplace(info, _UNMEASURED)
     return info
 
 
-def signal_cautions(info: mne.Info, *, gets_sss: bool = False) -> list[str]:
-    """Return what the reader cautioned of, and that the data need SSS if they do."""
-    shielded = (
-        "The data were recorded with MaxShield, the active shielding, which distorts the field "
-        "until SSS is applied; apply MaxFilter or mne.preprocessing.maxwell_filter first."
-    )
-    return [*notes_of(info).cautions, *[shielded] * bool(info.get("maxshield") and not gets_sss)]
+def check_shielding(info: mne.Info, uses_raw_meg: bool) -> None:
+    if uses_raw_meg and info.get("maxshield"):
+        raise InputError(
+            "the data were recorded with MaxShield, the active shielding, which distorts the field "
+            "until SSS is applied; apply MaxFilter or mne.preprocessing.maxwell_filter first"
+        )
 
 
 def had_sss(info: mne.Info) -> bool:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -97,15 +98,10 @@ def _read(path: Path, given: Sequence[Path]) -> Instance:
         return readers[ending](path)
     if _ENDINGS.fullmatch(ending):
         return mne.io.read_raw(path)
-    unknown = InputError(
+    if ending in _RARE:
+        with suppress(Exception):
+            return mne.io.read_raw(path)
+    raise InputError(
         f"{path.name} is {'a folder, and ' * path.is_dir()}in no format of recordings that MNE "
         "reads; give continuous data or epochs, or give a table to megjax connect"
     )
-    if ending not in _RARE:
-        raise unknown
-    try:
-        return mne.io.read_raw(path)
-    except MemoryError:
-        raise
-    except Exception as error:
-        raise unknown from error

@@ -1,14 +1,23 @@
 """Writing files so that nothing is lost and nothing half-written is left."""
 
 import os
+import re
+import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..numerics import InputError
+import filelock
 
-PathLike = str | os.PathLike[str]
+from ..numerics import InputError
+from .text import PathLike
+
 RESULT, REPORT = "result.nc", "report.html"
+
+
+def figure_name(title: str) -> str:
+    return "-".join(re.findall(r"\w+", title.lower().replace("'", "")))
 
 
 def check_output(
@@ -29,10 +38,39 @@ def check_output(
             )
 
 
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Have a folder to this run alone, until it ends or is killed. No empty new one is left."""
+    check_output(folder, overwrite=True)
+    made = [path for path in (folder, *folder.absolute().parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / ".lock", blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"another run is writing into {folder}; wait for it, or give another folder"
+        ) from None
+    try:
+        for scratch in folder.glob(".writing-*"):
+            shutil.rmtree(scratch, ignore_errors=True)
+        yield
+    finally:
+        with suppress(OSError):
+            (folder / ".lock").unlink()
+            for path in made:
+                path.rmdir()
+        lock.release()
+
+
 def write_files(
-    folder: PathLike, writers: Mapping[str, Callable[[Path], object]], *, overwrite: bool
+    folder: PathLike,
+    writers: Mapping[str, Callable[[Path], object]],
+    *,
+    overwrite: bool,
+    old: Iterable[str] = (),
 ) -> None:
-    """Call each writer with a scratch path, and move the files into `folder` once all are whole."""
+    """Call each writer with a scratch path; once all are whole, they replace the `old` files."""
     folder = Path(folder)
     check_output(folder, overwrite, writers)
     folder.mkdir(parents=True, exist_ok=True)
@@ -41,5 +79,7 @@ def write_files(
             write(Path(scratch, name))
             with open(Path(scratch, name), "rb+") as file:
                 os.fsync(file.fileno())
+        for name in set(old) - set(writers):
+            (folder / name).unlink(missing_ok=True)
         for name in writers:
             os.replace(Path(scratch, name), folder / name)

@@ -1,6 +1,7 @@
 """Places that the user names: coordinates, labels or regions, as points in the head frame."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -75,22 +76,42 @@ def _place(item: Any, frame: str, anatomy: Anatomy | None) -> tuple[str | None, 
     if isinstance(item, mne.BiHemiLabel):
         raise InputError(f"the label {item.name} lies in both hemispheres; give its lh and rh")
     if isinstance(item, mne.Label):
-        if not np.any(item.pos):
-            raise InputError(f"the label {item.name} has no positions; read it with its surface")
-        if anatomy is None:
-            raise InputError("a label needs anatomy; give --subject and --trans, or a head shape")
-        own = item.subject != "fsaverage"
-        if own and anatomy.to_mri is anatomy.to_mni and item.subject is not None:
-            raise InputError(
-                f"the label {item.name} is of the subject {item.subject}, but the head is the "
-                "template; give --subject and --trans, or a label of fsaverage"
-            )
-        to_head = np.linalg.inv(anatomy.to_mri) if own else _from_mni(anatomy)
-        return item.name, apply_trans(to_head, _middle(item.pos))
+        return item.name, _label(item, anatomy)
     if isinstance(item, str | os.PathLike):
         return str(item), _region(str(item), anatomy)
     point = _vector(item, "a position")
     return None, point if frame == "head" else apply_trans(_from_mni(anatomy), point)
+
+
+def _label(label: mne.Label, anatomy: Anatomy | None) -> np.ndarray:
+    if anatomy is None:
+        raise InputError("a label needs anatomy; give --subject and --trans, or a head shape")
+    header = re.search(r"from subject +(?!vox2ras)([^\s,]+)", label.comment or "")
+    subject = label.subject or (header and header[1])
+    own = (
+        anatomy.folder.name
+        if anatomy.folder
+        else "fsaverage"
+        if anatomy.to_mri is anatomy.to_mni
+        else None
+    )
+    if subject and own and subject not in (own, "fsaverage"):
+        raise InputError(
+            f"the label {label.name} is of the subject {subject}, but the head is that of {own}; "
+            "give that --subject and its --trans, or a label of fsaverage"
+        )
+    points = np.asarray(label.pos, float)
+    surface = anatomy.folder and anatomy.folder / "surf" / f"{label.hemi}.white"
+    if np.abs(points).max(initial=0) > 1:  # mne.grow_labels leaves them in millimetres.
+        points = points / 1e3
+    elif not points.any() and surface and surface.exists() and subject in (None, own):
+        points = read_with(
+            lambda x: mne.read_surface(x)[0][label.vertices] / 1e3, surface, "the label's surface"
+        )
+    if not points.any():
+        raise InputError(f"the label {label.name} has no positions; read it with its surface")
+    to_head = _from_mni(anatomy) if subject == "fsaverage" else np.linalg.inv(anatomy.to_mri)
+    return apply_trans(to_head, _middle(points))
 
 
 def _region(name: str, anatomy: Anatomy | None) -> np.ndarray:
@@ -114,7 +135,7 @@ def _middle(points: np.ndarray) -> np.ndarray:
 def _from_mni(anatomy: Anatomy | None) -> np.ndarray:
     if anatomy is None or anatomy.to_mni is None:
         raise InputError(
-            "MNI coordinates need anatomy, which this head model lacks; use --head template on a "
-            "digitised head shape, or --subject and --trans, or give head coordinates"
+            "MNI305 coordinates need anatomy, which this head model lacks; use --head template "
+            "on a digitised head shape, or --subject and --trans, or give head coordinates"
         )
     return np.linalg.inv(anatomy.to_mni)

@@ -12,8 +12,9 @@ import numpy as np
 import xarray as xr
 
 from ..numerics import InputError
-from .output import RESULT, PathLike, write_files
+from .output import RESULT, write_files
 from .summary import summary_html, summary_text
+from .text import PathLike
 
 FORMAT_VERSION = 2
 STORE = "result.zarr"
@@ -155,4 +156,6 @@ def load_result(path: PathLike) -> Result:
             f"{file} has format version {found} and this megjax reads up to {FORMAT_VERSION}; "
             "upgrade megjax"
         )
-    return Result(stored.data_vars, stored.coords, stored.attrs)
+    result = Result(stored.data_vars, stored.coords, stored.attrs)
+    result.encoding["source"] = str(file.absolute())  # as in xarray; no workflow writes over it
+    return result

@@ -7,7 +7,7 @@ import numpy as np
 from ..forward import Sensors, point_sensors
 from ..numerics import InputError
 from .cells import Cells, is_number, read_cells
-from .output import PathLike
+from .text import PathLike
 
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 _UNIT = re.compile(r"[ _/(\[]+(m|cm|mm|-|)[)\]]?$")

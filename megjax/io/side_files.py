@@ -6,8 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from ..numerics import InputError
-from .output import PathLike
-from .text import existing_file
+from .text import PathLike, existing_file
 
 SideFiles = PathLike | Sequence[PathLike] | None
 FLAG = "--side-file (side_files= in Python)"
@@ -21,7 +20,7 @@ _ROLE = re.compile(
 def given_files(side_files: SideFiles) -> list[Path]:
     """Return the side files that were named, which must exist."""
     names = [side_files] if isinstance(side_files, str | os.PathLike) else side_files or ()
-    return [existing_file(Path(name).expanduser()) for name in names]
+    return [existing_file(name) for name in names]
 
 
 def by_role(files: Sequence[Path], roles: Mapping[str, str], owner: Path) -> dict[str, list[Path]]:

@@ -1,9 +1,9 @@
 """A site's fine calibration and cross-talk matrix, for SSS."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import mne
 import numpy as np
 from mne.io.constants import FIFF
 
@@ -11,9 +11,7 @@ from ..forward import Coil
 from ..numerics import InputError
 from ..numerics.errors import listed
 from .failures import reading
-from .output import PathLike
-from .plain_numbers import read_with
-from .text import existing_file
+from .text import PathLike, existing_file, read_lines
 
 _BASELINE = 0.01  # metres; an imbalance is a magnetometer's share in a pair so far apart
 _RIGHT_ANGLE = 1e-5  # the cosine up to which a file's axes are used as they are, as in MNE
@@ -37,17 +35,28 @@ def _rows(held: Sequence[str], names: Sequence[str], what: str) -> list[int]:
 
 def read_calibration(source: Any, names: Sequence[str]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Return each channel's three axes, and its gain or its imbalances."""
-    table = source
-    if not isinstance(source, Mapping):
-        remedy = "give a fine calibration, such as sss_cal.dat"
-        table = read_with(mne.preprocessing.read_fine_calibration, source, (14, 16), remedy)
-    elif not {"ch_names", "locs", "imb_cals"} <= set(source):
+    table = source if isinstance(source, Mapping) else _read_calibration(source)
+    if not {"ch_names", "locs", "imb_cals"} <= set(table):
         raise InputError("calibration is an unknown table; pass a path, or MNE's reading of one")
     rows = _rows(table["ch_names"], names, "the fine calibration")
     return {
         name: (np.reshape(table["locs"][row][3:12], (3, 3)), np.ravel(table["imb_cals"][row]))
         for name, row in zip(names, rows, strict=True)
     }
+
+
+def _read_calibration(path: PathLike) -> dict[str, Any]:
+    """Each line holds a channel's name or number, twelve coordinates, and one or three gains."""
+    remedy = "give a fine calibration, such as sss_cal.dat"
+    with reading(str(path), remedy, reader="megjax"):
+        lines = [re.sub(r"^\s*MEG\s+|\s*(#.*)?$", "", line) for line in read_lines(path)]
+        names, rows = zip(
+            *((x.split()[0], np.array(x.split()[1:], float)) for x in lines if x), strict=True
+        )
+    if {len(row) for row in rows} - {13, 15}:
+        raise InputError(f"{path} has lines of other than 14 or 16 numbers; {remedy}")
+    known = [f"MEG{name:0>4}" if name.isdecimal() else name for name in names]
+    return {"ch_names": known, "locs": [x[:12] for x in rows], "imb_cals": [x[12:] for x in rows]}
 
 
 def calibrated_axes(channel: dict, axes: np.ndarray) -> dict:

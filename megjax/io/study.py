@@ -10,7 +10,8 @@ from typing import Any
 
 from ..numerics import InputError
 from ..numerics.errors import listed
-from .event_lists import read_headed
+from .bids import entities as entities_of
+from .cells import read_headed
 
 # The one file by which each format is opened; a 4D recording is a folder without an ending.
 _MAIN = (".fif", ".ds", ".con", ".sqd", ".bin", ".vhdr", ".set", ".edf", ".bdf", "")
@@ -42,8 +43,7 @@ def find_runs(
 
 def _runs(person: Path, kind: str) -> Iterable[tuple[str, dict[str, str], Path]]:
     for path in sorted([*person.glob(f"{kind}/sub-*"), *person.glob(f"ses-*/{kind}/sub-*")]):
-        *pairs, last = path.name.split("_")
-        entities = dict(pair.split("-", 1) for pair in pairs if "-" in pair)
+        entities, last = entities_of(path), path.name.rpartition("_")[2]
         if (
             last in [kind + ending for ending in _MAIN]
             and entities.get("acq") not in _OF_THE_SITE
@@ -85,7 +85,7 @@ def read_groups(root: Path, column: str, people: Iterable[str]) -> dict[str, str
     table = read_headed(path, "participant_id") if path.exists() else None
     if table is None or table.header is None:
         raise InputError(f"{path} is missing or has no column participant_id; add it")
-    cells = {x.strip().lower(): y for x, y in zip(table.header, table.columns, strict=True)}
+    cells = dict(zip(table.header, table.columns, strict=True))
     if column.lower() not in cells:
         raise InputError(f"{path.name} has no column {column}; choose from {listed(cells, 12)}")
     names = ["sub-" + name.strip().removeprefix("sub-") for name in cells["participant_id"]]

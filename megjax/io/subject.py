@@ -10,6 +10,7 @@ from mne.transforms import apply_trans
 
 from ..numerics import InputError
 from .averages import read_with
+from .text import as_path
 
 _FARTHEST = 0.01  # metres from a source to the region that it is named after
 _GREY = (8, 10, 11, 12, 13, 16, 17, 18, 26, 47, 49, 50, 51, 52, 53, 54, 58)  # beside the cortex
@@ -20,7 +21,7 @@ NO_REGION = "none nearby"
 def subject_folder(subject: Any, subjects_dir: Any) -> Path:
     """Return the folder of a subject that is given by its name or by its path."""
     parent = subjects_dir or mne.get_config("SUBJECTS_DIR") or "."
-    places = [Path(parent).expanduser() / Path(subject).expanduser()]
+    places = [as_path(parent) / as_path(subject)]
     places += [Path(subject)] * (subjects_dir is None)
     for folder in places:
         if any((folder / part).is_dir() for part in ("mri", "bem", "surf")):

@@ -76,7 +76,7 @@ def _sources(result: xr.Dataset) -> pd.DataFrame:
         columns[f"{axis} (mm)"] = [f"{1e3 * value:.1f}" for value in values]
     if "mni_position" in result:
         rows = np.round(1e3 * result["mni_position"].values).astype(int)
-        columns["MNI (mm)"] = [", ".join(map(str, row)) for row in rows]
+        columns["MNI305 (mm)"] = [", ".join(map(str, row)) for row in rows]
     for name, variable in result.data_vars.items():
         if (
             variable.dims == ("source",)

@@ -1,6 +1,7 @@
 """A person's skull and scalp, from MNE's or FreeSurfer's files into the head frame."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,8 +14,9 @@ from ..forward.mesh import Mesh
 from ..forward.surface import fit_sphere
 from ..numerics import InputError
 from .averages import read_with
+from .frames import TEMPLATE_FOLDER
 from .head_shape import head_shape, heights, outlines_head
-from .template import TEMPLATE_FOLDER
+from .text import as_path
 
 _IDS = (FIFF.FIFFV_BEM_SURF_ID_BRAIN, FIFF.FIFFV_BEM_SURF_ID_SKULL, FIFF.FIFFV_BEM_SURF_ID_HEAD)
 _FILES = ("inner_skull.surf", "outer_skull.surf", "outer_skin.surf")
@@ -51,7 +53,7 @@ def place_surfaces(info: mne.Info, surface: Any, trans: Any) -> Surfaces:
 def read_surfaces(source: Any) -> tuple[list[Mesh], list[float] | None]:
     """Return the inner skull, or all three surfaces, in the MRI's frame; and their S/m."""
     if isinstance(source, str | os.PathLike):
-        source = _read(Path(source).expanduser())
+        source = _read(as_path(source))
     if isinstance(source, Mapping):
         source = source.get("surfs", [source])
     if not isinstance(source, list | tuple) or not all(
@@ -71,21 +73,26 @@ def read_surfaces(source: Any) -> tuple[list[Mesh], list[float] | None]:
 
 
 def surface_files(folder: Path) -> list[Path]:
-    """Return the FreeSurfer surfaces that a folder has: all three, the inner skull, or none."""
+    """Return FreeSurfer's three surfaces, MNE's file of most layers, an inner skull, or none."""
     files = [folder / name for name in _FILES]
-    return files if all(map(Path.exists, files)) else files[:1] * files[0].exists()
+    if all(map(Path.exists, files)):
+        return files
+    models = [*sorted(folder.glob("*-bem.fif")), *sorted(folder.glob("*-bem-sol.fif"))]
+    models.sort(key=lambda file: -len(re.findall(r"-\d+(?=-)", file.name)))
+    return [*models, *filter(Path.exists, files[:1])][:1]
 
 
 def _read(path: Path) -> list[Any]:
+    files = surface_files(path) if path.is_dir() else [path]
+    if not files:
+        raise InputError(f"the folder {path} has no {_FILES[0]}; give {_EXPECTED}")
+    path = files[0]
     if path.name.endswith((".fif", ".fif.gz")):
         return read_with(mne.read_bem_surfaces, path, _EXPECTED)
     if path.suffix == ".h5":
         return read_with(mne.read_bem_solution, path, _EXPECTED)["surfs"]
     if path.is_file() and ("outer_sk" in path.name or path.suffix in (".white", ".pial")):
         raise InputError(f"{path.name} is not an inner skull, by its name; give {_EXPECTED}")
-    files = surface_files(path) if path.is_dir() else [path]
-    if not files:
-        raise InputError(f"the folder {path} has no {_FILES[0]}; give {_EXPECTED}")
     read = [read_with(mne.read_surface, file, _EXPECTED) for file in files]
     return [{"rr": vertices / 1e3, "tris": triangles} for vertices, triangles in read]
 

@@ -1,7 +1,6 @@
 """The fsaverage head that MNE installs, scaled and fitted to a person's head."""
 
 import functools
-from pathlib import Path
 from typing import NamedTuple
 
 import mne
@@ -13,9 +12,9 @@ from ..instruments.coregistration import coregister
 from ..numerics import Status, in_float64
 from ..numerics.padding import doubled_to
 from .coregistration import read_landmarks
+from .frames import TEMPLATE_FOLDER
 from .head_shape import head_shape, landmarks
 
-TEMPLATE_FOLDER = Path(mne.__file__).parent / "data" / "fsaverage"
 _MOST_POINTS = 400
 _N_VERTICES = 642
 _THICKEST_SKULL, _SKULL_SHARE = 0.007, 0.4  # metres; of the way from the brain to the skin

@@ -14,13 +14,12 @@ _SECONDS = {
     r"ms|msecs?|milliseconds?": 1e-3,
     r"[uµμ]s|[uµμ]secs?|microseconds?": 1e-6,
     r"ns": 1e-9,
-    r"min|minutes?": 60.0,
+    r"mins?|minutes?": 60.0,
     r"h|hours?": 3600.0,
 }
-_TIME = r"time(?:s|[ _]?stamps?)?|datetime|zeit|temps|tiempo|tijd"
-_UNIT = "|".join(_SECONDS)
-_TIME_NAME = re.compile(rf"(?:({_TIME})|t\b|t_)[ _/(\[]*(?:in )?({_UNIT}|samples?)?[)\]]?", re.I)
-_INDEX_NAME = re.compile(r"index|idx|samples?|frame|row|n|i|k|no\.?|nr\.?|#|unnamed: 0", re.I)
+_TIME = r"time(s|[ _]?stamps?)?|datetime|zeit|temps|tiempo|tijd"
+_TIME_NAME = re.compile(rf"({_TIME})[ _/(\[]*(in )?({'|'.join(_SECONDS)}|samples?)?[)\]]?", re.I)
+_INDEX_NAME = re.compile(r"(.*\W)?samples?\W?|index|idx|frame|row|[nik#]|n[or]\.?|unnamed: 0", re.I)
 # With no unit, a longer step than this is as likely to be in milliseconds as in seconds.
 _LONGEST_PLAIN_STEP = 0.1
 _RATE_TOLERANCE = 1e-3
@@ -28,8 +27,7 @@ _RATE_TOLERANCE = 1e-3
 
 def is_time_name(name: str) -> bool:
     """Tell whether a heading can only mean time; ``T`` may be a temperature."""
-    match = _TIME_NAME.fullmatch(name)
-    return bool(match and match[1])
+    return _TIME_NAME.fullmatch(name) is not None
 
 
 def clock_seconds(cells: Sequence[str]) -> np.ndarray | None:
@@ -38,27 +36,26 @@ def clock_seconds(cells: Sequence[str]) -> np.ndarray | None:
         return None
     stamps = pd.Series(cells).str.replace(",", ".")
     try:
-        if re.match(r"\d{4}-", cells[0]):
-            times = pd.to_datetime(stamps, format="ISO8601", utc=True)
-        else:
-            times = pd.to_timedelta(stamps)
+        dated = re.match(r"\d{4}-", cells[0])
+        times = (
+            pd.to_datetime(stamps, format="ISO8601", utc=True) if dated else pd.to_timedelta(stamps)
+        )
     except ValueError:
         return None
-    seconds = (times - times[0]).dt.total_seconds().to_numpy()
-    return seconds if np.isfinite(seconds).all() else None
+    return (times - times[0]).dt.total_seconds().to_numpy()
 
 
 def is_axis(name: str, values: np.ndarray, leading: bool) -> bool:
     """Tell a time or index column: by its name, or by steps too regular for a signal."""
     if is_time_name(name):
         return True
-    named = _TIME_NAME.fullmatch(name) or _INDEX_NAME.fullmatch(name)
-    if len(values) < 3 or not (leading or named):
+    named = name.lower() == "t" or _unit(name) or _INDEX_NAME.fullmatch(name)
+    if len(values := values[np.isfinite(values)]) < 3 or not (leading or named):
         return False
     steps = np.diff(values)
     usual = np.median(steps)
     regular = usual != 0 and np.mean(np.abs(steps - usual) <= 1e-6 * abs(usual)) >= 0.75
-    return bool(regular or ((named or len(values) >= 16) and _first_jump(values) is None))
+    return bool(regular or ((named or len(values) >= 16) and _is_even(values)))
 
 
 def sampling_rate(
@@ -68,21 +65,19 @@ def sampling_rate(
 
     `place(row)` names a cell of the column for a message.
     """
-    if len(values) < 2:
-        return sfreq
     unit = _unit(name)
     units = [unit] if unit else [1.0, 1e-3, 1e-6]
-    if sfreq and any(_is_rounded(values, 1 / (sfreq * each)) for each in units):
+    if len(values) < 2 or (sfreq and any(_is_rounded(values, 1 / (sfreq * x)) for x in units)):
         return sfreq
-    row = _first_jump(values)
-    if row is not None:
+    if not _is_even(values):
+        row = int(np.argmax(np.abs(np.diff(values) - np.nanmedian(np.diff(values))))) + 1
         raise InputError(
             f"{place(row)}: the time or index goes from {values[row - 1]:.10g} to "
             f"{values[row]:.10g}, so the samples are not evenly spaced in rising order; restore "
             "missing rows or resample, and give the sampling rate if the times are only rounded"
         )
     step, spread = _fit_line(values)
-    if _INDEX_NAME.fullmatch(name) or (unit is None and step == 1 and not _timed(name, sfreq)):
+    if _INDEX_NAME.fullmatch(name) or (not unit and step == 1 and (sfreq or not name)):
         return sfreq
     doubt = spread / (step * (len(values) - 1)) + 1e-12
     if sfreq:
@@ -94,7 +89,7 @@ def sampling_rate(
             f"sampling rate was given as {sfreq:g} Hz; correct --sfreq (sfreq= in Python) or the "
             "column"
         )
-    if unit is None and step >= _LONGEST_PLAIN_STEP:
+    if not unit and (step >= _LONGEST_PLAIN_STEP or not re.fullmatch(f"{_TIME}|t|", name, re.I)):
         warnings.warn(
             f"{place(0)} begins a time column whose steps of {step:.6g} may be seconds or "
             "milliseconds; head it 'time (s)' or 'time (ms)', or give the sampling rate",
@@ -106,15 +101,11 @@ def sampling_rate(
     return next(value for value in roundings if abs(value / rate - 1) <= doubt)
 
 
-def _timed(name: str, sfreq: float | None) -> bool:
-    """Steps of 1 under a heading of time are still checked, unless the unit is samples."""
-    return sfreq is None and is_time_name(name) and "sample" not in name.lower()
-
-
 def _unit(name: str) -> float | None:
-    match = _TIME_NAME.fullmatch(name)
-    written = (match[2] or "") if match else name
-    return next((s for names, s in _SECONDS.items() if re.fullmatch(names, written, re.I)), None)
+    """Return the seconds of the unit of time that is a word of a heading, as in ``latencyMs``."""
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name))
+    found = (s for x, s in _SECONDS.items() for word in words if re.fullmatch(x, word, re.I))
+    return next(found, None)
 
 
 def _fit_line(values: np.ndarray) -> tuple[float, float]:
@@ -127,19 +118,15 @@ def _fit_line(values: np.ndarray) -> tuple[float, float]:
     return float(step), float(np.ptp(values - values[0] - step * count))
 
 
-def _first_jump(values: np.ndarray) -> int | None:
-    """Return the row at which even spacing fails worst, or None if it holds."""
+def _is_even(values: np.ndarray) -> bool:
     step, spread = _fit_line(values)
-    steps = np.diff(values)
-    if step > 0 and max(spread, np.abs(steps - step).max()) < 0.7 * step:
-        return None
-    return int(np.argmax(np.abs(steps - np.median(steps)))) + 1
+    return bool(step > 0 and max(spread, np.abs(np.diff(values) - step).max()) < 0.7 * step)
 
 
 def _is_rounded(values: np.ndarray, step: float) -> bool:
     """Tell whether times are multiples of `step` that were written with too few decimals."""
     steps = np.diff(values)
-    if steps.min() < 0 or steps.max() == 0:
+    if not (steps.min() >= 0 and steps.max() > 0):
         return False
     resolution = 10 ** np.floor(np.log10(steps[steps > 0].min()) + 1e-6)
     spread = np.ptp(values - values[0] - step * np.arange(len(values)))

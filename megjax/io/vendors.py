@@ -10,7 +10,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from ..numerics import InputError
-from .notes import note
+from .notes import note, unplace
 from .side_files import FLAG, by_role, matching
 
 _4D_DATA = re.compile(r"[a-z,]*,(rf|n)[\w.,-]*|\d+")
@@ -42,8 +42,7 @@ def read_4d(path: Path, given: Sequence[Path]) -> mne.io.BaseRaw:
         path, config.absolute(), head_shape_fname=shape.absolute() if shape.is_file() else None
     )
     if not shape.is_file():
-        raw.info["dev_head_t"] = None
-        note(raw.info, unplaced=f"{path.name} has no hs_file beside it; give it with {FLAG}")
+        unplace(raw.info, f"{path.name} has no hs_file beside it; give it with {FLAG}")
     with raw.info._unlock():  # MNE swaps the two ends of a band-pass.
         ends = sorted([raw.info["highpass"], raw.info["lowpass"]])
         raw.info["highpass"], raw.info["lowpass"] = ends
@@ -57,15 +56,13 @@ def read_fil(path: Path) -> mne.io.BaseRaw:
     loose = [channel["ch_name"] for channel in meg if not np.isfinite(channel["loc"]).all()]
     loose = [name for name in loose if name not in raw.info["bads"]]
     if not raw.info["dig"]:
-        raw.info["dev_head_t"] = None
-        note(
+        unplace(
             raw.info,
-            unplaced=f"{path.name} has no _coordsystem.json with the fiducials; add it or, if the "
+            f"{path.name} has no _coordsystem.json with the fiducials; add it or, if the "
             "positions are in head coordinates already, say so with --head-frame",
         )
     if all(not np.isfinite(channel["loc"]).all() for channel in meg):
-        raw.info["dev_head_t"] = None
-        note(raw.info, unplaced=f"{path.name} has no _positions.tsv beside it; add it")
+        unplace(raw.info, f"{path.name} has no _positions.tsv beside it; add it")
     elif loose:
         raw.info["bads"] = [*raw.info["bads"], *loose]
         note(raw.info, f"Left out for lack of a position: {', '.join(loose)}.")
@@ -79,10 +76,9 @@ def read_artemis(path: Path, given: Sequence[Path]) -> mne.io.BaseRaw:
     if len(shapes) == 1:
         return mne.io.read_raw_artemis123(path, pos_fname=shapes[0])
     raw = mne.io.read_raw_artemis123(path, add_head_trans=False)
-    raw.info["dev_head_t"] = None
-    note(
+    unplace(
         raw.info,
-        unplaced=f"{path.name} has no single digitisation (.pos) of its own name beside it; give "
+        f"{path.name} has no single digitisation (.pos) of its own name beside it; give "
         f"it with {FLAG}",
     )
     return raw

@@ -17,5 +17,5 @@ def check_limit(what: str, count: int, n_bytes: float, remedy: str) -> None:
     if count > LIMITS[what]:
         raise InputError(
             f"{count:,} {what} are over the limit of {LIMITS[what]:,} and would need about "
-            f"{n_bytes / 1e9:,.1f} GB of memory; {remedy}"
+            f"{n_bytes / 1e9:{',.1f' if n_bytes < 1e15 else '.0e'}} GB of memory; {remedy}"
         )

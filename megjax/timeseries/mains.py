@@ -6,6 +6,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
 from ..numerics.batching import each
+from ..numerics.scaling import safe_unit
 
 _SEARCH = np.linspace(-0.5, 0.5, 101)  # Hz from the nominal frequency
 _FLANKS = np.concatenate([np.linspace(-2.4, -1.2, 7), np.linspace(1.2, 2.4, 7)])
@@ -33,8 +34,9 @@ def find_mains(
     projector : (channel, channel), optional
         As for `clean`.
     prominence : (a, b)
-        The line's power over that of its flanks, as a mean over n channels, must exceed
-        ``a + b / sqrt(n)``. In noise that mean is about 1, and scatters by ``1 / sqrt(n)``.
+        The line's power over that of its flanks, as a mean over the channels, must exceed
+        ``a + b / sqrt(n)`` if they are worth n independent ones. In noise that mean is about 1, and
+        scatters by ``1 / sqrt(n)``.
 
     Returns
     -------
@@ -50,7 +52,9 @@ def find_mains(
         return jnp.zeros((), data.dtype)
     lines, powers = each(lambda line: _measure_line(rows, sfreq, line), carried)
     count = jnp.maximum(data.any(axis=1).sum(), 1)
-    clear = powers.max() / count > prominence[0] + prominence[1] / jnp.sqrt(count)
+    steps = safe_unit(jnp.diff(rows / magnitude(rows, axis=1, keepdims=True)))
+    independent = safe_divide(count**2, jnp.sum((steps @ steps.T) ** 2))
+    clear = powers.max() / count > prominence[0] + prominence[1] / jnp.sqrt(independent)
     return jnp.where(clear, lines[powers.argmax()], 0)
 
 

@@ -29,6 +29,14 @@ def as_spans(spans: Any, n_times: int) -> np.ndarray:
     return bounds.astype(int)
 
 
+def spans_of(good: np.ndarray, breaks: np.ndarray) -> np.ndarray:
+    """Return the stretches of `good` samples, of which each of the `breaks` begins another."""
+    follows = np.concatenate([[False], good[1:] & good[:-1], [False]])
+    follows[breaks[breaks < len(good)]] = False
+    starts, lasts = np.flatnonzero(good & ~follows[:-1]), np.flatnonzero(good & ~follows[1:])
+    return np.column_stack([starts, lasts + 1])
+
+
 def in_spans(spans: np.ndarray, start: int, stop: int) -> np.ndarray:
     """Say which samples from `start` to `stop` lie in a span."""
     return np.searchsorted(spans.ravel(), np.arange(start, stop), "right") % 2 == 1

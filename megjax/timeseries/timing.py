@@ -145,6 +145,7 @@ def stimulus_timing(
     epochs: bool = False,
     window: tuple[float, float] | None = None,
     options: TimingOptions = TimingOptions(),
+    response: tuple[int, int] | None = None,
 ) -> Timing:
     """Lay out the responses, the blocks and the frequency bands of a recording.
 
@@ -166,6 +167,8 @@ def stimulus_timing(
     window : (float, float), optional
         Seconds after the stimulus within which sources are sought; by default the whole response.
     options : TimingOptions
+    response : (int, int), optional
+        The response's first sample from the onset, and its length. Epochs may then have gaps.
 
     Returns
     -------
@@ -182,11 +185,18 @@ def stimulus_timing(
     samples = np.zeros(0, int)
     if np.size(onsets):
         samples = np.sort(np.asarray(whole_numbers("onsets", onsets, "samples"), int))
-    if epochs and (len(samples) not in (0, len(spans)) or np.ptp(np.diff(spans))):
+    if epochs and not response and (len(samples) not in (0, len(spans)) or np.ptp(np.diff(spans))):
         raise InputError("the epochs do not match; pass spans of one length, and an onset for each")
     longest = min(options.block * sfreq, 2**24 / shape[0], spans[-1, 1])
     block = 2 ** max(8, round(np.log2(longest)))
-    first, length = _response(samples, spans, epochs, sfreq, options)
+    if response is None or len(samples) < 2:
+        response = _response(samples, spans, epochs, sfreq, options)
+    first, length = response
+    if length < SHORTEST_RESPONSE:
+        raise InputError(
+            f"the stimuli are only {length} samples apart; choose other events (in a command, "
+            "with --event or --stim-channel)"
+        )
     starts = samples + first
     if len(starts) and not ((starts > -length) & (starts < shape[1])).any():
         raise InputError(
@@ -234,11 +244,6 @@ def _response(
         usual = shortest if steady else round_interval(np.diff(onsets), sfreq)
         length = int(min(usual, options.longest_response * sfreq))
         first = -round(options.baseline * length)
-    if length < SHORTEST_RESPONSE:
-        raise InputError(
-            f"the stimuli are only {length} samples apart; choose other events (in a command, "
-            "with --event or --stim-channel)"
-        )
     return first, length
 
 

@@ -89,5 +89,5 @@ def _caption(result: xr.Dataset, anatomy: Anatomy | None) -> str:
         sentences.append(f"The template lies {1e3 * residual:.1f} mm (RMS) from the head shape.")
     if "mni_position" in result:
         rough = ", and may be a centimetre or more off" * ("template" in settings["mni_source"])
-        sentences.append(f"MNI coordinates come from {settings['mni_source']}{rough}.")
+        sentences.append(f"MNI305 coordinates come from {settings['mni_source']}{rough}.")
     return "".join(f"{sentence} " for sentence in sentences)

@@ -27,7 +27,7 @@ _CAPTIONS = {
     "over 0.5 ms.",
 }
 _FRAMES = {
-    "mni": "MNI coordinates",
+    "mni": "MNI305 coordinates",
     "head": "head coordinates, with each head's centre at the mean",
 }
 

@@ -171,7 +171,7 @@ def _group(result: xr.Dataset) -> list[str]:
     used, left_out = result.attrs, result.sizes["left_out"]
     matched = "by name"
     if used["matched_in"] != "names":
-        frame = "MNI" if used["matched_in"] == "mni" else "head"
+        frame = "MNI305" if used["matched_in"] == "mni" else "head"
         matched = (
             f"within {1e3 * used['reach']:g} mm in {frame} coordinates, and their signs were "
             "aligned by their evoked responses or, without one, their directions"

@@ -1,7 +1,6 @@
 """The frame that every command's self-contained HTML report shares."""
 
 import html
-import re
 from pathlib import Path
 
 import mne
@@ -10,6 +9,7 @@ import xarray as xr
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from ..io.output import figure_name
 from ..io.summary import table_html
 
 
@@ -44,7 +44,7 @@ class Report:
         # MNE shears a figure whose size in pixels is not whole.
         figure.set_size_inches(*(round(2 * inches) / 2 for inches in figure.get_size_inches()))
         self._report.add_figure(figure, title=title, caption=caption, tags=())
-        self.figures["-".join(re.findall(r"\w+", title.lower().replace("'", "")))] = figure
+        self.figures[figure_name(title)] = figure
 
     @staticmethod
     def save_figure(figure: Figure, path: Path) -> None:

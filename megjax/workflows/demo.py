@@ -1,11 +1,14 @@
 """The experiment of Kishida (2009), simulated and then analysed by two routes."""
 
 import math
+from functools import partial
 
 import pandas as pd
 import xarray as xr
 
-from ..io.output import REPORT, RESULT, PathLike, check_output
+from ..io.output import REPORT, RESULT
+from ..io.result import write_netcdf
+from ..io.text import PathLike
 from ..numerics import in_float64
 from ..viz.coupling_report import demo_report
 from . import simulate
@@ -13,7 +16,7 @@ from .analyze import analyze_prepared
 from .analyze.prepare import prepare
 from .analyze.routes import RouteOptions
 from .common.couplings import LinkOptions
-from .common.outputs import write_outputs
+from .common.outputs import output_folder, write_outputs
 from .common.progress import Progress
 
 _FILES = {"beamformer": RESULT, "honest": "honest.nc", "truth": "truth.nc"}
@@ -22,7 +25,11 @@ _FILES = {"beamformer": RESULT, "honest": "honest.nc", "truth": "truth.nc"}
 @in_float64
 def demo(out: PathLike, *, overwrite: bool, progress: bool) -> pd.DataFrame:
     """Write both results, the truth and their report into `out`; return their comparison."""
-    check_output(out, overwrite, [*_FILES.values(), REPORT])
+    with output_folder(out, overwrite, "demo", ()):
+        return _run(out, progress)
+
+
+def _run(out: PathLike, progress: bool) -> pd.DataFrame:
     steps = Progress(progress)
     steps.step("Simulating 500 stimuli at 5 Hz, with a link of 30 ms")
     raw, truth = simulate.recording()
@@ -38,14 +45,9 @@ def demo(out: PathLike, *, overwrite: bool, progress: bool) -> pd.DataFrame:
     comparison = pd.DataFrame(
         [{"": name} | _figures(one, truth) for name, one in everything.items()]
     )
-    files = {_FILES[name]: one for name, one in everything.items()}
-    write_outputs(
-        out,
-        files,
-        lambda: demo_report(results, truth, prepared.sensors, comparison),
-        overwrite,
-        steps,
-    )
+    report = demo_report(results, truth, prepared.sensors, comparison)
+    writers = {_FILES[name]: partial(write_netcdf, one) for name, one in everything.items()}
+    write_outputs(out, {REPORT: report.save, **writers}, steps)
     return comparison
 
 

@@ -1,6 +1,5 @@
 """From an average to its dipoles."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +9,25 @@ import numpy as np
 from ..forward import Head
 from ..inverse import Confidence, DipoleFit, dipole_confidence, fit_dipoles, select_dipoles
 from ..inverse.fit_summary import FitSummary, judge_fit, summarize_fit
-from ..inverse.inputs import sensor_weights
+from ..inverse.inputs import as_noise, sensor_weights, without_seams
 from ..inverse.problem import Orientation
 from ..inverse.residual_noise import residual_noise
 from ..inverse.source_options import SourceOptions
 from ..inverse.uncertainty import Trust
 from ..io.averages import open_average, open_covariance
 from ..io.convert import to_mne_dipoles
-from ..io.measurement import check_units, placement_settings, signal_cautions, working_info
-from ..io.output import REPORT, RESULT, PathLike, check_output, write_files
+from ..io.measurement import check_shielding, check_units, had_sss, placement_settings, working_info
+from ..io.notes import notes_of
+from ..io.output import REPORT, RESULT
 from ..io.result import Result, make_result, write_netcdf
+from ..io.text import PathLike
 from ..numerics import InputError, Status, in_float64
 from ..numerics.tracing import to_host
 from ..timeseries.averages import FEWEST_NOISE_SAMPLES, noise_memory, projected_average
 from .common.geometry import Geometry, GeometryOptions, find_geometry, label
+from .common.outputs import DIPOLES, output_folder, write_outputs
 from .common.progress import Progress
 
-DIPOLES = "dipoles.dip"
 _LEVEL = 0.95
 _LEAST_GAIN = 0.05  # in goodness of fit, for which a further dipole is counted
 _BEFORE = -1e-6  # seconds; a FIF file's rounding can put the stimulus's own sample just before it
@@ -91,19 +92,54 @@ def localize(
         With ``position``, ``moment``, ``gof``, ``confidence_radius``, ``reliable``, the noise's
         95% regions, and the measured and fitted fields. Sources are in order of their peak moment.
     """
-    if out is not None:
-        check_output(out, overwrite, (RESULT, REPORT, DIPOLES))
-    notes = Progress(progress)
+    places = GeometryOptions(origin, head, surface, trans, modality, montage, subject, subjects_dir)
+    with output_folder(out, overwrite, "localize", [evoked, noise_cov]):
+        return _localize(
+            evoked,
+            condition,
+            places,
+            Progress(progress),
+            window=window,
+            n_sources=n_sources,
+            baseline=baseline,
+            noise_cov=noise_cov,
+            orientation=orientation,
+            mirror=mirror,
+            head_frame=head_frame,
+            out=out,
+        )
+
+
+def _localize(
+    evoked: Any,
+    condition: str | int | None,
+    places: GeometryOptions,
+    notes: Progress,
+    *,
+    window: Span,
+    n_sources: int | None,
+    baseline: Baseline,
+    noise_cov: Any,
+    orientation: Orientation,
+    mirror: bool,
+    head_frame: bool,
+    out: PathLike | None,
+) -> Result:
     average = open_average(evoked, condition)
     covariance = None if noise_cov is None else open_covariance(noise_cov)
-    places = GeometryOptions(origin, head, surface, trans, modality, montage, subject, subjects_dir)
     info = working_info(average.info, head_frame=head_frame)
     geometry = _usable(find_geometry(info, places, notes), average, covariance, notes)
-    for caution in signal_cautions(info):
+    check_shielding(info, geometry.modality != "eeg")
+    for caution in notes_of(info).cautions:
         notes.caution(caution)
     assert geometry.head is not None
     sensors, head = geometry.sensors, geometry.head.for_sensors(geometry.sensors)
 
+    if covariance is not None:
+        magnetic = np.not_equal(sensors.kinds, "eeg")
+        covariance = np.asarray(
+            without_seams(as_noise(covariance, sensors), magnetic, had_sss(info))
+        )
     times, data = average.times, average.get_data(list(sensors.names))
     check_units(np.ptp(data, axis=1) if len(times) > 1 else np.abs(data[:, 0]), sensors.names, info)
     chosen = _samples(times, window, "the time window", "--time-ms")
@@ -143,7 +179,7 @@ def localize(
     )
 
     summary = to_host(summarize_fit(fit, field, sensors, head, weights))
-    trust = to_host(judge_fit(confidence, summary.gof, sensors, head, SourceOptions()))
+    trust = to_host(judge_fit(confidence, summary, sensors, head, SourceOptions()))
     variables = _source_variables(fit, confidence, trust, summary.sizes, times[chosen])
     variables |= _field_variables(field, summary)
     variables |= geometry.place_variables(variables["position"][1])
@@ -155,7 +191,8 @@ def localize(
     elif doubted := [f"S{k + 1}" for k in np.flatnonzero(~variables["reliable"][1])]:
         notes.caution(
             f"Do not rely on the place of {', '.join(doubted)}: too weak against the noise, too "
-            "deep, or on the edge of the head. Try --noise-cov, another window or fewer sources."
+            "deep, on the edge of the head, or stronger than cortex can be. Check the unit, or try "
+            "--noise-cov, another window or fewer sources."
         )
     coords = {
         "source": [f"S{number + 1}" for number in range(len(fit.positions))],
@@ -184,13 +221,12 @@ def localize(
     if out is not None:
         from ..viz.localize_report import localize_report
 
-        notes.step(f"Writing to {out}")
-        writers: dict[str, Callable[[Path], object]] = {
+        writers = {
             RESULT: lambda path: write_netcdf(result, path),
             REPORT: localize_report(result, sensors, times, data, *geometry.drawn).save,
             DIPOLES: lambda path: _write_dipoles(result, path),
         }
-        write_files(out, writers, overwrite=overwrite)
+        write_outputs(out, writers, notes)
     return result
 
 

@@ -80,11 +80,9 @@ def test_a_split_run_has_one_table_of_events(tmp_path):
 @pytest.mark.parametrize(
     ("suffix", "old", "new", "message"),
     [
-        ("events", "trial_type", "Trial Type", "BIDS spells it trial_type"),
-        ("events", "\t", ";", "with tabs between them"),
-        ("events", "\n0.", "\n100.", "lie beyond the end"),
+        ("events", "\n0.", "\n100.", "on another clock"),
         ("channels", "\tbad\t", "\tnoisy\t", "write good, bad or n/a"),
-        ("channels", "\nC\t", "\nD\t", "mne-bids cannot read.*[Cc]hannel"),
+        ("channels", "\nC\t", "\nD\t", "channels that the recording lacks, D"),
     ],
 )
 def test_tables_that_would_be_misread_are_refused(run, suffix, old, new, message):
@@ -92,7 +90,14 @@ def test_tables_that_would_be_misread_are_refused(run, suffix, old, new, message
     text = file.read_text(encoding="utf-8-sig").replace(old, new)
     file.write_text(text.replace("\n1.", "\n101.") if "100" in new else text, encoding="utf-8")
     with pytest.raises(mj.InputError, match=message):
-        open_recording(run)
+        onsets(run, event=1)
+
+
+@pytest.mark.parametrize(("old", "new"), [("trial_type", "Trial Type"), ("\t", ";"), (".", ",")])
+def test_a_table_that_a_spreadsheet_has_saved_gives_the_same_events(run, old, new):
+    file = side_file(run, "events")
+    file.write_text(file.read_text(encoding="utf-8-sig").replace(old, new), encoding="utf-16")
+    assert onsets(run, event="left") == list(ONSETS[::2] + 10)
 
 
 @pytest.mark.filterwarnings("ignore")

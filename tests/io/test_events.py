@@ -213,7 +213,7 @@ def test_a_delay_moves_the_onsets_of_raw_data_and_of_epochs():
     assert onsets(raw, stim_delay=0.02) == (ONSETS + 25).tolist()
     epochs = mne.Epochs(raw, mne.find_events(raw), tmin=-0.02, tmax=0.1, baseline=None)
     assert onsets(epochs, stim_delay=0.02)[0] == 50
-    assert "1 of the 500" in as_recording(raw, [0], stim_delay=-0.12).stimuli.cautions[0]
+    assert onsets(raw, stim_delay=-0.12) == (ONSETS[1:] - 150).tolist()
 
 
 def test_events_come_from_arrays_annotations_and_files(tmp_path):

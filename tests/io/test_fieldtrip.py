@@ -5,7 +5,7 @@ from scipy import io
 import megjax as mj
 from benchmarks.source_scenes import centred_info
 from megjax.io.averages import open_average
-from megjax.io.measurement import signal_cautions, working_info
+from megjax.io.measurement import working_info
 from megjax.io.recording import as_recording, open_recording
 from tests.helpers import relative_error
 from tests.io.vendor_files import cell, fieldtrip_grad, fieldtrip_raw
@@ -38,14 +38,16 @@ def test_a_table_holds_the_trials_and_not_the_sample_numbers(tmp_path):
         )
 
 
-def test_trials_become_epochs_over_their_common_times(tmp_path):
-    trials, starts = [TRIALS[0], TRIALS[1, :, 4:], TRIALS[2, :, :30]], [-0.04, -0.024, -0.04]
-    raw = fieldtrip_raw(trials, NAMES, 250.0, starts, trialinfo=[[7.0, 0.3], [9, 0.4], [7, 0.5]])
+def test_trials_of_unequal_times_are_kept_whole(tmp_path):
+    data = np.random.default_rng(1).standard_normal((9, 3, 40))
+    trials, starts = [data[0, :, 4:], data[1, :, :30], *data[2:]], [-0.024, *[-0.04] * 8]
+    raw = fieldtrip_raw(trials, NAMES, 250.0, starts, trialinfo=[[7.0, 0.3]] * 8 + [[9, 0.4]])
     epochs = open_recording(saved(tmp_path, data=raw))
-    assert np.array_equal(epochs.get_data(), TRIALS[:3, :, 4:30]) and epochs.tmin == -0.024
-    assert epochs.get_channel_types() == ["eeg", "eeg", "stim"]
-    assert "cut to -24 to 76 ms" in signal_cautions(epochs.info)[0]
-    assert as_recording(epochs, [0], event=7).onsets.tolist() == [6, 58]
+    assert epochs.get_channel_types() == ["eeg", "eeg", "stim"] and epochs.tmin == -0.04
+    found = as_recording(epochs, [0, 1], event=7)
+    assert found.onsets.tolist() == list(range(10, 320, 40))
+    for (start, stop), trial in zip(found.spans, trials[:8], strict=True):
+        assert np.array_equal(found.read(start, stop), trial[:2])
 
 
 @pytest.mark.parametrize(("system", "kind"), [("neuromag", "neuromag306"), ("ctf151", "ctf151")])

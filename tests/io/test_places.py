@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import megjax as mj
+from megjax.forward.mesh import round_mesh
 from megjax.io.anatomy import Anatomy
 from megjax.io.places import resolve_places
 
@@ -33,6 +34,31 @@ def test_labels_files_and_regions_are_their_middle_points(tmp_path):
     assert np.allclose(mne.transforms.apply_trans(TO_MNI, template), POINTS[1])
 
 
+def test_a_label_file_is_of_the_subject_that_its_header_names(tmp_path):
+    for subject in "fsaverage", "other":
+        comment = f"!ascii label  , from subject {subject} vox2ras=TkReg"
+        mne.Label(range(3), POINTS, hemi="rh", comment=comment).save(
+            tmp_path / f"{subject}-rh.label"
+        )
+    own = ANATOMY._replace(folder=tmp_path / "s")
+    found = resolve_places(tmp_path / "fsaverage-rh.label", None, "head", own).positions
+    assert np.allclose(mne.transforms.apply_trans(TO_MNI, found), POINTS[1])
+    with pytest.raises(mj.InputError, match="of the subject other, but the head is that of s"):
+        resolve_places(tmp_path / "other-rh.label", None, "head", own)
+
+
+def test_grown_labels_are_where_their_vertices_are(tmp_path):
+    ball, own = round_mesh(642), ANATOMY._replace(folder=tmp_path / "s")
+    (tmp_path / "s/surf").mkdir(parents=True)
+    mne.write_surface(tmp_path / "s/surf/lh.white", 50 * ball.vertices, ball.triangles)
+    (grown,) = mne.grow_labels("s", 7, 9, 0, subjects_dir=tmp_path)
+    for given in grown, mne.Label(grown.vertices, hemi="lh", name="bare"):
+        found = resolve_places(given, None, "head", own).positions
+        assert np.allclose(
+            mne.transforms.apply_trans(TO_MRI, found), 0.05 * ball.vertices[7], atol=1e-6
+        )
+
+
 @pytest.mark.parametrize(
     ("positions", "frame", "anatomy", "message"),
     [
@@ -40,11 +66,11 @@ def test_labels_files_and_regions_are_their_middle_points(tmp_path):
         ([[0, 1]], "head", None, "three finite numbers"),
         ([[0, 0, np.nan]], "head", None, "three finite numbers"),
         (POINTS, "mri", None, "choose one of head, mni"),
-        (POINTS, "mni", None, "MNI coordinates need anatomy"),
+        (POINTS, "mni", None, "MNI305 coordinates need anatomy"),
         ("hand", "head", None, "needs a parcellation"),
         ("hand", "head", ANATOMY, "no region 'hand'; choose from ctx-rh"),
         ([label("s"), label("s")], "head", ANATOMY, "two places are named hand-rh"),
-        (label("s"), "head", ANATOMY._replace(to_mni=TO_MRI), "but the head is the template"),
+        (label("s"), "head", ANATOMY._replace(to_mni=TO_MRI), "but the head is that of fsaverage"),
     ],
 )
 def test_bad_places_are_refused(positions, frame, anatomy, message):

@@ -44,8 +44,7 @@ def test_kit_finds_its_companions_in_any_letter_case(shared, tmp_path):
         folder / "test.sqd", **{key: folder / name for key, name in names.items()}
     )
     shutil.copy(folder / "test.sqd", tmp_path / "TEST.SQD")
-    with pytest.warns(UserWarning, match="head position is unknown"):
-        assert open_recording(tmp_path / "TEST.SQD").info["dev_head_t"] is None
+    assert open_recording(tmp_path / "TEST.SQD").info["dev_head_t"] is None
     for name in names.values():
         shutil.copy(folder / name, tmp_path / name.upper())
     found = open_recording(tmp_path / "TEST.SQD").info["dev_head_t"]["trans"]

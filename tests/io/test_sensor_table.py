@@ -47,7 +47,7 @@ def test_ordinary_files_give_the_same_array(read, text, encoding):
     ("text", "options", "message"),
     [
         (table().to_csv(index=False) + "Total,0,0,0.9,0,0,4", {}, "row 10 is a summary"),
-        (table().to_csv().replace("Ü0", '"a\nb"'), {}, "row 2 has a line break"),
+        (table().to_csv().replace("Ü0", '"a\nb"'), {}, "row 2 has 2 cells"),
         (table(100).to_csv(), {}, "does not show their unit"),
         (table().to_csv().replace(",x,", ",x (m),"), {"unit": "mm"}, "m and mm"),
         (table().drop(columns="ny").to_csv(), {}, "0 columns for ny"),

@@ -29,6 +29,7 @@ def text(tmp_path):
         str.encode,
         lambda text: text.replace("\n", "\r\n\r\n").encode("utf-16"),
         lambda text: text.partition("\n")[2].encode("utf-8-sig"),
+        lambda text: text.replace(".", ",").encode(),
         lambda text: f"Run one\n{text}# the end".encode(),
     ],
 )
@@ -56,10 +57,8 @@ def test_wrong_head_positions_are_refused(raw, rows, message):
 
 
 def test_a_file_of_another_kind_or_scanner_is_refused(raw, text, tmp_path):
-    (tmp_path / "a.pos").write_text(text.replace(".", ","))
-    with pytest.raises(mj.InputError, match="line 2 of a.pos holds '2,000'"):
-        mj.io.read_head_positions(tmp_path / "a.pos", raw)
-    with pytest.raises(mj.InputError, match="line 1 of a.pos .* give a fine calibration"):
+    (tmp_path / "a.pos").write_text(text)
+    with pytest.raises(mj.InputError, match="a.pos.*give a fine calibration"):
         mj.io.sensors_from_info(raw.info, calibration=tmp_path / "a.pos")
     recordings.write_cross_talk(tmp_path / "ct.fif", raw.ch_names[2:])
     with pytest.raises(mj.InputError, match="lacks 2 of the channels"):

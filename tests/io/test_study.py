@@ -2,7 +2,7 @@ import pytest
 
 import megjax as mj
 from megjax.io.study import find_runs, read_groups
-from megjax.io.sweep_file import read_study
+from megjax.workflows.sweep.settings import read_study
 
 
 def touch(root, *names):
@@ -46,7 +46,7 @@ def test_a_file_gives_a_studys_settings(tmp_path):
     path.write_text('bids = "."\nconditions = [1, [2, 3]]\nsource_mni = [[40, 0, 50]]\n')
     study = read_study(path, {"task": "a"})
     assert study.root == tmp_path and study.task == "a"
-    expected = {"events": [[1], [2, 3]], "positions": [(0.04, 0, 0.05)], "frame": "mni"}
+    expected = {"events": [1, [2, 3]], "positions": [(0.04, 0, 0.05)], "frame": "mni"}
     assert study.analysis == expected
     with pytest.raises(mj.InputError, match="--trans is of one person"):
         read_study(tmp_path, {"trans": "a"})

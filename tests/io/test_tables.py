@@ -45,7 +45,7 @@ def layouts(draw):
     title = draw(st.sampled_from(["", "Recorded-series\n", "# a; b, c\n\n"]))
     filler = draw(st.sampled_from(["", "\n", "# note\n", delimiter * width + "\n"]))
     line_end = draw(st.sampled_from(["\n", "\r\n", "\r"]))
-    encoding = draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be"]))
+    encoding = draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
 
     def write(cells):
         lines = []
@@ -102,11 +102,6 @@ def test_headers(read, text, names):
     assert table.names == names and table.sfreq is None
 
 
-def test_a_windows_code_page(read):
-    with pytest.warns(UserWarning, match="Windows-1252"):
-        assert read("µ,é\n" + ROWS, "cp1252").names == ("µ", "é")
-
-
 def test_an_empty_cell_is_named_by_row_and_column(read):
     with pytest.raises(InputError, match=r"row 4, column 2 \('b'\) is empty"):
         read("title\na,b\n1.5,2.5\n3.5,\n" + ROWS)
@@ -129,7 +124,7 @@ def test_thousands_are_read_only_where_the_file_shows_them(read):
         ("", "no rows"),
         ("a,b\n", "no column of numbers"),
         ("1,5\n7,25\n2,5\n", "decimal mark"),
-        ("a,b\n" + ROWS.replace(".", ","), "2 names and the rows below have 4"),
+        ("a,b\n" + ROWS.replace(".", ","), "row 2 has 4 cells and the header has 2"),
         ("a,b\n" + ROWS + "a,b\n" + ROWS, "row 42, column 1"),
         ("a,b\n" + ROWS + "1,2,3\n", "row 42 has 3 cells"),
         (",".join(["1.5"] * 99) + "\n" + ",".join(["2.5"] * 99), "transpose"),
@@ -207,7 +202,7 @@ def test_numpy_files(tmp_path):
     for stored, message in [
         (np.array([{"a": 1}, None]), "pickled"),
         (DATA * 1j, "complex"),
-        (np.where(np.arange(40) == 6, np.nan, DATA), "sample 7, column 1"),
+        (np.where(np.arange(40) == 6, [[np.nan], [0]], DATA), "sample 7, column 1"),
     ]:
         np.save(path, stored)
         with pytest.raises(InputError, match=message):
@@ -225,7 +220,7 @@ def test_matlab_files(tmp_path):
         read_table(path)
     np.testing.assert_array_equal(read_table(path, variable="EEG.data").data, DATA)
     path.write_bytes(path.read_bytes()[:200])
-    with pytest.raises(InputError, match="not a MATLAB file"):
+    with pytest.raises(InputError, match="cannot read a.MAT"):
         read_table(path)
 
 
@@ -244,3 +239,26 @@ def test_public_series(shared):
         table = read_table(path)
         np.testing.assert_array_equal(table.data, np.loadtxt(path).T[first:])
         assert table.sfreq == sfreq
+
+
+@pytest.mark.parametrize("heading", ["Elapsed time (ms)", "latency_ms", "TimeMs", "Time [msec]"])
+def test_a_unit_of_time_counts_under_any_heading(read, heading):
+    assert read(timed(heading, np.arange(40) / 20)).sfreq == 20000
+
+
+def test_an_unknown_unit_of_time_is_not_taken_for_seconds(read):
+    with pytest.warns(UserWarning, match="may be seconds"):
+        assert read(timed("clock (ticks)", np.arange(40) / 20)).sfreq is None
+
+
+def test_channel_numbers_over_fractions_are_names(read):
+    table = read("101,102\n" + ROWS)
+    assert table.names == ("101", "102") and np.array_equal(table.data, DATA)
+
+
+@pytest.mark.parametrize("options", [{"index": False}, {}, {"sep": "\t", "na_rep": "NaN"}])
+@pytest.mark.parametrize("clock", [None, np.arange(40) / 100])
+def test_rows_without_numbers_are_a_gap(read, options, clock):
+    data = np.where((np.arange(40) // 5) == 2, np.nan, DATA)
+    frame = pd.DataFrame(data.T, columns=["a", "b"], index=clock)
+    np.testing.assert_array_equal(read(frame.to_csv(**options)).data, data)

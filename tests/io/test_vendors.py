@@ -8,11 +8,10 @@ import pytest
 import megjax as mj
 from megjax.io.averages import open_average, open_covariance
 from megjax.io.fif import without_later_parts
-from megjax.io.measurement import head_position, signal_cautions, working_info
+from megjax.io.measurement import head_position, working_info
+from megjax.io.notes import notes_of
 from megjax.io.recording import as_recording, open_recording
 from tests.io import vendor_files as write
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*head position is unknown")
 
 
 def events(source, **options):
@@ -21,7 +20,7 @@ def events(source, **options):
 
 
 def spans(source):
-    return as_recording(open_recording(source), [0], find_events=False).spans.tolist()
+    return as_recording(open_recording(source), [0], any_events=True).spans.tolist()
 
 
 def height(path, **options):
@@ -63,8 +62,8 @@ def test_kit_side_files_count_by_their_name_or_when_given(tmp_path, kit_lines):
     paths = {x: write.write_kit(tmp_path / f"{x}.con", kit_lines) for x in ("s1", "s1_b", "s10")}
     own = write.write_kit_side_files(tmp_path, "s1", 0.02)
     assert abs(height(paths["s1"]) + 0.02) < 1e-6 and abs(height(paths["s1_b"]) + 0.02) < 1e-6
-    assert not signal_cautions(open_recording(paths["s1"]).info)
-    assert "taken from s1.mrk" in signal_cautions(open_recording(paths["s1_b"]).info)[0]
+    assert not notes_of(open_recording(paths["s1"]).info).cautions
+    assert "taken from s1.mrk" in notes_of(open_recording(paths["s1_b"]).info).cautions[0]
     with pytest.raises(mj.InputError, match="s10.con has no single set.*--side-file"):
         mj.io.sensors_from_info(open_recording(paths["s10"]).info)
     assert abs(height(paths["s10"], side_files=own) + 0.02) < 1e-6
@@ -75,7 +74,8 @@ def test_kit_side_files_count_by_their_name_or_when_given(tmp_path, kit_lines):
     with pytest.raises(mj.InputError, match="marker coils' places"):
         open_recording(tmp_path / "s1_b_mrk.sqd")
     write.write_kit(own[0], kit_lines, markers=write.COILS[::-1])
-    assert "from their digitised places" in signal_cautions(open_recording(paths["s1"]).info)[0]
+    with pytest.raises(mj.InputError, match="from their digitised places"):
+        head_position(open_recording(paths["s1"]).info)
     write.write_kit(own[0], kit_lines, markers=0 * write.COILS)
     with pytest.raises(mj.InputError, match="no measured coil"):
         head_position(open_recording(paths["s1"]).info)
@@ -101,8 +101,8 @@ def test_the_identity_is_no_head_position_unless_it_is_said_to_be(tmp_path, kit_
     assert len(mj.io.sensors_from_info(working_info(info, head_frame=True))) == 4
     for channel in info["chs"][:4]:
         channel["coil_type"] = mne.io.constants.FIFF.FIFFV_COIL_QUSPIN_ZFOPM_MAG2
-    assert "is the identity" in signal_cautions(working_info(info))[0]
-    assert not signal_cautions(working_info(info, head_frame=True))
+    with pytest.raises(mj.InputError, match="only the identity.*head_frame"):
+        mj.io.sensors_from_info(working_info(info))
     info["dev_head_t"]["trans"][2, 3] = 0.04
     with pytest.raises(mj.InputError, match="head position of its own"):
         working_info(info, head_frame=True)
@@ -200,7 +200,7 @@ def test_fils_opms(tmp_path):
     write.write_fil(tmp_path, trigger)
     (tmp_path / path.name.replace("meg.bin", "events.tsv")).write_text("onset\tvalue\n0.13\t7\n")
     info = open_recording(path).info
-    assert len(mj.io.sensors_from_info(info)) == 4 and "position: G4" in signal_cautions(info)[0]
+    assert len(mj.io.sensors_from_info(info)) == 4 and "position: G4" in notes_of(info).cautions[0]
     assert events(path) == [(130, 7)]
 
 
@@ -242,7 +242,8 @@ def test_a_split_file_is_one_recording_and_names_a_missing_part(tmp_path, raw, e
     assert len(parts) == 3 and without_later_parts(parts) == [first]
     assert open_recording(first).get_data().size == raw.get_data().size
     if "raw" in ending:
-        assert "later part of x_raw.fif" in signal_cautions(open_recording(parts[1]).info)[0]
+        with pytest.raises(mj.InputError, match="later part of x_raw.fif"):
+            open_recording(parts[1])
     parts[0].unlink()
     with pytest.raises(mj.InputError, match=f"the part {parts[0].name} is missing"):
         open_recording(first)
@@ -299,7 +300,7 @@ def test_a_file_that_is_cut_short_is_not_taken_for_something_else(tmp_path, raw,
 
 def test_a_recording_that_was_not_closed_opens_with_a_caution(tmp_path, raw):
     raw.crop(0, 2.999).save(path := tmp_path / "a_raw.fif")
-    assert not signal_cautions(open_recording(path).info)
+    assert not notes_of(open_recording(path).info).cautions
     path.write_bytes(path.read_bytes()[:-56])  # the ends of two blocks, and of the file
     found = open_recording(path)
-    assert found.n_times == 3000 and "not closed" in signal_cautions(found.info)[0]
+    assert found.n_times == 3000 and "not closed" in notes_of(found.info).cautions[0]

@@ -9,8 +9,8 @@ from scipy import io
 COILS = np.array([[0, 70, 0], [0, -70, 0], [90, 0, 40], [80, 35, 50], [80, -35, 50]]) / 1e3
 
 
-def write_kit(path, lines, sfreq=1000.0, markers=None):
-    """Write four gradiometers, eight trigger lines in volts, and perhaps marker coils."""
+def write_kit(path, lines, sfreq=1000.0, markers=None, track=()):
+    """Write four gradiometers, eight trigger lines in volts, and any marker coils or track."""
     count, n_times = 12, lines.shape[1]
     system = struct.pack("<3i256xi256x5i", 2, 4, 1, count, 0, 0, 0, 0, 0)
     system += struct.pack("<i12xi12xi12xi116xd3i", 0, 0, 0, 0, 10.0, 0, 16, 16)
@@ -28,11 +28,13 @@ def write_kit(path, lines, sfreq=1000.0, markers=None):
         9: samples.T.round().astype("<i2").tobytes(),
         12: struct.pack("<260xi", 0 if markers is None else 5)
         + b"".join(struct.pack("<12xi24x3d", 1, *x) for x in (() if markers is None else markers)),
+        29: b"".join(struct.pack("<I4d", 1, *x, 1) for pose in track for x in pose),
     }
     table, body = [struct.pack("<4i", 0, 16, 32, 32)], b""
     for number in range(1, 32):
         block = blocks.get(number, b"")
-        table.append(struct.pack("<4i", 512 + len(body), 96, 1, int(bool(block))))
+        size, count = (36, 5 * len(track)) if number == 29 else (96, int(bool(block)))
+        table.append(struct.pack("<4i", 512 + len(body), size, 1, count))
         body += block
     path.write_bytes(b"".join(table) + body)
     return path

@@ -16,6 +16,7 @@ import megjax as mj
 from benchmarks import instrument_recordings, instrument_scenes, source_scenes
 from megjax import dynamics, inverse, timeseries
 from megjax.timeseries.conditions import condition_bands
+from megjax.timeseries.passband import in_common_band
 from megjax.workflows.sweep.recordings import sweep_recordings
 from tests.kernels.sides import lower_for_cuda
 from tests.workflows.conftest import COILS, LINKS, SETUP, only_cautions, planar_recording, prepared
@@ -122,6 +123,10 @@ def study():
             dynamics.people.noise_margins(*[(places, places[None, None])] * 2, True),
             inverse.given._clipped(places, sensors, head),
             dynamics.people.aligned_signs(data[None, :2], places[None], 2),
+            dynamics.people.signs_of_links(places[None, :, :2]),
+            dynamics.remove_variation(data, timing, statistics.average),
+            inverse.inputs.without_seams(data @ data.T, np.ones(len(data), bool), True),
+            in_common_band(data, 0.1),
             dynamics.people.on_grid(places, np.arange(3.0), np.arange(2.0)),
         )
 

@@ -6,9 +6,12 @@ import pytest
 
 import megjax as mj
 from benchmarks import instrument_recordings as recordings
+from megjax.io.head_positions import recorded_positions
+from megjax.io.opening import open_recording
 from megjax.workflows.common import stream
 from megjax.workflows.common.constants import Constants
 from tests.helpers import relative_error
+from tests.io import vendor_files as write
 from tests.workflows.conftest import COILS, FEW_TERMS, LINKS, SETUP, prepared
 
 
@@ -147,3 +150,83 @@ def test_sss_drops_projectors_that_wait_and_refuses_those_applied(raw):
     assert np.array_equal(prepared(raw, sss="spatial").average, expected)
     with pytest.raises(mj.InputError, match="projectors have been applied"):
         prepared(raw.apply_proj(), sss="spatial")
+
+
+def test_ctfs_own_record_of_the_coils_is_followed(moving):
+    raw, _, rows = moving
+    raw, landmarks = raw.copy(), np.array([[-0.07, 0, 0], [0, 0.09, 0], [0.07, 0, 0]])
+    in_device = mne.transforms.apply_trans(
+        np.linalg.inv(raw.info["dev_head_t"]["trans"]), landmarks
+    )
+    points = [{"r": x, "ident": k, "kind": 1, "coord_frame": 0} for k, x in enumerate(in_device, 1)]
+    with raw.info._unlock():  # as MNE reads CTF's first measurement
+        raw.info["hpi_results"] = [{"dig_points": points, "coord_trans": raw.info["dev_head_t"]}]
+    translations, rotations, times = mne.chpi.head_pos_to_trans_rot_t(rows)
+    # CTF's axes are turned by 45°, and start 19 cm below MNE's.
+    to_ctf = mne.transforms.rotation(z=-np.pi / 4) @ mne.transforms.translation(z=-0.19)
+    coils = mne.transforms.apply_trans(
+        to_ctf, (landmarks[[1, 0, 2]] - translations[:, None]) @ rotations
+    )
+    lines = coils.reshape(-1, 9)[np.searchsorted(times, raw.times, "right") - 1].T
+    info = mne.create_info(
+        [f"HLC00{k}{axis}-1" for k in "123" for axis in "123"], raw.info["sfreq"]
+    )
+    raw.add_channels([mne.io.RawArray(lines, info)], force_update_info=True)
+    found, given = (prepared(raw, movement=x).quality.corrections.motion for x in ("auto", rows))
+    assert (
+        found.source == "coils"
+        and np.abs(found.poses.translation - given.poses.translation).max() < 1e-3
+    )
+
+
+def test_kits_own_record_of_the_coils_is_followed(tmp_path):
+    lines = np.zeros((8, 4000))
+    lines[0] = 4.5 * (np.arange(4000) % 500 // 50 == 1)
+    lifts = 0.02 + 0.002 * np.arange(6)
+    path = write.write_kit(
+        tmp_path / "a.con", lines, track=write.COILS + lifts[:, None, None] * [0, 0, 1]
+    )
+    write.write_kit_side_files(tmp_path, "a", 0.02)
+    raw = open_recording(path)
+    raw.rename_channels({raw.ch_names[4]: "MISC 064"})
+    assert np.abs(recorded_positions(raw, 0.25)[:, 6] + lifts).max() < 1e-4
+
+
+def test_a_data_sets_site_files_serve_sss(raw, tmp_path):
+    raw.save(tmp_path / "sub-1_task-a_meg.fif")
+    files = {
+        "calibration": tmp_path / "sub-1_acq-calibration_meg.dat",
+        "cross_talk": tmp_path / "sub-1_acq-crosstalk_meg.fif",
+    }
+    recordings.write_cross_talk(files["cross_talk"], raw.ch_names[:-1])
+    table = recordings.fine_calibration(raw.info)
+    files["calibration"].write_text(
+        "".join(
+            f"{name} {' '.join(map(str, [*place, *gain]))}\n"
+            for name, place, gain in zip(*table.values(), strict=True)
+        )
+    )
+    path = tmp_path / "sub-1_task-a_meg.fif"
+    assert prepared(path).quality.corrections.sss == "off"
+    assert np.array_equal(prepared(path, sss="spatial").average, prepared(path, **files).average)
+
+
+def test_shielded_data_without_sss_are_refused(raw, analyze):
+    with raw.info._unlock():
+        raw.info["maxshield"] = True
+    for workflow in analyze, mj.connect:
+        with pytest.raises(mj.InputError, match="MaxShield.*until SSS"):
+            workflow(raw)
+
+
+def test_mains_that_are_only_stated_are_not_removed():
+    rng, quiet = np.random.default_rng(0), []
+    for _ in range(20):
+        data = rng.normal(size=(306, 20)) @ rng.normal(size=(20, 4096)) + rng.normal(
+            size=(306, 4096)
+        )
+        quiet.append(mj.timeseries.find_mains(data, sfreq=600.0) == 0)
+    assert all(quiet)
+    raw = mj.simulate.recording(**SETUP | {"mains": 0.0})[0]
+    raw.info["line_freq"] = 60.0
+    assert prepared(raw).stream.mains == 0

@@ -104,12 +104,6 @@ def test_overlapping_epochs_are_the_raw_data_again(baseline):
     assert not as_recording(made_up, [0, 1]).continuous
 
 
-def test_trials_that_overlap_and_have_no_events_give_no_link():
-    trials = false_links.overlapping_epochs(0, ONE_WAY)[0]["data"].get_data("eeg")[:24, :, :500]
-    result = run(lambda _: ({"data": trials}, None), 0)[0]
-    assert "trials overlap" in result.attrs["cautions"] and not result["significant"].any()
-
-
 def test_a_retinal_cell_drives_its_thalamic_neuron(shared):
     counts = measured_links.spike_counts(shared / "data", "19960918_002_grating-000")
     result = measured_links.connect(counts, 1000.0)

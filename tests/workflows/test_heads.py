@@ -9,6 +9,7 @@ from mne.transforms import apply_trans
 import megjax as mj
 from benchmarks import head_scenes as scenes
 from benchmarks.instrument_scenes import make_info
+from benchmarks.scenes import lifelike
 from benchmarks.scoring import score
 from megjax.forward.mesh import round_mesh
 from megjax.io.surfaces import read_trans
@@ -140,6 +141,25 @@ def test_fsaverage_names_regions_through_the_template_and_from_its_surfaces(tmp_
     places = apply_trans(TO_HEAD, SOURCE + [[0, 0.01, 0], [0.08, -0.01, 0], [0, 0, -0.04]])
     expected = ["ctx-lh-precentral", "ctx-rh-postcentral", "none nearby"]
     assert found.place_variables(places)["region"][1] == expected
+
+
+def test_a_subjects_skull_may_be_mnes_file(tmp_path):
+    (tmp_path / "one/bem").mkdir(parents=True)
+    options = {"subject": tmp_path / "one", "trans": "fsaverage"}
+    assert "one has no skull" in geometry(person(), **options)[1][0]
+    skull = surfaces(1)[0]
+    skull |= {"np": len(skull["rr"]), "ntri": len(skull["tris"]), "coord_frame": 5}
+    mne.write_bem_surfaces(tmp_path / "one/bem/one-1280-bem.fif", [skull])
+    found, cautions = geometry(person(), **options)
+    assert found.settings["head_model"] == "bem" and not cautions
+
+
+def test_the_radius_holds_a_source_that_the_template_misplaces(shared):
+    raw, truth = lifelike.simulate(lifelike.SCENARIOS["chain306"], ["anatomy"], 41)
+    result = mj.analyze(raw, n_resamples=0, progress=False)
+    errors = np.linalg.norm(result["position"].values - truth["positions"], axis=1)
+    assert errors.max() > 0.01 and (errors < result["confidence_radius"]).all()
+    assert result["mni_position"].attrs["space"] == "MNI305" and "MNI305 (mm)" in repr(result)
 
 
 def moved(info, shift):

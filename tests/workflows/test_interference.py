@@ -150,7 +150,7 @@ def test_the_radius_grows_with_the_scatter_and_holds_the_truth(analyze):
 
 def test_the_links_of_an_unreliable_source_are_not_significant(raw, analyze, clean):
     assert clean["reliable"].all() and clean["significant"].any()
-    widest = float(clean["confidence_radius"].mean())
+    widest = float(np.hypot(clean["confidence_radius"] - 0.01, 0.01).mean())
     result = analyze(raw, options=inverse.SourceOptions(linked=False, widest=(widest, widest)))
     wider = clean["source"].values[clean["confidence_radius"].values.argmax()]
     assert (result["reliable"] == (result["source"] != wider)).all()

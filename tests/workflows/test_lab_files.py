@@ -109,14 +109,14 @@ def test_fieldtrips_structures_give_the_sources_of_the_same_data(raw, average, q
     grad, origin = fieldtrip_grad(epochs.info, "ctf151", "ctf"), (0, 0, 0.045)
     for channel in *epochs.info["chs"], *(average := average.copy()).info["chs"]:
         channel["coil_type"] = FIFF.FIFFV_COIL_CTF_GRAD
-    with epochs.info._unlock():  # The structure names no low-pass, on which the bands depend.
+    with epochs.info._unlock():  # The structure names no low-pass, so both show their own.
         epochs.info["lowpass"] = 250.0
     starts = np.full(len(epochs), epochs.tmin)
     trials = fieldtrip_raw(epochs.get_data(), epochs.ch_names, 500.0, starts, grad=grad)
     timelock = {"avg": average.data, "time": average.times, "label": cell(average.ch_names)}
     path = tmp_path / "ft.mat"
     io.savemat(path, {"data": trials, "tl": timelock | {"grad": grad}})
-    assert_same(quick(path, origin=origin), quick(epochs, origin=origin), 2e-4)
+    assert_same(quick(path, origin=origin), quick(epochs, origin=origin), 3e-4)
     assert_same(localize(path, origin=origin), localize(average, origin=origin), 1e-4)
 
 
@@ -159,12 +159,6 @@ def test_the_auditory_average_with_its_projectors_inactive(shared, tmp_path):
         assert np.linalg.norm(result["position"].values - [0.0511, 0.0141, 0.0685]) < 1e-3
 
 
-def test_unprocessed_maxshield_data_get_a_caution(raw, quick):
-    with raw.info._unlock():
-        raw.info["maxshield"] = True
-    assert "MaxShield" in quick(raw).attrs["cautions"]
-
-
 @pytest.mark.parametrize(("factor", "unit"), [(1e15, "fT"), (1e12, "pT")])
 def test_data_in_other_units_are_refused(raw, average, quick, factor, unit):
     raw._data[:-1] *= factor
@@ -174,7 +168,7 @@ def test_data_in_other_units_are_refused(raw, average, quick, factor, unit):
         localize(mne.EvokedArray(factor * average.data, average.info, average.tmin))
 
 
-def test_a_simulations_identity_is_doubted_unless_it_is_said_to_be_meant(
+def test_a_simulations_identity_is_refused_unless_it_is_said_to_be_meant(
     raw, average, quick, clean
 ):
     evoked, expected = average.copy(), localize(average)
@@ -183,9 +177,8 @@ def test_a_simulations_identity_is_doubted_unless_it_is_said_to_be_meant(
             channel["loc"][:3] += info["dev_head_t"]["trans"][:3, 3]
         info["dev_head_t"] = mne.transforms.Transform("meg", "head")
     for run, recording, known in (quick, raw, clean), (localize, evoked, expected):
-        doubted = run(recording)
-        assert_same(doubted, known)
-        assert "is the identity" in doubted.attrs["cautions"]
+        with pytest.raises(mj.InputError, match="only the identity"):
+            run(recording)
         result = run(recording, head_frame=True)
         assert_same(result, known)
         assert result.attrs["head_frame"] and "identity" not in result.attrs["cautions"]

@@ -5,7 +5,7 @@ from typer.testing import CliRunner
 
 import megjax as mj
 from benchmarks import source_scenes as scenes
-from benchmarks.instrument_scenes import ORIGIN
+from benchmarks.instrument_scenes import ORIGIN, make_info
 from megjax.cli import make_app
 from tests.helpers import relative_error
 
@@ -48,7 +48,7 @@ def test_the_command_writes_a_result_a_report_and_a_dipole_file(evoked, tmp_path
     result = mj.io.load_result(out)
     longest = np.linalg.norm(result["confidence_axes"][0, :, 0])
     assert scenes.errors_mm(result["position"], TRUTH) < 1e3 * longest < 2
-    assert result["reliable"] and result["confidence_radius"] == np.hypot(longest, 0.01)
+    assert result["reliable"] and result["confidence_radius"] == longest + 0.01
     assert 1e9 * result["peak_moment"].item() == pytest.approx(51, rel=0.05)
     dipole = mne.read_dipole(out / "dipoles.dip")
     assert relative_error(dipole.pos[:1], result["position"]) < 1e-3
@@ -114,3 +114,39 @@ def test_every_file_that_is_no_average_gets_one_sentence(shared):
         if "-ave.fif" not in path.name:
             with pytest.raises(mj.InputError, match=r"^[^\n]*; give an average[^\n]*$"):
                 mj.localize(path, **OPTIONS)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_no_cortex_is_as_strong_as_data_of_another_unit(evoked):
+    evoked.data *= 700
+    result = mj.localize(evoked, **OPTIONS, progress=False)
+    assert not result["reliable"] and "stronger than cortex can be" in result.attrs["cautions"]
+
+
+def test_a_covariance_of_two_runs_after_sss_leaves_the_source_in_place():
+    rng, covariances, responses = np.random.default_rng(0), [], []
+    for shift in 0, 0.005:
+        info = make_info("neuromag", 250.0)
+        info["dev_head_t"]["trans"][2, 3] += shift
+        sensors = mj.io.sensors_from_info(info)
+        places = ORIGIN + rng.uniform([-0.04, -0.04, 0], 0.04, (200, 3))
+        noise = np.reshape(mj.lead_field(sensors, mj.Sphere(ORIGIN), places), (306, -1))
+        noise = 1e-9 * noise @ rng.normal(size=(600, 3000))
+        noise += 0.3 * sensors.typical_noise[:, None] * rng.normal(size=noise.shape)
+        field = scenes.dipole_field(sensors, TRUTH, np.array([[1e-8, -5e-8, 0]]))
+        raw = mne.io.RawArray(np.column_stack([field, noise]), info)
+        raw = mne.preprocessing.maxwell_filter(raw, origin=ORIGIN)
+        covariances.append(np.cov(raw.get_data()[:, 1:]))
+        responses.append(raw.get_data()[:, :1])
+    covariance = mne.Covariance(np.mean(covariances, axis=0), raw.ch_names, [], [], 6000)
+    average = mne.EvokedArray(np.mean(responses, axis=0), raw.info)
+    settings = OPTIONS | {"window": (0, 0), "baseline": False, "progress": False}
+    result = mj.localize(average, noise_cov=covariance, **settings)
+    assert scenes.errors_mm(result["position"], TRUTH) < 5
+
+
+def test_kit_data_that_were_saved_without_their_markers_are_refused(shared, tmp_path):
+    mne.io.read_raw_kit(shared / "data/kit/test.sqd").save(tmp_path / "a_raw.fif")
+    raw = mne.io.read_raw_fif(tmp_path / "a_raw.fif")
+    with pytest.raises(mj.InputError, match="only the identity.*head_frame"):
+        mj.localize(mne.EvokedArray(raw.get_data(), raw.info), **OPTIONS | {"window": (0, 0)})

@@ -118,7 +118,7 @@ def test_a_longer_recording_reads_no_more_values_back(raw, monkeypatch):
         fetched.clear()
         prepared = prepare(recording, Progress())
         extraction = beamformer(prepared, RouteOptions(n_sources=2), Progress())
-        extract_series(prepared, extraction, Progress())
+        extract_series(prepared, extraction)
         return sum(fetched)
 
     monkeypatch.setattr(stream, "_CACHE_BYTES", 0)
@@ -159,7 +159,10 @@ def test_no_response_is_a_status(steps):
         ("inverse.source_responses(statistics.average.T, filters)", "40 channels"),
         ("inverse.source_correlations(statistics, filters)", "n_lags"),
         ("dynamics.remove_variation(series, timing, statistics.average)", "responses has shape"),
-        ("dynamics.remove_variation(fluctuations, timing, statistics.average)", "at most 16"),
+        (
+            "dynamics.remove_variation(fluctuations[:2], timing, statistics.average)",
+            "of the same series",
+        ),
         ("dynamics.control_links(filters, series, timing, waveforms)", "assess_links"),
         ("dynamics.white_noise(series, [0.1, 0.1, 0.1])", "one share for all"),
         ("dynamics.white_noise(series, 20)", "from 0 to below 1"),

@@ -34,6 +34,7 @@ from .spectra import (
     Spectra,
     bump_grid,
     cut_frames,
+    faded,
     frequencies,
     longest_delay,
     longest_lag,
@@ -129,7 +130,7 @@ def fit_network(
     count = max(n_resamples or 0, resample_count(None, n, alpha))
     observed = _observe(measured, seed, alpha, longest_lag(measured), count)
     trust = np.ones(n, bool) if trusted is None else trusted
-    network = _fit(observed, trust, measured.sfreq, earliest, alpha, options)
+    network = _fit(observed, trust, measured.blur, measured.sfreq, earliest, alpha, options)
     if n > ALL_TOGETHER:  # Pairs that no group holds take their tissue from the test.
         return refuse_gradient(network, measured, f"fit_network of {n} series", "other")
     return network
@@ -137,7 +138,9 @@ def fit_network(
 
 @kernel("longest", "count")
 def _observe(measured: Any, seed: Any, alpha: float, longest: int, count: int) -> Observed:
-    white = whitened_series(measured.series, measured.loading, longest)
+    series = jnp.asarray(measured.series)
+    series = jnp.where(measured.blur > 0, faded(series, measured.weights, longest), series)
+    white = whitened_series(series, measured.loading, longest)
     frames = cut_frames(*white, measured.weights)
     spectra = pool_frames(frames)
     n_frequencies, pole = spectra.held.shape[1], measured.pole
@@ -159,6 +162,7 @@ def _observe(measured: Any, seed: Any, alpha: float, longest: int, count: int) -
 def _fit(
     observed: Observed,
     trusted: Any,
+    blur: Any,
     sfreq: float,
     earliest: float,
     alpha: float,
@@ -201,9 +205,11 @@ def _fit(
     coupled &= finite
     chance = n_rivals * ndtr(-jnp.sqrt(judged.excess.min(axis=-1)))
     lagged = jnp.maximum(coupling.p_value, coupling.beyond_p_value)
-    p_value = jnp.where(judged.timely, chance.clip(lagged, 1), 1)
+    narrow = blur > options.blurred
+    p_value = jnp.where(judged.timely & ~narrow, chance.clip(lagged, 1), 1)
     passes = coupled & (p_value <= alpha)
     rejection = _rejections(judged, coupled, passes, trusted & trusted[:, None], margin)
+    rejection = jnp.where(coupled & narrow, Rejection.NARROW, rejection).astype(int)
 
     detectable = _detectable(observed)
     low, gain, high = jnp.moveaxis(whole(sized.gains, 0), -1, 0)

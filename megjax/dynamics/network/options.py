@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class NetworkOptions(NamedTuple):
-    """The constants of `fit_network`. Each is the width of a prior.
+    """The constants of `fit_network`. All but the last are the widths of priors.
 
     Attributes
     ----------
@@ -26,6 +26,9 @@ class NetworkOptions(NamedTuple):
     own_drive : float
         The chi-squared that it costs to make one source a mere copy of others. A chain can always
         be redrawn as a fork, and a fork as a chain, at about that price.
+    blurred : float
+        Seconds. A band that blurs delays by more, which is as long as direct links take, tells no
+        link from its opposite or from a path.
     """
 
     shape_error: float = 0.2
@@ -34,3 +37,4 @@ class NetworkOptions(NamedTuple):
     uneven: float = 0.4
     alike: float = 0.5
     own_drive: float = 12.0
+    blurred: float = 0.05

@@ -28,6 +28,8 @@ class Rejection(IntEnum):
     """One of its two series is not trusted."""
     FADES = 7
     """It holds during the responses and not between them; see `control_links`."""
+    NARROW = 8
+    """The series fill so narrow a band that a delay is little more than a phase."""
 
 
 class Peaks(NamedTuple):

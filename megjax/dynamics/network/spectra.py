@@ -83,6 +83,15 @@ def bump_grid(longest: int) -> tuple[np.ndarray, np.ndarray]:
     return delays, np.asarray(widths)
 
 
+def faded(series: Array, weights: Array, reach: int) -> Float[Array, "source time"]:
+    """Let each span rise and fall within `reach` samples, so that its ends fill no stop band."""
+    times = jnp.arange(len(weights))
+    since = times - lax.cummax(jnp.where(weights > 0, -1, times))
+    until = lax.cummin(jnp.where(weights > 0, len(times), times), reverse=True) - times
+    rise = (jnp.minimum(jnp.minimum(since, until), reach) / reach).astype(series.dtype)
+    return series * jnp.sin(np.pi / 2 * rise) ** 2
+
+
 def whitened_series(
     series: Array, loading: Array, longest: int
 ) -> tuple[Float[Array, "source time"], Float[Array, "source frequency"], Array]:

@@ -1,6 +1,7 @@
 """From a recording with repeated stimuli to its sources and their directed couplings."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -11,16 +12,16 @@ from ...dynamics import Network
 from ...forward import Head
 from ...inverse.given import check_places
 from ...io.events import Event, StimulusOptions
-from ...io.output import PathLike
 from ...io.places import Places, resolve_places
 from ...io.result import Result, make_result
 from ...io.side_files import SideFiles
+from ...io.text import PathLike
 from ...numerics import InputError, in_float64
 from ..common.constants import gather_constants
 from ..common.couplings import LinkOptions, Series, begin_couplings, check_options
 from ..common.geometry import Geometry, GeometryOptions
 from ..common.link_variables import LINK, Variables, link_variables, prediction_variables
-from ..common.outputs import check_paper_output, load_writers, write_for_paper
+from ..common.outputs import load_writers, output_folder, write_for_paper
 from ..common.progress import Progress
 from ..common.stimulus_variables import caution_if_early
 from .corrections import Wanted
@@ -30,6 +31,8 @@ from .prepare import Prepared
 from .routes import RouteOptions, check_route, extract
 from .runs import as_runs, prepare_runs
 from .source_variables import rhythm_variables, source_variables
+
+_FILES = "recording", "stim_events", "side_files", "movement", "calibration", "positions"
 
 
 @in_float64
@@ -130,7 +133,7 @@ def analyze(
     montage : str or mne.channels.DigMontage, optional
         The electrodes' positions, in place of those in the recording.
     subject, subjects_dir : optional
-        A FreeSurfer subject, for its surfaces, MNI coordinates, regions and MRI. It needs `trans`.
+        A FreeSurfer subject, for its surfaces, MNI305 positions, regions and MRI. It needs `trans`.
     stim_mask : int, optional
         The bits of the trigger channel to keep.
     stim_slope : {"+", "-"}, optional
@@ -162,7 +165,7 @@ def analyze(
     directions : (source, 3), optional
         Of those sources. By default they come from the data.
     frame : {"head", "mni"}
-        Of the given coordinates and directions.
+        Of the given coordinates and directions. ``"mni"`` is MNI305, the frame of fsaverage.
     also_found : bool
         Add the sources that are found, after the given ones.
     figures : {"svg", "pdf"}, optional
@@ -184,15 +187,19 @@ def analyze(
     (True, 0.03)
     """
     asked = SimpleNamespace(**locals())
-    prepared, route_options, link_options, steps = begin_analysis(asked, "analyze")
-    result = analyze_prepared(prepared, route, route_options, link_options, steps)
-    write_analysis(result, prepared, asked, steps)
+    with analysis_folder(asked, "analyze"):
+        prepared, route_options, link_options, steps = begin_analysis(asked)
+        result = analyze_prepared(prepared, route, route_options, link_options, steps)
+        write_analysis(result, prepared, asked, steps)
     return result
 
 
-def begin_analysis(
-    asked: SimpleNamespace, kind: str
-) -> tuple[Prepared, RouteOptions, LinkOptions, Progress]:
+def analysis_folder(asked: SimpleNamespace, kind: str) -> AbstractContextManager[None]:
+    inputs = [getattr(asked, name) for name in _FILES]
+    return output_folder(asked.out, asked.overwrite, kind, inputs, asked.figures)
+
+
+def begin_analysis(asked: SimpleNamespace) -> tuple[Prepared, RouteOptions, LinkOptions, Progress]:
     """Check the arguments of `analyze`, and prepare its runs."""
 
     def taken(options: Any) -> Any:
@@ -220,7 +227,6 @@ def begin_analysis(
     check_route(asked.route, route_options, len(runs))
     check_options(link_options)
     constants = gather_constants(asked.options)
-    check_paper_output(asked.out, asked.overwrite, asked.figures, kind)
     steps = Progress(asked.progress)
     passed = *StimulusOptions._fields, "window", "mains", "side_files", "head_frame", "places"
     prepared = prepare_runs(
@@ -245,7 +251,7 @@ def write_analysis(
         from ...viz.coupling_report import coupling_report  # Matplotlib loads only for a report
 
         report = partial(coupling_report, result, prepared.used_sensors, *prepared.geometry.drawn)
-        write_for_paper(asked.out, result, report, asked.overwrite, asked.figures, progress)
+        write_for_paper(asked.out, result, report, asked.figures, progress)
 
 
 def analyze_prepared(
@@ -257,7 +263,7 @@ def analyze_prepared(
 ) -> Result:
     """Take one route from a prepared recording to a result."""
     extraction = extract(prepared, route, route_options, progress)
-    found = extraction, *extract_series(prepared, extraction, progress)
+    found = extraction, *extract_series(prepared, extraction)
     result, _ = links_result(prepared, *found, route, route_options, link_options, progress)
     return without_others(result, extraction.n_others)
 

@@ -61,9 +61,10 @@ def caution_about(
     for number in fitted(~(sources.reliable | sources.on_edge | sources.too_deep)):
         progress.caution(
             f"Source {names[number]} may be {1e3 * sources.confidence_radius[number]:.0f} mm from "
-            "where it was fitted, or not there at all, since it is weak, varies between trials or "
-            "fits poorly. None of its links counts as significant, and a path through it can pass "
-            "for a link between the others; record more stimuli, or give an MRI's surfaces. "
+            "where it was fitted, or not there at all, since it is weak, varies between trials, "
+            "fits poorly or is stronger than cortex can be. None of its links counts as "
+            "significant, and a path through it can pass for a link between the others; record "
+            "more stimuli, or give an MRI's surfaces. "
             "If its response may differ between runs or conditions, analyse each alone."
         )
     for number in fitted(~np.asarray(sources.evoked)):

@@ -13,6 +13,7 @@ from ...instruments import CorrectionOptions, Pose, blockwise
 from ...instruments.decomposition import count_terms
 from ...instruments.temporal import SAMPLES_A_CHANNEL
 from ...io.measurement import had_sss, meg_projectors
+from ...io.notes import notes_of
 from ...io.recording import Recording
 from ...io.sensors import reference_channels, sensors_from_info, sensors_less_references
 from ...io.site_files import read_cross_talk
@@ -130,6 +131,8 @@ def plan_corrections(
             f"The head moved up to {1e3 * motion.distances.max():.0f} mm from its mean position. "
             "Without SSS only that mean is allowed for, so the sources may be blurred."
         )
+    if sss != "off" and not wanted.has_files:
+        wanted = wanted._replace(**dict[str, Any](notes_of(info).site_files))
     if motion is not None or sss != "off":
         placed = _with_info(placed, motion, sss != "off")
     return Corrections(wanted, sss, motion), placed

@@ -24,7 +24,6 @@ from ...timeseries.evoked import filtered_fluctuations
 from ...timeseries.runs import joined_timing
 from ..common.couplings import Series
 from ..common.link_variables import Variables
-from ..common.progress import Progress
 from ..common.variation import without_conditions, without_variation
 from .cautions import check_found
 from .components import Components
@@ -138,7 +137,7 @@ def joined_series(prepared: Prepared, extraction: Extraction, *, responses: bool
         data=padded_series(joined),
         spans=series_timing(prepared).spans,
         noise=None if extraction.sources is None else noise,
-        lowpass=first.instance.info["lowpass"],
+        lowpass=first.lowpass,
         earliest=prepared.constants.sources.crossing,
         **_trust(extraction),
     )
@@ -156,13 +155,11 @@ def run_lengths(prepared: Prepared) -> np.ndarray:
     return np.array([np.diff(run.stream.recording.spans).sum() for run in prepared.runs], float)
 
 
-def extract_series(
-    prepared: Prepared, extraction: Extraction, progress: Progress
-) -> tuple[Series, Variables]:
+def extract_series(prepared: Prepared, extraction: Extraction) -> tuple[Series, Variables]:
     """Return the `joined_series` without what varies between trials, and those trials."""
     series = joined_series(prepared, extraction)
     if prepared.summary.plan.resting:
         return series, {}
     responses = source_responses(prepared.average, extraction.filters)
     options = prepared.constants.variation
-    return without_variation(series, series_timing(prepared), responses, options, progress)
+    return without_variation(series, series_timing(prepared), responses, options)

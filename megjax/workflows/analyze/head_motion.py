@@ -7,7 +7,7 @@ import numpy as np
 from ...instruments import CorrectionOptions, Pose, track_head
 from ...instruments.blockwise import driven_coils
 from ...instruments.movement import displacements, held_poses, mean_pose
-from ...io.head_positions import head_coils, read_head_positions
+from ...io.head_positions import head_coils, read_head_positions, recorded_positions
 from ...io.recording import Recording
 from ...io.sensors import sensors_from_info
 from ...numerics import InputError, Status
@@ -16,6 +16,7 @@ from ..common.geometry import Geometry, label
 from ..common.progress import Progress
 
 _WITHOUT = "give head positions with --movement FILE, or leave them out with --movement off"
+_NO_FIT = f"the head coils fit their digitised places at no time; {_WITHOUT}"
 
 
 class Motion(NamedTuple):
@@ -47,22 +48,31 @@ def follow_head(
     middles = np.arange(interval // 2, -(-recording.n_times // block) * block, interval)
     times = middles / recording.sfreq
     good = np.searchsorted(recording.spans.ravel(), middles, "right") % 2 == 1
+    name, found = str(label(source)), None
     if isinstance(source, str) and source in ("auto", "coils"):
+        name, asked = "coils", source == "coils"
         try:
-            found = _from_coils(recording, placed, block, interval, options, progress)
+            source = recorded_positions(recording.instance, options.interval)
+            if source is None:
+                found = _from_coils(recording, placed, block, interval, options, progress)
+            elif not len(source):
+                raise InputError(_NO_FIT)
         except InputError as error:
-            if source == "coils":
+            if asked:
                 raise
             progress.caution(f"The head's movement is not corrected, since {error}.")
             return None
-        if found is None and source == "coils":
-            raise InputError(f"fewer than three head coils are driven in these data; {_WITHOUT}")
-        if found is None:
+        if source is None and found is None:
+            if asked:
+                raise InputError(
+                    f"fewer than three head coils are driven in these data; {_WITHOUT}"
+                )
             return None
-        (poses, known), name = found, "coils"
+    if found is not None:
+        poses, known = found
         latest = np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))
     else:
-        (starts, poses), name = read_head_positions(source, recording.instance), str(label(source))
+        starts, poses = read_head_positions(source, recording.instance)
         latest = (np.searchsorted(starts, times, "right") - 1).clip(0)
         known = times <= starts[-1] + max(1, np.diff(starts).max(initial=0))
     if (lost := np.mean(~known[good])) > options.lost:
@@ -117,8 +127,6 @@ def _from_coils(
     ]
     known = np.concatenate([track.status for track in tracks]) == Status.OK
     if not known.any():
-        raise InputError(
-            f"the head coils' fields fit their digitised places at no time; {_WITHOUT}"
-        )
+        raise InputError(_NO_FIT)
     parts: Any = map(np.concatenate, zip(*(track.pose for track in tracks), strict=True))
     return Pose(*parts), known

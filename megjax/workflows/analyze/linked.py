@@ -45,5 +45,5 @@ def with_linked(prepared: Prepared, extraction: Extraction, progress: Progress) 
 
 def _network(prepared: Prepared, extraction: Extraction) -> Network:
     """Fit at the usual level and seed, so that the list of sources does not depend on those."""
-    series, _ = extract_series(prepared, extraction, Progress(warns=False))
+    series, _ = extract_series(prepared, extraction)
     return to_host(network_of(series, LinkOptions(), prepared.constants)[1])

@@ -11,13 +11,13 @@ from ...forward import Head, Sensors
 from ...inverse import Interference, InterferenceOptions, Pool
 from ...inverse.interference import check_keep, search_interference
 from ...inverse.sources import within_range
-from ...io.events import EVERY, StimulusOptions, check_stimulus_options, no_stimuli
-from ...io.measurement import check_units, signal_cautions, working_info
+from ...io.events import StimulusOptions, check_stimulus_options
+from ...io.measurement import check_shielding, check_units, working_info
+from ...io.notes import notes_of
 from ...io.recording import Recording, as_recording, open_recording
 from ...io.side_files import SideFiles
 from ...numerics import InputError
 from ...timeseries import EvokedStatistics, Timing, evoked_statistics
-from ...timeseries.conditions import LEAST_TRIALS
 from ...timeseries.statistics import Summary, check_noise_samples, summarize
 from ..common.constants import Constants
 from ..common.evoked import check_stimuli, sum_responses
@@ -124,12 +124,10 @@ def open_run(
     picks = np.flatnonzero(np.isin(instance.ch_names, placed.sensors.names))
     if places is not None:
         places(placed)
+    recording = as_recording(instance, picks, any_events=places is not None, **stimulus)
     if places is None or asked.given:
-        recording = as_recording(instance, picks, **stimulus)
         check_stimuli(recording)
-    else:
-        recording = _with_any_events(instance, picks, progress)
-    for caution in recording.stimuli.cautions:
+    for caution in recording.cautions:
         progress.caution(caution)
     if not (ranges := recording.ranges()).any():
         raise InputError("every channel is flat; give a recording that holds data")
@@ -141,18 +139,6 @@ def open_run(
     timing = recording_timing(recording, constants.timing, window)
     check_noise_samples(timing.plan, len(placed.sensors))
     return Opened(recording, placed, timing, ranges, whole_helmet(placed, not needs_pairs))
-
-
-def _with_any_events(instance: Any, picks: np.ndarray, progress: Progress) -> Recording:
-    """Pool several kinds of event, since a response that is left in passes for a link."""
-    try:
-        recording = as_recording(instance, picks)
-    except InputError:
-        recording = as_recording(instance, picks, event=EVERY)
-    if not 0 < (count := len(recording.onsets)) < LEAST_TRIALS:
-        return recording
-    progress.caution(f"The {count} events are too few to average, so the recording counts as rest.")
-    return dataclasses.replace(recording, onsets=np.zeros(0, int), stimuli=no_stimuli())
 
 
 def measure_run(
@@ -167,7 +153,8 @@ def measure_run(
     recording, placed, timing, _, helmet = opened
     options, before = constants.corrections, None
     done, placed = plan_corrections(wanted, recording, placed, timing, options, progress)
-    for caution in signal_cautions(opened.placed.info, gets_sss=done.sss != "off"):
+    check_shielding(placed.info, placed.modality != "eeg" and done.sss == "off")
+    for caution in notes_of(placed.info).cautions:
         progress.caution(caution)
     sss = None if done.sss == "off" else BlockSSS(done, placed, helmet, timing, options)
     if sss is None and wanted.references:

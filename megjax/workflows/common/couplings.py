@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +21,10 @@ from ...dynamics import (
     remove_noise,
     remove_other_tissue,
 )
+from ...dynamics.feedback import has_unstable_link
 from ...dynamics.identification import check_orders
 from ...dynamics.inputs import check_test, resample_count
+from ...dynamics.network.groups import ALL_TOGETHER
 from ...numerics import InputError, Status
 from ...numerics.limits import LIMITS
 from ...numerics.tracing import to_host
@@ -83,6 +86,8 @@ def check_options(options: LinkOptions) -> None:
     most_series = max(2, min(LIMITS["series"], LIMITS["Hankel rows"] // n_blocks))
     check_orders(options.orders, most_series, n_blocks, options.method)
     check_test(options.n_resamples, options.alpha)
+    if not abs(options.seed) < 2**63:
+        raise InputError(f"the seed is {options.seed}; give a whole number below 2**63")
 
 
 def measure(series: Series, options: LinkOptions, constants: Constants) -> Measurement:
@@ -114,6 +119,22 @@ def network_of(
     )
 
 
+def _identified(
+    measured: Measurement, network: Network, options: LinkOptions
+) -> tuple[Measurement, Identification]:
+    """Take other tissue out, unless the series need none and hold a link that is unstable.
+
+    A network has stable links alone, and would put the rest of such a link down to other tissue.
+    """
+    identify = partial(identify_correlations, orders=options.orders, method=options.method)
+    if measured.noise is None and len(network.coupled) <= ALL_TOGETHER and np.any(network.coupled):
+        plain = to_host(identify(measured))
+        if plain.status == Status.OK and has_unstable_link(Model(*plain[:4]), measured.n_samples):
+            return measured, plain
+    measured = remove_other_tissue(measured, network)
+    return measured, to_host(identify(measured))
+
+
 def begin_couplings(
     series: Series,
     options: LinkOptions,
@@ -127,8 +148,7 @@ def begin_couplings(
         measured, network = network_of(series, options, constants)
     else:
         measured = measure(series, options, constants)
-    measured = remove_other_tissue(measured, network)
-    fitted = to_host(identify_correlations(measured, orders=options.orders, method=options.method))
+    measured, fitted = _identified(measured, network, options)
     if fitted.status != Status.OK:
         raise InputError(
             f"none of the {len(fitted.orders)} orders gives a valid model with {measured.n_blocks} "

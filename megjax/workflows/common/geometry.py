@@ -75,11 +75,15 @@ class Geometry(NamedTuple):
         return self._replace(info=info, sensors=sensors)
 
     def place_variables(self, positions: np.ndarray) -> dict[str, Any]:
-        """Return the MNI coordinates and the regions of sources, where they can be known."""
+        """Return the MNI305 coordinates and the regions of sources, where they can be known."""
         variables: dict[str, Any] = {}
         if self.anatomy is not None and self.anatomy.to_mni is not None:
             places = apply_trans(self.anatomy.to_mni, positions)
-            variables["mni_position"] = (("source", "xyz"), places, {"units": "m"})
+            variables["mni_position"] = (
+                ("source", "xyz"),
+                places,
+                {"units": "m", "space": "MNI305"},
+            )
         if self.anatomy is not None and self.anatomy.regions is not None:
             places = apply_trans(self.anatomy.to_mri, positions)
             variables["region"] = ("source", name_regions(self.anatomy.regions, places))
@@ -147,6 +151,7 @@ def _head_and_anatomy(
         if model == "bem" or (model == "auto" and surfaces is not None and origin is None):
             progress.step("Solving the boundary elements")
         fitted = fit_head(info, model, origin, surfaces, modality)
+        fitted.cautions.extend(own.cautions if own is not None and origin is None else ())
     check_geometry(sensors, fitted.head)
     fitted.cautions.extend(check_placement(info, sensors, fitted.head))
     return fitted, _anatomy(info, own, fitted.template, folder)
@@ -164,7 +169,8 @@ def _own_surfaces(info: mne.Info, options: GeometryOptions, folder: Path | None)
         surface = folder / "bem"
         if not surface_files(surface):
             check_model(model, None, None)
-            return Surfaces([], None, read_trans(trans), [])
+            caution = f"The subject {folder.name} has no skull, so the head is not its own."
+            return Surfaces([], None, read_trans(trans), [caution])
     check_model(model, surface, trans)
     return None if surface is None else place_surfaces(info, surface, trans)
 

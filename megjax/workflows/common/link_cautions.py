@@ -19,8 +19,8 @@ def caution_about_delays(series: Series, found: Couplings, progress: Progress) -
     if blur := float(np.asarray(found.measured.blur)):
         progress.caution(
             f"The series fill a band of only {1 / blur:.3g} Hz, which blurs every delay by "
-            f"{1e3 * blur:.0f} ms and can hide a link; analyse unfiltered data, and read the band "
-            "from the link's spectrum."
+            f"{1e3 * blur:.0f} ms, as their intervals show, and can hide a link; analyse "
+            "unfiltered data, and read the band from the link's spectrum."
         )
     about(
         found.links.rejection == Rejection.FADES,
@@ -42,9 +42,9 @@ def caution_about_links(
     about = partial(_about, series, progress)
     caution_about_delays(series, found, progress)
     about(
-        ~variables["stable"][1],
-        "Unstable although the whole model is stable, so that the impulse response grows and its "
-        "delay means nothing: {}.",
+        ~variables["stable"][1] & np.isnan(found.links.delay),
+        "Unstable although the whole model is stable, so that the impulse response grows and has "
+        "no delay: {}.",
     )
     about(
         _real(found) & (variables["order_disagreement"][1] > 0.5),

@@ -27,6 +27,7 @@ REASONS = {
     Rejection.THIRD: "a third source explains it",
     Rejection.TOO_EARLY: "too early for a link",
     Rejection.FADES: "it holds only during the responses",
+    Rejection.NARROW: "the band is too narrow to tell",
 }
 
 

@@ -20,18 +20,17 @@ def recording_timing(
     recording: Recording,
     options: TimingOptions,
     window: tuple[float, float] | None = None,
-    *,
-    stimuli: bool = True,
 ) -> Timing:
     return stimulus_timing(
-        recording.onsets if stimuli else np.zeros(0, int),
+        recording.onsets,
         (len(recording.picks), recording.n_times),
         sfreq=recording.sfreq,
-        lowpass=recording.instance.info["lowpass"],
+        lowpass=recording.lowpass,
         spans=recording.spans,
         epochs=not recording.continuous,
         window=window,
         options=options,
+        response=recording.response,
     )
 
 
@@ -70,7 +69,7 @@ class Stream:
         start = int(longest[0]) if recording.continuous else int(recording.spans[0, 0])
         stop = min(start + timing.block, longest[1] if recording.continuous else recording.n_times)
         self._probe, self.stated_mains = self._read(start, int(stop)), mains
-        self._level = self._probe.mean(axis=1)
+        self._level = self._probe.sum(axis=1) / recording.good(start, int(stop)).sum()
         self.correction: Callable[[Array, int, Any, Any], tuple[Array, Any]] | None = None
         self.state: Any = None
         self.lines: list[float] = []
@@ -141,7 +140,7 @@ class Stream:
 
 
 def _mains(probe: np.ndarray, projector: Any, recording: Recording, stated: float | None) -> float:
-    """Return the measured frequency of the line, else the known one, or 0 if there is none."""
+    """Return the measured frequency of the line, else the stated one, or 0 if there is none."""
     if stated is not None and not 0 <= stated < recording.sfreq / 2:
         raise InputError(f"a mains frequency of {stated} Hz is not in the data; give 50, 60 or 0")
     noted = recording.instance.info["line_freq"]
@@ -151,4 +150,4 @@ def _mains(probe: np.ndarray, projector: Any, recording: Recording, stated: floa
     nominals = {float(nominal) for nominal in nominals if 0 < nominal < recording.sfreq / 2 - 3}
     lines = tuple(sorted(nominals))
     found = find_mains(probe, sfreq=recording.sfreq, nominal=lines, projector=projector)
-    return float(found) or float(stated or (noted if noted in nominals else 0))
+    return float(found) or float(stated or 0)

@@ -4,14 +4,13 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ...dynamics import VariationOptions
-from ...dynamics.variation import MOST_SERIES, first_trials, padded_variation
+from ...dynamics.variation import first_trials, padded_variation
 from ...io.recording import Recording
 from ...numerics.tracing import to_host
 from ...timeseries import Timing, remove_conditions
 from ...timeseries.conditions import condition_numbers
 from .couplings import Series
 from .link_variables import Variables
-from .progress import Progress
 
 _TRIALS = ("source", "stimulus")
 
@@ -25,21 +24,9 @@ def without_conditions(series: Series, recording: Recording, timing: Timing) -> 
 
 
 def without_variation(
-    series: Series,
-    timing: Timing | None,
-    responses: ArrayLike,
-    options: VariationOptions,
-    progress: Progress,
+    series: Series, timing: Timing, responses: ArrayLike, options: VariationOptions
 ) -> tuple[Series, Variables]:
-    """Return the series and their single trials. Trials of unequal times have no `timing`."""
-    if timing is None or len(series.names) > MOST_SERIES:
-        if options.remove:
-            progress.caution(
-                "A response that varies between trials can pass for a link. That variation is "
-                f"removed only from up to {MOST_SERIES} series whose trials cover the same times; "
-                "distrust a delay that equals the difference of two latencies."
-            )
-        return series, {}
+    """Return the series and their single trials."""
     found = to_host(padded_variation(series.data, timing, responses, options))
     found = first_trials(found, len(timing.onsets))
     seconds = {"units": "s"}

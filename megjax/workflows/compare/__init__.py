@@ -18,7 +18,7 @@ from ...timeseries import evoked_sums
 from ...timeseries.averages import baselined
 from ...timeseries.conditions import condition_bands
 from ...timeseries.timing import laid_out
-from ..analyze import analyze, begin_analysis, links_result, write_analysis
+from ..analyze import analysis_folder, analyze, begin_analysis, links_result, write_analysis
 from ..analyze.extraction import (
     Extraction,
     joined_series,
@@ -89,7 +89,12 @@ def compare(
     if asked.route == "sensor-pairs":
         raise InputError("the noise of sensor pairs cannot be compared; choose another route")
     check_comparison(asked.n_resamples, asked.alpha)
-    prepared, route_options, link_options, steps = begin_analysis(asked, "compare")
+    with analysis_folder(asked, "compare"):
+        return _compare(asked, plan)
+
+
+def _compare(asked: SimpleNamespace, plan: Plan) -> Result:
+    prepared, route_options, link_options, steps = begin_analysis(asked)
     design = lay_out(plan, prepared)
     extraction = extract(prepared, asked.route, route_options, steps)
     if len(extraction.names) - extraction.n_others < 2:
@@ -97,7 +102,7 @@ def compare(
             "there is only one source, and so no link to compare; ask for two with --sources, or "
             "name places with --source-mm"
         )
-    series, trials = _series(prepared, extraction, design, steps)
+    series, trials = _series(prepared, extraction, design)
     request = asked.route, route_options, link_options
     result, network = links_result(prepared, extraction, series, trials, *request, steps)
     steps.step(f"Comparing {len(plan.names)} conditions")
@@ -108,9 +113,7 @@ def compare(
     return result
 
 
-def _series(
-    prepared: Prepared, extraction: Extraction, design: Design, progress: Progress
-) -> tuple[Series, Variables]:
+def _series(prepared: Prepared, extraction: Extraction, design: Design) -> tuple[Series, Variables]:
     """Rid the series of each kind of trial's own variation, since their responses may differ."""
     series, timing = joined_series(prepared, extraction), series_timing(prepared)
     if timing.plan.resting:
@@ -120,10 +123,9 @@ def _series(
         own = laid_out(onsets, series.spans, timing.plan)
         averages.append(baselined(evoked_sums(whole, own).average, timing.plan.times < 0))
         options = prepared.constants.variation
-        series, trials = without_variation(series, own, averages[-1], options, progress)
-        vary |= not trials or bool(trials["trials_vary"][1])
-    if series.evoked is not None:
-        series = series._replace(evoked=(timing, np.asarray(evoked_sums(whole, timing).average)))
+        series, trials = without_variation(series, own, averages[-1], options)
+        vary |= bool(trials["trials_vary"][1])
+    series = series._replace(evoked=(timing, np.asarray(evoked_sums(whole, timing).average)))
     shown = np.repeat(averages, len(design.counts) // len(averages), axis=0)
     return series, {
         "condition_average": (("condition", "source", "time"), shown, {"units": "A m"}),

@@ -125,8 +125,8 @@ def _kinds(recording: Recording, events: Mapping[str, Any]) -> np.ndarray:
 def _extents(recording: Recording, windows: list[tuple[float, float]]) -> list[tuple[Any, Any]]:
     """Return the first sample and the end of each window in each trial."""
     onsets, samples = recording.onsets, np.round(np.multiply(windows, recording.sfreq)).astype(int)
-    if not recording.continuous:
-        low, high = recording.spans.T
+    if recording.response is not None:
+        low, high = onsets + recording.response[0], onsets + sum(recording.response)
     elif windows:
         low, high = onsets + samples.min(), np.append(onsets[1:] + min(0, samples.min()), NEVER)
     else:

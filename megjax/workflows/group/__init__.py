@@ -1,6 +1,6 @@
 """From the finished results of several people to the links that they share."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,15 +11,15 @@ from ...dynamics import CompareOptions, Estimate, Features, GroupLinks, compare_
 from ...dynamics.comparison import contrasts
 from ...dynamics.inputs import check_test
 from ...dynamics.people import FEWEST_PEOPLE, mean_gain, mean_over_people, noise_margins
-from ...io.output import PathLike
 from ...io.result import Result, make_result
 from ...io.study import check_groups
+from ...io.text import PathLike
 from ...numerics import InputError, in_float64
 from ...numerics.errors import listed
 from ...numerics.tracing import to_host
 from ..common.condition_variables import condition_variables, estimate_variables
 from ..common.link_variables import LINK, Variables
-from ..common.outputs import check_paper_output, write_for_paper
+from ..common.outputs import output_folder, write_for_paper
 from ..common.progress import Progress
 from .matched import Matched, match_people
 from .people import named_results
@@ -57,7 +57,7 @@ def group(
         Each person's group, in order or by name. Groups are then compared in place of conditions.
     reach : float
         Metres from the others' mean place within which a source counts as the same. Places are in
-        MNI coordinates if every result has those. Series without places are matched by name.
+        MNI305 if every result has those. Series without places are matched by name.
     alpha : float
         The accepted chance of any false link, and that of any false difference.
     out, overwrite, progress, figures
@@ -80,20 +80,20 @@ def group(
     3
     """
     check_test(None, alpha)
-    check_paper_output(out, overwrite, figures, "group")
     steps = Progress(progress)
-    result = group_result(named_results(results), {}, groups, reach, alpha, steps)
-    if out is not None:
-        write_group(result, out, overwrite, figures, steps)
+    if isinstance(results, Iterator):
+        results = list(results)
+    with output_folder(out, overwrite, "group", results, figures):
+        result = group_result(named_results(results), {}, groups, reach, alpha, steps)
+        if out is not None:
+            write_group(result, out, figures, steps)
     return result
 
 
-def write_group(
-    result: Result, out: PathLike, overwrite: bool, figures: str | None, progress: Progress
-) -> None:
+def write_group(result: Result, out: PathLike, figures: str | None, progress: Progress) -> None:
     from ...viz.group_report import group_report  # Matplotlib loads only for a report
 
-    write_for_paper(out, result, lambda: group_report(result), overwrite, figures, progress)
+    write_for_paper(out, result, lambda: group_report(result), figures, progress)
 
 
 def group_result(

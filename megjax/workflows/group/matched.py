@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ...dynamics.people import aligned_signs, mean_over_people, on_grid
+from ...dynamics.people import aligned_signs, mean_over_people, on_grid, signs_of_links
 from ...inverse.matching import match_places
 from ...numerics import InputError
 from ...numerics.errors import listed
@@ -35,7 +35,7 @@ class Matched(NamedTuple):
 
     def links(self, name: str) -> np.ndarray:
         """Return a variable as (person, target, source), with NaN for what a person lacks."""
-        return self._ordered([one[name].values for one in self.people])
+        return _in_order([one[name].values for one in self.people], self.rows)
 
     def delays(self, prefix: str) -> np.ndarray:
         has = self.links(f"{prefix}significant") == 1
@@ -47,10 +47,12 @@ class Matched(NamedTuple):
             on_grid(one[name].values * _rate(one) / self.sfreq, one["lag"].values, self.lags)
             for one in self.people
         ]
-        return self._ordered(each) * self.link_signs[..., None]
+        return _in_order(each, self.rows) * self.link_signs[..., None]
 
-    def _ordered(self, each: list[Any]) -> np.ndarray:
-        return _taken([x.swapaxes(0, 1) for x in _taken(each, self.rows)], self.rows, True)
+
+def _in_order(each: list[Any], rows: np.ndarray) -> np.ndarray:
+    """Take each person's `rows` of both the targets and the sources."""
+    return _taken([x.swapaxes(0, 1) for x in _taken(each, rows)], rows, True)
 
 
 def _rate(result: xr.Dataset) -> float:
@@ -133,7 +135,7 @@ def _places(named: Mapping[str, xr.Dataset], progress: Progress) -> tuple[str, A
     if not (lacking := [name for name, one in named.items() if "mni_position" not in one]):
         return "mni", [one["mni_position"].values for one in people]
     progress.caution(
-        f"There are no MNI coordinates for {listed(lacking)}, so all sources are matched in head "
+        f"There are no MNI305 positions for {listed(lacking)}, so all sources are matched in head "
         "coordinates about each head's centre, which ignores its size and tilt."
     )
     origins = np.array([one.attrs["origin"] for one in people])
@@ -155,9 +157,15 @@ def _names(
 
 
 def _signs(people: list[xr.Dataset], rows: np.ndarray, sfreq: float) -> np.ndarray:
-    """Series without places keep their signs, which are those of their units."""
+    """Series without places are turned so that their significant links agree."""
     if "orientation" not in people[0]:
-        return np.ones(rows.shape)
+        peaks = []
+        for one in people:
+            responses = one["impulse_response"]
+            peaks.append(
+                (responses.isel(lag=abs(responses).argmax("lag")) * one["significant"]).values
+            )
+        return np.asarray(signs_of_links(np.nan_to_num(_in_order(peaks, rows))))
     last = min((one["time"].values[-1] for one in people if "source_average" in one), default=0)
     times = np.arange(max(1, last * sfreq)) / sfreq
     waveforms = [
@@ -181,6 +189,8 @@ def _place_variables(
         "person_position": (("person", "source", "xyz"), each, metres),
     }
     in_head = np.stack(_taken([one["position"].values for one in people], rows))
-    for name, values in ("position", in_head), *[("mni_position", each)] * (frame == "mni"):
-        variables[name] = ("source", "xyz"), np.asarray(mean_over_people(values).value), metres
+    variables["position"] = ("source", "xyz"), np.asarray(mean_over_people(in_head).value), metres
+    if frame == "mni":
+        mean = np.asarray(mean_over_people(each).value)
+        variables["mni_position"] = ("source", "xyz"), mean, metres | {"space": "MNI305"}
     return variables

@@ -8,6 +8,7 @@ from ...numerics import InputError
 from .person import Person, unit
 
 _SYSTEMS = ("ctf151", "ctf275", "neuromag", "opm")
+_CAP_ORIGIN = 0, 0, 0.04  # of the sensors' own frame, in the head's
 _MOST_OPMS, _OPM_GAP = 128, 0.0065  # metres from the scalp to the middle of a cell
 _NOISE_DENSITY = {"magnetometer": 4e-15, "axial": 4e-15, "planar": 3e-13, "opm": 15e-15}
 
@@ -61,11 +62,18 @@ def _cap(system: str, n_channels: int | None, sfreq: float, person: Person) -> m
     normals = np.column_stack([reach * np.cos(angles), reach * np.sin(angles), heights])
     across = unit(np.cross([0, 0, 1], normals))
     frames = np.hstack(
-        [person.on_scalp(normals, _OPM_GAP), across, np.cross(normals, across), normals]
+        [
+            person.on_scalp(normals, _OPM_GAP) - _CAP_ORIGIN,
+            across,
+            np.cross(normals, across),
+            normals,
+        ]
     )
     names = [f"OPM{number + 1:03d}" for number in range(len(steps))]
     info = mne.create_info([*names, "STI"], sfreq, ["mag"] * len(names) + ["stim"])
     for channel, frame in zip(info["chs"], frames, strict=False):
         channel.update(loc=frame, coil_type=FIFF.FIFFV_COIL_QUSPIN_ZFOPM_MAG2)
-    info["dev_head_t"] = mne.transforms.Transform("meg", "head", np.eye(4))
+    info["dev_head_t"] = mne.transforms.Transform(
+        "meg", "head", mne.transforms.translation(*_CAP_ORIGIN)
+    )
     return info

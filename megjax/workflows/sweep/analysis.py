@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...io.result import Result
-from ...io.sweep_file import SweepFile
 from ...numerics.programs import make_room
 from ..analyze import links_result
 from ..analyze.extraction import extract_series
@@ -23,6 +22,7 @@ from ..common.couplings import LinkOptions
 from ..common.geometry import GeometryOptions
 from ..common.progress import Progress
 from .chunks import Chunk, describe, join_cells
+from .settings import SweepFile
 from .stability import LINK_OUTPUTS
 
 AUTOMATIC = 0
@@ -94,7 +94,7 @@ class Analysis:
             prepared, cautions = self._prepared(task.recording)
             notes.cautions += cautions
             extraction = ROUTES[route](prepared, options, notes)
-            series = extract_series(prepared, extraction, notes)
+            series = extract_series(prepared, extraction)
         except Exception as error:
             return join_cells([describe(error)] * len(self.places(task)))
         sources = extraction.sources

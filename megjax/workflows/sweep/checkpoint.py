@@ -1,45 +1,22 @@
-"""The folder in which a command's sweep keeps its finished chunks, and the claim on any such."""
+"""The folder in which a command's sweep keeps its finished chunks."""
 
 import json
 import shutil
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 
-import filelock
 import numpy as np
 
-from ...io.output import PathLike, check_output, write_files
+from ...io.output import write_files
+from ...io.text import PathLike
 from ...numerics import InputError
 from .chunks import Chunk
 
 MANIFEST = "sweep.json"
 _CHUNKS = "chunk-*.npz"
-
-
-@contextmanager
-def claimed(folder: Path) -> Iterator[None]:
-    """Have a folder to this sweep alone, until it ends or is killed. An empty one is not left."""
-    check_output(folder, overwrite=True)
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / ".lock", blocking=False)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(
-            f"another sweep is running in {folder}; wait for it, or give another folder"
-        ) from None
-    try:
-        for scratch in folder.glob(".writing-*"):
-            shutil.rmtree(scratch, ignore_errors=True)
-        yield
-    finally:
-        with suppress(OSError):
-            (folder / ".lock").unlink()
-            folder.rmdir()
-        lock.release()
 
 
 class Checkpoint:
@@ -90,6 +67,10 @@ class Checkpoint:
 
 
 def discard_checkpoint(folder: Path) -> None:
-    """Delete a checkpoint's own files."""
+    """Delete a checkpoint's own files, and its folder if that is all."""
     for path in [*folder.glob(_CHUNKS), folder / MANIFEST]:
         path.unlink(missing_ok=True)
+    for scratch in folder.glob(".writing-*"):
+        shutil.rmtree(scratch, ignore_errors=True)
+    with suppress(OSError):
+        folder.rmdir()

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from ...io.output import PathLike
+from ...io.output import claimed
 from ...io.result import Result, make_result
+from ...io.text import PathLike
 from ...numerics import InputError, in_float64
-from .checkpoint import claimed
 from .chunks import DIED, Chunk, warn_of_failures
 from .cluster import run_tasks
 from .columns import in_double

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -9,20 +10,22 @@ from uuid import uuid4
 import mne
 import numpy as np
 
-from ...io.output import RESULT, PathLike, check_output
+from ...io.notes import notes_of
+from ...io.output import REPORT, RESULT
 from ...io.recording import open_recording
-from ...io.result import Result, make_result
-from ...io.sweep_file import Entry, read_sweep_file
+from ...io.result import Result, make_result, write_netcdf
+from ...io.text import PathLike
 from ...numerics import InputError, in_float64
 from ..analyze.routes import check_route
 from ..common.couplings import check_options
-from ..common.outputs import write_outputs
+from ..common.outputs import output_folder, write_outputs
 from ..common.progress import Progress
 from .analysis import Analysis, forget_recording
-from .checkpoint import Checkpoint, claimed, discard_checkpoint
+from .checkpoint import Checkpoint, discard_checkpoint
 from .chunks import Chunk, assemble, check_cells, warn_of_failures
 from .digests import digest, file_digests
 from .engine import run_chunks
+from .settings import Entry, read_sweep_file
 from .stability import match_sources, stability_variables
 
 CHUNKS = "chunks"
@@ -51,8 +54,8 @@ def sweep_recordings(
     for route in work.file.routes:
         check_route(route, work.route_options(work.file.lag_counts[0]))
     check_options(work.link_options(max(work.axes["n_blocks"])))
-    check_output(out, overwrite)
-    with claimed(Path(out, CHUNKS)):
+    inputs = [path, *(entry.options for entry in work.file.recordings)]
+    with output_folder(out, overwrite, "sweep", inputs):
         return _run(work, out, client, overwrite, progress)
 
 
@@ -72,9 +75,8 @@ def _run(work: Analysis, out: PathLike, client: Any, overwrite: bool, progress: 
 
     from ...viz.sweep_report import sweep_report  # Matplotlib loads only for a report
 
-    write_outputs(
-        out, {RESULT: result}, lambda: sweep_report(result), overwrite, Progress(progress)
-    )
+    writers = {REPORT: sweep_report(result).save, RESULT: partial(write_netcdf, result)}
+    write_outputs(out, writers, Progress(progress))
     if not any(chunk.passing for chunk in chunks):
         discard_checkpoint(folder)
     return result
@@ -114,6 +116,8 @@ def recording_digest(entry: Entry) -> str:
         recording: Any = open_recording(entry.path, side_files=side_files)
         files |= {Path(name) for name in getattr(recording, "filenames", ()) if name}
         info, notes = recording.info, recording.annotations or mne.Annotations([], [], [])
+        known = notes_of(info)
+        files |= {*filter(None, [known.listed]), *dict(known.site_files).values()}
         head = [info["dev_head_t"], [point["r"] for point in info["dig"] or ()], info["bads"]]
         head += [notes.onset, notes.duration, list(map(str, notes.description))]
     digests = file_digests({file.resolve() for file in files})

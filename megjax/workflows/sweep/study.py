@@ -9,25 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from ...io.output import REPORT, RESULT, PathLike, check_output, write_files
+from ...io.output import check_output, write_files
 from ...io.result import Result, load_result
 from ...io.study import DESCRIPTION, find_runs, read_groups, write_description
-from ...io.sweep_file import Entry, StudyFile
-from ...io.tidy import table_files
+from ...io.text import PathLike
 from ...numerics import InputError, in_float64
 from ...numerics.programs import make_room
 from ..analyze import analyze
 from ..common.couplings import LinkOptions, check_options
-from ..common.outputs import check_paper_output
+from ..common.outputs import files_of, old_files, output_folder
 from ..common.progress import Progress
 from ..compare import compare
 from ..compare.design import check_plan
 from ..group import REACH, group_result, write_group
-from .checkpoint import claimed, discard_checkpoint
+from .checkpoint import discard_checkpoint
 from .chunks import Chunk, describe
 from .digests import digest
 from .engine import run_chunks
 from .recordings import CHUNKS, open_checkpoint, recording_digest
+from .settings import Entry, StudyFile
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,8 @@ def sweep_study(
     runs = find_runs(study.root, study.task, study.session, options.get("modality"))
     groups = None if study.group_by is None else read_groups(study.root, study.group_by, runs)
     _check(study, out, list(runs), overwrite)
-    with claimed(out / CHUNKS):
+    figures = options.get("figures")
+    with output_folder(out, overwrite, "group", (), figures):
         return _run(study, runs, groups, out, client, overwrite, progress)
 
 
@@ -99,13 +100,12 @@ def _run(
         discard_checkpoint(out / CHUNKS)
         raise InputError(f"every person failed, the first because {chunks[0].reasons[0]}")
     write_files(out, {DESCRIPTION: write_description}, overwrite=True)
-    for name, chunk in zip(runs, chunks, strict=True):
-        if chunk.outputs:
-            writers = {file: partial(np.ndarray.tofile, x) for file, x in chunk.outputs.items()}
-            write_files(out / name, writers, overwrite=True)
-        else:  # An earlier result would pass for this run's.
-            for file in RESULT, REPORT, *table_files("compare"):
-                (out / name / file).unlink(missing_ok=True)
+    written = {name: chunk.outputs for name, chunk in zip(runs, chunks, strict=True)}
+    # An earlier result of someone who has failed or left would pass for this run's.
+    for name in {*runs, *_earlier_people(out)}:
+        writers = {x: partial(np.ndarray.tofile, y) for x, y in written.get(name, {}).items()}
+        if (old := old_files(out / name)) or writers:
+            write_files(out / name, writers, overwrite=True, old=old)
     if len(runs) - len(failures) < 2:
         raise InputError(
             f"only one person has a result, which is in {out}, and a group needs two"
@@ -115,10 +115,18 @@ def _run(
     limits = study.reach or REACH, options.get("alpha", 0.05)
     result = group_result(people, failures, groups, *limits, steps)
     result.attrs |= {"title": study.title or "megjax study", "task": study.task or "none"}
-    write_group(result, out, overwrite, figures, steps)
+    write_group(result, out, figures, steps)
     if not any(chunk.passing for chunk in chunks):
         discard_checkpoint(out / CHUNKS)
     return result
+
+
+def _earlier_people(out: Path) -> list[str]:
+    """Return the people of the study whose result the folder holds."""
+    earlier = load_result(out) if old_files(out) else None
+    return (
+        [] if earlier is None or "task" not in earlier.attrs else earlier["person"].values.tolist()
+    )
 
 
 def _check(study: StudyFile, out: Path, people: list[str], overwrite: bool) -> None:
@@ -130,9 +138,8 @@ def _check(study: StudyFile, out: Path, people: list[str], overwrite: bool) -> N
         check_plan(None, options.get("events"), options.get("windows"))
     if out.resolve() == study.root.resolve():
         raise InputError(f"{out} is the data set itself; write into {out / 'derivatives/megjax'}")
-    check_paper_output(out, overwrite, options.get("figures"), "group")
     # An interrupted run has checked these, and may have written some.
     if not (out / CHUNKS).exists():
         check_output(out, overwrite, [DESCRIPTION])
         for name in people:
-            check_paper_output(out / name, overwrite, options.get("figures"), "compare")
+            check_output(out / name, overwrite, files_of("compare"))

@@ -71,7 +71,7 @@ def test_a_folder_is_read_while_its_sweep_runs_and_a_second_sweep_is_refused(tmp
     def function(x):
         if x == 3:
             seen.append(mj.io.load_result(tmp_path).compute())
-            with pytest.raises(mj.InputError, match="another sweep is running"):
+            with pytest.raises(mj.InputError, match="another run is writing"):
                 sweep(function, {"x": [1]}, jit=False, checkpoint=tmp_path)
         return x / 2
 

@@ -7,10 +7,11 @@ from typer.testing import CliRunner
 
 import megjax as mj
 from megjax.cli import make_app
+from megjax.io.output import claimed
 from megjax.workflows import simulate
 from megjax.workflows.common import couplings
 from megjax.workflows.sweep import analysis
-from megjax.workflows.sweep.checkpoint import Checkpoint, claimed
+from megjax.workflows.sweep.checkpoint import Checkpoint
 from megjax.workflows.sweep.chunks import Chunk
 from megjax.workflows.sweep.recordings import sweep_recordings
 from megjax.workflows.sweep.stability import match_sources, stability_variables
@@ -114,8 +115,8 @@ def test_a_recording_of_one_source_gives_its_place_and_no_link(tmp_path):
 
 
 def test_a_second_command_on_one_folder_is_refused(folder, tmp_path):
-    with claimed(tmp_path / "chunks"):
-        assert "another sweep is running" in call_command(
+    with claimed(tmp_path):
+        assert "another run is writing" in call_command(
             "sweep", folder / "a.toml", "--out", tmp_path
         )
 

@@ -12,7 +12,7 @@ from tests.helpers import call_command
 from tests.workflows.conftest import SETUP
 
 
-@pytest.mark.filterwarnings("ignore:.*(is left out|no MNI coordinates)")
+@pytest.mark.filterwarnings("ignore:.*(is left out|no MNI305 positions)")
 def test_a_bids_folder_gives_a_group_and_resumes_to_the_same_numbers(tmp_path):
     delays = write_study(tmp_path / "bids", range(4), damaged=1, troubles=(), **SETUP)
     (tmp_path / "a.toml").write_text('bids = "bids"\nresamples = 100\n')
@@ -42,6 +42,9 @@ def test_a_bids_folder_gives_a_group_and_resumes_to_the_same_numbers(tmp_path):
     assert "exists; choose another" in call_command("sweep", tmp_path / "a.toml", "--out", out)
     root = tmp_path / "bids"
     assert "the data set itself" in call_command("sweep", root, "--out", root, "--overwrite")
-    for name in "sub-01", "sub-03", "sub-04":
+    shutil.rmtree(root / "sub-04")
+    assert call_command("sweep", tmp_path / "a.toml", "--out", out, "--overwrite") == 0
+    assert (out / "sub-03/result.nc").exists() and not list((out / "sub-04").iterdir())
+    for name in "sub-01", "sub-03":
         shutil.rmtree(root / name)
     assert "every person failed" in call_command("sweep", root, "--out", tmp_path / "other")

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from megjax import InputError
-from megjax.io.sweep_file import read_sweep_file
+from megjax.workflows.sweep.settings import read_sweep_file
 
 TEXT = """# Médian nerve
 recordings = ["new é/*_raw.fif"]
