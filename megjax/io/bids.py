@@ -101,7 +101,7 @@ def listed_events(raw: mne.io.BaseRaw, noted: EventList) -> EventList | None:
     if not set(noted.labels.tolist()) & set(codes):
         return None
     if np.nanmax(events.onsets) > mne.io.read_raw(file, verbose="error").duration:
-        return events
+        return events  # which are then refused
     return noted._replace(codes=np.array([codes.get(x, x) for x in noted.labels]), name=table.name)
 
 

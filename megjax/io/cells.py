@@ -17,6 +17,7 @@ MISSING = ("", "na", "n/a", "nan")
 _NUMBER = re.compile(r"[-+−]?([.,]?\d[\d.,' \u00a0\u202f]*([ed][-+−]?\d+)?|nan|inf)", re.I)
 # A spreadsheet's error values begin with # too, and must not vanish as comments.
 _COMMENT = re.compile(r'\s*"?(#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t])|%|//|sep=)[# ]*')
+_DAMAGED = re.compile(rf"{_NUMBER.pattern}|\W?\d+[.,]\d+\W?|#.*|n/?a", re.I)
 _UNIT = re.compile(r"[(\[].*[)\]]|[fpnuµμmk]?(s|T|V|A ?m?|m|T/c?m)|sec|a\.?u\.?|-|")
 _TOTAL = re.compile(r"(total|sum|summe|mean|average)\b", re.I)
 _SAMPLE = 50  # rows that show the layout
@@ -194,13 +195,18 @@ def _find_header(
     A damaged first row counts as data, so that it is reported and not dropped as a title.
     """
 
-    def share(row: list[str]) -> float:
+    def share(row: list[str], pattern: re.Pattern) -> float:
         cells = [row[column] for column in numeric if column < len(row) and row[column]]
-        return sum(map(is_number, cells)) / max(len(cells), 1)
+        return sum(bool(pattern.fullmatch(cell)) for cell in cells) / max(len(cells), 1)
 
     lines, table = list(rows), list(rows.values())
-    first = next(k for k, row in enumerate(table) if share(row) == 1 and len(row) >= width)
-    while first and share(table[first - 1]) >= 0.5 and not _is_numbering(table[first], sample):
+    whole = (k for k, row in enumerate(table) if share(row, _NUMBER) == 1 and len(row) >= width)
+    first = next(whole, 0)
+    while (
+        first
+        and share(table[first - 1], _DAMAGED) >= 0.5
+        and not _is_numbering(table[first], sample)
+    ):
         first -= 1
     if _is_numbering(table[first], sample):
         return lines[first] + 1, table[first]

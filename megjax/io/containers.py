@@ -28,7 +28,8 @@ def open_series(
 ) -> Recording:
     """Return the `columns` of anything that `connect` takes, with its projectors applied."""
     if not is_recording(data):
-        needed = columns and [*np.ravel(columns), *filter(None, [stimulus.stim_channel])]
+        trigger = [stimulus.stim_channel] if stimulus.stim_channel else []
+        needed = None if columns is None else [*np.ravel(columns), *trigger]
         trials = _trials(data, sfreq, needed)
         data = as_instance(trials._replace(sfreq=agreed_rate(sfreq, trials.sfreq)))
     instance = open_recording(data)

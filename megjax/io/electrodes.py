@@ -11,6 +11,7 @@ from scipy.linalg import orthogonal_procrustes
 from ..forward.surface import fit_sphere
 from ..numerics import InputError
 from ..numerics.errors import listed
+from .frames import place_in_head
 from .notes import note, notes_of
 
 PLAUSIBLE_RADII = (0.03, 0.15)  # metres, from a newborn's head to beyond any adult's
@@ -49,6 +50,7 @@ def place_electrodes(info: mne.Info, montage: Any = None) -> tuple[mne.Info, lis
     leave_out("as not over the brain, by their names", lambda ch: _ELSEWHERE.search(ch["ch_name"]))
     derived = FIFF.FIFFV_COIL_EEG_BIPOLAR, FIFF.FIFFV_COIL_EEG_CSD
     leave_out("as bipolar or current source density", lambda ch: ch["coil_type"] in derived)
+    _into_head(info)
     channels, reason = good_electrodes(info), notes_of(info).no_electrodes
     if reason and montage is None:
         raise InputError(f"the electrodes' places are unknown: {reason}, or {_NAME_ONE}")
@@ -70,6 +72,22 @@ def place_electrodes(info: mne.Info, montage: Any = None) -> tuple[mne.Info, lis
     _check_frame(good_electrodes(info))
     note(info, no_electrodes=None)
     return info, cautions
+
+
+def _into_head(info: mne.Info) -> None:
+    """mne-bids leaves electrodes in their file's frame, and says so only in the digitisation."""
+    frames = {x["coord_frame"] for x in info["dig"] or () if x["kind"] == FIFF.FIFFV_POINT_EEG}
+    if frames <= {FIFF.FIFFV_COORD_HEAD}:
+        return
+    points = info.get_montage().get_positions()
+    landmarks = [points[key] for key in _LANDMARKS]
+    whole = all(place is not None for place in landmarks)
+    if not place_in_head(
+        info, points["ch_pos"], points["coord_frame"], landmarks if whole else None
+    ):
+        note(
+            info, no_electrodes=f"they are in the frame {points['coord_frame']}; add the landmarks"
+        )
 
 
 def _check_frame(channels: list[dict]) -> None:

@@ -159,6 +159,7 @@ def _on_clock(marks: EventList, raw: mne.io.BaseRaw, event: Event) -> Stimuli:
             f"{raw.info['sfreq']:g} Hz, with its first_samp, {raw.first_samp}, and without any "
             "that were cropped off"
         )
+    _check_against_trigger(found, raw)
     chosen = choose(found, event) if len(found.samples) else found.chosen
     kept = _is_event(marks, event)
     if not (unknown := np.isnan(marks.onsets[kept])).any():
@@ -171,6 +172,24 @@ def _on_clock(marks: EventList, raw: mne.io.BaseRaw, event: Event) -> Stimuli:
     samples, labels, codes, chosen = (column[~unknown] for column in (*found[:3], chosen))
     caution = f"{fault}, which are of other events."
     return Stimuli(samples, labels, codes, marks.name, chosen, cautions=(caution,))
+
+
+def _check_against_trigger(found: Stimuli, raw: mne.io.BaseRaw) -> None:
+    """mne-bids writes an undated run's onsets late by its first sample, and may drop the last."""
+    if not raw.first_samp or raw.info["meas_date"] is not None or len(found.samples) < _FEW:
+        return
+    for line, *_ in _triggers(raw, annotated(raw.annotations, raw.first_time), StimulusOptions())[
+        0
+    ]:
+        given, earlier = (
+            np.isin(found.samples - x, line.samples).mean() for x in (0, raw.first_samp)
+        )
+        if earlier > 0.9 > given:
+            raise InputError(
+                f"the events in {found.origin} come {raw.first_time:g} s after the pulses of "
+                f"{line.origin}, so they are on another clock; subtract that from their onsets, or "
+                "use that channel with --stim-channel"
+            )
 
 
 def _periodic(raw: mne.io.BaseRaw, rate: float, breaks: np.ndarray) -> Stimuli:

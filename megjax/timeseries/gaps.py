@@ -35,12 +35,12 @@ def find_gaps(
     if not signals:
         return {}
     known, tied = np.isfinite(steps).any(axis=0), (steps == 0).all(axis=0)
-    still, rounding = _standing(tied, known)
-    blank = (rows == 0).all(axis=0) & (rounding < _CHANCE**0.5)
+    still, blank = _standing(tied, known), (rows == 0).all(axis=0)
+    blank &= np.mean(tied & ~still & ~blank[1:]) < _CHANCE**0.5  # Or rounding makes zeros too.
     blank |= _blanked(rows[signals], events)
     wild = np.zeros_like(still)
     for row in signals if each else ():
-        own = _standing(steps[row] == 0, known)[0]
+        own = _standing(steps[row] == 0, known)
         if (own & ~tied).sum() < _DROPOUTS * known.sum():
             still |= own
         sizes = np.abs(steps[row])
@@ -64,13 +64,13 @@ def _at_samples(steps: np.ndarray) -> np.ndarray:
     return np.append(steps, False) | np.append(False, steps)
 
 
-def _standing(tied: np.ndarray, known: Any) -> tuple[np.ndarray, float]:
-    """Return the steps in runs of ties that rounding does not explain, and its chance of a tie."""
+def _standing(tied: np.ndarray, known: Any) -> np.ndarray:
+    """Return the steps in runs of ties that rounding does not explain."""
     runs = ndimage.label(tied)[0]
     lengths = np.bincount(runs)[runs] * tied
     rounding = np.sum(tied & (lengths < 3)) / max(1, np.sum(known & (lengths < _LONG)))
     needed = max(3, np.log(_CHANCE) / np.log(min(2 * rounding, 0.9))) if rounding else 3
-    return lengths >= needed, rounding
+    return lengths >= needed
 
 
 def _blanked(rows: np.ndarray, events: np.ndarray) -> np.ndarray:

@@ -99,3 +99,15 @@ def test_a_spreadsheets_events_are_the_clean_files(raw, tmp_path, encoding, sepa
     (tmp_path / "a.csv").write_text(text, encoding=encoding, newline="\r\n")
     found = as_recording(raw, [0], stim_events=tmp_path / "a.csv", event="tôn haut")
     assert found.onsets.tolist() == list(ONSETS)
+
+
+def test_onsets_that_mne_bids_writes_late_are_refused(tmp_path):
+    line = np.isin(np.arange(15000), ONSETS)[None]
+    mne.io.RawArray(line, mne.create_info(["STI101"], SFREQ, "stim"), first_samp=31).save(
+        tmp_path / "a_raw.fif"
+    )
+    raw = mne.io.read_raw_fif(tmp_path / "a_raw.fif")
+    run = saved_run(tmp_path, raw, table(*[((x + 31) / SFREQ, 0, "a", 1) for x in ONSETS]))
+    with pytest.raises(mj.InputError, match="0.124 s after the pulses.*another clock"):
+        as_recording(run, [0])
+    assert as_recording(run, [0], stim_channel="STI101").onsets.tolist() == list(ONSETS)

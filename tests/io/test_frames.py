@@ -85,3 +85,13 @@ def test_a_montage_of_an_unknown_frame_is_not_taken_for_the_heads():
         place_electrodes(info, cap)
     with pytest.raises(mj.InputError, match="turned or mirrored"):
         electrodes(info.set_montage(cap))
+
+
+def test_electrodes_that_mne_bids_leaves_on_the_template_come_into_the_head():
+    mni = mne.transforms.apply_trans(TO_MNI, in_head()[:-3])
+    cap = mne.channels.make_dig_montage(dict(zip(NAMES, mni, strict=True)), coord_frame="head")
+    info = mne.create_info(NAMES, 100, "eeg").set_montage(cap)
+    del info["dig"][:3]  # MNE has made up landmarks.
+    for point in info["dig"]:
+        point["coord_frame"] = mne.io.constants.FIFF.FIFFV_MNE_COORD_MNI_TAL
+    assert np.abs(electrodes(info) - in_head()[:-3]).max() < 1e-6

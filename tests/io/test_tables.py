@@ -126,11 +126,12 @@ def test_thousands_are_read_only_where_the_file_shows_them(read):
         ("1,5\n7,25\n2,5\n", "decimal mark"),
         ("a,b\n" + ROWS.replace(".", ","), "row 2 has 4 cells and the header has 2"),
         ("a,b\n" + ROWS + "a,b\n" + ROWS, "row 42, column 1"),
+        ("a,b\n#N/A,#N/A\n(0.5),(1.5)\n" + ROWS, "row 2, column 1"),
         ("a,b\n" + ROWS + "1,2,3\n", "row 42 has 3 cells"),
         (",".join(["1.5"] * 99) + "\n" + ",".join(["2.5"] * 99), "transpose"),
         ("time\n0\n0.01\n0.02\n", "only a time"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_is_doubtful_is_refused(read, text, message):
     with pytest.raises(InputError, match=message):

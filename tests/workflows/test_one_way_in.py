@@ -201,7 +201,7 @@ def test_spike_counts_may_stand_still():
     assert connect(counts).attrs["n_samples"] == N_TIMES
 
 
-@pytest.mark.parametrize("tmax", [0.016, 0.04])
+@pytest.mark.parametrize("tmax", [0.016, 0.024, 0.04])
 def test_a_blanked_artefact_is_a_gap(tmax):
     rng = np.random.default_rng(1)
     onsets, drift = (
@@ -210,7 +210,9 @@ def test_a_blanked_artefact_is_a_gap(tmax):
     )
     raw = as_raw(with_responses(series(LINKED, 1), onsets) + drift, onsets)
     mne.preprocessing.fix_stim_artifact(raw, as_events(onsets), tmax=tmax, mode="window")
-    check(connect(raw), LINKED)
+    result = connect(raw)
+    check(result, LINKED)
+    assert "were blanked" in result.attrs["cautions"]
 
 
 def test_a_last_row_that_was_cut_leaves_the_link(tmp_path):

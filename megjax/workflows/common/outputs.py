@@ -59,7 +59,8 @@ def output_folder(
     with claimed(Path(out)):
         names = [*files_of(kind), *(x.name for x in Path(out).glob(f"figure-*.{figures}"))]
         replaced = [Path(out, name) for name in [*names, *old_files(out)]]
-        for file, own in itertools.product(filter(Path.exists, replaced), _files(inputs)):
+        read = [x / RESULT if kind == "group" and x.is_dir() else x for x in _files(inputs)]
+        for file, own in itertools.product(filter(Path.exists, replaced), read):
             if own.exists() and file.samefile(own):
                 raise InputError(
                     f"{file} is an input, and would be replaced; choose another output folder"
@@ -82,7 +83,7 @@ def _files(given: Any) -> list[Path]:
     elif isinstance(given, xr.Dataset):
         given = given.encoding.get("source")
     if isinstance(given, str | os.PathLike) and not is_bids_path(given):
-        return [as_path(given), as_path(given) / RESULT]
+        return [as_path(given)]
     items = given.values() if isinstance(given, Mapping) else given
     nested = isinstance(given, Mapping | list | tuple)
     return [file for item in items for file in _files(item)] if nested else []
