@@ -13,6 +13,7 @@ from ..numerics.errors import listed
 from .cells import MISSING, read_headed
 from .event_lists import EventList, read_event_list
 from .failures import reading
+from .fif import is_fif
 from .frames import METRES, place_in_head
 from .notes import note, notes_of
 from .text import as_path, read_lines
@@ -52,14 +53,12 @@ def _side_file(run: Path, ending: str, free: str = "") -> Path | None:
 
     mne-bids would also take that of another run, whose name is more specific.
     """
-    own, folders = entities(run), [run.parent]
+    own, folders = entities(run) | {free: ""}, [run.parent]
     if run.parent.name in _KINDS:
         folders += run.parents[1 : 3 + ("ses" in own)]
     for folder in folders:
         files = sorted([*folder.glob(f"*_{ending}"), *folder.glob(ending)])
-        fitting = [
-            x for x in files if all(own.get(k) == v for k, v in entities(x).items() if k != free)
-        ]
+        fitting = [x for x in files if (entities(x) | {free: ""}).items() <= own.items()]
         if fitting:
             return max(fitting, key=lambda file: len(entities(file)))
     return None
@@ -75,10 +74,8 @@ def describe(instance: Any, path: Path) -> None:
     ):
         if file := _side_file(run, "channels.tsv"):
             _take_channels(instance, file)
-        if isinstance(
-            mains := _fields(_side_file(run, f"{name[2]}.json")).get("PowerLineFrequency"),
-            int | float,
-        ):
+        mains = _fields(_side_file(run, f"{name[2]}.json")).get("PowerLineFrequency")
+        if isinstance(mains, int | float):
             info["line_freq"] = float(mains)
         if name[2] == "eeg" and (file := _side_file(run, "electrodes.tsv", free="space")):
             _take_electrodes(info, file)
@@ -100,7 +97,8 @@ def listed_events(raw: mne.io.BaseRaw, noted: EventList) -> EventList | None:
     codes = dict(pairs) | {f"{label}/{code}": code for label, code in pairs}
     if not set(noted.labels.tolist()) & set(codes):
         return None
-    if np.nanmax(events.onsets) > mne.io.read_raw(file, verbose="error").duration:
+    shielded = {"allow_maxshield": "yes"} if is_fif(file) else {}
+    if np.nanmax(events.onsets) > mne.io.read_raw(file, verbose="error", **shielded).duration:
         return events  # which are then refused
     return noted._replace(codes=np.array([codes.get(x, x) for x in noted.labels]), name=table.name)
 
@@ -134,23 +132,23 @@ def _take_electrodes(info: mne.Info, file: Path) -> None:
         raise InputError(f"{file.name} lacks one of the columns name, x, y and z; add it")
     stated = _fields(file.with_name(file.name.replace("electrodes.tsv", "coordsystem.json")))
     system = stated.get("EEGCoordinateSystem", "unknown")
-    unit, landmarks = METRES.get(stated.get("EEGCoordinateUnits", ""), np.nan), None
-    for kind in "Fiducials", "AnatomicalLandmark":
-        points = {key[:3].upper(): x for key, x in stated.get(f"{kind}Coordinates", {}).items()}
-        if {"NAS", "LPA", "RPA"} <= set(points) and stated.get(
-            f"{kind}CoordinateSystem", system
-        ) == system:
-            scale = METRES.get(stated.get(f"{kind}CoordinateUnits", ""), unit)
-            landmarks = scale * np.array([points[key] for key in ("NAS", "LPA", "RPA")], float)
+    unit = METRES.get(stated.get("EEGCoordinateUnits", ""), np.nan)
+    names = table.columns[table.header.index("name")]
     rows = unit * table.numbers([table.header.index(axis) for axis in "xyz"], gaps=True).T
-    names, eeg = (
-        table.columns[table.header.index("name")],
-        mne.pick_types(info, eeg=True, exclude=()),
-    )
-    wanted = {info.ch_names[pick] for pick in eeg}
-    places = {
-        x: row for x, row in zip(names, rows, strict=True) if x in wanted and np.isfinite(row).all()
-    }
+    eeg = {info.ch_names[pick] for pick in mne.pick_types(info, eeg=True, exclude=())}
+    places = {x: y for x, y in zip(names, rows, strict=True) if x in eeg and np.isfinite(y).all()}
+    landmarks = _landmarks(stated, system, unit)
     if np.isnan(unit) or (places and not place_in_head(info, places, system, landmarks)):
         reason = f"{file.name} is in the system {system}, and its coordsystem.json lacks its unit"
         note(info, no_electrodes=f"{reason} or the landmarks NAS, LPA and RPA in it; add those")
+
+
+def _landmarks(stated: dict[str, Any], system: str, unit: float) -> np.ndarray | None:
+    """Return the nasion and the ears of a ``coordsystem.json``, if they are in that `system`."""
+    for kind in "AnatomicalLandmark", "Fiducials":
+        points = {key[:3].upper(): x for key, x in stated.get(f"{kind}Coordinates", {}).items()}
+        same = stated.get(f"{kind}CoordinateSystem", system) == system
+        if same and {"NAS", "LPA", "RPA"} <= set(points):
+            scale = METRES.get(stated.get(f"{kind}CoordinateUnits", ""), unit)
+            return scale * np.array([points[key] for key in ("NAS", "LPA", "RPA")], float)
+    return None

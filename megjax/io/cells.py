@@ -20,7 +20,7 @@ _COMMENT = re.compile(r'\s*"?(#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t])|%|//|sep=)[# 
 _DAMAGED = re.compile(rf"{_NUMBER.pattern}|\W?\d+[.,]\d+\W?|#.*|n/?a", re.I)
 _UNIT = re.compile(r"[(\[].*[)\]]|[fpnuµμmk]?(s|T|V|A ?m?|m|T/c?m)|sec|a\.?u\.?|-|")
 _TOTAL = re.compile(r"(total|sum|summe|mean|average)\b", re.I)
-_SAMPLE = 50  # rows that show the layout
+_BLANK = ' \t,;|"\u00a0'
 Rows = dict[int, list[str]]  # by their lines in the file
 
 
@@ -110,9 +110,11 @@ def read_cells(
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal is {decimal!r}; pass '.' or ','")
     path, lines = Path(path), read_lines(path, encoding)
-    split, delimiter = _split(path, lines, decimal)
+    kept = _content(path, lines)
+    delimiter = _delimiter(_sample([x for x in kept.values() if x.strip(_BLANK)]), decimal)
+    split = {number: _cells(line, delimiter) for number, line in kept.items()}
     rows = {number: row for number, row in split.items() if any(row)}
-    sample = list(rows.values())[len(rows) // 2 :][-_SAMPLE:]
+    sample = _sample(list(rows.values()))
     width = mode(map(_width, reversed(sample)))
     shares = [np.mean([is_number("".join(row[k : k + 1])) for row in sample]) for k in range(width)]
     if not (numeric := [column for column, share in enumerate(shares) if share >= 0.5]):
@@ -126,20 +128,13 @@ def read_cells(
     if header is None and start > 1:  # NumPy's savetxt writes the header as a comment.
         names = _cells(_COMMENT.sub("", lines[start - 2], count=1), delimiter)
         header = names if _width(names) == width and not any(map(is_number, names)) else None
-    if (
-        header is None
-        and decimal is None
-        and re.fullmatch(r"(-?\d+,\d+\n)+", "\n".join(lines) + "\n")
-    ):
-        raise _doubtful_mark(path, lines[0])
+    one_or_two = all(re.fullmatch(r"-?\d+,\d+", line) for line in kept.values())
+    if one_or_two and decimal is None:
+        raise _doubtful_mark(path, kept[start])
     last = max(rows)
-    body = {n: row for n, row in split.items() if start <= n <= last}
-    empty = {number for number, row in body.items() if not any(row)}
-    spacers = {
-        n for n in empty if not any({n + k, n + k + 1, n + k + 2} <= empty for k in (-2, -1, 0))
-    }
-    skipped = empty if not gaps else spacers if len(spacers) <= max(10, len(body) / 100) else ()
-    body = {number: row for number, row in body.items() if number not in skipped}
+    body = {number: row for number, row in split.items() if start <= number <= last}
+    for number in _spacers(body) if gaps else body.keys() - rows.keys():
+        del body[number]
     return _rectangle(path, header, body, width, decimal)
 
 
@@ -151,8 +146,9 @@ def read_headed(path: Path, heading: str) -> Cells | None:
     if first is None:
         return None
     lines[: first + 1] = [*[""] * first, lines[first].lstrip("#% ")]
-    split = _split(path, lines, None)[0].items()
-    rows = {number: [" ".join(cell.split()) for cell in row] for number, row in split if any(row)}
+    delimiter = next((mark for mark in "\t;,|" if mark in lines[first]), " ")
+    split = {number: _cells(line, delimiter) for number, line in _content(path, lines).items()}
+    rows = {n: [" ".join(cell.split()) for cell in row] for n, row in split.items() if any(row)}
     header = [
         re.sub("[ -]", "_", cell.lower().removesuffix(" (s)")) for cell in rows.pop(first + 1)
     ]
@@ -161,19 +157,34 @@ def read_headed(path: Path, heading: str) -> Cells | None:
     return _rectangle(path, header, rows, _width(header), None)
 
 
-def _split(path: Path, lines: list[str], decimal: str | None) -> tuple[Rows, str]:
-    """Return the cells of the lines that are neither blank nor comments, and their separator."""
-    kept = {n: line for n, line in enumerate(lines, 1) if line.strip() and not _COMMENT.match(line)}
-    filled = [line for line in kept.values() if line.strip(' \t,;|"')]
-    if not filled:
+def _content(path: Path, lines: list[str]) -> dict[int, str]:
+    """Return the lines that are neither blank nor comments, by their numbers."""
+    kept = {n: x for n, x in enumerate(lines, 1) if x.strip(" ") and not _COMMENT.match(x)}
+    if not any(line.strip(_BLANK) for line in kept.values()):
         raise InputError(f"{path} holds no rows; give a table")
-    sample = re.sub(
-        r" +", " ", "\n".join(x.strip(" ") for x in filled[len(filled) // 2 :][-_SAMPLE:])
-    )
-    commas = '"' in sample or not (decimal == "," or re.search(r"\d,\d\S* [-+]?\d+,\d", sample))
-    dialect = clevercsv.Detector().detect(sample, delimiters=[*";\t| ", *"," * commas])
-    delimiter = dialect and dialect.delimiter or " "
-    return {number: _cells(line, delimiter) for number, line in kept.items()}, delimiter
+    return kept
+
+
+def _sample(rows: list) -> list:
+    """Return some rows of the second half, which show the layout."""
+    return rows[len(rows) // 2 :: len(rows) // 100 + 1]
+
+
+def _delimiter(lines: list[str], decimal: str | None) -> str:
+    """Padding, and the marks between the words of a label, must not count as separators."""
+    text = "\n".join(line.strip(" ") for line in lines)
+    sample = re.sub(r"(?<=[^\W\d])[ ,;]+(?=[^\W\d])|(?<= ) +", "", text)
+    decimal_commas = decimal == "," or re.search(r"\d,\d\S* [-+]?\d+,\d", sample)
+    marks = ";\t| " if decimal_commas and '"' not in sample else ";\t| ,"
+    dialect = clevercsv.Detector().detect(sample, delimiters=list(marks))
+    return dialect and dialect.delimiter or " "
+
+
+def _spacers(rows: Rows) -> set[int]:
+    """Return the empty rows that come one or two at a time, if those are few."""
+    empty = {number for number, row in rows.items() if not any(row)}
+    long = {n + step for n in empty if {n + 1, n + 2} <= empty for step in range(3)}
+    return empty - long if len(empty - long) <= max(10, len(rows) / 100) else set()
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

@@ -128,7 +128,11 @@ def find_marks(raw: mne.io.BaseRaw, options: StimulusOptions) -> Marks:
     elif given is not None:
         if not len((found := _on_clock(given, raw, options.event)).samples):
             raise InputError(f"there are no events in {given.name}; give a list that has some")
-    elif of_run is not None and not options.of_line and len(_events_of(of_run, raw, None).samples):
+    elif (
+        of_run is not None
+        and not options.of_line
+        and len(_events_of(of_run, raw, options.event).samples)
+    ):
         found = _on_clock(of_run, raw, options.event)
     else:
         found = _recorded(raw, noted, options)

@@ -213,6 +213,7 @@ def as_recording(
 def _laid_out(
     instance: Instance, picks: np.ndarray, marks: Marks, options: StimulusOptions, each: bool
 ) -> Recording:
+    """Join epochs that overlap, and find the spans and the band in some or all channels."""
     witnesses = picks if each else picks[:: -(-len(picks) // _WITNESSES)]
     length, (stimuli, breaks, bad) = len(instance.times), marks
     count = len(instance.events) if isinstance(instance, mne.BaseEpochs) else 0
@@ -230,14 +231,9 @@ def _laid_out(
     gaps, cautions = find_gaps(rows, good, breaks, events, each=each), [*stimuli.cautions]
     for cause, lost in gaps.items():
         good &= ~lost
-        when = (
-            f"in epoch {lost.argmax() // length + 1}"
-            if count
-            else f"at {instance.times[lost.argmax()]:.3f} s"
-        )
-        cautions.append(
-            f"Left out as no data: {lost.sum():,} samples that {cause}, the first {when}."
-        )
+        epoch, sample = divmod(lost.argmax(), length)
+        when = f"in epoch {epoch + 1}" if count else f"at {instance.times[sample]:.3f} s"
+        cautions.append(f"Left out {lost.sum():,} samples that {cause}, the first {when}.")
     if not good.any():
         raise InputError(
             "the whole recording is marked bad, or holds no data; check its annotations"

@@ -79,7 +79,9 @@ def _blanked(rows: np.ndarray, events: np.ndarray) -> np.ndarray:
     samples = samples[(samples[:, 0] >= 0) & (samples[:, -1] < len(blank))]
     if len(samples) >= LEAST_TRIALS:
         power = np.nansum(rows[:, samples] ** 2, axis=1)
-        shrunk = power[:, 2:-2] < _SHRUNK * np.minimum(power[:, :-4], power[:, 4:])
+        # A large response that crosses zero falls below its neighbours, but not below the usual.
+        around = np.minimum(power[:, :-4], power[:, 4:])
+        shrunk = power[:, 2:-2] < _SHRUNK * np.minimum(around, np.quantile(power, 0.25, 1)[:, None])
         blank[samples[:, 2:-2][:, (shrunk & (power[:, 2:-2] > 0)).all(axis=0)]] = True
     return blank
 

@@ -187,6 +187,14 @@ def test_chosen_columns_leave_text_out(read):
         read("a,b\n" + ROWS, columns=["c"])
 
 
+@pytest.mark.filterwarnings("ignore:.*left out")
+@pytest.mark.parametrize("label", ["eyes closed in a dark room", "a, b, c, d, e", "x;y;z;u"])
+@pytest.mark.parametrize(("sep", "mark"), [(",", "."), (";", ","), ("\t", "."), ("\t", ",")])
+def test_a_labels_words_are_no_columns(read, label, sep, mark):
+    frame = pd.DataFrame({"a": DATA[0], "b": DATA[1], "state": label})
+    assert np.array_equal(read(frame.to_csv(sep=sep, decimal=mark, index=False)).data, DATA)
+
+
 def test_numpy_files(tmp_path):
     path = tmp_path / "a.npy"
     for stored in (DATA, DATA.T, np.c_[np.arange(40) / 100, DATA.T]):
@@ -257,7 +265,9 @@ def test_channel_numbers_over_fractions_are_names(read):
     assert table.names == ("101", "102") and np.array_equal(table.data, DATA)
 
 
-@pytest.mark.parametrize("options", [{"index": False}, {}, {"sep": "\t", "na_rep": "NaN"}])
+@pytest.mark.parametrize(
+    "options", [{"index": False}, {}, {"sep": "\t", "index": False}, {"na_rep": "NaN"}]
+)
 @pytest.mark.parametrize("clock", [None, np.arange(40) / 100])
 def test_rows_without_numbers_are_a_gap(read, options, clock):
     data = np.where((np.arange(40) // 5) == 2, np.nan, DATA)
