@@ -152,3 +152,11 @@ def test_misuse_names_the_remedy(raw):
     with pytest.raises(mj.InputError, match=r"a chance such as 0\.02"):
         options = inverse.SourceOptions(false_alarms=5)
         inverse.find_sources(statistics_of(raw), *geometry(raw), options=options)
+
+
+def test_no_link_is_significant_while_the_response_holds_more(experiment, analyze):
+    places = [*experiment[1]["position"].values, [0, -0.05, 0.08]]
+    raw = mj.simulate.recording(positions=places, links=LINKS, **SETUP)[0]
+    result = analyze(raw, options=inverse.SourceOptions(most=2, linked=False))
+    assert "holds more than these sources" in result.attrs["cautions"]
+    assert result["coupled"].any() and not result["significant"].any()

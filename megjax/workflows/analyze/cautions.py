@@ -75,7 +75,8 @@ def caution_about(
     if not sources.complete:
         progress.caution(
             "The response holds more than these sources, but no further dipole could be placed, so "
-            "their places and links are in doubt; try a shorter window, with --time-ms."
+            "their places are in doubt and no link counts as significant; try a shorter window, "
+            "with --time-ms."
         )
     if sources.gof < _POOR_FIT:
         progress.caution(

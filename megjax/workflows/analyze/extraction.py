@@ -139,12 +139,18 @@ def joined_series(prepared: Prepared, extraction: Extraction, *, responses: bool
         noise=None if extraction.sources is None else noise,
         lowpass=first.lowpass,
         earliest=prepared.constants.sources.crossing,
-        **_trust(extraction),
+        **_trust(prepared, extraction),
     )
 
 
-def _trust(extraction: Extraction) -> dict[str, Any]:
-    reliable = None if extraction.sources is None else np.asarray(extraction.sources.reliable)
+def _trust(prepared: Prepared, extraction: Extraction) -> dict[str, Any]:
+    """What the response or the interference still holds can reach several series as a link."""
+    sources, nobody = extraction.sources, np.zeros(len(extraction.names), bool)
+    if not all(run.quality.complete for run in prepared.runs):
+        return {"trusted": nobody, "doubt": "interference is left in"}
+    if sources is not None and not sources.complete:
+        return {"trusted": nobody, "doubt": "a source is left out"}
+    reliable = None if sources is None else np.asarray(sources.reliable)
     if extraction.doubt is None:
         return {"trusted": reliable}
     doubted, reason = extraction.doubt

@@ -38,6 +38,11 @@ class Quality(NamedTuple):
         return np.asarray(np.any([found.noisy for found in self.searches], axis=0) | self.unfitted)
 
     @property
+    def complete(self) -> bool:
+        """The last search found nothing more."""
+        return self.searches[-1].projector is None and bool(self.searches[-1].complete)
+
+    @property
     def causes(self) -> list[str]:
         return [cause for found in self.searches for cause in found.causes]
 
@@ -54,11 +59,11 @@ def caution_about_quality(quality: Quality, names: Sequence[str], progress: Prog
     if quality.lines:
         hertz = listed(list(dict.fromkeys(f"{line:.1f}" for line in quality.lines)))
         progress.caution(f"Removed narrow lines at {hertz} Hz; --keep lines leaves them in.")
-    last = quality.searches[-1]
-    if last.projector is not None or not last.complete:
+    if not quality.complete:
         progress.caution(
             "The recording holds more interference than could be removed, so its sources are in "
-            "doubt; mark bad channels and spans, or try --sss temporal."
+            "doubt and no link counts as significant; mark bad channels and spans, or try --sss "
+            "temporal."
         )
 
 
