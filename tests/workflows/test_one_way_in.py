@@ -104,6 +104,13 @@ def test_every_container_gives_the_same_verdicts(seed, tmp_path):
         assert 0.75 * N_TIMES < result.attrs["n_samples"] <= N_TIMES and result["trials_vary"]
 
 
+def test_trials_without_a_clock_state_no_interval():
+    data = series([], 0)
+    assert connect(cut(data))["event_interval"].isnull().all()
+    epochs = mne.Epochs(as_raw(data), as_events(ONSETS[::2]), tmin=0, tmax=0.296, baseline=None)
+    assert np.allclose(connect(epochs)["event_interval"], 0.6)
+
+
 def test_trials_that_overlap_unevenly_need_their_events():
     data, starts = series([], 0), np.cumsum(np.random.default_rng(0).integers(40, 80, 200))
     with pytest.raises(mj.InputError, match="overlap unevenly"):

@@ -25,7 +25,9 @@ def stimulus_variables(recording: Recording) -> Variables:
     counts, used = Counter(found.labels.tolist()), set(found.labels[found.chosen].tolist())
     kinds = sorted(counts, key=lambda kind: (kind not in used, -counts[kind], kind))[:_MOST_KINDS]
     gaps = [np.diff(np.sort(found.samples[found.labels == kind])) / sfreq for kind in kinds]
-    intervals = [np.percentile(x, [0, 50, 100]) if len(x) else [np.nan] * 3 for x in gaps]
+    # Trials that came without a clock lie end to end, whatever time passed between them.
+    timed = recording.continuous or (np.diff(found.samples) != len(recording.instance.times)).any()
+    intervals = [np.percentile(x, [0, 50, 100]) if timed and len(x) else [np.nan] * 3 for x in gaps]
     variables: Variables = {
         "event": ("event", [kind or "unmarked" for kind in kinds], {"reading": found.reading}),
         "event_count": ("event", [counts[kind] for kind in kinds]),
