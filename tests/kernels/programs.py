@@ -125,7 +125,7 @@ def study():
             dynamics.people.aligned_signs(data[None, :2], places[None], 2),
             dynamics.people.signs_of_links(places[None, :, :2]),
             dynamics.remove_variation(data, timing, statistics.average),
-            inverse.inputs.without_seams(data @ data.T, np.ones(len(data), bool), True),
+            inverse.inputs.without_seams(data[:, : len(data)], np.ones(len(data), bool), True),
             in_common_band(data, 0.1),
             dynamics.people.on_grid(places, np.arange(3.0), np.arange(2.0)),
         )
