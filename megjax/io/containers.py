@@ -66,11 +66,9 @@ def _picks(info: mne.Info, columns: Sequence[str] | None, trigger: str | None) -
     """By default take the good data channels or, if there are none, those of no known kind."""
     if columns is not None:
         return np.array(find_names(info.ch_names, columns), int)
+    unwanted = [*info["bads"], trigger or ""]
     for kinds in _DATA, {"misc": True}:
-        if len(
-            picks := mne.pick_types(
-                info, ref_meg=False, exclude=[*info["bads"], trigger or ""], **kinds
-            )
-        ):
+        picks = mne.pick_types(info, ref_meg=False, exclude=unwanted, **kinds)
+        if len(picks):
             return picks
     raise InputError("the recording has no good MEG or EEG channels; name some with --column")

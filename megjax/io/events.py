@@ -182,9 +182,8 @@ def _check_against_trigger(found: Stimuli, raw: mne.io.BaseRaw) -> None:
     """mne-bids writes an undated run's onsets late by its first sample, and may drop the last."""
     if not raw.first_samp or raw.info["meas_date"] is not None or len(found.samples) < _FEW:
         return
-    for line, *_ in _triggers(raw, annotated(raw.annotations, raw.first_time), StimulusOptions())[
-        0
-    ]:
+    lines, _ = _triggers(raw, annotated(raw.annotations, raw.first_time), StimulusOptions())
+    for line, *_ in lines:
         given, earlier = (
             np.isin(found.samples - x, line.samples).mean() for x in (0, raw.first_samp)
         )

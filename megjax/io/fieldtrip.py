@@ -134,5 +134,4 @@ def read_timelock(path: Path) -> list[mne.Evoked]:
 
 
 def _info(structure: Structure, trials: Trials, path: Path) -> tuple[mne.Info, np.ndarray]:
-    kinds = ["stim" if name in trials.triggers else "misc" for name in trials.names]
-    return make_info(structure, trials.names, kinds, trials.sfreq or 0.0, path.name)
+    return make_info(structure, trials.names, trials.kinds, trials.sfreq or 0.0, path.name)

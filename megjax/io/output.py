@@ -38,6 +38,12 @@ def check_output(
             )
 
 
+def remove_scratch(folder: Path) -> None:
+    """Delete what `write_files` left in a folder when it was killed."""
+    for scratch in folder.glob(".writing-*"):
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
     """Have a folder to this run alone, until it ends or is killed. No empty new one is left."""
@@ -52,8 +58,7 @@ def claimed(folder: Path) -> Iterator[None]:
             f"another run is writing into {folder}; wait for it, or give another folder"
         ) from None
     try:
-        for scratch in folder.glob(".writing-*"):
-            shutil.rmtree(scratch, ignore_errors=True)
+        remove_scratch(folder)
         yield
     finally:
         with suppress(OSError):

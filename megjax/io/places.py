@@ -88,13 +88,8 @@ def _label(label: mne.Label, anatomy: Anatomy | None) -> np.ndarray:
         raise InputError("a label needs anatomy; give --subject and --trans, or a head shape")
     header = re.search(r"from subject +(?!vox2ras)([^\s,]+)", label.comment or "")
     subject = label.subject or (header and header[1])
-    own = (
-        anatomy.folder.name
-        if anatomy.folder
-        else "fsaverage"
-        if anatomy.to_mri is anatomy.to_mni
-        else None
-    )
+    template = "fsaverage" if anatomy.to_mri is anatomy.to_mni else None
+    own = anatomy.folder.name if anatomy.folder else template
     if subject and own and subject not in (own, "fsaverage"):
         raise InputError(
             f"the label {label.name} is of the subject {subject}, but the head is that of {own}; "

@@ -32,6 +32,11 @@ class Trials(NamedTuple):
     triggers: tuple[str, ...] = ()
     file: Path | None = None
 
+    @property
+    def kinds(self) -> list[str]:
+        """MNE's channel types, as far as the names tell them."""
+        return ["stim" if name in self.triggers else "misc" for name in self.names]
+
 
 def is_trigger(name: str) -> bool:
     """Tell the names that vendors give their trigger lines."""
@@ -70,8 +75,7 @@ def as_instance(trials: Trials, info: mne.Info | None = None) -> Any:
     """
     if trials.sfreq is None:
         raise InputError("the sampling rate is unknown; give it with --sfreq (sfreq= in Python)")
-    kinds = ["stim" if name in trials.triggers else "misc" for name in trials.names]
-    info = info or mne.create_info(list(trials.names), trials.sfreq, kinds, verbose="error")
+    info = info or mne.create_info(list(trials.names), trials.sfreq, trials.kinds, verbose="error")
     count, lengths = len(trials.data), np.array([trial.shape[1] for trial in trials.data])
     starts = np.zeros(count) if trials.starts is None else trials.starts
     firsts = np.round((starts - starts.min()) * trials.sfreq).astype(int)

@@ -1,7 +1,6 @@
 """The folder in which a command's sweep keeps its finished chunks."""
 
 import json
-import shutil
 import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
@@ -10,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...io.output import write_files
+from ...io.output import remove_scratch, write_files
 from ...io.text import PathLike
 from ...numerics import InputError
 from .chunks import Chunk
@@ -70,7 +69,6 @@ def discard_checkpoint(folder: Path) -> None:
     """Delete a checkpoint's own files, and its folder if that is all."""
     for path in [*folder.glob(_CHUNKS), folder / MANIFEST]:
         path.unlink(missing_ok=True)
-    for scratch in folder.glob(".writing-*"):
-        shutil.rmtree(scratch, ignore_errors=True)
+    remove_scratch(folder)
     with suppress(OSError):
         folder.rmdir()
