@@ -1,8 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-QUICK := tests/timeseries tests/separation tests/forward/test_gain.py tests/dynamics/test_identification.py \
-	tests/io/test_events.py tests/io/test_tables.py tests/io/test_result.py tests/test_package.py
+QUICK := tests/timeseries tests/separation tests/forward/test_gain.py tests/dynamics/statespace/test_identification.py \
+	tests/io/events/test_events.py tests/io/tables/test_tables.py tests/io/results/test_result.py tests/test_package.py
 NOTEBOOKS ?= $(wildcard notebooks/*.ipynb notebooks/posters/*.ipynb)
 EACH := printf '%s\n' $(NOTEBOOKS) | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2
 

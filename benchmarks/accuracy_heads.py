@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 import megjax as mj
 from benchmarks import head_scenes as scenes
 from benchmarks.scoring import score
-from megjax.io.template import template_layers
+from megjax.io.anatomy.template import template_layers
 
 NETWORKS = {
     "unlinked": ([], 2),

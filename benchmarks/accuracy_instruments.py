@@ -19,7 +19,7 @@ from scipy.spatial.transform import Rotation
 import megjax as mj
 from megjax import instruments
 from megjax.forward import arrays
-from megjax.forward.torso import HalfSpace
+from megjax.forward.heads.torso import HalfSpace
 from megjax.inverse import images
 
 from . import instrument_scenes as scenes

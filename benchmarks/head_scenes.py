@@ -11,9 +11,9 @@ from scipy import signal
 from scipy.spatial.transform import Rotation
 
 import megjax as mj
-from megjax.forward.surface import fit_sphere
-from megjax.io.surfaces import place_surfaces
-from megjax.io.template import template_surface
+from megjax.forward.heads.surface import fit_sphere
+from megjax.io.anatomy.surfaces import place_surfaces
+from megjax.io.anatomy.template import template_surface
 
 DATA = Path(os.environ.get("MEGJAX_SHARED", Path(__file__).parents[2] / "shared")) / "data"
 

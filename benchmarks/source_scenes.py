@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 
 import megjax as mj
 from benchmarks.instrument_scenes import HEAD, ORIGIN, make_info
+from megjax.forward.heads.surface import fit_sphere
 from megjax.forward.regions import unit_sphere
-from megjax.forward.surface import fit_sphere
-from megjax.io.convert import gain_from_forward
-from megjax.workflows.simulate.patches import half_cylinder
+from megjax.io.results.convert import gain_from_forward
+from megjax.simulate.patches import half_cylinder
 
 FSAVERAGE = files("mne") / "data" / "fsaverage"
 ICOSAHEDRA = files("mne") / "data" / "icos.fif.gz"

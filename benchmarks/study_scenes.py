@@ -7,7 +7,7 @@ import numpy as np
 from scipy import signal
 
 import megjax as mj
-from megjax.workflows.simulate import Link
+from megjax.simulate import Link
 
 ORIGIN = np.array([0.0, 0.0, 0.045])
 PLACES = np.array([[-0.050, 0.010, 0.092], [0.048, 0.008, 0.094], [-0.002, 0.050, 0.090]])

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
 import megjax as mj
-from megjax.workflows.simulate.troubles import NAMES
+from megjax.simulate.troubles import NAMES
 
 SAME = 0.02  # metres within which a source that was found stands for a true one
 CHAIN = {

@@ -4,6 +4,7 @@ from . import instruments as instruments
 from . import inverse as inverse
 from . import io as io
 from . import separation as separation
+from . import simulate as simulate
 from . import timeseries as timeseries
 from . import viz as viz
 from .dynamics import identify as identify
@@ -24,13 +25,12 @@ from .numerics.programs import use_cache as use_cache
 from .separation import fractional_lags as fractional_lags
 from .separation import joint_diagonalize as joint_diagonalize
 from .separation import sobi as sobi
+from .sweeps import sweep as sweep
 from .timeseries import correlations as correlations
-from .workflows import simulate as simulate
 from .workflows.analyze import analyze as analyze
 from .workflows.compare import compare as compare
 from .workflows.connect import connect as connect
 from .workflows.group import group as group
 from .workflows.localize import localize as localize
-from .workflows.sweep import sweep as sweep
 
 __version__: str

@@ -10,6 +10,8 @@ import pytest
 
 from megjax.numerics.programs import make_room
 
+pytest_plugins = ["tests.workflows.experiment"]
+
 # Nearly all of the tests' time is compilation, which these settings shorten and share among the
 # workers and the commands that they start.
 CACHE = str(Path(__file__).parents[1] / ".pytest_cache" / "jax")

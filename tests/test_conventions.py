@@ -34,7 +34,7 @@ def functions(*modules):
 
 
 KERNELS = functions(*(f".{module}" for module in KERNEL_MODULES))
-EVERYTHING = KERNELS | functions("", ".io", ".viz", ".forward.arrays", ".workflows.simulate")
+EVERYTHING = KERNELS | functions("", ".io", ".viz", ".forward.arrays", ".simulate")
 PARAMETERS = {name: inspect.signature(value).parameters for name, value in EVERYTHING.items()}
 SYNONYMS = {
     "n_sources": r"n_dipoles|n_src|num_sources",

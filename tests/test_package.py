@@ -59,7 +59,7 @@ def test_every_public_kernel_is_in_the_transform_test():
 def test_the_api_page_names_everything_public():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     names = set(public(mj))
-    for module in [*KERNEL_MODULES, "io", "viz", "forward.arrays", "workflows.simulate"]:
+    for module in [*KERNEL_MODULES, "io", "viz", "forward.arrays", "simulate"]:
         names |= set(public(importlib.import_module(f"megjax.{module}")))
     assert not {name for name in names if not re.search(rf"[`.]{name}\b", page)}
 
@@ -78,7 +78,7 @@ def test_kernels_call_lapack_through_the_guard():
 
 def test_workflows_use_no_scipy_and_no_linear_algebra():
     algebra = re.compile(r"scipy|linalg|lapack|einsum|matmul|tensordot|\.dot\(|\bfft\b| @=? ")
-    files = [x for x in (ROOT / "megjax/workflows").rglob("*.py") if x.parent.name != "simulate"]
+    files = [x for name in ("workflows", "sweeps") for x in (ROOT / "megjax" / name).rglob("*.py")]
     assert files and not [x.name for x in files if algebra.search(x.read_text(encoding="utf-8"))]
 
 

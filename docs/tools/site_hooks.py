@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[2]
 # Each page of the reference: its namespace, and the module that has those names.
 NAMESPACES = {
     "mj": "megjax",
-    "mj.simulate": "megjax.workflows.simulate",
+    "mj.simulate": "megjax.simulate",
     **{
         f"mj.{name}": f"megjax.{name}"
         for name in (

@@ -60,7 +60,7 @@ def command(
     figures: options.Figures = None,
 ) -> None:
     """Find and test the directed links between any time series."""
-    from ..io.tables import read_series
+    from ..io.tables.series import read_series
     from ..workflows.connect import connect
 
     data: Any = table

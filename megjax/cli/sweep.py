@@ -47,11 +47,11 @@ def command(
 
     If it is interrupted, the same command resumes it.
     """
-    from ..io.text import as_path
-    from ..viz.sweep_report import count_messages, stability_tables
-    from ..workflows.sweep.recordings import sweep_recordings
-    from ..workflows.sweep.settings import read_study
-    from ..workflows.sweep.study import sweep_study
+    from ..io.files.text import as_path
+    from ..sweeps.recordings import sweep_recordings
+    from ..sweeps.settings import read_study
+    from ..sweeps.study import sweep_study
+    from ..viz.reports.sweep import count_messages, stability_tables
 
     flags: dict[str, Any] = {"modality": modality, "task": task, "session": session, "event": event}
     flags |= {"conditions": [x.split("+") for x in condition or ()], "group_by": group_by}

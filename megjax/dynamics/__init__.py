@@ -1,10 +1,13 @@
 """State-space models of time series, and the directed links that follow from them."""
 
-from .assessment import Assessment, AssessOptions, assess_links
-from .between import Control, control_links
-from .comparison import CompareOptions, Comparison, Estimate, Features, compare_links
-from .diagnostics import Prediction, innovation_correlations, predict_waveforms
-from .feedback import (
+from .inference.assessment import Assessment, AssessOptions, assess_links
+from .inference.between import Control, control_links
+from .inference.comparison import CompareOptions, Comparison, Estimate, Features, compare_links
+from .inference.intervals import Intervals
+from .inference.people import Difference, GroupLinks, compare_people, group_links
+from .inference.resampling import bootstrap
+from .links.diagnostics import Prediction, innovation_correlations, predict_waveforms
+from .links.feedback import (
     Links,
     closed_loop,
     delays,
@@ -12,18 +15,15 @@ from .feedback import (
     frequency_responses,
     impulse_responses,
 )
-from .identification import identify, identify_correlations
-from .intervals import Intervals
-from .measurement import MeasureOptions, measure_correlations, measure_series
-from .measures import SpectralMeasures, granger_causality, spectral_measures
-from .model import Identification, Measurement, Model, var_model
+from .links.measures import SpectralMeasures, granger_causality, spectral_measures
+from .links.reduction import Reduction, reduce_link
 from .network import Network, NetworkOptions, Peaks, Rejection, fit_network, remove_other_tissue
-from .noise import remove_noise, white_noise
-from .people import Difference, GroupLinks, compare_people, group_links
-from .reduction import Reduction, reduce_link
-from .resampling import bootstrap
-from .riccati import RiccatiSolution, solve_riccati
-from .variation import Variation, VariationOptions, remove_variation
+from .series.measurement import MeasureOptions, measure_correlations, measure_series
+from .series.noise import remove_noise, white_noise
+from .series.variation import Variation, VariationOptions, remove_variation
+from .statespace.identification import identify, identify_correlations
+from .statespace.model import Identification, Measurement, Model, var_model
+from .statespace.riccati import RiccatiSolution, solve_riccati
 
 __all__ = [
     "AssessOptions",

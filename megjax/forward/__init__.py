@@ -1,16 +1,16 @@
 """Sensors, head models and the fields of sources."""
 
 from . import arrays
-from .boundary import BoundaryElements
 from .gain import lead_field, signed_distance, source_grid
 from .head import Head
-from .layered import LayeredSphere
-from .overlapping import OverlappingSpheres
+from .heads.boundary import BoundaryElements
+from .heads.layered import LayeredSphere
+from .heads.overlapping import OverlappingSpheres
+from .heads.shell import SingleShell
+from .heads.sphere import Sphere
+from .heads.torso import FreeSpace, HalfSpace
 from .quadrupoles import quadrupole_axes, quadrupole_lead_field
 from .sensors import Coil, Sensors, point_sensors
-from .shell import SingleShell
-from .sphere import Sphere
-from .torso import FreeSpace, HalfSpace
 
 __all__ = [
     "BoundaryElements",

@@ -1,20 +1,20 @@
 """What an array measures and how to clean it: interference, head motion, calibration and design."""
 
-from .calibration import Calibration, calibrate_array, calibration_coils
-from .coils import CoilFit, coil_fields, coil_patterns, fit_coils
-from .coregistration import Coregistration, Markers, coregister, locate_markers
-from .flat_maps import FieldMap, field_map
-from .information import RegionalPower, lead_field_angles, resolving_power, total_information
-from .layout import Layout, optimize_layout
-from .maxwell import maxwell_filter
-from .motion import Corrected, correct_motion
-from .movement import Movement
-from .options import CorrectionOptions
-from .pose import Pose
-from .references import Cancellation, regress_references, synthetic_gradiometers
-from .shielding import Shielding, null_field
-from .signal_space import sss
-from .tracking import HeadTrack, track_head
+from .correction.maxwell import maxwell_filter
+from .correction.motion import Corrected, correct_motion
+from .correction.options import CorrectionOptions
+from .correction.references import Cancellation, regress_references, synthetic_gradiometers
+from .correction.signal_space import sss
+from .design.flat_maps import FieldMap, field_map
+from .design.information import RegionalPower, lead_field_angles, resolving_power, total_information
+from .design.layout import Layout, optimize_layout
+from .design.shielding import Shielding, null_field
+from .tracking.calibration import Calibration, calibrate_array, calibration_coils
+from .tracking.coils import CoilFit, coil_fields, coil_patterns, fit_coils
+from .tracking.coregistration import Coregistration, Markers, coregister, locate_markers
+from .tracking.head import HeadTrack, track_head
+from .tracking.movement import Movement
+from .tracking.pose import Pose
 
 __all__ = [
     "Calibration",

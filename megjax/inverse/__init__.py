@@ -1,29 +1,29 @@
 """From fields to sources."""
 
 from . import images
-from .bands import BandFilters, FilterOptions, band_filters
-from .confidence import Confidence, bootstrap_dipoles, dipole_confidence
-from .dipoles import DipoleFit, fit_dipoles, fit_moving_dipoles
-from .explicit import ExplicitSources, explicit_sources, moment_ratios
-from .filters import dipole_patterns, source_filters
-from .given import given_sources
-from .grid_search import scan_dipoles, signal_space
-from .interference import Interference, find_interference
-from .interference_options import InterferenceOptions
-from .lags import LagSums, lag_sums
-from .likelihood import Likelihood, dipole_likelihood
-from .linked import EvidenceMap, add_linked_sources, linked_map
-from .music import rap_music
-from .optimization import Optimum, dipole_misfit, optimize
-from .pairs import scan_pairs
-from .residual_noise import residual_noise
+from .dipoles.confidence import Confidence, bootstrap_dipoles, dipole_confidence
+from .dipoles.fit import DipoleFit, fit_dipoles, fit_moving_dipoles
+from .dipoles.likelihood import Likelihood, dipole_likelihood
+from .dipoles.optimization import Optimum, dipole_misfit, optimize
+from .dipoles.residual_noise import residual_noise
+from .dipoles.selection import select_dipoles
+from .evoked.sources import Sources, find_sources
+from .filters.bands import BandFilters, FilterOptions, band_filters
+from .filters.sensor_pairs import pair_filters, planar_pairs
+from .filters.series import source_correlations, source_responses, source_series
+from .interference.options import InterferenceOptions
+from .interference.search import Interference, find_interference
+from .minimum_variance import dipole_patterns, source_filters
+from .multipoles.explicit import ExplicitSources, explicit_sources, moment_ratios
+from .ongoing.given import given_sources
+from .ongoing.lags import LagSums, lag_sums
+from .ongoing.linked import EvidenceMap, add_linked_sources, linked_map
 from .runs import Pool, pool_runs, sources_in_run
-from .scans import Scan
-from .selection import select_dipoles
-from .sensor_pairs import pair_filters, planar_pairs
-from .series import source_correlations, source_responses, source_series
+from .scans.grid_search import scan_dipoles, signal_space
+from .scans.music import rap_music
+from .scans.pairs import scan_pairs
+from .scans.scan import Scan
 from .source_options import SourceOptions
-from .sources import Sources, find_sources
 
 __all__ = [
     "BandFilters",

@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 from ..forward import Head, Sensors, lead_field
 from ..numerics import kernel, magnitude, safe_divide, safe_norm
 from ..numerics.tracing import AnyArray
-from .confidence import Confidence
-from .dipoles import DipoleFit
+from .dipoles.confidence import Confidence
+from .dipoles.fit import DipoleFit
+from .evoked.uncertainty import Trust, judge_places
 from .source_options import SourceOptions
-from .uncertainty import Trust, judge_places
 
 
 class FitSummary(NamedTuple):

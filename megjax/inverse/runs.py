@@ -18,12 +18,12 @@ from ..numerics import InputError, kernel, magnitude, safe_divide, safe_norm
 from ..numerics.tracing import is_concrete, to_host
 from ..timeseries import EvokedStatistics, NoiseShares
 from ..timeseries.statistics import Summary, summarize, whitened_summary
-from .bands import BandFilters, amplitude_products
-from .detection import head_error_shape
-from .lags import LagSums, lag_parts
-from .patterns import refine_patterns
+from .evoked.detection import head_error_shape
+from .evoked.patterns import refine_patterns
+from .evoked.sources import Sources, within_range
+from .filters.bands import BandFilters, amplitude_products
+from .ongoing.lags import LagSums, lag_parts
 from .source_options import SourceOptions
-from .sources import Sources, within_range
 
 
 class Pool(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from ..numerics import InputError
 from ..numerics.errors import listed
 from ..numerics.limits import LIMITS
-from ..timeseries.conditions import LEAST_TRIALS
+from ..timeseries.evoked.conditions import LEAST_TRIALS
 from .notes import note
 
 _SHAPES = "pass (series, time) or (trial, series, time), or a list of (series, time) trials"

@@ -1,16 +1,16 @@
 """Cleaning, averages, correlations, whitening and rhythms. Time is the last axis."""
 
 from . import rhythms
-from .cleaning import Cleaned, clean
-from .conditions import remove_conditions
+from .cleaning.drift import Cleaned, clean
+from .cleaning.mains import find_mains, remove_mains
+from .cleaning.periodic import remove_periodic
 from .correlation import correlations, pseudo_correlations
-from .covariances import NoiseShares
-from .evoked import EvokedSums, evoked_sums, fluctuations
-from .mains import find_mains, remove_mains
-from .periodic import remove_periodic
-from .runs import shared_timing
+from .evoked.conditions import remove_conditions
+from .evoked.covariances import NoiseShares
+from .evoked.response import EvokedSums, evoked_sums, fluctuations
 from .statistics import EvokedStatistics, evoked_statistics
-from .timing import Timing, TimingOptions, stimulus_timing
+from .timing.runs import shared_timing
+from .timing.stimuli import Timing, TimingOptions, stimulus_timing
 from .whitening import Whitener, whitener
 
 __all__ = [

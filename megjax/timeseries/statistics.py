@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, as_float, kernel
 from ..numerics.batching import each
-from .blocks import Marks, check_piece, summed_blocks
+from .cleaning.mains import remove_mains
 from .correlation import sums_and_pairs
-from .covariances import band_sums
-from .evoked import (
+from .evoked.covariances import band_sums
+from .evoked.response import (
     Addable,
     EvokedSums,
     block_evoked,
@@ -22,8 +22,8 @@ from .evoked import (
     sums_at,
     without_response,
 )
-from .mains import remove_mains
-from .timing import Plan, Timing, static
+from .timing.blocks import Marks, check_piece, summed_blocks
+from .timing.stimuli import Plan, Timing, static
 from .whitening import Whitener, whitener
 
 _RIDGE = 1e-6  # of a band's mean power; a low-pass can leave a band next to nothing in a direction

@@ -9,8 +9,8 @@ from matplotlib.collections import PolyCollection
 from scipy.ndimage import map_coordinates
 
 from ..forward import BoundaryElements, Head, LayeredSphere
+from ..forward.heads.surface import ShapedHead
 from ..forward.mesh import Mesh, round_mesh
-from ..forward.surface import ShapedHead
 
 _INNER, _OUTER = np.array([0.80, 0.85, 0.93]), np.array([0.97, 0.93, 0.88])
 _SLICES = (("axial", 0, 1), ("coronal", 0, 2), ("sagittal", 1, 2))

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..io.summary import ranked_links
+from ..io.results.summary import ranked_links
 from ..numerics import InputError
 from .axes import new_axes
 from .couplings import Which, chosen_link, link_title

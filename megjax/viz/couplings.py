@@ -11,8 +11,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ..dynamics import Identification
-from ..io.result import series_index
-from ..io.summary import link_ends, ranked_links
+from ..io.results.result import series_index
+from ..io.results.summary import link_ends, ranked_links
 from ..numerics import InputError
 from .axes import new_axes
 from .report import plain

@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
 
-from ..io.summary import placed_names
+from ..io.results.summary import placed_names
 from ..numerics import InputError
 from .axes import new_axes
 from .report import plain

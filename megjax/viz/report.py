@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from ..io.output import figure_name
-from ..io.summary import table_html
+from ..io.files.output import figure_name
+from ..io.results.summary import table_html
 
 
 def plain(name: object) -> str:

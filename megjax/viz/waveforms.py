@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ..io.summary import placed_names, ranked_links
+from ..io.results.summary import placed_names, ranked_links
 from ..numerics import InputError
 from .axes import CHANNELS, UNITS, new_axes, reading_label
 from .report import plain

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from ..dynamics import white_noise
-from ..dynamics.inputs import check_length, check_rate, check_values
-from ..io.containers import open_series
-from ..io.events import Event, StimulusOptions, check_stimulus_options
-from ..io.recording import Recording
-from ..io.result import Result, make_result
-from ..io.text import PathLike
+from ..dynamics.statespace.inputs import check_length, check_rate, check_values
+from ..io.events.stimuli import Event, StimulusOptions, check_stimulus_options
+from ..io.files.text import PathLike
+from ..io.recordings.containers import open_series
+from ..io.recordings.recording import Recording
+from ..io.results.result import Result, make_result
 from ..numerics import InputError, in_float64
 from ..numerics.padding import padded_series
 from ..timeseries import fluctuations, remove_periodic
-from ..timeseries.averages import baselined
-from ..timeseries.passband import in_common_band
+from ..timeseries.cleaning.passband import in_common_band
+from ..timeseries.evoked.averages import baselined
 from .common.constants import Constants, gather_constants
 from .common.couplings import LinkOptions, Series, begin_couplings, check_options
 from .common.evoked import check_stimuli, sum_responses
@@ -120,7 +120,9 @@ def connect(
         recording = open_series(data, sfreq, columns, names, stimulus)
         result = _links(recording, _names(recording, names), noise, options, constants, steps)
         if out is not None:
-            from ..viz.coupling_report import coupling_report  # Matplotlib loads only for a report
+            from ..viz.reports.couplings import (
+                coupling_report,  # Matplotlib loads only for a report
+            )
 
             write_for_paper(out, result, lambda: coupling_report(result), figures, steps)
     return result

@@ -6,12 +6,12 @@ from functools import partial
 import pandas as pd
 import xarray as xr
 
-from ..io.output import REPORT, RESULT
-from ..io.result import write_netcdf
-from ..io.text import PathLike
+from .. import simulate
+from ..io.files.output import REPORT, RESULT
+from ..io.files.text import PathLike
+from ..io.results.result import write_netcdf
 from ..numerics import in_float64
-from ..viz.coupling_report import demo_report
-from . import simulate
+from ..viz.reports.couplings import demo_report
 from .analyze import analyze_prepared
 from .analyze.prepare import prepare
 from .analyze.routes import RouteOptions

@@ -8,22 +8,28 @@ import numpy as np
 
 from ..forward import Head
 from ..inverse import Confidence, DipoleFit, dipole_confidence, fit_dipoles, select_dipoles
+from ..inverse.dipoles.residual_noise import residual_noise
+from ..inverse.evoked.uncertainty import Trust
 from ..inverse.fit_summary import FitSummary, judge_fit, summarize_fit
 from ..inverse.inputs import as_noise, sensor_weights, without_seams
 from ..inverse.problem import Orientation
-from ..inverse.residual_noise import residual_noise
 from ..inverse.source_options import SourceOptions
-from ..inverse.uncertainty import Trust
-from ..io.averages import open_average, open_covariance
-from ..io.convert import to_mne_dipoles
-from ..io.measurement import check_shielding, check_units, had_sss, placement_settings, working_info
+from ..io.files.output import REPORT, RESULT
+from ..io.files.text import PathLike
 from ..io.notes import notes_of
-from ..io.output import REPORT, RESULT
-from ..io.result import Result, make_result, write_netcdf
-from ..io.text import PathLike
+from ..io.recordings.averages import open_average, open_covariance
+from ..io.results.convert import to_mne_dipoles
+from ..io.results.result import Result, make_result, write_netcdf
+from ..io.sensors.checks import (
+    check_shielding,
+    check_units,
+    had_sss,
+    placement_settings,
+    working_info,
+)
 from ..numerics import InputError, Status, in_float64
 from ..numerics.tracing import to_host
-from ..timeseries.averages import FEWEST_NOISE_SAMPLES, noise_memory, projected_average
+from ..timeseries.evoked.averages import FEWEST_NOISE_SAMPLES, noise_memory, projected_average
 from .common.geometry import Geometry, GeometryOptions, find_geometry, label
 from .common.outputs import DIPOLES, output_folder, write_outputs
 from .common.progress import Progress
@@ -77,7 +83,7 @@ def localize(
         the average has a baseline already. As in MNE, an end that is None is the average's own.
     noise_cov : mne.Covariance or path, optional
         Channels that it marks bad are left out. Without it, kinds of channel get typical weights,
-        and a fit in the template is repeated with `megjax.inverse.residual_noise`.
+        and a fit in the template is repeated with `megjax.inverse.dipoles.residual_noise`.
     origin, head, surface, trans, modality, montage, subject, subjects_dir, head_frame
         As for `analyze`.
     orientation, mirror
@@ -219,7 +225,7 @@ def _localize(
     }
     result = make_result("localize", variables, coords, settings)
     if out is not None:
-        from ..viz.localize_report import localize_report
+        from ..viz.reports.localize import localize_report
 
         writers = {
             RESULT: lambda path: write_netcdf(result, path),

@@ -5,7 +5,7 @@ import pytest
 import megjax as mj
 from benchmarks.instrument_scenes import HEAD, ORIGIN
 from megjax.forward import arrays
-from megjax.forward.torso import FreeSpace
+from megjax.forward.heads.torso import FreeSpace
 from tests.helpers import relative_error
 
 SITES = arrays.helmet_sites(10)

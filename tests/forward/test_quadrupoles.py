@@ -5,7 +5,7 @@ import megjax as mj
 from benchmarks.instrument_scenes import HEAD, ORIGIN
 from benchmarks.source_scenes import chapter_cases, helmet, radial_sensors
 from megjax.forward import quadrupole_axes, quadrupole_lead_field
-from megjax.workflows.simulate.patches import half_cylinder
+from megjax.simulate.patches import half_cylinder
 from tests.helpers import relative_error
 
 POSITION = ORIGIN + [0.03, -0.02, 0.05]

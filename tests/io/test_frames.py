@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import megjax as mj
-from megjax.io.anatomy import template_anatomy
-from megjax.io.electrodes import place_electrodes
-from megjax.io.recording import open_recording
-from megjax.io.surfaces import read_trans
-from megjax.io.template import fit_template, template_surface
+from megjax.io.anatomy.surfaces import read_trans
+from megjax.io.anatomy.surroundings import template_anatomy
+from megjax.io.anatomy.template import fit_template, template_surface
+from megjax.io.recordings.recording import open_recording
+from megjax.io.sensors.electrodes import place_electrodes
 
 KNOWN = mne.channels.get_builtin_montages()
 CAP = mne.channels.make_standard_montage(

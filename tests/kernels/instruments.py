@@ -6,9 +6,9 @@ import numpy as np
 import megjax as mj
 from megjax import instruments
 from megjax.forward import arrays
+from megjax.forward.heads.torso import FreeSpace, HalfSpace
 from megjax.forward.mesh import round_mesh
 from megjax.forward.regions import unit_sphere
-from megjax.forward.torso import FreeSpace, HalfSpace
 from megjax.inverse import images
 from megjax.timeseries import rhythms
 from tests.kernels.case import Case

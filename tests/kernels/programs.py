@@ -15,11 +15,18 @@ import numpy as np
 import megjax as mj
 from benchmarks import instrument_recordings, instrument_scenes, source_scenes
 from megjax import dynamics, inverse, timeseries
-from megjax.timeseries.conditions import condition_bands
-from megjax.timeseries.passband import in_common_band
-from megjax.workflows.sweep.recordings import sweep_recordings
+from megjax.sweeps.recordings import sweep_recordings
+from megjax.timeseries.cleaning.passband import in_common_band
+from megjax.timeseries.evoked.conditions import condition_bands
 from tests.kernels.sides import lower_for_cuda
-from tests.workflows.conftest import COILS, LINKS, SETUP, only_cautions, planar_recording, prepared
+from tests.workflows.experiment import (
+    COILS,
+    LINKS,
+    SETUP,
+    only_cautions,
+    planar_recording,
+    prepared,
+)
 
 SWEEP = """
 recordings = ["1_raw.fif"]

@@ -6,8 +6,8 @@ import numpy as np
 
 import megjax as mj
 from megjax import dynamics, inverse, separation, timeseries
-from megjax.inverse.filters import source_filters
-from megjax.inverse.lags import lag_parts
+from megjax.inverse.minimum_variance import source_filters
+from megjax.inverse.ongoing.lags import lag_parts
 from tests.dynamics.systems import CHAIN, CHAIN_NOISE, var_correlations, var_series
 from tests.kernels.case import Case
 

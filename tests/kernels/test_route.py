@@ -14,7 +14,7 @@ from megjax import dynamics, inverse, timeseries
 from megjax.numerics import lapack
 from tests.helpers import relative_error
 from tests.kernels.sides import lower_for_cuda
-from tests.workflows.conftest import LINKS, SETUP
+from tests.workflows.experiment import LINKS, SETUP
 
 SFREQ, N_BLOCKS, PEAK = SETUP["sfreq"], 25, 12
 

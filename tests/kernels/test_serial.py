@@ -10,7 +10,7 @@ import pytest
 import megjax as mj
 from benchmarks.instrument_scenes import HEAD, ORIGIN
 from megjax import dynamics, instruments, inverse, timeseries
-from megjax.forward import collocation
+from megjax.forward.heads import collocation
 from megjax.forward.mesh import round_mesh
 from megjax.inverse import images
 from megjax.numerics.batching import inner_programs

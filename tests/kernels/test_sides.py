@@ -51,7 +51,9 @@ def test_neither_side_is_given_the_others_trace():
 
 
 def test_private_kernels_are_discovered():
-    assert {"megjax.forward.gain._lead_field", "megjax.inverse.search.search"} < set(all_kernels())
+    assert {"megjax.forward.gain._lead_field", "megjax.inverse.dipoles.search.search"} < set(
+        all_kernels()
+    )
 
 
 def test_lead_fields_in_small_and_in_large_chunks():

@@ -14,7 +14,7 @@ from megjax.workflows.analyze.prepare import prepare
 from megjax.workflows.common import stream
 from megjax.workflows.common.progress import Progress
 from tests.helpers import call_command, relative_error
-from tests.workflows.conftest import LINKS, SETUP
+from tests.workflows.experiment import LINKS, SETUP
 
 
 def same(result, clean, tolerance=1e-3):

@@ -8,7 +8,7 @@ import pytest
 import megjax as mj
 from benchmarks.studies import CONDITIONS
 from tests.helpers import call_command
-from tests.workflows.conftest import only_cautions, person
+from tests.workflows.experiment import only_cautions, person
 
 FORWARD = [[False, False], [True, False]]
 
@@ -71,7 +71,7 @@ def test_conditions_that_cannot_be_compared_are_refused(options, message):
 
 
 def test_the_samples_of_a_trial_end_with_the_next_event_of_any_kind():
-    from megjax.io.recording import as_recording
+    from megjax.io.recordings.recording import as_recording
     from megjax.workflows.compare.design import _extents
 
     raw = mne.io.RawArray(np.zeros((1, 2000)), mne.create_info(1, 100.0, "eeg"))

@@ -103,7 +103,7 @@ def test_an_atlas_of_68_regions_is_analysed():
 
 
 def test_bands_do_not_depend_on_how_many_targets_are_computed_at_once(trials, listed, monkeypatch):
-    monkeypatch.setattr("megjax.dynamics.assessment._BLOCK_BYTES", 1)
+    monkeypatch.setattr("megjax.dynamics.inference.assessment._BLOCK_BYTES", 1)
     result = connect(trials, sfreq=SFREQ, n_resamples=200)
     for name in "impulse_response_low", "magnitude_high", "phase_low", "delay_high":
         assert relative_error(result[name].fillna(0), listed[name].fillna(0)) < 1e-9

@@ -6,13 +6,13 @@ import pytest
 
 import megjax as mj
 from benchmarks import instrument_recordings as recordings
-from megjax.io.head_positions import recorded_positions
-from megjax.io.opening import open_recording
+from megjax.io.recordings.opening import open_recording
+from megjax.io.sensors.head_positions import recorded_positions
 from megjax.workflows.common import stream
 from megjax.workflows.common.constants import Constants
 from tests.helpers import relative_error
 from tests.io import vendor_files as write
-from tests.workflows.conftest import COILS, FEW_TERMS, LINKS, SETUP, prepared
+from tests.workflows.experiment import COILS, FEW_TERMS, LINKS, SETUP, prepared
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,8 @@ from scipy import stats
 
 import megjax as mj
 from megjax import inverse, timeseries
-from megjax.inverse.detection import chance_margin
-from tests.workflows.conftest import LINKS, SETUP, prepared
+from megjax.inverse.evoked.detection import chance_margin
+from tests.workflows.experiment import LINKS, SETUP, prepared
 
 
 def statistics_of(raw, **options):

@@ -8,7 +8,7 @@ import xarray as xr
 
 import megjax as mj
 from tests.helpers import call_command, relative_error
-from tests.workflows.conftest import only_cautions
+from tests.workflows.experiment import only_cautions
 
 CENTRES = np.array([[-0.045, -0.02, 0.05], [0.045, -0.02, 0.05]])
 DELAYS = 0.03 + 0.003 * np.array([0.3, -1.2, 0.8, 1.5, -0.4, -0.9, 0.1, 0.6])

@@ -12,8 +12,8 @@ from benchmarks.instrument_scenes import make_info
 from benchmarks.scenes import lifelike
 from benchmarks.scoring import score
 from megjax.forward.mesh import round_mesh
-from megjax.io.surfaces import read_trans
-from megjax.io.template import TEMPLATE_FOLDER, template_layers, template_surface
+from megjax.io.anatomy.surfaces import read_trans
+from megjax.io.anatomy.template import TEMPLATE_FOLDER, template_layers, template_surface
 from megjax.workflows.common.geometry import GeometryOptions, find_geometry
 from megjax.workflows.common.progress import Progress
 from tests.helpers import call_command

@@ -8,7 +8,7 @@ import pytest
 import megjax as mj
 from megjax import inverse
 from tests.helpers import relative_error
-from tests.workflows.conftest import LINKS, SETUP, prepared
+from tests.workflows.experiment import LINKS, SETUP, prepared
 from tests.workflows.test_steps import assert_equal, run_steps
 
 

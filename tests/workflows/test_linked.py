@@ -10,9 +10,9 @@ from benchmarks.scenes import planted
 from benchmarks.validate.score import score_recording
 from benchmarks.validation import judge
 from megjax import inverse, timeseries
-from megjax.inverse.lags import cells
+from megjax.inverse.ongoing.lags import cells
 from tests.helpers import relative_error
-from tests.workflows.conftest import LINKS, SETUP
+from tests.workflows.experiment import LINKS, SETUP
 
 
 def test_a_hidden_driver_is_placed_and_explains_the_false_link(analyze):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import megjax as mj
-from megjax.io.output import claimed
+from megjax.io.files.output import claimed
 from tests.helpers import call_command
 
 QUICK = "--sfreq", 250, "--resamples", 20, "--quiet"

@@ -3,7 +3,7 @@ import pytest
 
 import megjax as mj
 from megjax.workflows.analyze.pairs import named_pairs
-from tests.workflows.conftest import LINKS, SETUP
+from tests.workflows.experiment import LINKS, SETUP
 
 
 def test_planar_pairs_find_the_link_without_a_head_position(analyze):

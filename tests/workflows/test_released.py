@@ -19,7 +19,7 @@ from benchmarks import source_scenes as scenes
 from benchmarks.instrument_scenes import HEAD, ORIGIN, brain
 from tests.helpers import relative_error
 from tests.kernels.test_transforms import CASES
-from tests.workflows.conftest import LINKS, SETUP, planar_recording
+from tests.workflows.experiment import LINKS, SETUP, planar_recording
 from tests.workflows.released_commands import (
     COMMON,
     LINES,

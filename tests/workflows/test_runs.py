@@ -8,7 +8,7 @@ import megjax as mj
 from benchmarks.studies import DRIVEN
 from benchmarks.study_scenes import Condition
 from tests.helpers import call_command, relative_error
-from tests.workflows.conftest import person, three_runs
+from tests.workflows.experiment import person, three_runs
 
 BOTH = [[False, True], [True, False]]
 OFF = np.array([[0.003, 0.004, 0], [0, -0.003, 0.004]])

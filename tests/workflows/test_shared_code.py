@@ -9,9 +9,9 @@ from benchmarks.harness import compilations
 from megjax import dynamics, timeseries
 from megjax.forward.dead_channels import with_dead_channels
 from megjax.numerics.padding import padded_length, padded_series
-from megjax.timeseries.timing import round_interval
+from megjax.timeseries.timing.stimuli import round_interval
 from tests.helpers import relative_error
-from tests.workflows.conftest import LINKS, only_cautions
+from tests.workflows.experiment import LINKS, only_cautions
 
 
 def test_further_people_compile_nothing(raw, analyze, clean, check):

@@ -17,7 +17,7 @@ from megjax.workflows.analyze.routes import RouteOptions, beamformer
 from megjax.workflows.common import stream
 from megjax.workflows.common.progress import Progress
 from tests.helpers import relative_error
-from tests.workflows.conftest import LINKS, SETUP
+from tests.workflows.experiment import LINKS, SETUP
 
 NOTEBOOK = Path(__file__).parents[2] / "notebooks" / "7-the-default-route-step-by-step.ipynb"
 

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from ...numerics import kernel, magnitude, safe_divide, safe_sqrt
 from ...numerics.batching import each
-from ..feedback import delays
-from ..noise import shares_at
+from ..links.feedback import delays
+from ..series.noise import shares_at
 from .descent import Fit, refit
 from .fit import Fits
 from .groups import group_data, placed

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...numerics import safe_divide
-from ..noise import MOST_REGAINED
+from ..series.noise import MOST_REGAINED
 from .descent import Fit
 from .model import (
     Data,

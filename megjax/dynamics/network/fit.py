@@ -16,12 +16,12 @@ from ...numerics.gradients import no_gradient, refuse_gradient
 from ...numerics.least_squares import at_minimum
 from ...numerics.tracing import frozen, is_concrete
 from ...timeseries import NoiseShares
-from ..feedback import off_diagonal
-from ..identification import pooled_correlations
-from ..inputs import check_test, resample_count
-from ..measurement import GAP
-from ..model import Measurement
-from ..noise import noise_bounds, remove_noise
+from ..links.feedback import off_diagonal
+from ..series.measurement import GAP
+from ..series.noise import noise_bounds, remove_noise
+from ..statespace.identification import pooled_correlations
+from ..statespace.inputs import check_test, resample_count
+from ..statespace.model import Measurement
 from .coupling import Coupling, find_couplings
 from .descent import SETTLED, Fit
 from .describe import Sizes, Verdicts, other_coherency, sizes, verdicts

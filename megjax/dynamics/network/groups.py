@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..feedback import off_diagonal
+from ..links.feedback import off_diagonal
 from .model import Data, links_of, prepare
 from .options import NetworkOptions
 from .spectra import Spectra

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...numerics import safe_divide, safe_sqrt
-from ..noise import LEAST_NOISE, NOISE_ERROR
+from ..series.noise import LEAST_NOISE, NOISE_ERROR
 from .options import NetworkOptions
 from .spectra import Spectra, bump, frequencies, longest_delay, smoothed
 from .tissue import Tissue, minimum_phase, other_tissue, residue, stacked, waves

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Complex, Float
 
 from ...numerics import magnitude, safe_divide, safe_sqrt
-from ..noise import LEAST_NOISE, noise_bounds
+from ..series.noise import LEAST_NOISE, noise_bounds
 from .descent import Fit, covariance
 from .model import (
     Data,

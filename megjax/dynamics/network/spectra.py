@@ -15,8 +15,8 @@ from ...numerics import magnitude, safe_divide, safe_sqrt
 from ...numerics.batching import each
 from ...numerics.padding import padded_length
 from ...timeseries import NoiseShares
-from ..model import Measurement
-from ..noise import shares_at
+from ..series.noise import shares_at
+from ..statespace.model import Measurement
 
 N_GROUPS = 64
 FRAME = 4  # times the longest delay; a frame then loses a quarter of that link at most

@@ -10,12 +10,12 @@ import numpy as np
 
 from ...dynamics import Network
 from ...forward import Head
-from ...inverse.given import check_places
-from ...io.events import Event, StimulusOptions
-from ...io.places import Places, resolve_places
-from ...io.result import Result, make_result
-from ...io.side_files import SideFiles
-from ...io.text import PathLike
+from ...inverse.ongoing.given import check_places
+from ...io.anatomy.places import Places, resolve_places
+from ...io.events.stimuli import Event, StimulusOptions
+from ...io.files.text import PathLike
+from ...io.results.result import Result, make_result
+from ...io.vendors.side_files import SideFiles
 from ...numerics import InputError, in_float64
 from ..common.constants import gather_constants
 from ..common.couplings import LinkOptions, Series, begin_couplings, check_options
@@ -248,7 +248,7 @@ def write_analysis(
     result: Result, prepared: Prepared, asked: SimpleNamespace, progress: Progress
 ) -> None:
     if asked.out is not None:
-        from ...viz.coupling_report import coupling_report  # Matplotlib loads only for a report
+        from ...viz.reports.couplings import coupling_report  # Matplotlib loads only for a report
 
         report = partial(coupling_report, result, prepared.used_sensors, *prepared.geometry.drawn)
         write_for_paper(asked.out, result, report, asked.figures, progress)

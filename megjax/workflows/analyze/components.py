@@ -12,7 +12,7 @@ from ...separation import Separation
 from ...separation.lags import lag_set
 from ...separation.remixing import Counterparts, Remix, counterparts, keep_evoked, remix
 from ...separation.sobi import separate
-from ...timeseries.lagged import add_lagged, lagged_correlations, no_sums
+from ...timeseries.evoked.lagged import add_lagged, lagged_correlations, no_sums
 from ..common.evoked import stimulus_period
 from ..common.progress import Progress
 from .prepare import Prepared

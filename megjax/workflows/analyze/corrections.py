@@ -9,18 +9,19 @@ from jaxtyping import Array
 
 from ...forward import Sensors
 from ...forward.head import check_geometry
-from ...instruments import CorrectionOptions, Pose, blockwise
-from ...instruments.decomposition import count_terms
-from ...instruments.temporal import SAMPLES_A_CHANNEL
-from ...io.measurement import had_sss, meg_projectors
+from ...instruments import CorrectionOptions, Pose
+from ...instruments.correction import blockwise
+from ...instruments.correction.decomposition import count_terms
+from ...instruments.correction.temporal import SAMPLES_A_CHANNEL
 from ...io.notes import notes_of
-from ...io.recording import Recording
-from ...io.sensors import reference_channels, sensors_from_info, sensors_less_references
-from ...io.site_files import read_cross_talk
+from ...io.recordings.recording import Recording
+from ...io.sensors.checks import had_sss, meg_projectors
+from ...io.sensors.info import reference_channels, sensors_from_info, sensors_less_references
+from ...io.sensors.site_files import read_cross_talk
 from ...numerics import InputError
 from ...numerics.tracing import to_host
 from ...timeseries import Timing
-from ...timeseries.evoked import summed_responses
+from ...timeseries.evoked.response import summed_responses
 from ..common.geometry import Geometry, label
 from ..common.progress import Progress
 from ..common.stream import Stream

@@ -15,13 +15,13 @@ from ...inverse import (
     source_responses,
     sources_in_run,
 )
+from ...inverse.filters.series import blend_bands
 from ...inverse.runs import pooled_lag_sums, pooled_noise
-from ...inverse.series import blend_bands
-from ...io.places import Places
+from ...io.anatomy.places import Places
 from ...numerics.padding import padded_length, padded_series, padded_to
 from ...timeseries import Timing, remove_periodic
-from ...timeseries.evoked import filtered_fluctuations
-from ...timeseries.runs import joined_timing
+from ...timeseries.evoked.response import filtered_fluctuations
+from ...timeseries.timing.runs import joined_timing
 from ..common.couplings import Series
 from ..common.link_variables import Variables
 from ..common.variation import without_conditions, without_variation

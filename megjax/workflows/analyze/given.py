@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from ...inverse import Sources, given_sources
-from ...inverse.given import joined_sources
-from ...io.places import Places
+from ...inverse.ongoing.given import joined_sources
+from ...io.anatomy.places import Places
 from ...numerics import InputError, Status
 from ...numerics.errors import listed
 from ...numerics.tracing import to_host

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...instruments import CorrectionOptions, Pose, track_head
-from ...instruments.blockwise import driven_coils
-from ...instruments.movement import displacements, held_poses, mean_pose
-from ...io.head_positions import head_coils, read_head_positions, recorded_positions
-from ...io.recording import Recording
-from ...io.sensors import sensors_from_info
+from ...instruments.correction.blockwise import driven_coils
+from ...instruments.tracking.movement import displacements, held_poses, mean_pose
+from ...io.recordings.recording import Recording
+from ...io.sensors.head_positions import head_coils, read_head_positions, recorded_positions
+from ...io.sensors.info import sensors_from_info
 from ...numerics import InputError, Status
 from ...numerics.tracing import to_host
 from ..common.geometry import Geometry, label

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...inverse import InterferenceOptions
-from ...timeseries.lines import LEAST_BLOCKS, MOST_BLOCKS, block_power, find_lines
+from ...timeseries.cleaning.lines import LEAST_BLOCKS, MOST_BLOCKS, block_power, find_lines
 from ..common.stream import Stream
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from ...dynamics import Network
 from ...dynamics.network.result import loses_a_peak
 from ...inverse import add_linked_sources, linked_map
-from ...inverse.linked import room_to_scan
+from ...inverse.ongoing.linked import room_to_scan
 from ...numerics.tracing import to_host
 from ..common.couplings import LinkOptions, network_of
 from ..common.progress import Progress

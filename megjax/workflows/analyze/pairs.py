@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...forward import Sensors
-from ...inverse.sensor_pairs import planar_pairs
+from ...inverse.filters.sensor_pairs import planar_pairs
 from ...numerics import InputError
 
 

@@ -9,13 +9,13 @@ from jaxtyping import Array
 
 from ...forward import Head, Sensors
 from ...inverse import Interference, InterferenceOptions, Pool
-from ...inverse.interference import check_keep, search_interference
-from ...inverse.sources import within_range
-from ...io.events import StimulusOptions, check_stimulus_options
-from ...io.measurement import check_shielding, check_units, working_info
+from ...inverse.evoked.sources import within_range
+from ...inverse.interference.search import check_keep, search_interference
+from ...io.events.stimuli import StimulusOptions, check_stimulus_options
 from ...io.notes import notes_of
-from ...io.recording import Recording, as_recording, open_recording
-from ...io.side_files import SideFiles
+from ...io.recordings.recording import Recording, as_recording, open_recording
+from ...io.sensors.checks import check_shielding, check_units, working_info
+from ...io.vendors.side_files import SideFiles
 from ...numerics import InputError
 from ...timeseries import EvokedStatistics, Timing, evoked_statistics
 from ...timeseries.statistics import Summary, check_noise_samples, summarize

@@ -8,8 +8,8 @@ import numpy as np
 from ...inverse import Interference
 from ...numerics.errors import listed
 from ...numerics.tracing import AnyArray
-from ...timeseries.averages import baselined
-from ...timeseries.timing import Plan
+from ...timeseries.evoked.averages import baselined
+from ...timeseries.timing.stimuli import Plan
 from ..common.link_variables import Variables
 from ..common.progress import Progress
 from .corrections import Corrections

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...inverse import Sources, find_sources
-from ...inverse.bands import remixed_filters, sensor_filters
-from ...inverse.remixed import refit_sources, with_whole_fields
-from ...inverse.sensor_pairs import pair_weights, planar_pairs, strongest_pairs
-from ...inverse.sources import search_sources
-from ...io.places import Places
+from ...inverse.evoked.remixed import refit_sources, with_whole_fields
+from ...inverse.evoked.sources import search_sources
+from ...inverse.filters.bands import remixed_filters, sensor_filters
+from ...inverse.filters.sensor_pairs import pair_weights, planar_pairs, strongest_pairs
+from ...io.anatomy.places import Places
 from ...numerics import InputError
 from ...numerics.tracing import to_host
-from ...timeseries.averages import evoked_rank
+from ...timeseries.evoked.averages import evoked_rank
 from ..common.geometry import Geometry
 from ..common.progress import Progress
 from . import components

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ...inverse import find_sources, pool_runs
+from ...inverse.evoked.sources import within_range
 from ...inverse.runs import pooled_fields, response_sizes
-from ...inverse.sources import within_range
-from ...io.head_shape import head_shape
-from ...io.opening import open_recording
-from ...io.recording import events_among
+from ...io.anatomy.head_shape import head_shape
+from ...io.recordings.opening import open_recording
+from ...io.recordings.recording import events_among
 from ...numerics import InputError
 from ...timeseries import shared_timing
 from ..common.constants import Constants

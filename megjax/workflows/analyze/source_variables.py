@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ...inverse.reach import series_reach
-from ...io.measurement import placement_settings
+from ...inverse.filters.reach import series_reach
+from ...io.sensors.checks import placement_settings
 from ...numerics.padding import doubled_to
 from ...numerics.tracing import to_host
-from ...timeseries.averages import baselined, waveforms
+from ...timeseries.evoked.averages import baselined, waveforms
 from ...timeseries.rhythms import erd_ers
-from ...timeseries.timing import round_interval
+from ...timeseries.timing.stimuli import round_interval
 from ..common.couplings import Series
 from ..common.link_variables import Variables
 from ..common.stimulus_variables import stimulus_settings, stimulus_variables

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ...dynamics import Estimate, Features
-from ...dynamics.comparison import contrasts
+from ...dynamics.inference.comparison import contrasts
 from .link_variables import LINK, Variables
 
 

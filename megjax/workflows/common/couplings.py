@@ -21,10 +21,10 @@ from ...dynamics import (
     remove_noise,
     remove_other_tissue,
 )
-from ...dynamics.feedback import has_unstable_link
-from ...dynamics.identification import check_orders
-from ...dynamics.inputs import check_test, resample_count
+from ...dynamics.links.feedback import has_unstable_link
 from ...dynamics.network.groups import ALL_TOGETHER
+from ...dynamics.statespace.identification import check_orders
+from ...dynamics.statespace.inputs import check_test, resample_count
 from ...numerics import InputError, Status
 from ...numerics.limits import LIMITS
 from ...numerics.tracing import to_host

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...io.recording import Recording
+from ...io.recordings.recording import Recording
 from ...numerics import InputError
 from ...timeseries import EvokedSums, evoked_sums
-from ...timeseries.conditions import LEAST_TRIALS
+from ...timeseries.evoked.conditions import LEAST_TRIALS
 from .stream import Stream
 
 

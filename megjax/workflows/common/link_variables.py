@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ...dynamics import Network, Rejection, predict_waveforms, reduce_link
-from ...dynamics.diagnostics import disagreement
-from ...dynamics.feedback import some_links
-from ...io.lti import poles_and_zeros
+from ...dynamics.links.diagnostics import disagreement
+from ...dynamics.links.feedback import some_links
+from ...io.results.lti import poles_and_zeros
 from ...numerics.tracing import to_host
 from .couplings import Couplings, LinkOptions, Series, finish_couplings
 from .link_cautions import caution_about_links

@@ -13,8 +13,8 @@ from ...dynamics import (
     impulse_responses,
     spectral_measures,
 )
-from ...dynamics.diagnostics import whiteness
-from ...dynamics.model import rescale
+from ...dynamics.links.diagnostics import whiteness
+from ...dynamics.statespace.model import rescale
 
 _N_NEIGHBOURS = 7
 

@@ -15,11 +15,11 @@ from typing import Any
 
 import xarray as xr
 
-from ...io.bids import is_bids_path
-from ...io.output import REPORT, RESULT, check_output, claimed, figure_name, write_files
-from ...io.result import write_netcdf
-from ...io.text import PathLike, as_path
-from ...io.tidy import table_files, to_tables, write_tsv
+from ...io.events.bids import is_bids_path
+from ...io.files.output import REPORT, RESULT, check_output, claimed, figure_name, write_files
+from ...io.files.text import PathLike, as_path
+from ...io.results.result import write_netcdf
+from ...io.results.tidy import table_files, to_tables, write_tsv
 from ...io.trials import Trials
 from ...numerics import InputError
 from .progress import Progress
@@ -27,7 +27,7 @@ from .progress import Progress
 DIPOLES = "dipoles.dip"
 _EXTRAS = {"localize": [DIPOLES], "sweep": [], "demo": ["honest.nc", "truth.nc"]}
 _VECTORS = ("svg", "pdf")
-_WRITERS = ("megjax.viz.coupling_report", "mne.report.report", "mne.viz.topomap", "h5netcdf")
+_WRITERS = ("megjax.viz.reports.couplings", "mne.report.report", "mne.viz.topomap", "h5netcdf")
 _DRAWING = threading.Lock()  # Matplotlib is not safe in the threads of a Dask worker.
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...io.events import StimulusOptions
-from ...io.recording import Recording
+from ...io.events.stimuli import StimulusOptions
+from ...io.recordings.recording import Recording
 from ...numerics.errors import listed
 from .link_variables import Variables
 from .progress import Progress

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from ...io.recording import Recording
+from ...io.recordings.recording import Recording
 from ...numerics import InputError
 from ...numerics.backend import device_memory
 from ...timeseries import Timing, TimingOptions, clean, find_mains, stimulus_timing
-from ...timeseries.lines import remove_lines
+from ...timeseries.cleaning.lines import remove_lines
 from .progress import Progress
 
 _CACHE_BYTES = 0.6e9

@@ -4,11 +4,11 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ...dynamics import VariationOptions
-from ...dynamics.variation import first_trials, padded_variation
-from ...io.recording import Recording
+from ...dynamics.series.variation import first_trials, padded_variation
+from ...io.recordings.recording import Recording
 from ...numerics.tracing import to_host
 from ...timeseries import Timing, remove_conditions
-from ...timeseries.conditions import condition_numbers
+from ...timeseries.evoked.conditions import condition_numbers
 from .couplings import Series
 from .link_variables import Variables
 

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from ...dynamics import Comparison, Network, Rejection, compare_links
-from ...dynamics.comparison import check_comparison
-from ...inverse.bands import noise_levels
+from ...dynamics.inference.comparison import check_comparison
+from ...inverse.filters.bands import noise_levels
 from ...inverse.runs import pooled_levels
-from ...io.result import Result, make_result
+from ...io.results.result import Result, make_result
 from ...numerics import InputError, Status, in_float64
 from ...numerics.tracing import to_host
 from ...timeseries import evoked_sums
-from ...timeseries.averages import baselined
-from ...timeseries.conditions import condition_bands
-from ...timeseries.timing import laid_out
+from ...timeseries.evoked.averages import baselined
+from ...timeseries.evoked.conditions import condition_bands
+from ...timeseries.timing.stimuli import laid_out
 from ..analyze import analysis_folder, analyze, begin_analysis, links_result, write_analysis
 from ..analyze.extraction import (
     Extraction,

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...io.recording import Recording
+from ...io.recordings.recording import Recording
 from ...numerics import InputError
-from ...timeseries.conditions import LEAST_TRIALS
-from ...timeseries.spans import NEVER
+from ...timeseries.evoked.conditions import LEAST_TRIALS
+from ...timeseries.timing.spans import NEVER
 from ..analyze.extraction import run_starts
 from ..analyze.prepare import Prepared
 

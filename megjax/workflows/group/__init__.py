@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from ...dynamics import CompareOptions, Estimate, Features, GroupLinks, compare_people, group_links
-from ...dynamics.comparison import contrasts
-from ...dynamics.inputs import check_test
-from ...dynamics.people import FEWEST_PEOPLE, mean_gain, mean_over_people, noise_margins
-from ...io.result import Result, make_result
-from ...io.study import check_groups
-from ...io.text import PathLike
+from ...dynamics.inference.comparison import contrasts
+from ...dynamics.inference.people import FEWEST_PEOPLE, mean_gain, mean_over_people, noise_margins
+from ...dynamics.statespace.inputs import check_test
+from ...io.files.text import PathLike
+from ...io.recordings.study import check_groups
+from ...io.results.result import Result, make_result
 from ...numerics import InputError, in_float64
 from ...numerics.errors import listed
 from ...numerics.tracing import to_host
@@ -91,7 +91,7 @@ def group(
 
 
 def write_group(result: Result, out: PathLike, figures: str | None, progress: Progress) -> None:
-    from ...viz.group_report import group_report  # Matplotlib loads only for a report
+    from ...viz.reports.group import group_report  # Matplotlib loads only for a report
 
     write_for_paper(out, result, lambda: group_report(result), figures, progress)
 

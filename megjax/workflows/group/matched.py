@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ...dynamics.people import aligned_signs, mean_over_people, on_grid, signs_of_links
+from ...dynamics.inference.people import aligned_signs, mean_over_people, on_grid, signs_of_links
 from ...inverse.matching import match_places
 from ...numerics import InputError
 from ...numerics.errors import listed

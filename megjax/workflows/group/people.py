@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...io.output import RESULT
-from ...io.result import load_result
+from ...io.files.output import RESULT
+from ...io.results.result import load_result
 from ...numerics import InputError
 from ...numerics.errors import listed
 

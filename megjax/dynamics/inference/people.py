@@ -1,0 +1,286 @@
+"""Links over people: their signs, their means, and tests in which each person counts once."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import betainc
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from scipy.special import stdtrit
+
+from ...numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide, safe_sqrt
+from ...numerics.batching import each
+from ...numerics.gradients import no_gradient
+from ...numerics.scaling import safe_unit
+from ..links.feedback import off_diagonal
+from ..links.lobes import lobe_width, lobe_window
+from ..statespace.inputs import check_test
+from .comparison import Estimate, Features
+
+FEWEST_PEOPLE = 3  # on each side of a difference
+
+
+class GroupLinks(NamedTuple):
+    """Every link over people, indexed ``[target, source]``.
+
+    Attributes
+    ----------
+    n_people, count : (target, source)
+        The people who have both sources, and those of them who have the link.
+    p_value, significant : (target, source)
+        The chance of so many false links, corrected across links. It says that some people have
+        the link; `count` says how many.
+    means : Features of Estimate
+        With Student's 95% bands. Gain and response are over all who have both sources, and the
+        delay over those who have the link.
+    gains : (person, target, source)
+        Each person's area of the response about its peak, or without the link about the mean
+        delay. Noise shrinks it, unlike the `gain` of a `Network`.
+    """
+
+    n_people: Int[Array, "target source"]
+    count: Int[Array, "target source"]  # type: ignore[assignment]
+    p_value: Float[Array, "target source"]
+    significant: Bool[Array, "target source"]
+    means: Features
+    gains: Float[Array, "person target source"]
+
+
+class Difference(NamedTuple):
+    """The mean of the second less the first, and its p-value, corrected across all by Holm."""
+
+    estimate: Estimate
+    p_value: Array
+
+
+def group_links(
+    responses: Float[ArrayLike, "person target source lag"],
+    delays: Float[ArrayLike, "person target source"],
+    *,
+    sfreq: float,
+    alpha: float = 0.05,
+    own_alpha: float = 0.05,
+) -> GroupLinks:
+    """Count, average and test the links of people whose sources and signs have been matched.
+
+    The test is of the count. A test of the mean response would also pass the leakage that people
+    share, which each person's own test rejects.
+
+    Parameters
+    ----------
+    responses : (person, target, source, lag)
+        On one set of lags; NaN where a person lacks either source.
+    delays : (person, target, source)
+        Seconds; NaN where a person does not have the link.
+    sfreq : float
+        The sampling rate in Hz.
+    alpha, own_alpha : float
+        The accepted chance of any false link in the group, and that at which people were tested.
+
+    Returns
+    -------
+    GroupLinks
+        Each link's count of people, its test, and the means with their 95% bands.
+    """
+    check_test(None, alpha)
+    shape = np.shape(responses)
+    if len(shape) != 4 or shape[1] != shape[2] or np.shape(delays) != shape[:3]:
+        raise InputError(
+            f"responses has shape {shape} and delays {np.shape(delays)}; pass (person, target, "
+            "source, lag) and (person, target, source)"
+        )
+    return _group_links(responses, delays, sfreq, alpha, own_alpha)
+
+
+@kernel()
+def _group_links(responses: Any, delays: Any, sfreq: float, alpha: float, own: float) -> GroupLinks:
+    responses, delays = as_float(responses), as_float(delays)
+    present = jnp.isfinite(responses).all(axis=-1) & off_diagonal(delays.shape[1])
+    has = present & jnp.isfinite(delays)
+    n, count, delays = present.sum(axis=0), has.sum(axis=0), jnp.where(has, delays, jnp.nan)
+    tail = betainc(jnp.maximum(count, 1.0), n - count + 1.0, own)
+    p_value = _holm(jnp.where(n > 1, jnp.where(count > 0, tail, 1), jnp.nan))
+    delay, rows = mean_over_people(delays), jnp.nan_to_num(responses)
+    width = jnp.nanmedian(jnp.where(has, lobe_width(rows, delays * sfreq), jnp.nan), axis=0)
+    window = lobe_window(jnp.where(has, delays, delay.value) * sfreq, width, rows.shape[-1])
+    gains = jnp.where(present, jnp.sum(rows * window, axis=-1), jnp.nan)
+    means = Features(mean_over_people(gains), delay, mean_over_people(responses))
+    return GroupLinks(n, count, p_value, (p_value <= alpha) & (count > 1), means, gains)
+
+
+def _moments(values: Array) -> tuple[Array, Array, Array]:
+    """Return the count, the mean and its variance, over the people who have a value."""
+    known = jnp.isfinite(values)
+    count, values = known.sum(axis=0), jnp.where(known, values, 0)
+    mean = safe_divide(values.sum(axis=0), count)
+    variance = safe_divide(jnp.sum(known * (values - mean) ** 2, axis=0), count * (count - 1))
+    return count, jnp.where(count > 0, mean, jnp.nan), jnp.where(count > 1, variance, jnp.nan)
+
+
+def _banded(mean: Array, variance: Array, freedom: Array, most: int) -> Estimate:
+    grid = np.geomspace(1, max(most, 2), 512)
+    quantile = jnp.interp(freedom.astype(mean.dtype), grid, stdtrit(grid, 0.975))
+    return Estimate(mean, *(mean + sign * quantile * safe_sqrt(variance) for sign in (-1, 1)))
+
+
+@kernel()
+def mean_over_people(values: Any) -> Estimate:
+    """Return the mean over the first axis with its 95% band, leaving out NaN."""
+    count, mean, variance = _moments(as_float(values))
+    return _banded(mean, variance, count - 1, len(values))
+
+
+def _holm(p_values: Array) -> Array:
+    flat = p_values.ravel()
+    order, count = jnp.argsort(flat), jnp.isfinite(flat).sum()
+    scaled = lax.cummax(jnp.nan_to_num(flat[order]) * (count - np.arange(len(flat))))
+    adjusted = jnp.zeros_like(flat).at[order].set(jnp.minimum(1, scaled))
+    return jnp.where(jnp.isfinite(p_values), adjusted.reshape(p_values.shape), jnp.nan)
+
+
+@no_gradient("p_value")
+def compare_people(
+    first: Float[ArrayLike, "person ..."],
+    second: Float[ArrayLike, "other ..."],
+    *,
+    paired: bool = False,
+    share: ArrayLike = 0.0,
+    margin: ArrayLike = 0.0,
+) -> Difference:
+    """Test every difference of two groups by Welch's t, or of `paired` values by Student's.
+
+    NaN marks a value that a person lacks. With fewer than three on a side there is no p-value.
+    A difference counts only beyond `margin` plus a `share` of the larger mean, since enough people
+    would make one of any bias that they have in common.
+
+    Parameters
+    ----------
+    first : (person, ...)
+        A value for each person and test, in any unit.
+    second : (person, ...)
+        The same for the other group or condition.
+    paired : bool
+        Both hold the same people, in one order.
+    share : float
+        Of the larger mean, which a difference must exceed.
+    margin : float
+        What it must exceed beyond that, in the values' unit.
+
+    Returns
+    -------
+    Difference
+        Each difference, second less first, with its 95% band and a p-value by Holm's correction.
+    """
+    shapes = np.shape(first), np.shape(second)
+    if not all(shapes) or shapes[0][not paired :] != shapes[1][not paired :]:
+        raise InputError(
+            f"the values have shapes {shapes[0]} and {shapes[1]}; pass people on the first axis, "
+            "and the same people twice if they are paired"
+        )
+    return _compare_people(first, second, share, margin, paired)
+
+
+@kernel("paired")
+def _compare_people(first: Any, second: Any, share: Any, margin: Any, paired: bool) -> Difference:
+    first, second = as_float(first), as_float(second)
+    if paired:
+        fewest, mean, variance = _moments(second - first)
+        freedom = fewest - 1.0
+    else:
+        counts, means, variances = map(jnp.stack, zip(*map(_moments, (first, second)), strict=True))
+        fewest, mean, variance = counts.min(axis=0), means[1] - means[0], variances.sum(axis=0)
+        freedom = 1 / jnp.sum((variances / variance) ** 2 / (counts - 1), axis=0)
+    larger = jnp.maximum(*(jnp.abs(_moments(x)[1]) for x in (first, second)))
+    excess = jnp.maximum(0, jnp.abs(mean) - margin - share * larger)
+    tested = (fewest >= FEWEST_PEOPLE) & (variance > 0)
+    degrees, square = lax.stop_gradient(
+        jnp.where(tested, jnp.stack([freedom, excess**2 / variance]), 1)
+    )
+    p_value = jnp.where(tested, betainc(degrees / 2, 0.5, degrees / (degrees + square)), jnp.nan)
+    return Difference(_banded(mean, variance, freedom, len(first) + len(second)), _holm(p_value))
+
+
+@kernel("reach")
+def aligned_signs(
+    waveforms: Float[Any, "person source time"],
+    directions: Float[Any, "person source 3"],
+    reach: int,
+) -> Float[Array, "person source"]:
+    """Return the signs that make people's sources alike. Zeros mark what a person lacks.
+
+    Evoked `waveforms` are compared at their best shift, up to `reach` samples. A source without one
+    is turned along the others' `directions`. The links have no say, or chance would add up.
+    """
+
+    def leading(similarity: Array) -> Array:
+        signs = jnp.sign(lapack.eigh(similarity)[1][:, -1]) * similarity.any(axis=1)
+        return jnp.where(signs.sum() < 0, -signs, signs)
+
+    def of_source(source: tuple[Array, Array]) -> Array:
+        rows, axes = (safe_unit(x / magnitude(x, axis=1, keepdims=True)) for x in source)
+        padded = jnp.pad(rows, ((0, 0), (0, reach)))
+        products = each(lambda x: jnp.roll(padded, x, 1) @ padded.T, np.arange(-reach, reach + 1))
+        best = jnp.take_along_axis(products, jnp.abs(products).argmax(axis=0)[None], axis=0)[0]
+        signs = leading(best)
+        along = jnp.where(signs.any(), jnp.sign(axes @ (signs @ axes)), leading(axes @ axes.T))
+        return jnp.where(signs != 0, signs, jnp.where(along != 0, along, 1))
+
+    return each(of_source, (waveforms.swapaxes(0, 1), directions.swapaxes(0, 1))).T
+
+
+@kernel()
+def signs_of_links(peaks: Float[Any, "person target source"]) -> Float[Array, "person source"]:
+    """Return the signs that make the `peaks` of people's links alike.
+
+    Only significant links may have a peak other than zero, or chance would add up. Each person is
+    turned towards those before, series by series, the most firmly tied first.
+    """
+    links = jnp.sign(as_float(peaks))
+
+    def add_person(before: Array, own: Array) -> tuple[Array, Array]:
+        ties = before * own + (before * own).T
+
+        def settle(_: Array, signs: Array) -> Array:
+            votes = ties @ signs
+            series = jnp.where(signs == 0, jnp.abs(votes), -1).argmax()
+            return signs.at[series].set(jnp.where(votes[series] < 0, -1, 1))
+
+        signs = lax.fori_loop(0, len(own), settle, jnp.zeros(len(own), own.dtype))
+        return before + signs[:, None] * own * signs, signs
+
+    return lax.scan(add_person, jnp.zeros_like(links[0]), links)[1]
+
+
+@kernel()
+def on_grid(values: Any, own: Any, grid: Any) -> Array:
+    """Interpolate along the last axis, from its `own` times to those of `grid`; zero outside."""
+    at = jnp.vectorize(lambda row: jnp.interp(grid, own, row, 0, 0), signature="(n)->(m)")
+    return at(as_float(values))
+
+
+@kernel()
+def mean_gain(gains: Estimate) -> Estimate:
+    """Return the people's mean, in a band from that of their lower ends to that of their upper."""
+    value, low, high = map(mean_over_people, gains)
+    unbounded = jnp.isposinf(jnp.asarray(gains.high)).any(axis=0)
+    return Estimate(value.value, jnp.maximum(0, low.low), jnp.where(unbounded, jnp.inf, high.high))
+
+
+@kernel("paired")
+def noise_margins(first: Any, second: Any, paired: bool) -> Float[Array, "2 ..."]:
+    """Return by how much the noise may make a mean difference of gains too high, and too low.
+
+    Each side holds its people's gains, and their `gain_range` with the people on its third axis.
+    One person's two conditions share the size of their noise, and two groups do not.
+    """
+    (one, ones), (other, others) = first, second
+    if paired:
+        errors = (other - one) - (others - ones[:, ::-1])
+        ends = errors.max(axis=(0, 1)), -errors.min(axis=(0, 1))
+        return jnp.stack([jnp.nanmean(x, axis=0) for x in ends])
+    below, above = (
+        [jnp.nanmean(jnp.max(sign * (x - y), axis=(0, 1)), axis=0) for x, y in (first, second)]
+        for sign in (1, -1)
+    )
+    return jnp.stack([above[0] + below[1], below[0] + above[1]])

@@ -1,0 +1,1 @@
+"""From series to the correlations that a model is fitted to."""

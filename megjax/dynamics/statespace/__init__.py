@@ -1,0 +1,1 @@
+"""The innovation model of series: Hankel realisation, the Riccati equation, and its order."""

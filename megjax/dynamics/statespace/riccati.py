@@ -1,0 +1,164 @@
+"""The Riccati equation of the steady-state Kalman predictor."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ...numerics import (
+    InputError,
+    Status,
+    as_float,
+    highest_precision,
+    kernel,
+    lapack,
+    magnitude,
+    symmetrize,
+)
+from ...numerics.gradients import no_gradient
+from ...numerics.linalg import solve_lyapunov, spectral_radius
+
+_MOST_DOUBLINGS = 30
+
+
+class RiccatiSolution(NamedTuple):
+    """The stabilising solution P, the predictor that it gives, and how far it can be trusted."""
+
+    covariance: Float[Array, "state state"]
+    gain: Float[Array, "state output"]
+    innovation_cov: Float[Array, "output output"]
+    residual: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+@no_gradient("residual")
+@kernel()
+def solve_riccati(
+    transition: Float[ArrayLike, "state state"],
+    output: Float[ArrayLike, "output state"],
+    state_cov: Float[ArrayLike, "state state"],
+    output_cov: Float[ArrayLike, "output output"],
+    cross_cov: Float[ArrayLike, "state output"],
+) -> RiccatiSolution:
+    """Solve ``P = A P A' + Q - (A P C' + S) inv(C P C' + R) (A P C' + S)'`` by doubling.
+
+    The arguments are A, C, Q, R and S, and P equals SciPy's
+    ``solve_discrete_are(A.T, C.T, Q, R, s=S)``. Each step doubles the number
+    of Riccati recursions done. `residual` is the equation's relative error. The status is
+    ``NO_VALID_MODEL`` unless ``A - K C`` is stable and the innovation covariance is positive.
+    Gradients are those of the solution.
+
+    Parameters
+    ----------
+    transition : (state, state)
+        A.
+    output : (output, state)
+        C.
+    state_cov : (state, state)
+        Q, the covariance of the noise that drives the state.
+    output_cov : (output, output)
+        R, that of the noise in the output.
+    cross_cov : (state, output)
+        S, the covariance of the two.
+
+    Returns
+    -------
+    RiccatiSolution
+        P, the Kalman gain, the innovations' covariance and a `Status`.
+
+    Notes
+    -----
+    This is eq. A2 of Kishida (2009), whose E is -P.
+    """
+    a, c, q, r, s = map(as_float, (transition, output, state_cov, output_cov, cross_cov))
+    n, d = (c.shape + (0, 0))[:2]
+    if [x.shape for x in (a, c, q, r, s)] != [(d, d), (n, d), (d, d), (n, n), (d, n)]:
+        raise InputError(
+            f"the matrices have shapes {[x.shape for x in (a, c, q, r, s)]}; pass A (state, "
+            "state), C (output, state), Q (state, state), R (output, output) and "
+            "S (state, output)"
+        )
+    return checked_solution((a, c, q, r, s), retry=True)
+
+
+def checked_solution(given: tuple[Array, ...], retry: bool = False) -> RiccatiSolution:
+    """Do as `solve_riccati`. A realisation needs no `retry`, since its A must be stable."""
+    a, c, q, r, s = given
+    scale = magnitude(r)
+    system = (a, c, q / scale, r / scale, s / scale)
+    solution = stabilising_solution(system, retry)
+    gain, innovation_cov, updated = recursion(system, solution)
+    residual = jnp.abs(updated - solution).max() / magnitude(a @ solution @ a.T + system[2])
+    stable = spectral_radius(a - gain @ c) < 1
+    positive = jnp.isfinite(lapack.cholesky(lax.stop_gradient(innovation_cov))).all()
+    settled = jnp.abs(updated - solution).max() < jnp.finfo(a.dtype).eps ** 0.4 * (
+        jnp.abs(solution).max() + jnp.abs(system[2]).max() + jnp.finfo(a.dtype).tiny
+    )
+    status = jnp.where(stable & positive & settled, Status.OK, Status.NO_VALID_MODEL)
+    return RiccatiSolution(solution * scale, gain, innovation_cov * scale, residual, status)
+
+
+def recursion(system: tuple[Array, ...], covariance: Array) -> tuple[Array, Array, Array]:
+    """Take one Riccati step; return the gain, the innovation covariance and the next P."""
+    a, c, q, r, s = system
+    innovation_cov = symmetrize(c @ covariance @ c.T + r)
+    cross = a @ covariance @ c.T + s
+    gain = lapack.solve(innovation_cov, cross.T).T
+    return gain, innovation_cov, symmetrize(a @ covariance @ a.T + q - gain @ cross.T)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def stabilising_solution(system: tuple[Array, ...], retry: bool = False) -> Array:
+    """Return P for (A, C, Q, R, S) of order one, unchecked.
+
+    The recursion from zero never finds an unstable state that no noise drives. So with `retry`, an
+    unstable predictor starts it again from a positive P, in the equation for the difference.
+    """
+    solution = _limit_from_zero(system)
+    if not retry:
+        return solution
+    a, c, q, r, s = system
+
+    def from_above() -> Array:
+        start = jnp.eye(len(a), dtype=a.dtype) / magnitude(c) ** 2
+        shifted = q + a @ start @ a.T - start, r + c @ start @ c.T, s + a @ start @ c.T
+        return start + _limit_from_zero((a, c, *shifted))
+
+    stable = spectral_radius(a - recursion(system, solution)[0] @ c) < 1
+    return lax.cond(stable, lambda: solution, from_above)
+
+
+def _limit_from_zero(system: tuple[Array, ...]) -> Array:
+    a, c, q, r, s = system
+    weighted = lapack.solve(r, c)
+    eye, eps = jnp.eye(len(a), dtype=a.dtype), jnp.finfo(a.dtype).eps
+
+    def double(carry: tuple) -> tuple:
+        power, dual, solution, count = carry
+        solved = lapack.solve(eye + dual @ solution, jnp.concatenate([power, dual], axis=1))
+        advanced, spread = jnp.split(power @ solved, 2, axis=1)
+        # Rounding that is not symmetric grows at every step, so it is removed at every step.
+        return (
+            advanced,
+            symmetrize(dual + spread @ power.T),
+            symmetrize(solution + power.T @ solution @ solved[:, : len(a)]),
+            count + 1,
+        )
+
+    def unsettled(carry: tuple) -> Array:
+        return (jnp.sum(carry[0] ** 2) > eps) & (carry[3] < _MOST_DOUBLINGS)
+
+    start = ((a - s @ weighted).T, c.T @ weighted, symmetrize(q - s @ lapack.solve(r, s.T)), 0)
+    return lax.while_loop(unsettled, double, start)[2]
+
+
+@stabilising_solution.defjvp
+@highest_precision
+def _stabilising_solution_jvp(retry: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (system,) = primals
+    solution = stabilising_solution(system, retry)
+    (gain, _, _), (_, _, change) = jax.jvp(lambda x: recursion(x, solution), primals, tangents)
+    return solution, solve_lyapunov(system[0] - gain @ system[1], change)

@@ -1,0 +1,1 @@
+"""Conductors: spheres, shells, boundary elements and the torso."""

@@ -1,0 +1,1 @@
+"""Cleaning a recording by its geometry: SSS, head movement and reference channels."""

@@ -1,0 +1,1 @@
+"""What an array can measure, and where its sensors and shielding coils should be."""

@@ -1,0 +1,1 @@
+"""Where the head and the sensors are: coils, poses, coregistration and calibration."""

@@ -1,0 +1,1 @@
+"""Fits of dipoles to a field, with their number and their confidence."""

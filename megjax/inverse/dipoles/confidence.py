@@ -1,0 +1,250 @@
+"""Confidence regions of fitted dipoles: linearised, and by bootstrap over trials."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+from scipy.special import chdtri
+
+from ...forward import Head, Sensors
+from ...forward.fields import as_field
+from ...forward.head import check_geometry, nan_out_of_bounds
+from ...forward.tree import as_array, as_points
+from ...numerics import InputError, Status, highest_precision, kernel, lapack, magnitude, safe_sqrt
+from ...numerics.batching import each
+from ...numerics.display import notebook_html
+from ...numerics.gradients import no_gradient, refuse_gradient
+from ...numerics.least_squares import minimize
+from ...numerics.linalg import descending_eigh
+from ...numerics.reporting import finite_status
+from ..inputs import Weighting, independent_share, sensor_weights
+from ..problem import DipoleModel, Orientation, Unknowns, compress, whiten
+from .fit import DipoleFit, count_free_positions
+
+
+class Confidence(NamedTuple):
+    """An ellipsoid about each fitted position.
+
+    Attributes
+    ----------
+    positions : (dipole, 3)
+        The centres, in metres.
+    covariance : (dipole, 3, 3)
+        Of each position, in square metres.
+    semi_axes : (dipole, 3, axis)
+        Each ellipsoid's semi-axes as columns, longest first, in metres.
+    volume : (dipole,)
+        Cubic metres.
+    samples : (resample, dipole, 3) or None
+        The bootstrap's positions.
+    """
+
+    positions: Float[Array, "dipole 3"]
+    covariance: Float[Array, "dipole 3 3"]
+    semi_axes: Float[Array, "dipole 3 3"]
+    volume: Float[Array, " dipole"]
+    samples: Float[Array, "resample dipole 3"] | None = None
+
+    @property
+    def status(self) -> Array:
+        """A `Status`: ``DEGENERATE`` if the data do not bound some dipole's region."""
+        return finite_status((self.covariance, 3), (self.semi_axes, 3), failure=Status.DEGENERATE)
+
+    @highest_precision
+    def contains(self, positions: Float[ArrayLike, "dipole 3"]) -> Bool[Array, " dipole"]:
+        """Say whether each dipole's ellipsoid holds the position in the same row."""
+        offsets = jnp.asarray(positions) - self.positions
+        return jnp.sum(lapack.solve(self.semi_axes, offsets[..., None]) ** 2, axis=(-2, -1)) <= 1
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self)
+
+
+def dipole_confidence(
+    fit: DipoleFit,
+    field: Float[ArrayLike, "channel time"],
+    sensors: Sensors,
+    head: Head,
+    *,
+    noise_cov: Any = None,
+    orientation: Orientation = "rotating",
+    mirror: bool = False,
+    level: float = 0.95,
+    n_independent: ArrayLike | None = None,
+    noise: Float[ArrayLike, "channel sample"] | None = None,
+) -> Confidence:
+    """Return linearised confidence regions, with all moments and the other dipoles unknown too.
+
+    Parameters
+    ----------
+    fit : DipoleFit
+        A fit without ties.
+    field, sensors, head, noise_cov, orientation, mirror
+        As given to `fit_dipoles`. The noise's level is taken from the residual, so the scale of
+        `noise_cov` does not matter and a poor model widens the regions.
+    level : float
+        The probability that a region holds its dipole's true position.
+    n_independent : float, optional
+        How many independent samples the field is worth, if its noise is correlated in time.
+    noise : (channel, sample), optional
+        Noise like the field's, such as its baseline. The brain's noise looks like dipoles, and
+        moves a fit more than its residual shows. Each dipole gets the larger of the two regions.
+
+    Returns
+    -------
+    Confidence
+        An ellipsoid for each dipole, in metres.
+    """
+    field = as_field(field, sensors)
+    noise = None if noise is None else as_field(noise, sensors)
+    positions = _fitted_positions(fit, sensors, head, orientation, mirror, level)
+    weights = sensor_weights(noise_cov, sensors)
+    share = independent_share(n_independent, field.shape[1])
+    quantile = chdtri(3, 1 - level)
+    scene = positions, field, noise, sensors, head, weights, share, quantile
+    regions = _linearised(*scene, orientation, mirror)
+    if orientation == "fixed":  # The directions are taken from the field, and then held still.
+        return refuse_gradient(regions, scene, "dipole_confidence of fixed dipoles")
+    return regions
+
+
+@kernel("orientation", "mirror")
+def _linearised(
+    positions: Array,
+    field: Array,
+    noise: Array | None,
+    sensors: Sensors,
+    head: Head,
+    weights: Weighting,
+    share: Array,
+    quantile: Array,
+    orientation: Orientation,
+    mirror: bool,
+) -> Confidence:
+    model = DipoleModel(sensors, head, weights, mirror)
+    data, unit = whiten(field, weights)
+    data = compress(data)
+    unknowns = Unknowns(model, model.scale(positions[:: 1 + mirror]), data, orientation)
+    x = unknowns.start
+    left = unknowns.residual(x, data)
+    n_series = len(positions) * unknowns.unpack(x)[1].shape[-1]
+    freedom = jnp.maximum((weights.rank - n_series) * field.shape[1] - x.size, 1)
+    variance = jnp.sum(left**2) / freedom / share
+    # The sandwich form: noise in the fitted moments adds to the scatter but not to the curvature.
+    jacobian = jax.jacfwd(unknowns.residual)(x, data - left).reshape(-1, x.size)
+    hessian = jax.hessian(lambda x: jnp.sum(unknowns.residual(x, data) ** 2) / 2)(x)
+    to_positions = jax.jacfwd(unknowns.positions)(x).reshape(-1, x.size)
+    response = (to_positions @ lapack.solve(hessian, jacobian.T)).reshape(len(positions), 3, -1)
+    # To first order in 1 / freedom, this turns the chi-squared quantile into Fisher's.
+    quantile *= 1 + (quantile - 1) / (2 * freedom * share)
+    covariance = variance * response @ response.mT
+    if noise is not None:
+        moves = response.reshape(len(positions), 3, *data.shape) @ weights.matrix @ (noise / unit)
+        measured = jnp.einsum("dars,dbrs->dab", moves, moves) / (noise.shape[1] * share)
+        larger = jnp.trace(measured - covariance, axis1=1, axis2=2) > 0
+        covariance = jnp.where(larger[:, None, None], measured, covariance)
+    return _regions(positions, covariance, quantile)
+
+
+@no_gradient()
+def bootstrap_dipoles(
+    fit: DipoleFit,
+    trials: Float[ArrayLike, "trial channel time"],
+    sensors: Sensors,
+    head: Head,
+    *,
+    noise_cov: Any = None,
+    orientation: Orientation = "rotating",
+    mirror: bool = False,
+    level: float = 0.95,
+    n_resamples: int = 200,
+    seed: ArrayLike = 0,
+) -> Confidence:
+    """Return confidence regions from fits to averages of trials drawn with replacement.
+
+    Unlike `dipole_confidence`, this holds for noise of any correlation in space and time.
+
+    Parameters
+    ----------
+    fit : DipoleFit
+        A fit without ties to the mean of `trials`. Every resample is refined from it, so dipoles
+        keep their order.
+    trials : (trial, channel, time)
+    sensors, head, noise_cov, orientation, mirror
+        As given to `fit_dipoles`.
+    level : float
+        The share of the resampled positions that each region holds.
+    n_resamples, seed : int
+
+    Returns
+    -------
+    Confidence
+        An ellipsoid for each dipole, in metres.
+    """
+    positions = _fitted_positions(fit, sensors, head, orientation, mirror, level)
+    trials = as_array(trials)
+    if trials.ndim != 3 or trials.shape[1] != len(sensors) or len(trials) < 2:
+        raise InputError(
+            f"trials has shape {trials.shape}; pass (trial, {len(sensors)}, time) with at least "
+            "two trials"
+        )
+    if n_resamples < 10:
+        raise InputError(f"n_resamples is {n_resamples}; a region needs at least 10")
+    weights = sensor_weights(noise_cov, sensors)
+    keys = jax.random.split(jax.random.key(seed), n_resamples)
+    return _bootstrap(positions, trials, sensors, head, weights, keys, level, orientation, mirror)
+
+
+@kernel("orientation", "mirror")
+def _bootstrap(
+    positions: Array,
+    trials: Array,
+    sensors: Sensors,
+    head: Head,
+    weights: Weighting,
+    keys: Array,
+    level: ArrayLike,
+    orientation: Orientation,
+    mirror: bool,
+) -> Confidence:
+    model = DipoleModel(sensors, head, weights, mirror)
+    mean = whiten(trials.mean(axis=0), weights)[0]
+    unknowns = Unknowns(model, model.scale(positions[:: 1 + mirror]), mean, orientation)
+    count = len(trials)
+
+    def refit(key: Array) -> Array:
+        draws = jax.random.randint(key, (count,), 0, count, jnp.int32)
+        average = jnp.tensordot(jnp.bincount(draws, length=count) / count, trials, 1)
+        data = compress(whiten(average, weights)[0])
+        found = minimize(lambda x: unknowns.residual(x, data), unknowns.start, clip=unknowns.clip)
+        return unknowns.positions(found.x)
+
+    samples = each(refit, keys)
+    # Resampling n trials gives their mean (n - 1) / n of its variance.
+    offsets = (samples - positions).transpose(1, 2, 0) * np.sqrt(count / (count - 1))
+    covariance = offsets @ offsets.mT / len(keys)
+    scale = magnitude(covariance, axis=(1, 2), keepdims=True)
+    distances = jnp.sum(offsets * (lapack.pinv(covariance / scale) @ offsets) / scale, axis=1)
+    quantile = jnp.quantile(distances, level, axis=1, keepdims=True)
+    return _regions(positions, covariance, quantile)._replace(samples=samples)
+
+
+def _fitted_positions(
+    fit: DipoleFit, sensors: Sensors, head: Head, orientation: str, mirror: bool, level: float
+) -> Any:
+    if not isinstance(fit, DipoleFit) or np.ndim(fit.positions) != 2:
+        raise InputError("fit must be one result of fit_dipoles; use jax.vmap for a batch of them")
+    check_geometry(sensors, head)
+    count_free_positions(len(fit.positions), len(sensors), orientation, mirror)
+    if not 0 < level < 1:
+        raise InputError(f"level is {level}; pass a probability such as 0.95")
+    return nan_out_of_bounds(as_points(fit.positions, "fit.positions"), sensors, head)
+
+
+def _regions(positions: Array, covariance: Array, quantile: Array) -> Confidence:
+    variances, directions = jax.vmap(descending_eigh)(covariance)
+    lengths = safe_sqrt(variances * quantile)
+    volume = 4 * np.pi / 3 * jnp.prod(lengths, axis=1)
+    return Confidence(positions, covariance, directions * lengths[:, None], volume)

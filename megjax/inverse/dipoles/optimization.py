@@ -1,0 +1,186 @@
+"""Fitting with a loss of one's own, by any optax optimiser."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ...forward import Head, Sensors
+from ...forward.fields import as_field
+from ...forward.head import check_geometry, reports_bounds
+from ...forward.tree import as_points
+from ...numerics import InputError, Status, as_float, kernel, safe_divide
+from ...numerics.display import notebook_html
+from ..inputs import Weighting, sensor_weights
+from ..problem import DipoleModel, whiten
+from ..projection import unexplained
+
+
+class Optimum(NamedTuple):
+    """What `optimize` found.
+
+    Attributes
+    ----------
+    params : pytree
+        The parameters of least loss over all starts and steps.
+    loss : ()
+    candidates : pytree
+        The best parameters of each start, along a leading axis.
+    history : (start, step)
+        The loss before each step, and after the last.
+    status : (start,)
+        ``NOT_FINITE`` for a start whose loss ended as NaN or infinity. ``NOT_CONVERGED`` if it
+        never fell, as on a flat spot or with a loss far from order one, or if the last tenth of
+        the steps brought a hundredth of its fall.
+    """
+
+    params: Any
+    loss: Float[Array, ""]
+    candidates: Any
+    history: Float[Array, "start step"]
+    status: Int[Array, " start"]
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self)
+
+
+def optimize(
+    loss: Callable[..., Array],
+    starts: Any,
+    optimizer: Any,
+    *,
+    n_steps: int = 200,
+    args: tuple = (),
+    project: Callable[[Any], Any] | None = None,
+) -> Optimum:
+    """Minimise a loss over any pytree of sources, heads and sensors, from many starts at once.
+
+    Parameters
+    ----------
+    loss : callable
+        ``loss(params, *args)`` returns a scalar. Every leaf of `params` is optimised.
+    starts : list of pytrees, or a pytree whose leaves share a leading axis of starts
+    optimizer : optax.GradientTransformation
+        Such as ``optax.adam(1e-3)``, whose steps are then about a millimetre, or ``optax.lbfgs()``
+        for parameters that are scaled to order one.
+    n_steps : int
+    args : tuple
+        Further arguments of the loss. New values of these compile nothing again.
+    project : callable, optional
+        Returns allowed parameters; it is applied to the starts and after each step.
+
+    Returns
+    -------
+    Optimum
+        The best parameters, and each start's own with its losses.
+    """
+    if isinstance(starts, list) and starts:
+        starts = jax.tree.map(lambda *leaves: jnp.stack([*map(as_float, leaves)]), *starts)
+    counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(starts)}
+    if len(counts) != 1 or counts & {(), (0,)}:
+        raise InputError(
+            "starts must be a list of pytrees, or one whose leaves share a leading axis of starts; "
+            "pass [params] for a single start"
+        )
+    if n_steps < 1:
+        raise InputError(f"n_steps is {n_steps}; pass a positive number")
+    return _optimize(jax.tree.map(as_float, starts), args, loss, optimizer, project, n_steps)
+
+
+@kernel("loss", "optimizer", "project", "n_steps")
+def _optimize(
+    starts: Any, args: tuple, loss: Callable, optimizer: Any, project: Callable | None, n_steps: int
+) -> Optimum:
+    import optax  # slow to import, and needed by nothing else
+
+    optimizer = optax.with_extra_args_support(optimizer)
+    confine = project or (lambda params: params)
+
+    def objective(params: Any) -> Array:
+        return loss(params, *args)
+
+    def step(carry: tuple, _: None) -> tuple[tuple, Array]:
+        params, state, best, least = carry
+        value, gradient = jax.value_and_grad(objective)(params)
+        best = jax.tree.map(functools.partial(jnp.where, value < least), params, best)
+        updates, state = optimizer.update(
+            gradient, state, params, value=value, grad=gradient, value_fn=objective
+        )
+        params = confine(optax.apply_updates(params, updates))
+        return (params, state, best, jnp.fmin(least, value)), value
+
+    def descend(params: Any) -> tuple[Any, Array, Array]:
+        params = confine(params)
+        carry = (params, optimizer.init(params), params, jnp.inf)
+        (*_, best, least), history = lax.scan(step, carry, length=n_steps + 1)
+        return best, least, history
+
+    candidates, losses, history = jax.vmap(descend)(starts)
+    winner = jnp.argmin(losses)
+    params = jax.tree.map(lambda leaf: leaf[winner], candidates)
+    return Optimum(params, losses[winner], candidates, history, _descent_status(history))
+
+
+def _descent_status(history: Float[Array, "start step"]) -> Int[Array, " start"]:
+    least, n_steps = lax.cummin(history, axis=1), history.shape[1] - 1
+    fall = least[:, 0] - least[:, -1]
+    late = least[:, n_steps * 9 // 10] - least[:, -1]
+    moved = fall > 100 * jnp.finfo(history.dtype).eps * jnp.abs(history[:, 0])
+    status = jnp.where(moved & (late < fall / 100), Status.OK, Status.NOT_CONVERGED)
+    return jnp.where(jnp.isfinite(history[:, -1]), status, Status.NOT_FINITE).astype(int)
+
+
+@reports_bounds
+def dipole_misfit(
+    field: Float[ArrayLike, "channel time"],
+    sensors: Sensors,
+    head: Head,
+    positions: Float[ArrayLike, "dipole 3"],
+    *,
+    noise_cov: Any = None,
+) -> Float[Array, ""]:
+    """Return the share of the whitened field that dipoles at `positions` leave unexplained.
+
+    It is the loss that `fit_dipoles` minimises, with the best moments for these positions: of order
+    one at any scale, and differentiable in every argument, as a term for a loss of one's own.
+
+    Parameters
+    ----------
+    field : (channel, time)
+        T, T/m or V, in the order of ``sensors.names``.
+    sensors : Sensors
+        The channels, in the head frame. Their `names` order the rows.
+    head : Head
+        A head model, such as `Sphere`.
+    positions : (dipole, 3)
+        Metres, head frame.
+    noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
+        Of the noise, in the square of the data's unit.
+    return_status : bool
+        Also return a `Status`: ``OUT_OF_BOUNDS`` for traced places that a plain call refuses,
+        ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result is not finite.
+
+    Returns
+    -------
+    ()
+        From 0 to 1.
+    """
+    positions = as_points(positions, "positions", "dipole")
+    check_geometry(sensors, head, positions)
+    weights = sensor_weights(noise_cov, sensors)
+    return _misfit(as_field(field, sensors), sensors, head, positions, weights)
+
+
+@kernel()
+def _misfit(
+    field: Array, sensors: Sensors, head: Head, positions: Array, weights: Weighting
+) -> Array:
+    model = DipoleModel(sensors, head, weights)
+    data = whiten(field, weights)[0]
+    left = unexplained(model.patterns(model.scale(positions)).reshape(-1, len(sensors)), data)
+    return safe_divide(jnp.sum(left**2), jnp.sum(data**2))

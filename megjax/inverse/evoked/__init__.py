@@ -1,0 +1,1 @@
+"""The sources of an evoked response, against the background of the brain."""

@@ -1,0 +1,1 @@
+"""Nara's explicit method: dipoles and quadrupoles without a starting guess."""

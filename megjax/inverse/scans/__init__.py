@@ -1,0 +1,1 @@
+"""Searches of a grid: single dipoles, pairs and MUSIC."""

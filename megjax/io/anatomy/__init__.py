@@ -1,0 +1,1 @@
+"""Heads, from digitised points, an MRI or the template."""

@@ -1,0 +1,1 @@
+"""Stimuli and bad spans, from trigger lines, annotations, lists and BIDS."""

@@ -1,0 +1,1 @@
+"""Results as files, tables and MNE objects."""

@@ -1,0 +1,1 @@
+"""Sensors and electrodes, with their calibration and the head positions under them."""

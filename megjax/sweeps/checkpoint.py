@@ -1,0 +1,74 @@
+"""The folder in which a command's sweep keeps its finished chunks."""
+
+import json
+import zipfile
+from collections.abc import Mapping
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from ..io.files.output import remove_scratch, write_files
+from ..io.files.text import PathLike
+from ..numerics import InputError
+from .chunks import Chunk
+
+MANIFEST = "sweep.json"
+_CHUNKS = "chunk-*.npz"
+
+
+class Checkpoint:
+    """Chunks of one sweep. `identity` maps what defines the sweep, in words, to its digest."""
+
+    def __init__(self, folder: PathLike, identity: Mapping[str, str], remedy: str) -> None:
+        self._folder = Path(folder)
+        identity = {"the version of megjax": version("megjax"), **identity}
+        manifest = self._folder / MANIFEST
+        if not manifest.exists() and not any(self._folder.glob(_CHUNKS)):
+            text = json.dumps(identity, indent=1)
+            write_files(folder, {MANIFEST: lambda path: path.write_text(text)}, overwrite=False)
+        try:
+            stored = dict(json.loads(manifest.read_bytes()))
+        except (FileNotFoundError, ValueError, TypeError) as error:
+            raise InputError(
+                f"{manifest} is missing or damaged, so the sweep cannot be resumed; {remedy}"
+            ) from error
+        changed = [name for name in identity | stored if stored.get(name) != identity.get(name)]
+        if changed:
+            raise InputError(
+                f"the sweep in {folder} cannot be resumed, because {' and '.join(changed[:3])} "
+                f"changed since it began; {remedy}"
+            )
+
+    def _path(self, number: int) -> Path:
+        return self._folder / _CHUNKS.replace("*", f"{number:06}")
+
+    def load(self, number: int) -> Chunk | None:
+        """Return a finished chunk, or None if it is absent or damaged and must be computed."""
+        try:
+            with self._path(number).open("rb") as file:
+                stored = np.load(file, allow_pickle=False)
+                outputs = {str(name): stored[f"arr_{n}"] for n, name in enumerate(stored["names"])}
+                return Chunk(outputs, stored["reasons"])
+        except (FileNotFoundError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def save(self, number: int, chunk: Chunk) -> None:
+        """Write a chunk, which is whole on disk or not there at all."""
+
+        def write(path: Path) -> None:
+            names = np.array(list(chunk.outputs), dtype=str)
+            labels = {"names": names, "reasons": chunk.reasons}
+            np.savez(path, *chunk.outputs.values(), **labels)  # type: ignore[arg-type]
+
+        write_files(self._folder, {self._path(number).name: write}, overwrite=True)
+
+
+def discard_checkpoint(folder: Path) -> None:
+    """Delete a checkpoint's own files, and its folder if that is all."""
+    for path in [*folder.glob(_CHUNKS), folder / MANIFEST]:
+        path.unlink(missing_ok=True)
+    remove_scratch(folder)
+    with suppress(OSError):
+        folder.rmdir()

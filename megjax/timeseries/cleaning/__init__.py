@@ -1,0 +1,1 @@
+"""Taking drift, lines and gaps out of series."""

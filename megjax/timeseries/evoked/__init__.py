@@ -1,0 +1,1 @@
+"""The response to the stimuli, and the fluctuations around it."""

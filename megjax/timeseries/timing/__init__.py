@@ -1,0 +1,1 @@
+"""When the stimuli and the good samples are."""

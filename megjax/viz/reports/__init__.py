@@ -1,0 +1,1 @@
+"""The HTML report of each command, and the reports' parts."""
