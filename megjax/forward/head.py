@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from ..numerics import InputError, Status
 from ..numerics.batching import each
-from ..numerics.reporting import Reporting, reports_status
 from ..numerics.scaling import least
+from ..numerics.status import Reporting, reports_status
 from ..numerics.tracing import AnyArray, is_concrete
 from ..numerics.verdicts import distance_range, on_device, require, verdict, width
 from .fields import check_sensors

@@ -12,7 +12,7 @@ from ..forward import Head, Sensors, lead_field
 from ..forward.head import nan_out_of_bounds, reports_bounds
 from ..numerics import InputError, as_float, kernel, lapack, magnitude
 from ..numerics.linalg import leading_direction
-from ..numerics.reporting import first_failure, reports_status
+from ..numerics.status import first_failure, reports_status
 from ..timeseries import whitener
 
 

@@ -9,8 +9,7 @@ import mne
 import numpy as np
 
 from ..numerics import InputError
-from ..numerics.errors import listed
-from ..numerics.limits import LIMITS
+from ..numerics.errors import LIMITS, listed
 from ..timeseries.evoked.conditions import LEAST_TRIALS
 from .notes import note
 

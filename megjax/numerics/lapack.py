@@ -17,7 +17,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array
 
-from .backend import on_cpu
+from .batching import on_cpu
 from .precision import highest_precision
 
 

@@ -17,7 +17,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from . import lapack
-from .backend import on_cpu
+from .batching import on_cpu
 from .precision import as_float, highest_precision
 from .scaling import magnitude, safe_divide
 from .status import Status

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..numerics import InputError, Status, kernel, magnitude, safe_divide, safe_norm
-from ..numerics.display import notebook_html
+from ..numerics.display import status_names, table_html
 from ..numerics.tracing import AnyArray, whole_numbers
 from ..timeseries import Whitener, correlations, whitener
 from ..timeseries.correlation import Lags, as_series, check_good
@@ -29,7 +29,12 @@ class Separation(NamedTuple):
     status: Int[Array, ""]
 
     def _repr_html_(self) -> str:
-        return notebook_html(self)
+        power = np.sum(np.asarray(self.mixing, float) ** 2, axis=-2)
+        columns = {
+            "variance (%)": 100 * power / power.sum(axis=-1, keepdims=True),
+            "status": status_names(self.status)[..., None],
+        }
+        return table_html(columns, "component")
 
 
 def sobi(

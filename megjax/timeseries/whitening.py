@@ -19,8 +19,8 @@ from ..numerics import (
     symmetrize,
 )
 from ..numerics.linalg import descending_eigh
-from ..numerics.reporting import precision_status
 from ..numerics.scaling import safe_unit
+from ..numerics.status import precision_status
 from .correlation import centre
 
 

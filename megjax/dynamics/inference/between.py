@@ -16,7 +16,7 @@ from scipy.fft import next_fast_len
 from ...numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide, safe_sqrt
 from ...numerics.batching import each
 from ...numerics.gradients import no_gradient
-from ...numerics.reporting import finite_status
+from ...numerics.status import finite_status
 from ...timeseries import Timing
 from ...timeseries.timing.spans import NEVER
 from ..links.feedback import off_diagonal

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
 from ...numerics import InputError, kernel, lapack
 from ...numerics.batching import each
+from ...numerics.errors import Default
 from ...numerics.linalg import descending_eigh
-from ...numerics.options import Default
 from ...numerics.tracing import AnyArray
 from ...timeseries.correlation import as_series, centre, sums_and_pairs
 from ..statespace.identification import (

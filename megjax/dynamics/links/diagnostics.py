@@ -7,7 +7,7 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Array, ArrayLike, Float
 
 from ...numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
-from ...numerics.reporting import reports_status
+from ...numerics.status import reports_status
 from ..statespace.identification import standardise_and_load, whitening_filter
 from ..statespace.model import AnyModel, Measurement, Model, standardize
 from ..statespace.realisation import add_load

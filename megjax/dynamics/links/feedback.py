@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from ...numerics import InputError, Status, as_float, kernel, lapack, safe_divide
 from ...numerics.batching import each
 from ...numerics.linalg import observability, spectral_radius
-from ...numerics.reporting import finite_status, reports_status
+from ...numerics.status import finite_status, reports_status
 from ..statespace.model import AnyModel, Model, predictor, standardize
 
 

@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ...numerics import InputError, kernel, lapack, safe_sqrt
 from ...numerics.batching import each
-from ...numerics.reporting import finite_status, reports_status
 from ...numerics.scaling import greatest
+from ...numerics.status import finite_status, reports_status
 from ..statespace.model import AnyModel, Model, predictor, standardize
 from ..statespace.riccati import recursion, stabilising_solution
 from .feedback import off_diagonal, to_cycles, transfer

@@ -18,8 +18,8 @@ from ...numerics import InputError, as_float, kernel, lapack, magnitude, safe_di
 from ...numerics.batching import each
 from ...numerics.gradients import no_gradient
 from ...numerics.linalg import descending_eigh
-from ...numerics.reporting import finite_status
 from ...numerics.scaling import least
+from ...numerics.status import finite_status
 from ...numerics.tracing import AnyArray, is_concrete
 from ...timeseries import Timing
 from ...timeseries.timing.spans import NEVER

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...numerics import InputError, Status, as_float, kernel, safe_sqrt
-from ...numerics.display import notebook_html
-from ...numerics.reporting import finite_status
+from ...numerics.display import status_names, table_html
+from ...numerics.status import finite_status
 from ...numerics.tracing import AnyArray
 from ...timeseries import NoiseShares
 from ...timeseries.timing.stimuli import static
@@ -53,7 +54,13 @@ class Identification(NamedTuple):
     candidates: Model
 
     def _repr_html_(self) -> str:
-        return notebook_html(self)
+        columns = {
+            "order": self.order,
+            "valid orders": np.sum(np.asarray(self.valid), axis=-1),
+            "orders tried": self.orders.shape[-1],
+            "status": status_names(self.status),
+        }
+        return table_html({name: np.asarray(x)[..., None] for name, x in columns.items()}, "model")
 
 
 @jax.tree_util.register_dataclass

@@ -12,7 +12,7 @@ from ...forward.fields import as_field
 from ...forward.harmonics import harmonic_indices
 from ...forward.tree import as_array, as_point
 from ...numerics import InputError, Status, kernel
-from ...numerics.reporting import finite_status
+from ...numerics.status import finite_status
 from ...numerics.tracing import is_concrete
 from ...numerics.verdicts import require, verdict
 from ..inputs import checked_origin

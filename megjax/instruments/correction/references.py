@@ -11,7 +11,7 @@ from ...forward import Sensors
 from ...forward.fields import as_field, check_sensors
 from ...forward.harmonics import regular_gradients
 from ...numerics import InputError, Status, kernel, magnitude
-from ...numerics.reporting import finite_status
+from ...numerics.status import finite_status
 from ...numerics.tracing import is_concrete
 from ...timeseries.whitening import whiten_data, whitener
 

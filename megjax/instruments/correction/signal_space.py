@@ -12,8 +12,8 @@ from ...forward import Sensors, Sphere, lead_field
 from ...forward.fields import as_field
 from ...forward.tree import as_point
 from ...numerics import InputError, kernel, magnitude
-from ...numerics.reporting import reports_status
 from ...numerics.scaling import least
+from ...numerics.status import reports_status
 from ...numerics.tracing import is_concrete
 from ..inputs import checked_origin
 from .expansion import (

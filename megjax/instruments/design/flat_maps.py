@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 from ...forward import Sensors
 from ...forward.fields import as_field
 from ...numerics import kernel, lapack, magnitude, safe_norm
-from ...numerics.reporting import finite_status
 from ...numerics.scaling import greatest, least
+from ...numerics.status import finite_status
 from ...numerics.verdicts import require, verdict
 
 

@@ -25,7 +25,7 @@ from ...numerics import (
     safe_sqrt,
 )
 from ...numerics.linalg import descending_eigh
-from ...numerics.reporting import finite_status, reports_status
+from ...numerics.status import finite_status, reports_status
 from ...numerics.verdicts import extremes, require, verdict
 from ...timeseries.whitening import whitener
 

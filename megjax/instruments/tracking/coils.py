@@ -16,7 +16,7 @@ from ...forward.tree import as_point, as_points
 from ...numerics import InputError, Status, as_float, kernel, lapack, magnitude, safe_divide
 from ...numerics.batching import each
 from ...numerics.least_squares import least_squares
-from ...numerics.reporting import reports_status
+from ...numerics.status import reports_status
 from ...timeseries.bands import check_frequencies
 from ..inputs import checked_origin
 

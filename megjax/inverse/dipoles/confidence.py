@@ -14,11 +14,11 @@ from ...forward.head import check_geometry, nan_out_of_bounds
 from ...forward.tree import as_array, as_points
 from ...numerics import InputError, Status, highest_precision, kernel, lapack, magnitude, safe_sqrt
 from ...numerics.batching import each
-from ...numerics.display import notebook_html
+from ...numerics.display import position_columns, table_html
 from ...numerics.gradients import no_gradient, refuse_gradient
 from ...numerics.least_squares import minimize
 from ...numerics.linalg import descending_eigh
-from ...numerics.reporting import finite_status
+from ...numerics.status import finite_status
 from ..inputs import Weighting, independent_share, sensor_weights
 from ..problem import DipoleModel, Orientation, Unknowns, compress, whiten
 from .fit import DipoleFit, count_free_positions
@@ -59,7 +59,13 @@ class Confidence(NamedTuple):
         return jnp.sum(lapack.solve(self.semi_axes, offsets[..., None]) ** 2, axis=(-2, -1)) <= 1
 
     def _repr_html_(self) -> str:
-        return notebook_html(self)
+        lengths = 1e3 * np.linalg.norm(self.semi_axes, axis=-2)
+        columns = {
+            "longest semi-axis (mm)": lengths[..., 0],
+            "shortest semi-axis (mm)": lengths[..., 2],
+            "volume (mm³)": 1e9 * np.asarray(self.volume),
+        }
+        return table_html(position_columns(self.positions) | columns, "dipole")
 
 
 def dipole_confidence(

@@ -14,9 +14,9 @@ from ...forward.gain import check_grid
 from ...forward.head import check_geometry, within_bounds
 from ...forward.tree import as_array, as_points
 from ...numerics import InputError, Status, kernel
-from ...numerics.display import notebook_html
+from ...numerics.display import dipoles_html
+from ...numerics.errors import Default, either
 from ...numerics.least_squares import LeastSquares, at_minimum, least_squares
-from ...numerics.options import Default, either
 from ...numerics.tracing import frozen
 from ...numerics.verdicts import extremes, require
 from ..inputs import Weighting, check_count, sensor_weights
@@ -48,7 +48,7 @@ class DipoleFit(NamedTuple):
     status: Int[Array, ""]
 
     def _repr_html_(self) -> str:
-        return notebook_html(self)
+        return dipoles_html(self)
 
 
 def fit_dipoles(

@@ -15,7 +15,7 @@ from ...forward.fields import as_field
 from ...forward.head import check_geometry, reports_bounds
 from ...forward.tree import as_points
 from ...numerics import InputError, Status, as_float, kernel, safe_divide
-from ...numerics.display import notebook_html
+from ...numerics.display import status_names, table_html
 from ..inputs import Weighting, sensor_weights
 from ..problem import DipoleModel, whiten
 from ..projection import unexplained
@@ -46,7 +46,10 @@ class Optimum(NamedTuple):
     status: Int[Array, " start"]
 
     def _repr_html_(self) -> str:
-        return notebook_html(self)
+        history = np.asarray(self.history)
+        losses = {"first loss": history[..., 0], "least loss": np.fmin.reduce(history, axis=-1)}
+        columns = {name: np.char.mod("%.4g", values) for name, values in losses.items()}
+        return table_html(columns | {"status": status_names(self.status)}, "start")
 
 
 def optimize(

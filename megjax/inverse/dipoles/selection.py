@@ -9,7 +9,7 @@ from ...forward import Head, Sensors
 from ...forward.fields import as_field
 from ...forward.head import check_geometry
 from ...numerics import InputError, Status
-from ...numerics.options import Default, either
+from ...numerics.errors import Default, either
 from ...numerics.tracing import is_concrete
 from ..counting import count_dipoles
 from ..inputs import independent_share, sensor_weights

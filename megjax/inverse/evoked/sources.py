@@ -11,7 +11,7 @@ from ...forward import Head, Sensors
 from ...forward.head import check_geometry, within_bounds
 from ...numerics import InputError, Status, kernel, lapack, magnitude, safe_divide
 from ...numerics.gradients import no_gradient
-from ...numerics.reporting import first_failure
+from ...numerics.status import first_failure
 from ...numerics.tracing import frozen, is_concrete
 from ...timeseries import EvokedStatistics, Whitener
 from ...timeseries.evoked.averages import waveforms

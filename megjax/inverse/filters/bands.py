@@ -11,8 +11,8 @@ from ...forward import Head, Sensors, lead_field
 from ...forward.head import check_geometry, nan_out_of_bounds
 from ...numerics import InputError, Status, kernel, lapack, magnitude
 from ...numerics.batching import each
-from ...numerics.reporting import finite_status
 from ...numerics.scaling import safe_unit
+from ...numerics.status import finite_status
 from ...timeseries import EvokedStatistics, NoiseShares
 from ...timeseries.evoked.conditions import ConditionBands
 from ...timeseries.statistics import Summary, summarize

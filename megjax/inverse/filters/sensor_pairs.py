@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ...forward import Sensors
 from ...numerics import InputError, as_float, kernel, lapack, magnitude
 from ...numerics.linalg import leading_direction
-from ...numerics.reporting import reports_status
+from ...numerics.status import reports_status
 from ...numerics.tracing import AnyArray
 
 _SAME_PLACE = 0.002  # metres

@@ -23,7 +23,7 @@ from ...numerics import (
     safe_sqrt,
 )
 from ...numerics.linalg import descending_eigh
-from ...numerics.reporting import finite_status, precision_status
+from ...numerics.status import finite_status, precision_status
 from ...numerics.verdicts import require
 from ...timeseries.bands import analytic_signal, samples_between
 from ..inputs import Weighting

@@ -11,7 +11,7 @@ from ...forward.fields import as_field
 from ...forward.tree import as_array
 from ...numerics import InputError, kernel, lapack, magnitude, safe_divide, safe_norm, safe_sqrt
 from ...numerics.linalg import descending_eigh
-from ...numerics.reporting import finite_status
+from ...numerics.status import finite_status
 from ...numerics.verdicts import extremes, require
 from ..inputs import Weighting
 from ..problem import whiten

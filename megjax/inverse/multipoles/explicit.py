@@ -15,10 +15,10 @@ from ...forward.head import check_geometry, nan_out_of_bounds, within_bounds
 from ...forward.quadrupoles import quadrupole_axes
 from ...forward.tree import as_array
 from ...numerics import InputError, Status, kernel, safe_divide
-from ...numerics.display import notebook_html
+from ...numerics.display import fit_html
 from ...numerics.gradients import no_gradient, refuse_gradient
 from ...numerics.least_squares import at_minimum, in_turn
-from ...numerics.reporting import finite_status
+from ...numerics.status import finite_status
 from ...numerics.tracing import is_concrete
 from ...numerics.verdicts import require, verdict
 from ..inputs import Weighting, check_count, sensor_weights
@@ -59,7 +59,12 @@ class ExplicitSources(NamedTuple):
     bic: Float[Array, ""]
 
     def _repr_html_(self) -> str:
-        return notebook_html(self)
+        sizes = np.linalg.norm(np.asarray(self.quadrupoles, float), axis=(-2, -1))
+        columns = {
+            "dipole (nAm)": 1e9 * np.linalg.norm(np.asarray(self.moments, float), axis=-1),
+            "quadrupole (nAm mm)": 1e12 * sizes,
+        }
+        return fit_html(self, columns, "source")
 
 
 class MomentRatios(NamedTuple):

@@ -15,8 +15,8 @@ from ...forward.tree import as_points
 from ...numerics import InputError, Status, kernel, lapack, magnitude, safe_divide, safe_norm
 from ...numerics.batching import each
 from ...numerics.gradients import no_gradient
-from ...numerics.reporting import first_failure
 from ...numerics.scaling import safe_unit
+from ...numerics.status import first_failure
 from ...numerics.tracing import is_concrete
 from ...timeseries import EvokedStatistics, NoiseShares
 from ...timeseries.evoked.averages import waveforms

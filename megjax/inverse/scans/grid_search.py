@@ -14,7 +14,7 @@ from ...numerics import InputError, Status, as_float, kernel, lapack, magnitude,
 from ...numerics.batching import each
 from ...numerics.gradients import no_gradient
 from ...numerics.linalg import descending_eigh
-from ...numerics.reporting import first_failure, precision_status, reports_status
+from ...numerics.status import first_failure, precision_status, reports_status
 from ..inputs import Weighting, check_count
 from ..problem import compress, whiten
 from ..projection import conditional_loadings, orthonormalize, unexplained

@@ -12,7 +12,7 @@ from ...forward.fields import as_field, noise_values
 from ...forward.gain import check_grid
 from ...forward.tree import as_points, fresh
 from ...numerics import InputError, Status, as_float, check_limit, lapack, magnitude, safe_divide
-from ...numerics.display import notebook_html
+from ...numerics.display import dipoles_html
 from ...numerics.linalg import descending_eigh
 from ..inputs import Weighting, as_covariance, sensor_weights, weighting
 from ..problem import whiten
@@ -44,7 +44,7 @@ class Scan(NamedTuple):
     cost: Float[Array, "... point"]
 
     def _repr_html_(self) -> str:
-        return notebook_html(self)
+        return dipoles_html(self)
 
 
 def seen_axes(sensors: Sensors | None) -> int:

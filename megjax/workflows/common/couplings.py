@@ -26,7 +26,7 @@ from ...dynamics.network.groups import ALL_TOGETHER
 from ...dynamics.statespace.identification import check_orders
 from ...dynamics.statespace.inputs import check_test, resample_count
 from ...numerics import InputError, Status
-from ...numerics.limits import LIMITS
+from ...numerics.errors import LIMITS
 from ...numerics.tracing import to_host
 from ...timeseries import NoiseShares, Timing
 from .constants import Constants

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ...io.recordings.recording import Recording
 from ...numerics import InputError
-from ...numerics.backend import device_memory
+from ...numerics.batching import device_memory
 from ...timeseries import Timing, TimingOptions, clean, find_mains, stimulus_timing
 from ...timeseries.cleaning.lines import remove_lines
 from .progress import Progress

@@ -6,11 +6,10 @@ import numpy as np
 import megjax as mj
 
 
-def test_a_table_loads_its_renderer_late_and_no_host_library():
+def test_a_table_loads_no_host_library():
     script = """
 import sys, numpy as np, megjax as mj
 fit = mj.inverse.DipoleFit(np.full((1, 3), 0.0625), np.ones((1, 3, 2)), 0.5, 0)
-assert "megjax.viz.notebook" not in sys.modules
 assert "<td>62.5</td>" in fit._repr_html_()
 assert not {"mne", "matplotlib", "xarray"} & set(sys.modules)
 """
