@@ -21,7 +21,7 @@ from .inverse import explicit_sources as explicit_sources
 from .inverse import fit_dipoles as fit_dipoles
 from .numerics import InputError as InputError
 from .numerics import Status as Status
-from .numerics.programs import use_cache as use_cache
+from .numerics.compiler import use_cache as use_cache
 from .separation import fractional_lags as fractional_lags
 from .separation import joint_diagonalize as joint_diagonalize
 from .separation import sobi as sobi

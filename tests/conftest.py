@@ -8,7 +8,7 @@ import matplotlib
 import mne
 import pytest
 
-from megjax.numerics.programs import make_room
+from megjax.numerics.compiler import make_room
 
 pytest_plugins = ["tests.workflows.experiment"]
 
@@ -25,7 +25,6 @@ for name, value in {
 }.items():
     os.environ[name.upper()] = str(value)
     jax.config.update(name, value)
-os.environ["MEGJAX_KEEP_PROGRAMS"] = "0"  # Those would be compiled apart from this cache.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000, 50, 100)

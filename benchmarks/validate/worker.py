@@ -11,7 +11,7 @@ import numpy as np
 import megjax as mj
 from benchmarks.validate.rows import ROWS
 from megjax.cli import process
-from megjax.numerics.programs import make_room
+from megjax.numerics.compiler import make_room
 
 
 def start_worker():

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from ..numerics import InputError
-from ..numerics.programs import use_cache
+from ..numerics.compiler import use_cache
 from . import process
 
 COMMANDS = ("demo", "analyze", "compare", "group", "connect", "localize", "sweep")

@@ -1,19 +1,60 @@
-"""The options under which XLA compiles for a CPU in less than half the time."""
+"""Waiting less for XLA: options that halve a compilation on a CPU, and JAX's cache on disk."""
 
 import contextlib
 import functools
+import gc
 import os
 import threading
+import warnings
 from collections.abc import Iterator
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
 
 
 class _State(threading.local):
-    hurried = False
+    workflow: Any = None  # JAX's state of tracing, where a workflow began
 
 
 _state = _State()
+
+
+def use_cache(folder: str | os.PathLike | None = None) -> None:
+    """Turn on JAX's cache of compiled code, as the commands do, for this process and later ones.
+
+    Parameters
+    ----------
+    folder : path, optional
+        By default JAX's own setting, or else ``~/.cache/megjax``. It holds code that is run, so let
+        nobody else write to it.
+
+    Returns
+    -------
+    None
+        The setting holds until the process ends.
+    """
+    from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+    chosen = folder or jax.config.values["jax_compilation_cache_dir"]
+    if not chosen:
+        chosen = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "megjax", "jax")
+        with contextlib.suppress(OSError):  # Without a folder, a run is only slower.
+            chosen.mkdir(mode=0o700, parents=True, exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", os.path.expanduser(chosen))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation")
+    reset_cache()
+
+
+def make_room() -> None:
+    """Forget compiled code once there is much: it holds memory maps, and Linux allows 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @functools.cache
@@ -41,15 +82,17 @@ def quick_flags() -> str:
 @contextlib.contextmanager
 def hurried() -> Iterator[None]:
     """Have this thread's kernels use the `quick_options`, unless a user's flags set any of them."""
-    flags, before = os.environ.get("XLA_FLAGS", ""), _state.hurried
-    _state.hurried = flags == quick_flags() or not any(name in flags for name in quick_options())
+    flags, before = os.environ.get("XLA_FLAGS", ""), _state.workflow
+    if flags == quick_flags() or not any(name in flags for name in quick_options()):
+        _state.workflow = get_opaque_trace_state()
     try:
         yield
     finally:
-        _state.hurried = before
+        _state.workflow = before
 
 
-def current_options(brief: bool = False) -> dict[str, Any]:
-    """In a hurry, a `brief` kernel gets no pass of LLVM, which halves its compilation again."""
-    options = quick_options() if _state.hurried else {}
-    return options | {"xla_backend_optimization_level": 0} if options and brief else options
+def in_a_hurry() -> bool:
+    """Say whether a workflow itself is calling, on a CPU. Only the outermost jit takes options."""
+    if _state.workflow is None:
+        return False
+    return _state.workflow == get_opaque_trace_state() and jax.default_backend() == "cpu"

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .compiler import hurried
+from .compiler import hurried, in_a_hurry, quick_options
 from .errors import InputError
-from .programs import storable
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -39,8 +38,19 @@ def kernel(*static: str, brief: bool = False) -> Callable[[F], F]:
     """
 
     def decorate(function: F) -> F:
-        compiled = jax.jit(highest_precision(function), static_argnames=static)
-        return cast(F, storable(compiled, static, brief))
+        jit = functools.partial(jax.jit, highest_precision(function), static_argnames=static)
+        options = quick_options()
+        if options and brief:
+            options = options | {"xla_backend_optimization_level": 0}
+        usual, quick = jit(), jit(compiler_options=options)
+
+        @functools.wraps(usual)
+        def run(*args: Any, **kwargs: Any) -> Any:
+            return (quick if in_a_hurry() else usual)(*args, **kwargs)
+
+        for method in "trace", "lower", "eval_shape", "clear_cache":
+            setattr(run, method, getattr(usual, method))
+        return cast(F, run)
 
     return decorate
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..io.results.result import Result
-from ..numerics.programs import make_room
+from ..numerics.compiler import make_room
 from ..workflows.analyze import links_result
 from ..workflows.analyze.extraction import extract_series
 from ..workflows.analyze.prepare import Prepared, prepare

@@ -11,7 +11,7 @@ from uuid import uuid4
 import jax
 
 from ..numerics import InputError, in_float64
-from ..numerics.programs import use_cache
+from ..numerics.compiler import use_cache
 from .chunks import Chunk, describe
 
 T = TypeVar("T")

@@ -14,7 +14,7 @@ from ..io.files.text import PathLike
 from ..io.recordings.study import DESCRIPTION, find_runs, read_groups, write_description
 from ..io.results.result import Result, load_result
 from ..numerics import InputError, in_float64
-from ..numerics.programs import make_room
+from ..numerics.compiler import make_room
 from ..workflows.analyze import analyze
 from ..workflows.common.couplings import LinkOptions, check_options
 from ..workflows.common.outputs import files_of, old_files, output_folder
