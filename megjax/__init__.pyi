@@ -32,5 +32,6 @@ from .workflows.compare import compare as compare
 from .workflows.connect import connect as connect
 from .workflows.group import group as group
 from .workflows.localize import localize as localize
+from .workflows.settings import Settings as Settings
 
 __version__: str

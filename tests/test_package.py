@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import megjax as mj
-from megjax.cli import COMMANDS
+from megjax.cli import app
 from tests.kernels.calls import KERNEL_MODULES
 from tests.kernels.test_transforms import TABLES
 
@@ -82,18 +82,10 @@ def test_workflows_use_no_scipy_and_no_linear_algebra():
     assert files and not [x.name for x in files if algebra.search(x.read_text(encoding="utf-8"))]
 
 
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("command", app.commands)
 def test_the_commands_page_names_every_flag(command):
-    import typer.main
-
-    from megjax.cli import make_app
-
     page = (ROOT / "docs/commands.md").read_text(encoding="utf-8")
-    flags = [
-        flag
-        for option in typer.main.get_command(make_app()).commands[command].params
-        for flag in option.opts
-    ]
+    flags = [flag for option in app.commands[command].params for flag in option.opts]
     assert not [
         flag for flag in flags if flag.startswith("--") and not re.search(rf"{flag}[` ]", page)
     ]

@@ -1,42 +1,27 @@
-"""The ``megjax`` command. Each subcommand is a module with a function ``command``."""
+"""The ``megjax`` command. Each subcommand parses its flags, calls a workflow, and prints."""
 
-import importlib
 import signal
 import sys
 import warnings
-from importlib.metadata import version
-from typing import Annotated
 
-import typer
+import click
 
 from ..numerics import InputError
 from ..numerics.compiler import use_cache
 from . import process
+from .analyze import analyze
+from .compare import compare
+from .connect import connect
+from .demo import demo
+from .group import group
+from .localize import localize
+from .sweep import sweep
 
-COMMANDS = ("demo", "analyze", "compare", "group", "connect", "localize", "sweep")
 
-
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        typer.echo(f"megjax {version('megjax')}")
-        raise typer.Exit
-
-
-def _overview(
-    _: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
-    ] = False,
-) -> None:
+@click.group(commands=[demo, analyze, compare, group, connect, localize, sweep])
+@click.version_option(package_name="megjax", message="%(package)s %(version)s")
+def app() -> None:
     """Find MEG sources and the directed couplings between them."""
-
-
-def make_app() -> typer.Typer:
-    """Return the command with all its subcommands."""
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-    app.callback()(_overview)
-    for name in COMMANDS:
-        app.command(name)(importlib.import_module(f"{__name__}.{name}").command)
-    return app
 
 
 def main() -> None:
@@ -49,7 +34,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
-        process.run_on_one_stack(lambda: make_app()(prog_name="megjax"))
+        process.run_on_one_stack(lambda: app(prog_name="megjax", max_content_width=100))
     except InputError as error:
         sys.exit(f"Error: {str(error).rstrip('.')}.")
     except OSError as error:

@@ -1,60 +1,45 @@
 """``megjax compare``, which has the flags of ``analyze`` and a few of its own."""
 
-import inspect
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import typer
+import click
 
 from ..numerics import InputError
-from . import analyze, options
+from ..workflows.flags import ANALYZE, Flag, in_panel, rows, thousandths
+from .parsing import command
 
-_PANEL = "Conditions"
-
-
-def _own(
-    event: Annotated[
-        list[str] | None,
-        typer.Option(
-            help="A condition's trigger code or annotation; repeat it. A+B pools two.",
-            rich_help_panel=_PANEL,
-        ),
-    ] = None,
-    window_ms: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="FROM,TO",
-            help="A time after the stimulus; repeat it to compare windows.",
-            rich_help_panel=_PANEL,
-        ),
-    ] = None,
-    by_run: Annotated[
-        bool,
-        typer.Option("--by-run", help="Each recording is a condition.", rich_help_panel=_PANEL),
-    ] = False,
-) -> None:
-    """The flags that `command` has in place of those of ``analyze``, or beside them."""
+_CONDITIONS = in_panel(
+    "Conditions",
+    Flag("--event", list[str], "A condition's code or annotation; repeat it. A+B pools two."),
+    Flag(
+        "--window-ms",
+        list[str],
+        "A time after the stimulus; repeat it to compare windows.",
+        "windows",
+        lambda texts: thousandths(rows(texts, 2)),
+        "FROM,TO",
+    ),
+    Flag("--by-run", bool, "Each recording is a condition."),
+)
+_OTHERS = [flag for flag in ANALYZE if flag.name != "--event"]
 
 
-def command(**flags: Any) -> None:
-    """Test whether the links differ between conditions, or between windows of time."""
+@command(*_CONDITIONS, *_OTHERS, argument="recording", several=True)
+def compare(recording: tuple[Path, ...], by_run: bool = False, **settings: Any) -> None:
+    """Test whether the links differ between conditions, or between windows of time.
+
+    RECORDING is continuous data or epochs that MNE opens; one or more runs.
+    """
     from ..workflows.compare import compare
 
-    given = analyze.arguments(flags)
-    events = given.pop("event")
-    if flags["by_run"]:
-        runs = given["recording"]
-        names = [Path(run).stem for run in runs]
-        if len(set(runs)) < len(runs):
-            raise InputError("a recording is given twice; give each condition once")
-        unique = names if len(set(names)) == len(names) else map(str, runs)
-        given |= {"recording": dict(zip(unique, runs, strict=True)), "event": events}
-    elif events:
-        given["events"] = [event.split("+") for event in events]
-    windows: Any = options.numbers("--window-ms", flags["window_ms"], 2, 1e-3)
-    typer.echo(repr(compare(windows=windows, **given)))
+    if not by_run and "event" in settings:
+        settings["events"] = [event.split("+") for event in settings.pop("event")]
+    click.echo(repr(compare(_named(recording) if by_run else recording, **settings)))
 
 
-_FLAGS = {**inspect.signature(analyze.command).parameters, **inspect.signature(_own).parameters}
-vars(command)["__signature__"] = inspect.Signature(list(_FLAGS.values()))
-command.__annotations__ = {name: flag.annotation for name, flag in _FLAGS.items()}
+def _named(runs: tuple[Path, ...]) -> dict[str, Path]:
+    if len(set(runs)) < len(runs):
+        raise InputError("a recording is given twice; give each condition once")
+    by_stem = {run.stem: run for run in runs}
+    return by_stem if len(by_stem) == len(runs) else {str(run): run for run in runs}

@@ -2,19 +2,20 @@
 
 from pathlib import Path
 
-import typer
+import click
 
-from . import options
+from ..workflows.flags import OUTPUT
+from .parsing import command
 
 
-def command(
-    out: options.Out = Path("demo-output"),
-    overwrite: options.Overwrite = False,
-    quiet: options.Quiet = False,
-) -> None:
-    """Simulate a recording with a known link, and analyse it. Needs no data and no network."""
+@command(*OUTPUT, required=())
+def demo(out: Path = Path("demo-output"), overwrite: bool = False, progress: bool = True) -> None:
+    """Simulate a recording with a known link, and analyse it.
+
+    It needs no data and no network, and by default writes into demo-output.
+    """
     from ..workflows.demo import demo
 
-    comparison = demo(out, overwrite=overwrite, progress=not quiet)
-    typer.echo(f"Simulated data: each route beside the truth\n{comparison.to_string(index=False)}")
-    typer.echo(f"\nOpen {out / 'report.html'} in a browser.")
+    comparison = demo(out, overwrite=overwrite, progress=progress)
+    click.echo(f"Simulated data: each route beside the truth\n{comparison.to_string(index=False)}")
+    click.echo(f"\nOpen {out / 'report.html'} in a browser.")

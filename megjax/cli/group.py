@@ -1,40 +1,28 @@
 """``megjax group``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-import typer
+import click
 
-from . import link_options as links
-from . import options
+from ..workflows.flags import FIGURES, MATCH, OUTPUT, Flag, chosen
+from .parsing import command
+
+_GROUPS = Flag(
+    "--groups",
+    str,
+    "Each person's group, in order, to compare groups.",
+    convert=lambda text: [label.strip() for label in text.split(",")],
+    metavar="A,A,B,B",
+)
 
 
-def command(
-    results: Annotated[list[Path], typer.Argument(help="Each person's folder, or result.nc.")],
-    out: options.Out,
-    groups: Annotated[
-        str | None,
-        typer.Option(metavar="A,A,B,B", help="Each person's group, in order, to compare groups."),
-    ] = None,
-    match_mm: Annotated[
-        float, typer.Option(help="How far a source may lie from the others' mean place.")
-    ] = 30,
-    alpha: links.Alpha = 0.05,
-    figures: options.Figures = None,
-    overwrite: options.Overwrite = False,
-    quiet: options.Quiet = False,
-) -> None:
-    """Match sources across people, and count, average and test their links."""
+@command(*OUTPUT, FIGURES, _GROUPS, MATCH, *chosen(["alpha"]), argument="results", several=True)
+def group(results: tuple[Path, ...], **settings: Any) -> None:
+    """Match sources across people, and count, average and test their links.
+
+    RESULTS are each person's folder, or result.nc.
+    """
     from ..workflows.group import group
 
-    result = group(
-        results,
-        groups=None if groups is None else [label.strip() for label in groups.split(",")],
-        reach=match_mm / 1e3,
-        alpha=alpha,
-        out=out,
-        overwrite=overwrite,
-        progress=not quiet,
-        figures=figures,
-    )
-    typer.echo(repr(result))
+    click.echo(repr(group(list(results), **settings)))

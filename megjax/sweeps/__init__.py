@@ -1,5 +1,5 @@
 """Sweeps over a named grid: on the local devices or on Dask, and resumable."""
 
-from .functions import sweep
+from .functions.sweep import sweep
 
 __all__ = ["sweep"]

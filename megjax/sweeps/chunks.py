@@ -9,6 +9,7 @@ import numpy as np
 
 from ..numerics import InputError, check_limit
 
+MANIFEST = "sweep.json"
 DIED = "each worker that ran this cell's chunk died, perhaps for lack of memory"
 _PASSING = ("MemoryError", "TimeoutError", "ConnectionError", DIED)
 

@@ -18,8 +18,7 @@ from ..numerics.padding import padded_series
 from ..timeseries import fluctuations, remove_periodic
 from ..timeseries.cleaning.passband import in_common_band
 from ..timeseries.evoked.averages import baselined
-from .common.constants import Constants, gather_constants
-from .common.couplings import LinkOptions, Series, begin_couplings, check_options
+from .common.couplings import Series, check_link_settings, find_couplings
 from .common.evoked import check_stimuli, sum_responses
 from .common.link_variables import link_variables, prediction_variables
 from .common.outputs import output_folder, write_for_paper
@@ -27,6 +26,7 @@ from .common.progress import Progress
 from .common.stimulus_variables import caution_if_early, stimulus_settings, stimulus_variables
 from .common.stream import Stream, recording_timing
 from .common.variation import without_conditions, without_variation
+from .settings import LINK_SETTINGS, Settings, gather_constants
 
 
 @in_float64
@@ -73,23 +73,10 @@ def connect(
     names : list of str or mne.Label, optional
         Names for the rows of an array.
     event, stim_channel, stim_mask, stim_slope, stim_delay, stim_events : optional
-        As in `analyze`, but several kinds of event are all used unless one is named. Of FieldTrip's
+        As in `megjax.Settings`, but all kinds of event are used unless one is named. Of FieldTrip's
         trials, `event` chooses by the first column of ``trialinfo``.
-    n_blocks : int, optional
-        Samples of the past that the model sees. By default 50 ms and at least 16 samples, or up to
-        2.5 times that if the network has later links.
-    orders : list of int, optional
-    method : {"canonical", "hankel", "var"}
-        As in `identify`.
-    n_resamples : int, optional
-        Of the bands' block bootstrap: by default 1000, or 200 for more than eight series. With 0
-        there are no bands and no tests.
-    alpha : float
-        The accepted chance of any false link.
-    seed : int
-        Of the resampling.
-    out, overwrite, progress, options, figures
-        As in `analyze`.
+    n_blocks, orders, method, n_resamples, alpha, seed, out, overwrite, progress, options, figures
+        As in `megjax.Settings`.
     noise : float or list of float, optional
         The share of the fluctuations' variance that is white noise of measurement, in all series or
         in each. It bounds the gains, which without it are only "at least" so much.
@@ -108,21 +95,31 @@ def connect(
     >>> result["significant"].values.tolist()  # [target, source]
     [[False, False], [True, False]]
     """
-    constants = gather_constants(options, ("timing", "measure", "network", "assess", "variation"))
-    options = LinkOptions(n_blocks, orders, method, n_resamples, alpha, seed)
-    stimulus = StimulusOptions(
-        event, stim_channel, None, stim_mask, stim_slope, stim_delay, stim_events
+    gather_constants(options, used=("timing", "measure", "network", "assess", "variation"))
+    settings = Settings(
+        event=event,
+        stim_channel=stim_channel,
+        stim_mask=stim_mask,
+        stim_slope=stim_slope,
+        stim_delay=stim_delay,
+        stim_events=stim_events,
+        n_blocks=n_blocks,
+        orders=orders,
+        method=method,
+        n_resamples=n_resamples,
+        alpha=alpha,
+        seed=seed,
+        options=options,
     )
-    check_options(options)
+    stimulus = StimulusOptions(**settings.stimuli)
+    check_link_settings(settings)
     check_stimulus_options(stimulus)
     steps = Progress(progress)
     with output_folder(out, overwrite, "connect", [data, stim_events], figures):
         recording = open_series(data, sfreq, columns, names, stimulus)
-        result = _links(recording, _names(recording, names), noise, options, constants, steps)
+        result = _links(recording, _names(recording, names), noise, settings, steps)
         if out is not None:
-            from ..viz.reports.couplings import (
-                coupling_report,  # Matplotlib loads only for a report
-            )
+            from ..viz.reports.couplings import coupling_report  # Matplotlib loads only now.
 
             write_for_paper(out, result, lambda: coupling_report(result), figures, steps)
     return result
@@ -158,13 +155,9 @@ def _series(rows: np.ndarray, recording: Recording, names: list[str], progress: 
 
 
 def _links(
-    recording: Recording,
-    names: list[str],
-    noise: Any,
-    options: LinkOptions,
-    constants: Constants,
-    progress: Progress,
+    recording: Recording, names: list[str], noise: Any, settings: Settings, progress: Progress
 ) -> Result:
+    constants = settings.constants
     for caution in recording.cautions:
         progress.caution(caution)
     if evoked := recording.options.given or len(recording.onsets):
@@ -175,7 +168,7 @@ def _links(
     timing = recording_timing(recording, constants.timing)
     stream = Stream(recording, timing, None, progress)
     variables = stimulus_variables(recording)
-    settings = stimulus_settings(recording) | {"mains": stream.mains}
+    used = stimulus_settings(recording) | {"mains": stream.mains}
     if evoked:
         response, times = sum_responses(stream).average, timing.plan.times
         average = np.asarray(baselined(response, times < 0))
@@ -185,17 +178,19 @@ def _links(
     series = _series(np.concatenate(pieces, axis=1), recording, names, progress)
     if evoked:
         series = without_conditions(series, recording, timing)
-        series, trials = without_variation(series, timing, average, constants.variation)
-        variables |= trials
+        series = without_variation(series, timing, average, constants.variation)
+        variables |= series.trials or {}
     if noise is not None:
         known = white_noise(series.data, np.asarray(noise, float), spans=series.spans)
-        series, settings["noise"] = series._replace(noise=known), noise
-    found = begin_couplings(series, options, constants, progress)
-    links, coords, link_settings = link_variables(series, found, options, progress)
+        series, used["noise"] = series._replace(noise=known), noise
+    found = find_couplings(series, settings, progress)
+    assert found is not None
+    links, used_for_links = link_variables(series, found, settings, progress)
     if evoked:
         caution_if_early(average, times, names, progress)
         links["source_average"] = (("source", "time"), average)
         links |= prediction_variables(found, average)
-        coords["time"] = ("time", times, {"units": "s"})
-    settings |= link_settings | constants.settings | {"cautions": "\n".join(progress.cautions)}
-    return make_result("connect", variables | links, coords, settings)
+        links["time"] = ("time", times, {"units": "s"})
+    attributes = settings.attributes(LINK_SETTINGS) | used | used_for_links
+    attributes["cautions"] = "\n".join(progress.cautions)
+    return make_result("connect", variables | links, {}, attributes)

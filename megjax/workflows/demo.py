@@ -12,12 +12,14 @@ from ..io.files.text import PathLike
 from ..io.results.result import write_netcdf
 from ..numerics import in_float64
 from ..viz.reports.couplings import demo_report
-from .analyze import analyze_prepared
-from .analyze.prepare import prepare
-from .analyze.routes import RouteOptions
-from .common.couplings import LinkOptions
+from .analyze.extraction import extract_series
+from .analyze.result import labelled_result
+from .analyze.routes import find_filters
+from .analyze.runs import prepare_runs
+from .common.couplings import find_couplings
 from .common.outputs import output_folder, write_outputs
 from .common.progress import Progress
+from .settings import Settings
 
 _FILES = {"beamformer": RESULT, "honest": "honest.nc", "truth": "truth.nc"}
 
@@ -33,13 +35,15 @@ def _run(out: PathLike, progress: bool) -> pd.DataFrame:
     steps = Progress(progress)
     steps.step("Simulating 500 stimuli at 5 Hz, with a link of 30 ms")
     raw, truth = simulate.recording()
-    prepared = prepare(raw, steps)
+    prepared = prepare_runs(raw, Settings(), steps)
     results = {}
     for route in ("beamformer", "honest"):
         steps.step(f"Route {route}")
-        results[route] = analyze_prepared(
-            prepared, route, RouteOptions(), LinkOptions(), Progress(progress)
-        )
+        settings, notes = Settings(route=route), Progress(progress)
+        extraction = find_filters(prepared, settings, notes)
+        series = extract_series(prepared, extraction)
+        couplings = find_couplings(series, settings, notes)
+        results[route] = labelled_result(prepared, extraction, series, couplings, settings, notes)
         results[route].attrs["simulated"] = 1
     everything = {"truth": truth} | results
     comparison = pd.DataFrame(

@@ -15,7 +15,7 @@ import numpy as np
 import megjax as mj
 from benchmarks import instrument_recordings, instrument_scenes, source_scenes
 from megjax import dynamics, inverse, timeseries
-from megjax.sweeps.recordings import sweep_recordings
+from megjax.sweeps.commands.recordings import sweep_recordings
 from megjax.timeseries.cleaning.passband import in_common_band
 from megjax.timeseries.evoked.conditions import condition_bands
 from tests.kernels.sides import lower_for_cuda

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import megjax as mj
-from megjax.sweeps import store
-from megjax.sweeps.program import Program
+from megjax.sweeps.functions import store
+from megjax.sweeps.functions.program import Program
 
 GRID = {"ridge": np.logspace(-3, 1, 50), "size": [3, 5], "width": np.linspace(0.5, 3, 100)}
 TARGET = np.array([1.0, -2.0, 0.5, 3.0, 0.1]) / 3

@@ -20,7 +20,7 @@ import pytest
 
 import megjax as mj
 from megjax.sweeps.cluster import own_devices, run_tasks
-from megjax.sweeps.store import Store
+from megjax.sweeps.functions.store import Store
 from tests.sweeps import ten_thousand
 
 

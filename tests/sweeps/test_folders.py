@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 import megjax as mj
-from megjax.sweeps.evaluation import Evaluation
-from megjax.sweeps.store import Store
+from megjax.sweeps.functions.evaluation import Evaluation
+from megjax.sweeps.functions.store import Store
 
 sweep = functools.partial(mj.sweep, progress=False)
 pytestmark = pytest.mark.filterwarnings("ignore:.*(cell by cell|cells? failed)")

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import megjax as mj
-from megjax.sweeps import program
-from megjax.sweeps.evaluation import Evaluation
+from megjax.sweeps.functions import program
+from megjax.sweeps.functions.evaluation import Evaluation
 
 sweep = functools.partial(mj.sweep, progress=False)
 pytestmark = pytest.mark.filterwarnings("error:.*cell by cell")

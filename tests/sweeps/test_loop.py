@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import megjax as mj
-from megjax.sweeps.table import Table
+from megjax.sweeps.functions.table import Table
 
 sweep = functools.partial(mj.sweep, progress=False)
 pytestmark = pytest.mark.filterwarnings("ignore:.*(cell by cell|cells? failed)")

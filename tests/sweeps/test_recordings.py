@@ -3,17 +3,17 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from typer.testing import CliRunner
+from click.testing import CliRunner
 
 import megjax as mj
 from megjax import simulate
-from megjax.cli import make_app
+from megjax.cli import app
 from megjax.io.files.output import claimed
-from megjax.sweeps import analysis
-from megjax.sweeps.checkpoint import Checkpoint
 from megjax.sweeps.chunks import Chunk
-from megjax.sweeps.recordings import sweep_recordings
-from megjax.sweeps.stability import match_sources, stability_variables
+from megjax.sweeps.commands import analysis
+from megjax.sweeps.commands.checkpoint import Checkpoint
+from megjax.sweeps.commands.recordings import sweep_recordings
+from megjax.sweeps.commands.stability import match_sources, stability_variables
 from megjax.workflows.common import couplings
 from tests.helpers import call_command
 from tests.workflows.experiment import only_cautions
@@ -60,7 +60,7 @@ def finished(folder):
 
             patch.setattr(module, name, counted)
         arguments = ["sweep", str(folder / "a.toml"), "--out", str(folder / "out")]
-        done = CliRunner().invoke(make_app(), arguments, catch_exceptions=False)
+        done = CliRunner().invoke(app, arguments, catch_exceptions=False)
     return mj.io.load_result(folder / "out"), done.stdout, calls
 
 
@@ -127,7 +127,7 @@ def test_a_cell_warns_of_a_delay_at_the_end_of_its_reach(folder, tmp_path):
         'recordings = ["1_raw.fif"]\nblock_counts = [17, 25]\nsources = 2\n'
         "origin_mm = [0, 0, 45]\nresamples = 0"
     )
-    done = CliRunner().invoke(make_app(), ["sweep", str(config), "--out", str(tmp_path / "out")])
+    done = CliRunner().invoke(app, ["sweep", str(config), "--out", str(tmp_path / "out")])
     assert "cells of 1_raw.fif: The delay lies near the longest lag" in done.stdout
     short, enough = mj.io.load_result(tmp_path / "out")["cautions"].values.ravel()
     assert "34 ms, for S1 to S2" in short and "ms, for S1 to S2" not in enough

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from megjax import InputError
-from megjax.sweeps.settings import read_sweep_file
+from megjax.sweeps.commands.file import read_sweep_file
 
 TEXT = """# Médian nerve
 recordings = ["new é/*_raw.fif"]
@@ -35,7 +35,7 @@ def test_a_clean_file(read, tmp_path):
     assert file.recordings == [
         (n, tmp_path / "new é" / n, options) for n in ("a_raw.fif", "b_raw.fif")
     ]
-    assert file[1:] == (
+    assert file[1:6] == (
         ["beamformer", "separate-first"],
         [7],
         [40],

@@ -7,7 +7,7 @@ import pytest
 
 import megjax as mj
 from benchmarks.study_scenes import write_study
-from megjax.sweeps import study
+from megjax.sweeps.commands import study
 from tests.helpers import call_command
 from tests.workflows.experiment import SETUP
 

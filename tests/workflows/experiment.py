@@ -6,9 +6,7 @@ import pytest
 import megjax as mj
 from benchmarks.scenes import recording
 from benchmarks.study_scenes import Condition, Person
-from megjax.workflows.analyze.corrections import Wanted
-from megjax.workflows.analyze.prepare import prepare
-from megjax.workflows.common.constants import Constants
+from megjax.workflows.analyze.runs import prepare_runs
 from megjax.workflows.common.progress import Progress
 
 # One small experiment serves most tests, so that they share their compiled kernels.
@@ -19,12 +17,11 @@ COILS = (83.0, 97.0, 113.0)  # Hz; below the low-pass, as they must be to be rec
 
 
 @mj.numerics.in_float64
-def prepared(raw, keep=(), mains=None, **wanted):
+def prepared(raw, keep=(), **changes):
     """The steps of `analyze` before it seeks sources, which compile for each kind of sensors."""
     interference = mj.inverse.InterferenceOptions(keep=keep)
-    constants = Constants(corrections=FEW_TERMS, interference=interference)
-    progress = Progress(warns=False)
-    return prepare(raw, progress, constants=constants, mains=mains, wanted=Wanted(**wanted))
+    settings = mj.Settings(options=[FEW_TERMS, interference], **changes)
+    return prepare_runs(raw, settings, Progress(warns=False))
 
 
 def planar_recording():

@@ -10,7 +10,7 @@ from scipy import signal
 
 import megjax as mj
 from benchmarks.scoring import score
-from megjax.workflows.analyze.prepare import prepare
+from megjax.workflows.analyze.runs import prepare_runs
 from megjax.workflows.common import stream
 from megjax.workflows.common.progress import Progress
 from tests.helpers import call_command, relative_error
@@ -276,6 +276,6 @@ def test_a_source_between_grid_points_is_counted_in_clean_data():
     links = [mj.simulate.Link(0, 1, 0.030), mj.simulate.Link(1, 0, 0.008, 0.002, -0.3)]
     raw, truth = mj.simulate.recording(links=links, n_stimuli=200)
     raw.info["bads"] = [raw.ch_names[10]]
-    prepared = prepare(raw, Progress())
+    prepared = prepare_runs(raw, mj.Settings(), Progress())
     sources = mj.inverse.find_sources(prepared.summary, prepared.sensors, prepared.head)
     assert np.linalg.norm(sources.positions - truth["position"].values, axis=1).max() < 0.002

@@ -9,7 +9,7 @@ from benchmarks import instrument_recordings as recordings
 from megjax.io.recordings.opening import open_recording
 from megjax.io.sensors.head_positions import recorded_positions
 from megjax.workflows.common import stream
-from megjax.workflows.common.constants import Constants
+from megjax.workflows.settings import Constants
 from tests.helpers import relative_error
 from tests.io import vendor_files as write
 from tests.workflows.experiment import COILS, FEW_TERMS, LINKS, SETUP, prepared
@@ -109,7 +109,7 @@ def test_references_are_regressed_out_of_the_data_and_the_lead_fields(raw, clean
 def test_the_command_takes_the_files_and_the_report_names_them(
     moving, check, tmp_path, monkeypatch
 ):
-    from megjax.cli import make_app
+    from megjax.cli import app
 
     raw, _, rows = moving
     monkeypatch.chdir(tmp_path)
@@ -118,7 +118,7 @@ def test_the_command_takes_the_files_and_the_report_names_them(
     mne.chpi.write_head_pos("a.pos", rows)
     recordings.write_cross_talk("ct.fif", raw.ch_names[:-1])
     line = "analyze a_raw.fif --out . --quiet --resamples 100 --movement a.pos --cross-talk ct.fif"
-    make_app()([*line.split(), "--no-references"], standalone_mode=False)
+    app([*line.split(), "--no-references"], standalone_mode=False)
     result = mj.io.load_result(tmp_path)
     check(result)
     assert result.attrs["sss"] == "spatial" and result.attrs["rank"] <= 24

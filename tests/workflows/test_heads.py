@@ -14,7 +14,7 @@ from benchmarks.scoring import score
 from megjax.forward.mesh import round_mesh
 from megjax.io.anatomy.surfaces import read_trans
 from megjax.io.anatomy.template import TEMPLATE_FOLDER, template_layers, template_surface
-from megjax.workflows.common.geometry import GeometryOptions, find_geometry
+from megjax.workflows.common.geometry import find_geometry
 from megjax.workflows.common.progress import Progress
 from tests.helpers import call_command
 
@@ -43,7 +43,7 @@ def person(scale=(1, 1, 1)):
 
 def geometry(info, **options):
     notes = Progress(warns=False)
-    return find_geometry(info, GeometryOptions(**options), notes), notes.cautions
+    return find_geometry(info, mj.Settings(**options), notes), notes.cautions
 
 
 def average(info, gain):

@@ -170,12 +170,12 @@ def test_the_public_steps_remove_what_analyze_does(analyze):
 
 
 def test_the_report_begins_with_the_datas_quality(tmp_path, capsys):
-    from megjax.cli import make_app
+    from megjax.cli import app
 
     troubled("shock", "channels").save(tmp_path / "a_raw.fif")
     arguments = ["analyze", str(tmp_path / "a_raw.fif"), "--out", str(tmp_path), "--quiet"]
     with pytest.warns(UserWarning, match="begins with the stimulus|from outside the head"):
-        make_app()([*arguments, "--resamples", "0", "--keep", "channels"], standalone_mode=False)
+        app([*arguments, "--resamples", "0", "--keep", "channels"], standalone_mode=False)
     assert not mj.io.load_result(tmp_path)["channel_noisy"].any()
     report = (tmp_path / "report.html").read_text(encoding="utf-8")
     titles = "Data quality", "The average before and after", "Removed patterns", "Sources"

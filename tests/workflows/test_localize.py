@@ -1,12 +1,12 @@
 import mne
 import numpy as np
 import pytest
-from typer.testing import CliRunner
+from click.testing import CliRunner
 
 import megjax as mj
 from benchmarks import source_scenes as scenes
 from benchmarks.instrument_scenes import ORIGIN, make_info
-from megjax.cli import make_app
+from megjax.cli import app
 from tests.helpers import relative_error
 
 TRUTH = ORIGIN + np.array([[0.05, 0.01, 0.04]])
@@ -30,9 +30,7 @@ def evoked():
 
 
 def run(*arguments):
-    return CliRunner().invoke(
-        make_app(), ["localize", *map(str, arguments)], catch_exceptions=False
-    )
+    return CliRunner().invoke(app, ["localize", *map(str, arguments)], catch_exceptions=False)
 
 
 def test_the_command_writes_a_result_a_report_and_a_dipole_file(evoked, tmp_path):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import megjax as mj
-from megjax.workflows.analyze.pairs import named_pairs
+from megjax.workflows.analyze.routes import named_pairs
 from tests.workflows.experiment import LINKS, SETUP
 
 

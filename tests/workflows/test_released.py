@@ -65,6 +65,9 @@ def test_every_name_takes_its_released_parameters(group):
             continue
         now = {x.name: x for x in inspect.signature(value).parameters.values() if x.name != "self"}
         old = list(parameters(text))
+        if name == "analyze":  # Its keywords are the fields of its settings.
+            known = now | inspect.signature(mj.Settings).parameters
+            now = {x: known[x] for x, _, _ in old}
         names = [parameter for parameter, _, _ in old]
         assert [parameter for parameter in now if parameter in names] == names, name
         for index, (parameter, kind, optional) in enumerate(old):

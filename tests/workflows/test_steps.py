@@ -12,8 +12,8 @@ import pytest
 import megjax as mj
 from megjax import dynamics, inverse, timeseries
 from megjax.workflows.analyze.extraction import extract_series
-from megjax.workflows.analyze.prepare import prepare
-from megjax.workflows.analyze.routes import RouteOptions, beamformer
+from megjax.workflows.analyze.routes import beamformer
+from megjax.workflows.analyze.runs import prepare_runs
 from megjax.workflows.common import stream
 from megjax.workflows.common.progress import Progress
 from tests.helpers import relative_error
@@ -116,8 +116,8 @@ def test_a_longer_recording_reads_no_more_values_back(raw, monkeypatch):
 
     def count(recording):
         fetched.clear()
-        prepared = prepare(recording, Progress())
-        extraction = beamformer(prepared, RouteOptions(n_sources=2), Progress())
+        prepared = prepare_runs(recording, mj.Settings(), Progress())
+        extraction = beamformer(prepared, mj.Settings(n_sources=2), Progress())
         extract_series(prepared, extraction)
         return sum(fetched)
 

@@ -15,6 +15,7 @@ from ...separation.sobi import separate
 from ...timeseries.evoked.lagged import add_lagged, lagged_correlations, no_sums
 from ..common.evoked import stimulus_period
 from ..common.progress import Progress
+from ..settings import Settings
 from .prepare import Prepared
 
 
@@ -34,19 +35,14 @@ class Components(NamedTuple):
     lags: np.ndarray
 
 
-def separate_first(
-    prepared: Prepared,
-    lags: str | Sequence[int],
-    n_lags: int,
-    chosen: Sequence[int] | None,
-    progress: Progress,
-) -> Components:
+def separate_first(prepared: Prepared, settings: Settings, progress: Progress) -> Components:
     """Separate the recording, choose the evoked components, and check them with one more lag."""
-    first, second = _lags(prepared, lags, n_lags), _lags(prepared, lags, n_lags + 1)
+    progress.step("Separating the components")
+    first, second = _lags(prepared, settings), _lags(prepared, settings, more=1)
     every = np.union1d(first, second)
     tensor = _correlations(prepared, every, fluctuations=False)
     parts, check = (_separate(prepared, tensor, every, used) for used in (first, second))
-    numbers, score = _choose(prepared, parts, chosen, progress)
+    numbers, score = _choose(prepared, parts, settings.components, progress)
     found = _compare(prepared, parts, check)
     if (weak := numbers[found.agreement[numbers] < prepared.constants.components.robust]).size:
         progress.caution(
@@ -57,21 +53,16 @@ def separate_first(
     return _components(parts, numbers, kept, score, found, first)
 
 
-def honest(
-    prepared: Prepared,
-    lags: str | Sequence[int],
-    n_lags: int,
-    chosen: Sequence[int] | None,
-    progress: Progress,
-) -> Components:
+def honest(prepared: Prepared, settings: Settings, progress: Progress) -> Components:
     """Choose among the recording's components, and carry the choice over to the fluctuations'."""
-    used = _lags(prepared, lags, n_lags)
+    progress.step("Separating the components")
+    used = _lags(prepared, settings)
     every = np.unique(used)
     whole, parts = (
         _separate(prepared, _correlations(prepared, every, fluctuations), every, used)
         for fluctuations in (False, True)
     )
-    numbers, score = _choose(prepared, whole, chosen, progress)
+    numbers, score = _choose(prepared, whole, settings.components, progress)
     found, options = _compare(prepared, whole, parts), prepared.constants.components
     lost = (found.agreement < options.carried) | (found.similarity < options.alike)
     if (unlike := numbers[lost[numbers]]).size:
@@ -97,13 +88,14 @@ def _components(
     return Components(numbers, patterns, kept, score, agreement, similarity, lags)
 
 
-def _lags(prepared: Prepared, lags: str | Sequence[int], count: int) -> np.ndarray:
-    if isinstance(lags, str):
-        used = lag_set(lags, stimulus_period(prepared.stream.recording), count)
+def _lags(prepared: Prepared, settings: Settings, more: int = 0) -> np.ndarray:
+    if isinstance(settings.lags, str):
+        period = stimulus_period(prepared.stream.recording)
+        used = lag_set(settings.lags, period, settings.n_lags + more)
     else:
-        used = np.asarray(whole_numbers("lags", lags, "lags in samples, or the name of a set"))
-        # Listed lags are checked against themselves and the next longer one.
-        used = np.append(used, [used.max() + 1] * (count - len(used)))
+        meaning = "lags in samples, or the name of a set"
+        used = np.asarray(whole_numbers("lags", settings.lags, meaning))
+        used = np.append(used, [used.max() + 1] * more)
     longest = min(
         np.diff(prepared.stream.recording.spans).max() - 1, 4 * prepared.stream.timing.block
     )

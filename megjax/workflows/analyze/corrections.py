@@ -1,4 +1,4 @@
-"""What `analyze` corrects for the instrument: by SSS, for head movement, and by references."""
+"""What `analyze` does about the instrument: bad channels, SSS, head movement and references."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,12 +7,14 @@ import mne
 import numpy as np
 from jaxtyping import Array
 
-from ...forward import Sensors
+from ...forward import Sensors, Sphere
+from ...forward.dead_channels import with_dead_channels
 from ...forward.head import check_geometry
 from ...instruments import CorrectionOptions, Pose
 from ...instruments.correction import blockwise
 from ...instruments.correction.decomposition import count_terms
 from ...instruments.correction.temporal import SAMPLES_A_CHANNEL
+from ...io.files.text import PathLike
 from ...io.notes import notes_of
 from ...io.recordings.recording import Recording
 from ...io.sensors.checks import had_sss, meg_projectors
@@ -22,82 +24,93 @@ from ...numerics import InputError
 from ...numerics.tracing import to_host
 from ...timeseries import Timing
 from ...timeseries.evoked.response import summed_responses
-from ..common.geometry import Geometry, label
+from ..common.geometry import Geometry
 from ..common.progress import Progress
 from ..common.stream import Stream
+from ..settings import Settings, label
 from .head_motion import Motion, follow_head
-from .helmet import Helmet
 
 _MODES = ("auto", "off", "spatial", "temporal")
+_MOST_DEAD = 0.25  # of the channels; more are a choice of channels, and not worth their work
 
 
-class Wanted(NamedTuple):
-    """The options of `analyze` that ask for corrections."""
+class Helmet(NamedTuple):
+    """All channels, which of them are `live`, and the live one that each is `like`.
 
-    sss: str = "auto"
-    calibration: Any = None
-    cross_talk: Any = None
-    movement: Any = "auto"
-    references: bool = True
+    Bad channels are rows of zeros, so that one helmet's recordings share their compiled code.
+    """
 
-    @property
-    def has_files(self) -> bool:
-        return self.calibration is not None or self.cross_talk is not None
+    names: list[str]
+    live: np.ndarray
+    like: np.ndarray
 
-    @property
-    def asks_for_sss(self) -> bool:
-        return self.has_files or self.sss in ("spatial", "temporal")
+    def sensors(self, good: Sensors) -> Sensors:
+        return with_dead_channels(good, self.names, self.like)
 
-    def moves(self, *words: str) -> bool:
-        """Say whether `movement` is one of these words."""
-        return isinstance(self.movement, str) and self.movement in words
+
+def whole_helmet(placed: Geometry, wanted: bool) -> Helmet:
+    """Put the bad channels back, if that is `wanted` and the head serves any sensors."""
+    rows = {name: row for row, name in enumerate(placed.sensors.names)}
+    types = {ch["ch_name"]: (int(ch["kind"]), int(ch["coil_type"])) for ch in placed.info["chs"]}
+    twins = {types[name]: row for name, row in rows.items()}
+    names = [name for name, kind in types.items() if kind in twins]
+    foreign = placed.settings.get("head_model") == "given" and type(placed.head) is not Sphere
+    if not wanted or foreign or len(rows) < (1 - _MOST_DEAD) * len(names):
+        names = list(rows)
+    like = [rows.get(name, twins[types[name]]) for name in names]
+    return Helmet(names, np.isin(names, list(rows)), np.array(like))
 
 
 class Corrections(NamedTuple):
     """What was done. `sss` is not ``"auto"``; `references` counts the combinations regressed."""
 
-    wanted: Wanted = Wanted()
     sss: str = "off"
     motion: Motion | None = None
     references: int = 0
+    calibration: PathLike | None = None
+    cross_talk: PathLike | None = None
 
     @property
-    def settings(self) -> dict[str, Any]:
-        files = {x: getattr(self.wanted, x) for x in ("calibration", "cross_talk")}
+    def attributes(self) -> dict[str, Any]:
         return {
             "sss": self.sss,
-            **{name: None if self.sss == "off" else label(file) for name, file in files.items()},
+            "calibration": label(self.calibration),
+            "cross_talk": label(self.cross_talk),
             "movement": "off" if self.motion is None else self.motion.source,
             "references": self.references,
         }
 
 
-def check_wanted(wanted: Wanted, options: CorrectionOptions) -> None:
-    if not isinstance(wanted.sss, str) or wanted.sss not in _MODES:
-        raise InputError(f"sss is {wanted.sss!r}; choose one of {', '.join(_MODES)}")
-    if wanted.sss == "off" and wanted.has_files:
+def check_corrections(settings: Settings) -> None:
+    if not isinstance(settings.sss, str) or settings.sss not in _MODES:
+        raise InputError(f"sss is {settings.sss!r}; choose one of {', '.join(_MODES)}")
+    if settings.sss == "off" and _site_files(settings):
         raise InputError(
             "a calibration or cross-talk file serves SSS, which is turned off; leave out either"
         )
-    if wanted.movement is None or isinstance(wanted.movement, bool):
-        raise InputError(f"movement is {wanted.movement}; give auto, off, coils or a .pos file")
+    if settings.movement is None or isinstance(settings.movement, bool):
+        raise InputError(f"movement is {settings.movement}; give auto, off, coils or a .pos file")
+    options = settings.constants.corrections
     if not (options.interval > 0 and options.loud > 0):
         raise InputError("interval or loud is not positive; pass seconds and tesla")
 
 
+def _site_files(settings: Settings) -> dict[str, Any]:
+    files = {"calibration": settings.calibration, "cross_talk": settings.cross_talk}
+    return {name: file for name, file in files.items() if file is not None}
+
+
 def plan_corrections(
-    wanted: Wanted,
-    recording: Recording,
-    placed: Geometry,
-    timing: Timing,
-    options: CorrectionOptions,
-    progress: Progress,
+    recording: Recording, placed: Geometry, timing: Timing, settings: Settings, progress: Progress
 ) -> tuple[Corrections, Geometry]:
     """Follow the head and decide on SSS; return those, and the geometry that they call for."""
-    info, asks_for_motion = recording.instance.info, not wanted.moves("auto", "off")
-    if placed.modality == "eeg" and (wanted.asks_for_sss or asks_for_motion):
+    info, options = recording.instance.info, settings.constants.corrections
+    movement = settings.movement if isinstance(settings.movement, str) else "given"
+    asks_for_motion = movement not in ("auto", "off")
+    asks_for_sss = bool(_site_files(settings)) or settings.sss in ("spatial", "temporal")
+    if placed.modality == "eeg" and (asks_for_sss or asks_for_motion):
         raise InputError("SSS and head movement are for MEG, but EEG is analysed; leave them out")
-    if had_sss(info) and (wanted.asks_for_sss or asks_for_motion):
+    if had_sss(info) and (asks_for_sss or asks_for_motion):
         progress.caution(
             "The recording has had SSS already, so neither SSS nor the correction of movement is "
             "applied again; for those, give the original file."
@@ -106,8 +119,8 @@ def plan_corrections(
         return Corrections(), placed
 
     motion = None
-    if recording.continuous and placed.frame == "head" and not wanted.moves("off"):
-        motion = follow_head(wanted.movement, recording, placed, timing.block, options, progress)
+    if recording.continuous and placed.frame == "head" and movement != "off":
+        motion = follow_head(settings.movement, recording, placed, timing.block, options, progress)
     elif asks_for_motion:
         raise InputError(
             "head movement is corrected in continuous data that have a measured head position; "
@@ -115,28 +128,27 @@ def plan_corrections(
         )
     moved = motion is not None and np.sqrt(np.mean(motion.distances**2)) > options.still
     applied = any(info["projs"][number]["active"] for number in meg_projectors(info))
-    if applied and wanted.asks_for_sss:
+    if applied and asks_for_sss:
         raise InputError(
             "the recording's projectors have been applied, so SSS cannot model its fields; give "
             "the data as they were recorded"
         )
     n_meg = np.not_equal(placed.sensors.kinds, "eeg").sum()
-    possible = wanted.sss == "auto" and not applied
+    possible = settings.sss == "auto" and not applied
     possible &= n_meg >= options.spare * count_terms(options.inner, options.outer)
     sss = "off"
-    if wanted.asks_for_sss or (possible and (moved or asks_for_motion or info.get("maxshield"))):
-        sss = "temporal" if wanted.sss == "temporal" else "spatial"
+    if asks_for_sss or (possible and (moved or asks_for_motion or info.get("maxshield"))):
+        sss = "temporal" if settings.sss == "temporal" else "spatial"
     elif moved:
         assert motion is not None
         progress.caution(
             f"The head moved up to {1e3 * motion.distances.max():.0f} mm from its mean position. "
             "Without SSS only that mean is allowed for, so the sources may be blurred."
         )
-    if sss != "off" and not wanted.has_files:
-        wanted = wanted._replace(**dict[str, Any](notes_of(info).site_files))
     if motion is not None or sss != "off":
         placed = _with_info(placed, motion, sss != "off")
-    return Corrections(wanted, sss, motion), placed
+    files = {} if sss == "off" else _site_files(settings) or dict(notes_of(info).site_files)
+    return Corrections(sss, motion, **files), placed
 
 
 def _with_info(placed: Geometry, motion: Motion | None, for_sss: bool) -> Geometry:
@@ -172,7 +184,7 @@ class BlockSSS:
             placed.info,
             frame=placed.frame,
             modality=placed.modality,
-            calibration=done.wanted.calibration,
+            calibration=done.calibration,
         )
         self.sensors = helmet.sensors(good)
         self.without(np.zeros(len(self.sensors), bool))
@@ -188,16 +200,14 @@ class BlockSSS:
 
     def without(self, noisy: np.ndarray) -> None:
         """Leave these channels out of the fit, and set them to zero."""
-        placed, wanted, names = self.placed, self.done.wanted, np.array(self.sensors.names)
+        placed, done, names = self.placed, self.done, np.array(self.sensors.names)
         info = placed.info.copy()
         info["bads"] = [*info["bads"], *names[noisy].tolist()]
-        good = sensors_from_info(
-            info, frame="device", modality="meg", calibration=wanted.calibration
-        )
+        good = sensors_from_info(info, frame="device", modality="meg", calibration=done.calibration)
         matrix: Any = np.eye(4) if placed.frame == "device" else info["dev_head_t"]["trans"]
-        cross_talk, others = wanted.cross_talk, None
-        if cross_talk is not None:
-            cross_talk = read_cross_talk(cross_talk, good.names)
+        cross_talk, others = None, None
+        if done.cross_talk is not None:
+            cross_talk = read_cross_talk(done.cross_talk, good.names)
         if placed.modality == "both":
             others = np.equal(self.sensors.kinds, "eeg")[:, None] * self.sensors.projector
         rows = np.flatnonzero(np.isin(names, good.names))

@@ -23,7 +23,6 @@ from ...timeseries import Timing, remove_periodic
 from ...timeseries.evoked.response import filtered_fluctuations
 from ...timeseries.timing.runs import joined_timing
 from ..common.couplings import Series
-from ..common.link_variables import Variables
 from ..common.variation import without_conditions, without_variation
 from .cautions import check_found
 from .components import Components
@@ -161,11 +160,11 @@ def run_lengths(prepared: Prepared) -> np.ndarray:
     return np.array([np.diff(run.stream.recording.spans).sum() for run in prepared.runs], float)
 
 
-def extract_series(prepared: Prepared, extraction: Extraction) -> tuple[Series, Variables]:
-    """Return the `joined_series` without what varies between trials, and those trials."""
+def extract_series(prepared: Prepared, extraction: Extraction) -> Series:
+    """Return the `joined_series` without what varies between trials."""
     series = joined_series(prepared, extraction)
     if prepared.summary.plan.resting:
-        return series, {}
+        return series
     responses = source_responses(prepared.average, extraction.filters)
     options = prepared.constants.variation
     return without_variation(series, series_timing(prepared), responses, options)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from ...inverse import Sources, given_sources
 from ...inverse.ongoing.given import joined_sources
@@ -18,8 +17,6 @@ from .cautions import NoResponse, caution_about
 from .extraction import Extraction, filtered
 from .linked import with_linked
 from .prepare import Prepared
-
-_PARTS_OF_THE_MODEL = ("model_transition", "model_gain", "model_output")
 
 
 def at_places(
@@ -79,13 +76,3 @@ def _beside_found(
     gaps = np.array([min(math.dist(x, y) for y in given.positions) for x in found.positions])
     given = given._replace(gof=found.gof, complete=found.complete)
     return joined_sources(given, found, gaps > prepared.constants.sources.widest[0])
-
-
-def without_others(result: xr.Dataset, count: int) -> Any:
-    """Cut the last `count` sources out of a result, but for their places."""
-    if not count:
-        return result
-    places = ("other", "xyz"), result["position"].values[-count:], {"units": "m"}
-    shown = result.isel(source=slice(-count), target=slice(-count))
-    shown = shown.drop_vars(_PARTS_OF_THE_MODEL).assign(other_position=places)
-    return shown.assign_attrs(n_sources=shown.sizes["source"])

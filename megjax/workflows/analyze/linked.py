@@ -7,8 +7,9 @@ from ...dynamics.network.result import loses_a_peak
 from ...inverse import add_linked_sources, linked_map
 from ...inverse.ongoing.linked import room_to_scan
 from ...numerics.tracing import to_host
-from ..common.couplings import LinkOptions, network_of
+from ..common.couplings import network_of
 from ..common.progress import Progress
+from ..settings import Settings
 from .extraction import Extraction, extract_series, filtered, sum_lags
 from .prepare import Prepared
 
@@ -45,5 +46,6 @@ def with_linked(prepared: Prepared, extraction: Extraction, progress: Progress) 
 
 def _network(prepared: Prepared, extraction: Extraction) -> Network:
     """Fit at the usual level and seed, so that the list of sources does not depend on those."""
-    series, _ = extract_series(prepared, extraction)
-    return to_host(network_of(series, LinkOptions(), prepared.constants)[1])
+    usual = Settings(options=list(prepared.constants))
+    _, network = network_of(extract_series(prepared, extraction), usual)
+    return to_host(network)

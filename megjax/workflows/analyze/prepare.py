@@ -1,7 +1,7 @@
 """The passes over a recording that every route shares."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,22 +10,22 @@ from jaxtyping import Array
 from ...forward import Head, Sensors
 from ...inverse import Interference, InterferenceOptions, Pool
 from ...inverse.evoked.sources import within_range
-from ...inverse.interference.search import check_keep, search_interference
-from ...io.events.stimuli import StimulusOptions, check_stimulus_options
+from ...inverse.interference.search import search_interference
+from ...inverse.ongoing.given import check_places
+from ...io.anatomy.places import Places, resolve_places
+from ...io.events.stimuli import StimulusOptions
 from ...io.notes import notes_of
 from ...io.recordings.recording import Recording, as_recording, open_recording
 from ...io.sensors.checks import check_shielding, check_units, working_info
-from ...io.vendors.side_files import SideFiles
 from ...numerics import InputError
 from ...timeseries import EvokedStatistics, Timing, evoked_statistics
 from ...timeseries.statistics import Summary, check_noise_samples, summarize
-from ..common.constants import Constants
 from ..common.evoked import check_stimuli, sum_responses
-from ..common.geometry import Geometry, GeometryOptions, find_geometry
+from ..common.geometry import Geometry, find_geometry
 from ..common.progress import Progress
 from ..common.stream import Stream, recording_timing
-from .corrections import BlockSSS, Wanted, check_wanted, plan_corrections, regress_out_references
-from .helmet import Helmet, whole_helmet
+from ..settings import Constants, Settings
+from .corrections import BlockSSS, Helmet, plan_corrections, regress_out_references, whole_helmet
 from .lines import further_lines
 from .quality import Quality, caution_about_quality
 
@@ -81,51 +81,29 @@ class Opened(NamedTuple):
     helmet: Helmet
 
 
-def prepare(
-    source: Any,
-    progress: Progress,
-    *,
-    constants: Constants = Constants(),
-    mains: float | None = None,
-    wanted: Wanted = Wanted(),
-    **opening: Any,
-) -> Prepared:
-    """Open a recording, average it, and measure its fluctuations; see `analyze` for the options."""
-    check_wanted(wanted, constants.corrections)
-    opened = open_run(source, progress, constants=constants, **opening)
-    return measure_run(opened, progress, constants, wanted, mains)
-
-
 def open_run(
     source: Any,
+    settings: Settings,
     progress: Progress,
     *,
-    constants: Constants,
-    needs_head: bool = True,
-    needs_pairs: bool = False,
-    geometry: GeometryOptions = GeometryOptions(),
-    window: tuple[float, float] | None = None,
-    side_files: SideFiles = None,
-    head_frame: bool = False,
-    places: Callable[[Geometry], Any] | None = None,
+    routes: Collection[str] = (),
     first: Geometry | None = None,
-    **stimulus: Any,
 ) -> Opened:
     """Find a run's sensors, head and stimuli. A later run takes the head of the `first`.
 
-    `places` checks those that are given. With them the recording may be at rest. Pairs of
-    gradiometers are found by their places, so a route that `needs_pairs` gets no dead channels.
+    The run serves the route of `settings`, or else all these `routes`. With given places it may be
+    at rest.
     """
-    check_stimulus_options(asked := StimulusOptions(**stimulus))
-    check_keep(constants.interference)
-    instance = open_recording(source, side_files=side_files)
-    info = working_info(instance.info, head_frame=head_frame)
-    placed = find_geometry(info, geometry, progress, needs_head=needs_head, first=first)
+    routes, has_places = {*routes} or {settings.route}, settings.positions is not None
+    instance = open_recording(source, side_files=settings.side_files)
+    info = working_info(instance.info, head_frame=settings.head_frame)
+    needs_head = routes != {"sensor-pairs"}
+    placed = find_geometry(info, settings, progress, needs_head=needs_head, first=first)
     picks = np.flatnonzero(np.isin(instance.ch_names, placed.sensors.names))
-    if places is not None:
-        places(placed)
-    recording = as_recording(instance, picks, any_events=places is not None, **stimulus)
-    if places is None or asked.given:
+    if has_places:
+        given_places(placed, settings)  # Wrong ones are refused before any pass.
+    recording = as_recording(instance, picks, any_events=has_places, **settings.stimuli)
+    if not has_places or StimulusOptions(**settings.stimuli).given:
         check_stimuli(recording)
     for caution in recording.cautions:
         progress.caution(caution)
@@ -136,28 +114,35 @@ def open_run(
         progress.caution(f"Left out as flat, though not marked bad: {', '.join(flat)}.")
         placed = placed.without(flat)
         recording = dataclasses.replace(recording, picks=picks[~np.isin(recording.names, flat)])
-    timing = recording_timing(recording, constants.timing, window)
+    timing = recording_timing(recording, settings.constants.timing, settings.window)
     check_noise_samples(timing.plan, len(placed.sensors))
-    return Opened(recording, placed, timing, ranges, whole_helmet(placed, not needs_pairs))
+    # Pairs of gradiometers are found by their places, so that route gets no dead channels.
+    helmet = whole_helmet(placed, wanted="sensor-pairs" not in routes)
+    return Opened(recording, placed, timing, ranges, helmet)
+
+
+def given_places(placed: Geometry, settings: Settings) -> Places:
+    """Return the places that the user names, in the head frame."""
+    assert placed.head is not None
+    places = resolve_places(settings.positions, settings.directions, settings.frame, placed.anatomy)
+    options = settings.constants.sources
+    check_places(places.positions, places.directions, placed.sensors, placed.head, options)
+    return places
 
 
 def measure_run(
-    opened: Opened,
-    progress: Progress,
-    constants: Constants,
-    wanted: Wanted,
-    mains: float | None,
-    memory: float = 1.0,
+    opened: Opened, settings: Settings, progress: Progress, memory: float = 1.0
 ) -> Prepared:
     """Correct, average and clean a run, which may keep this share of the blocks' `memory`."""
     recording, placed, timing, _, helmet = opened
+    constants, mains = settings.constants, settings.mains
     options, before = constants.corrections, None
-    done, placed = plan_corrections(wanted, recording, placed, timing, options, progress)
+    done, placed = plan_corrections(recording, placed, timing, settings, progress)
     check_shielding(placed.info, placed.modality != "eeg" and done.sss == "off")
     for caution in notes_of(placed.info).cautions:
         progress.caution(caution)
     sss = None if done.sss == "off" else BlockSSS(done, placed, helmet, timing, options)
-    if sss is None and wanted.references:
+    if sss is None and settings.references:
         regressed = regress_out_references(recording, placed, timing, mains, options, progress)
         if regressed is not None:
             recording, sensors, count, before = regressed

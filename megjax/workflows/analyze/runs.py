@@ -1,25 +1,31 @@
 """Several runs of one person: each prepared on its own, and then pooled."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...inverse import find_sources, pool_runs
 from ...inverse.evoked.sources import within_range
+from ...inverse.interference.search import check_keep
 from ...inverse.runs import pooled_fields, response_sizes
 from ...io.anatomy.head_shape import head_shape
+from ...io.events.stimuli import StimulusOptions, check_stimulus_options
 from ...io.recordings.opening import open_recording
 from ...io.recordings.recording import events_among
 from ...numerics import InputError
 from ...timeseries import shared_timing
-from ..common.constants import Constants
-from ..common.geometry import label
+from ..common.couplings import check_link_settings
+from ..common.geometry import Geometry
 from ..common.link_variables import Variables
+from ..common.outputs import load_writers
 from ..common.progress import Progress
-from .corrections import Wanted, check_wanted
-from .prepare import Opened, Prepared, measure_run, open_run, prepare
+from ..settings import Settings, label
+from .corrections import check_corrections
+from .prepare import Opened, Prepared, measure_run, open_run
+from .routes import check_route
 
 
 def as_runs(recording: Any) -> list[Any]:
@@ -29,67 +35,78 @@ def as_runs(recording: Any) -> list[Any]:
     return runs
 
 
-def prepare_runs(
-    runs: Sequence[Any],
-    progress: Progress,
-    *,
-    constants: Constants,
-    wanted: Wanted,
-    mains: float | None,
-    **opening: Any,
-) -> Prepared:
-    """Do as `prepare` for one run or several. All are opened and checked before any is averaged."""
+def prepare_runs(recording: Any, settings: Settings, progress: Progress) -> Prepared:
+    """Check the settings, and open, clean and average each run. All are opened before any pass."""
+    runs = as_runs(recording)
+    check_settings(settings, len(runs))
     if len(runs) == 1:
-        return prepare(
-            runs[0], progress, constants=constants, wanted=wanted, mains=mains, **opening
-        )
-    check_wanted(wanted, constants.corrections)
-    movements = _one_each(
-        "movement", wanted.movement, len(runs), wanted.moves("auto", "off", "coils")
-    )
-    files = {
-        name: _one_each(name, opening[name], len(runs), opening[name] is None)
-        for name in ("stim_events", "side_files")
-    }
+        prepared = measure_run(open_run(runs[0], settings, progress), settings, progress)
+    else:
+        prepared = _pooled(_measure_runs(runs, settings, progress), progress)
+    if settings.out is not None:
+        load_writers()
+    return prepared
+
+
+def check_settings(settings: Settings, n_runs: int = 1) -> None:
+    """Refuse settings that no data could make sense of, before any are read."""
+    check_route(settings, n_runs)
+    check_link_settings(settings)
+    check_corrections(settings)
+    check_stimulus_options(StimulusOptions(**settings.stimuli))
+    check_keep(settings.constants.interference)
+
+
+def _measure_runs(runs: list[Any], settings: Settings, progress: Progress) -> list[Prepared]:
+    each = _settings_of_runs(settings, len(runs))
     opened: list[Opened] = []
     for number, run in enumerate(runs):
         with _of_run(number, run, progress) as notes:
-            own = opening | {name: values[number] for name, values in files.items()}
             first = opened[0].placed if opened else None
-            opened.append(_open(run, notes, constants=constants, first=first, **own))
+            opened.append(_open(run, each[number], notes, first))
             _check_alike(opened, notes)
-    for event in np.ravel(opening["event"]) if np.size(opening["event"]) > 1 else ():
+    for event in _pooled_events(settings):
         if not any(len(one.recording.onsets_of(event)) for one in opened):
             raise InputError(f"no run has the event {event}; check its name, or leave it out")
     prepared = []
     for number, timing in enumerate(shared_timing([one.timing for one in opened])):
         with _of_run(number, runs[number], progress) as notes:
-            one, asked = (
-                opened[number]._replace(timing=timing),
-                wanted._replace(movement=movements[number]),
-            )
-            prepared.append(measure_run(one, notes, constants, asked, mains, 1 / len(runs)))
-    return _pooled(prepared, progress)
+            one = opened[number]._replace(timing=timing)
+            prepared.append(measure_run(one, each[number], notes, memory=1 / len(runs)))
+    return prepared
 
 
-def _open(run: Any, notes: Progress, **opening: Any) -> Opened:
+def _pooled_events(settings: Settings) -> list[Any]:
+    events = np.ravel(np.asarray(settings.event)).tolist()
+    return events if len(events) > 1 else []
+
+
+def _open(run: Any, settings: Settings, notes: Progress, first: Geometry | None) -> Opened:
     """Open a run, which needs only some of the chosen kinds of event."""
-    if np.size(opening["event"]) > 1:
-        run = open_recording(run, side_files=opening.pop("side_files"))
-        stimulus = {k: v for k, v in opening.items() if k.startswith("stim_") or k == "event"}
-        opening["event"] = events_among(run, **stimulus) or opening["event"]
-    return open_run(run, notes, **opening)
+    if _pooled_events(settings):
+        run = open_recording(run, side_files=settings.side_files)
+        present = events_among(run, **(settings.stimuli | {"rate": None}))
+        settings = replace(settings, side_files=None, event=present or settings.event)
+    return open_run(run, settings, notes, first=first)
 
 
-def _one_each(name: str, value: Any, count: int, shared: bool) -> list[Any]:
-    if shared:
-        return [value] * count
-    if not isinstance(value, list | tuple) or len(value) != count:
-        raise InputError(
-            f"{name} belongs to one run, and there are {count}; leave it out, or in Python pass a "
-            "list with an entry for each run"
+def _settings_of_runs(settings: Settings, count: int) -> list[Settings]:
+    """Give each run its own entry of the settings that name one run's files."""
+    each = [settings] * count
+    for name in "movement", "stim_events", "side_files":
+        value = getattr(settings, name)
+        is_word = (
+            name == "movement" and isinstance(value, str) and value in ("auto", "off", "coils")
         )
-    return list(value)
+        if value is None or is_word:
+            continue
+        if not isinstance(value, list | tuple) or len(value) != count:
+            raise InputError(
+                f"{name} belongs to one run, and there are {count}; leave it out, or in Python "
+                "pass a list with an entry for each run"
+            )
+        each = [replace(own, **{name: entry}) for own, entry in zip(each, value, strict=True)]
+    return each
 
 
 @contextmanager

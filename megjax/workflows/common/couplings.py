@@ -1,6 +1,5 @@
 """From series to links: the steps that `analyze` and `connect` share."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -29,7 +28,7 @@ from ...numerics import InputError, Status
 from ...numerics.errors import LIMITS
 from ...numerics.tracing import to_host
 from ...timeseries import NoiseShares, Timing
-from .constants import Constants
+from ..settings import Settings
 from .progress import Progress
 
 
@@ -37,7 +36,8 @@ class Series(NamedTuple):
     """Stationary series (source, time), good within `spans`, with any known `noise`.
 
     No link of a series that is not `trusted` is significant, nor any before `earliest` seconds;
-    `doubt` says why. `evoked` holds the stimuli and the responses that were taken out.
+    `doubt` says why. `evoked` holds the stimuli and the responses that were taken out, and
+    `trials` what was found of the single trials, as a result's variables.
     """
 
     data: np.ndarray
@@ -50,17 +50,7 @@ class Series(NamedTuple):
     earliest: float = 0.0
     doubt: str = "a source is not reliable"
     evoked: tuple[Timing, np.ndarray] | None = None
-
-
-class LinkOptions(NamedTuple):
-    """The options of `analyze` and `connect` that shape the links."""
-
-    n_blocks: int | None = None
-    orders: Sequence[int] | None = None
-    method: str = "canonical"
-    n_resamples: int | None = None
-    alpha: float = 0.05
-    seed: int = 0
+    trials: dict[str, Any] | None = None
 
 
 class Couplings(NamedTuple):
@@ -75,58 +65,52 @@ class Couplings(NamedTuple):
     def model(self) -> Model:
         return Model(*self.fitted[:4])
 
-    @property
-    def tested(self) -> bool:
-        return self.links.intervals is not None
 
-
-def check_options(options: LinkOptions) -> None:
+def check_link_settings(settings: Settings) -> None:
     """Refuse options that no data could make sense of, before any are read."""
-    n_blocks = options.n_blocks or 256
+    n_blocks = settings.n_blocks or 256
     most_series = max(2, min(LIMITS["series"], LIMITS["Hankel rows"] // n_blocks))
-    check_orders(options.orders, most_series, n_blocks, options.method)
-    check_test(options.n_resamples, options.alpha)
-    if not abs(options.seed) < 2**63:
-        raise InputError(f"the seed is {options.seed}; give a whole number below 2**63")
+    check_orders(settings.orders, most_series, n_blocks, settings.method)
+    check_test(settings.n_resamples, settings.alpha)
+    if not abs(settings.seed) < 2**63:
+        raise InputError(f"the seed is {settings.seed}; give a whole number below 2**63")
 
 
-def measure(series: Series, options: LinkOptions, constants: Constants) -> Measurement:
+def measure(series: Series, settings: Settings) -> Measurement:
     measured = measure_series(
         series.data,
         sfreq=series.sfreq,
         lowpass=series.lowpass,
         spans=series.spans,
-        n_blocks=options.n_blocks,
-        prefilter=options.method != "var",
+        n_blocks=settings.n_blocks,
+        prefilter=settings.method != "var",
         names=series.names,
-        options=constants.measure,
+        options=settings.constants.measure,
     )
     return measured if series.noise is None else remove_noise(measured, series.noise)
 
 
-def network_of(
-    series: Series, options: LinkOptions, constants: Constants
-) -> tuple[Measurement, Network]:
-    measured = measure(series, options, constants)
+def network_of(series: Series, settings: Settings) -> tuple[Measurement, Network]:
+    measured = measure(series, settings)
     return measured, fit_network(
         measured,
-        n_resamples=options.n_resamples,
-        alpha=options.alpha,
-        seed=options.seed,
+        n_resamples=settings.n_resamples,
+        alpha=settings.alpha,
+        seed=settings.seed,
         trusted=series.trusted,
         earliest=series.earliest,
-        options=constants.network,
+        options=settings.constants.network,
     )
 
 
 def _identified(
-    measured: Measurement, network: Network, options: LinkOptions
+    measured: Measurement, network: Network, settings: Settings
 ) -> tuple[Measurement, Identification]:
     """Take other tissue out, unless the series need none and hold a link that is unstable.
 
     A network has stable links alone, and would put the rest of such a link down to other tissue.
     """
-    identify = partial(identify_correlations, orders=options.orders, method=options.method)
+    identify = partial(identify_correlations, orders=settings.orders, method=settings.method)
     if measured.noise is None and len(network.coupled) <= ALL_TOGETHER and np.any(network.coupled):
         plain = to_host(identify(measured))
         if plain.status == Status.OK and has_unstable_link(Model(*plain[:4]), measured.n_samples):
@@ -135,43 +119,46 @@ def _identified(
     return measured, to_host(identify(measured))
 
 
-def begin_couplings(
-    series: Series,
-    options: LinkOptions,
-    constants: Constants,
-    progress: Progress,
-    network: Network | None = None,
-) -> Couplings:
-    """Identify the links between series and, unless `n_resamples` is 0, set their bands going."""
+def find_couplings(
+    series: Series, settings: Settings, progress: Progress, network: Network | None = None
+) -> Couplings | None:
+    """Identify the links between series, whose `network` may be known; one series has none.
+
+    Their bands are only set going, and `finish_couplings` waits for them.
+    """
+    if len(series.names) < 2:
+        return None
     progress.step(f"Identifying the links between {len(series.names)} series")
     if network is None:
-        measured, network = network_of(series, options, constants)
+        measured, network = network_of(series, settings)
     else:
-        measured = measure(series, options, constants)
-    measured, fitted = _identified(measured, network, options)
+        measured = measure(series, settings)
+    measured, fitted = _identified(measured, network, settings)
     if fitted.status != Status.OK:
         raise InputError(
             f"none of the {len(fitted.orders)} orders gives a valid model with {measured.n_blocks} "
             "blocks; "
-            + ("use --method canonical, or " if options.method != "canonical" else "")
+            + ("use --method canonical, or " if settings.method != "canonical" else "")
             + "try other --blocks and --orders"
         )
     correlations = to_host(replace(measured, series=None, weights=None))
-    if count := resample_count(options.n_resamples, len(series.names), options.alpha):
+    if count := resample_count(settings.n_resamples, len(series.names), settings.alpha):
         progress.step(f"Giving the links their bands, from {count} resamples")
     links = assess_links(
         measured,
         fitted,
-        method=options.method,
+        method=settings.method,
         n_resamples=count,
-        alpha=options.alpha,
-        seed=options.seed,
+        alpha=settings.alpha,
+        seed=settings.seed,
         network=network,
-        options=constants.assess,
+        options=settings.constants.assess,
     )
     if series.evoked is None or not count:
         return Couplings(correlations, fitted, links)
-    control = control_links(links, series.data, *series.evoked, options=constants.variation)
+    control = control_links(
+        links, series.data, *series.evoked, options=settings.constants.variation
+    )
     return Couplings(correlations, fitted, control.links, control[:2])
 
 

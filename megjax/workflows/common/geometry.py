@@ -1,6 +1,5 @@
 """The sensors, the head and the anatomy of a recording, checked before its data are read."""
 
-import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from ...io.anatomy.template import TemplateFit
 from ...io.sensors.electrodes import place_electrodes
 from ...io.sensors.info import choose_modality, sensors_from_info
 from ...numerics import InputError
+from ..settings import Settings, label
 from .progress import Progress
 
 
@@ -92,55 +92,57 @@ class Geometry(NamedTuple):
 
 def find_geometry(
     info: mne.Info,
-    options: GeometryOptions,
+    settings: Settings,
     progress: Progress,
     *,
     needs_head: bool = True,
     first: Geometry | None = None,
 ) -> Geometry:
     """Choose the channels and the head, or take the head of a `first` run; see `analyze`."""
-    modality = choose_modality(info, options.modality)
+    modality = choose_modality(info, settings.modality)
     cautions: list[str] = []
     if modality != "meg":
-        info, cautions = place_electrodes(info, options.montage)
-    elif options.montage is not None:
+        info, cautions = place_electrodes(info, settings.montage)
+    elif settings.montage is not None:
         raise InputError("a montage places electrodes, but MEG is analysed; add --modality eeg")
     in_device = not needs_head and modality == "meg" and info["dev_head_t"] is None
     frame: Any = "device" if in_device else "head"
     sensors = sensors_from_info(info, frame=frame, modality=modality)
-    settings = {"modality": modality, "montage": label(options.montage)}
+    used = {"modality": modality, "montage": label(settings.montage)}
     head, anatomy = None, None
     if first is not None and first.head is not None:
         if modality != first.modality:
             raise InputError(
                 "the kind of sensors differs from that of run 1; give runs of one kind"
             )
-        head, anatomy, settings = first.head, first.anatomy, first.settings
+        head, anatomy, used = first.head, first.anatomy, first.settings
         check_geometry(sensors, head)
         cautions += check_placement(info, sensors, head)
     elif needs_head:
-        fitted, anatomy = _head_and_anatomy(info, sensors, modality, options, progress)
+        fitted, anatomy = _head_and_anatomy(info, sensors, modality, settings, progress)
         head, cautions = fitted.head, cautions + fitted.cautions
-        settings |= _head_settings(fitted, anatomy, options)
+        used |= _head_attributes(fitted, anatomy, settings)
     for caution in cautions:
         progress.caution(caution)
-    return Geometry(info, modality, frame, sensors, head, anatomy, settings)
+    return Geometry(info, modality, frame, sensors, head, anatomy, used)
 
 
 def _head_and_anatomy(
-    info: mne.Info, sensors: Sensors, modality: str, options: GeometryOptions, progress: Progress
+    info: mne.Info, sensors: Sensors, modality: str, settings: Settings, progress: Progress
 ) -> tuple[FittedHead, Anatomy | None]:
-    model, origin = options.head, options.origin
-    if options.subject is None and options.subjects_dir is not None:
+    model, origin = settings.head, settings.origin
+    if settings.subject is None and settings.subjects_dir is not None:
         raise InputError("a folder of subjects is given, but no subject; add --subject NAME")
     folder = (
-        None if options.subject is None else subject_folder(options.subject, options.subjects_dir)
+        None
+        if settings.subject is None
+        else subject_folder(settings.subject, settings.subjects_dir)
     )
     if not isinstance(model, str) and origin is not None:
         raise InputError("a head model has its own origin; leave out origin")
-    if not isinstance(model, str) and options.surface is not None:
+    if not isinstance(model, str) and settings.surface is not None:
         raise InputError("head is a model with its own geometry; leave out surface")
-    own = _own_surfaces(info, options, folder)
+    own = _own_surfaces(info, settings, folder)
     if not isinstance(model, str):
         fitted = FittedHead(model, "given", None, [] if own is None else own.cautions)
     else:
@@ -157,10 +159,10 @@ def _head_and_anatomy(
     return fitted, _anatomy(info, own, fitted.template, folder)
 
 
-def _own_surfaces(info: mne.Info, options: GeometryOptions, folder: Path | None) -> Surfaces | None:
+def _own_surfaces(info: mne.Info, settings: Settings, folder: Path | None) -> Surfaces | None:
     """Return the given surfaces, else the subject's, which may be none beside a coregistration."""
-    surface, trans = options.surface, options.trans
-    model = options.head if isinstance(options.head, str) else "auto"
+    surface, trans = settings.surface, settings.trans
+    model = settings.head if isinstance(settings.head, str) else "auto"
     if folder is not None and trans is None and folder.name != "fsaverage":
         raise InputError(
             "a FreeSurfer subject needs its coregistration; give --trans (trans= in Python)"
@@ -192,8 +194,8 @@ def _anatomy(
     return anatomy if folder is None else with_subject(anatomy, folder)
 
 
-def _head_settings(
-    fitted: FittedHead, anatomy: Anatomy | None, options: GeometryOptions
+def _head_attributes(
+    fitted: FittedHead, anatomy: Anatomy | None, settings: Settings
 ) -> dict[str, Any]:
     head: Any = fitted.head
     return {
@@ -202,14 +204,7 @@ def _head_settings(
         "origin": np.asarray(head.origin),
         "head_radius": float(head.radius) if fitted.model == "layered-sphere" else None,
         "template_residual": None if fitted.template is None else fitted.template.residual,
-        "surface": label(options.surface),
-        "trans": label(options.trans),
+        "surface": label(settings.surface),
+        "trans": label(settings.trans),
         "mni_source": None if anatomy is None else anatomy.mni_source,
     }
-
-
-def label(source: Any) -> str | None:
-    """Return a file's name without its folders, which may name a subject, or an object's type."""
-    if isinstance(source, str | os.PathLike):
-        return Path(source).name
-    return None if source is None else type(source).__name__

@@ -1,17 +1,27 @@
-"""Everything that a result says about the links, as labelled arrays."""
+"""Everything that a result says about the links: its labelled arrays, and its cautions."""
 
 from typing import Any
 
 import numpy as np
 
-from ...dynamics import Network, Rejection, predict_waveforms, reduce_link
-from ...dynamics.links.diagnostics import disagreement
+from ...dynamics import (
+    Model,
+    Network,
+    Rejection,
+    granger_causality,
+    impulse_responses,
+    predict_waveforms,
+    reduce_link,
+    spectral_measures,
+)
+from ...dynamics.links.diagnostics import disagreement, whiteness
 from ...dynamics.links.feedback import some_links
+from ...dynamics.statespace.model import rescale
 from ...io.results.lti import poles_and_zeros
-from ...numerics.tracing import to_host
-from .couplings import Couplings, LinkOptions, Series, finish_couplings
-from .link_cautions import caution_about_links
-from .model_measures import ModelMeasures, model_measures
+from ...numerics.errors import listed
+from ...numerics.tracing import AnyArray, to_host
+from ..settings import Settings
+from .couplings import Couplings, Series, finish_couplings
 from .progress import Progress
 
 LINK = ("target", "source")
@@ -19,6 +29,7 @@ Variables = dict[str, Any]
 _MOST_REDUCED = 64
 _MOST_ENTRIES = 2**27  # of all links' transitions, which are padded to the highest order: 1 GB
 _MOST_NETWORKS = 20
+_N_NEIGHBOURS = 7
 REASONS = {
     Rejection.NONE: "",
     Rejection.CHANCE: "chance explains it",
@@ -32,21 +43,23 @@ REASONS = {
 
 
 def link_variables(
-    series: Series, begun: Couplings, options: LinkOptions, progress: Progress
-) -> tuple[Variables, Variables, Variables]:
-    """Return the variables, the coordinates and the settings of the links."""
-    sizes = begun.links.responses.shape[-1], begun.links.transfer.shape[-1]
-    measures = model_measures(begun.measured, begun.fitted, options.method, *sizes)
-    found, measures = finish_couplings(begun, progress), to_host(measures)
-    frequencies = np.linspace(0, series.sfreq / 2, found.links.transfer.shape[-1])
-    coords = {
-        "source": series.names,
-        "target": series.names,
-        "lag": ("lag", np.arange(found.links.responses.shape[-1]) / series.sfreq, {"units": "s"}),
-        "frequency": ("frequency", frequencies, {"units": "Hz"}),
-        "order": found.fitted.orders,
-    }
+    series: Series, begun: Couplings, settings: Settings, progress: Progress
+) -> tuple[Variables, dict[str, Any]]:
+    """Return the links' variables with their axes, and the settings that the data decided."""
+    n_lags, n_frequencies = begun.links.responses.shape[-1], begun.links.transfer.shape[-1]
+    # What follows from the model alone comes first, while the device works on the bands.
+    of_model = _model(begun, series, settings.method) | _measures(begun, n_frequencies)
+    found = finish_couplings(begun, progress)
     variables: Variables = {
+        "source": ("source", series.names),
+        "target": ("target", series.names),
+        "lag": ("lag", np.arange(n_lags) / series.sfreq, {"units": "s"}),
+        "frequency": (
+            "frequency",
+            np.linspace(0, series.sfreq / 2, n_frequencies),
+            {"units": "Hz"},
+        ),
+        "order": ("order", found.fitted.orders),
         "impulse_response": ((*LINK, "lag"), found.links.responses),
         "delay": (LINK, found.links.delay, {"units": "s"}),
         "magnitude": ((*LINK, "frequency"), np.abs(found.links.transfer)),
@@ -56,11 +69,10 @@ def link_variables(
             {"units": "rad"},
         ),
     }
-    variables |= _tests(found, series) | _measures(measures) | _model(found, int(measures.n_states))
-    variables |= _orders(found, measures) | _innovations(measures, series)
+    variables |= _tests(found, series) | of_model | _orders(found)
     variables |= _reductions(found, variables["granger"][1])
-    caution_about_links(series, found, variables, progress)
-    settings = options._asdict() | {
+    _caution_about_links(series, found, variables, progress)
+    used = {
         "sfreq": series.sfreq,
         "n_samples": int(found.measured.n_samples),
         "n_blocks": found.measured.n_blocks,
@@ -69,7 +81,23 @@ def link_variables(
         "lowpass": series.lowpass or series.sfreq / 2,
         "n_resamples": int(found.links.n_resamples),
     }
-    return variables, coords, settings
+    return variables, used
+
+
+def no_link_variables(series: Series) -> Variables:
+    """Return the link variables that every result has, for a single source."""
+    lags = np.arange(np.ceil(0.1 * series.sfreq) + 1) / series.sfreq
+    unknown = "p_value", "strength", "gain", "gain_low", "gain_high"
+    return {
+        "source": ("source", series.names),
+        "target": ("target", series.names),
+        "lag": ("lag", lags, {"units": "s"}),
+        "impulse_response": ((*LINK, "lag"), np.zeros((1, 1, len(lags)))),
+        "delay": (LINK, [[np.nan]], {"units": "s"}),
+        "significant": (LINK, [[False]]),
+        "coupled": (LINK, [[False]]),
+        **{name: (LINK, [[np.nan]]) for name in unknown},
+    }
 
 
 def prediction_variables(found: Couplings, waveforms: np.ndarray) -> Variables:
@@ -133,46 +161,48 @@ def _networks(network: Network, names: list[str]) -> Variables:
     return {"rival": (LINK, rivals.astype(str)), "network": ("network", networks)}
 
 
-def _measures(measures: ModelMeasures) -> Variables:
-    names = ("granger_spectrum", "dtf", "pdc", "coherence")
-    spectra = zip(names, measures.spectra, strict=True)
-    variables = {name: ((*LINK, "frequency"), values) for name, values in spectra}
-    return {"granger": (LINK, measures.granger), **variables}
+def _measures(found: Couplings, n_frequencies: int) -> Variables:
+    """DTF and PDC depend on units, so they are those of series of unit variance."""
+    standard = rescale(found.fitted, np.diag(found.measured.correlations[0]) ** -0.5)
+    spectra = to_host(spectral_measures(standard, np.linspace(0, 0.5, n_frequencies)))
+    named = zip(("granger_spectrum", "dtf", "pdc", "coherence"), spectra, strict=True)
+    variables = {name: ((*LINK, "frequency"), values) for name, values in named}
+    return {"granger": (LINK, np.asarray(granger_causality(standard))), **variables}
 
 
-def _model(found: Couplings, n_states: int) -> Variables:
-    model, used = found.model, slice(n_states)
+def _model(found: Couplings, series: Series, method: str) -> Variables:
+    """The model's matrices, and Hosking's portmanteau test of its innovations."""
+    model, n_series = found.model, len(series.names)
+    n_states = int(found.fitted.order) * (n_series if method == "var" else 1)
+    n_parameters = n_series * n_states * (1 if method == "var" else 2)
+    tensor, p_value = to_host(whiteness(model, found.measured, n_parameters))
     return {
         "model_order": ((), found.fitted.order),
-        "model_transition": (("next_state", "state"), model.transition[used, used]),
-        "model_gain": (("next_state", "source"), model.gain[used]),
-        "model_output": (("target", "state"), model.output[:, used]),
+        "model_transition": (("next_state", "state"), model.transition[:n_states, :n_states]),
+        "model_gain": (("next_state", "source"), model.gain[:n_states]),
+        "model_output": (("target", "state"), model.output[:, :n_states]),
         "innovation_cov": (LINK, model.innovation_cov),
+        "innovation_correlation": ((*LINK, "innovation_lag"), np.moveaxis(tensor, 0, -1)),
+        "innovation_lag": ("innovation_lag", np.arange(len(tensor)) / series.sfreq, {"units": "s"}),
+        "whiteness_p_value": ((), p_value),
     }
 
 
-def _orders(found: Couplings, measures: ModelMeasures) -> Variables:
+def _orders(found: Couplings) -> Variables:
     """The sweep, and the responses of the valid orders nearest to the chosen one."""
-    fitted, nearest = found.fitted, measures.nearest
-    responses = np.array(measures.responses)
+    fitted, n_lags = found.fitted, found.links.responses.shape[-1]
+    distance = np.where(fitted.valid, np.abs(fitted.orders - fitted.order), np.inf)
+    nearest = np.argsort(distance, kind="stable")[: min(_N_NEIGHBOURS, fitted.valid.sum())]
+    nearest = nearest[np.argsort(fitted.orders[nearest])]
+    models = [Model(*(matrices[k] for matrices in fitted.candidates)) for k in nearest]
+    responses = np.array([impulse_responses(model, n_lags) for model in models])
     others = responses[fitted.orders[nearest] != fitted.order]
-    spread = np.asarray(disagreement(found.links.responses, others))
     return {
         "order_valid": ("order", fitted.valid),
         "order_criterion": ("order", np.where(fitted.valid, fitted.criterion, np.nan)),
         "neighbour_order": ("neighbour", fitted.orders[nearest]),
         "neighbour_response": (("neighbour", *LINK, "lag"), responses),
-        "order_disagreement": (LINK, spread),
-    }
-
-
-def _innovations(measures: ModelMeasures, series: Series) -> Variables:
-    tensor, p_value = measures.whiteness
-    lags = np.arange(len(tensor)) / series.sfreq
-    return {
-        "innovation_correlation": ((*LINK, "innovation_lag"), np.moveaxis(tensor, 0, -1)),
-        "innovation_lag": ("innovation_lag", lags, {"units": "s"}),
-        "whiteness_p_value": ((), p_value),
+        "order_disagreement": (LINK, np.asarray(disagreement(found.links.responses, others))),
     }
 
 
@@ -216,3 +246,47 @@ def _reductions(found: Couplings, strength: np.ndarray) -> Variables:
         "zero_real": ((*LINK, "root"), roots[1].real),
         "zero_imag": ((*LINK, "root"), roots[1].imag),
     }
+
+
+def _caution_about_links(
+    series: Series, found: Couplings, variables: Variables, progress: Progress
+) -> None:
+    """Warn of what makes delays, verdicts and the model doubtful."""
+
+    def about(which: AnyArray, text: str) -> None:
+        if pairs := [f"{series.names[j]} to {series.names[i]}" for i, j in np.argwhere(which)]:
+            progress.caution(text.format(listed(pairs, 4)))
+
+    links, reach = found.links, found.measured.n_blocks / series.sfreq
+    real = ~np.eye(len(links.delay), dtype=bool) if links.intervals is None else links.significant
+    if blur := float(np.asarray(found.measured.blur)):
+        progress.caution(
+            f"The series fill a band of only {1 / blur:.3g} Hz, which blurs every delay by "
+            f"{1e3 * blur:.0f} ms, as their intervals show, and can hide a link; analyse "
+            "unfiltered data, and read the band from the link's spectrum."
+        )
+    about(
+        links.rejection == Rejection.FADES,
+        "Found during the responses and not between them, so not significant: {}. Responses that "
+        "change between trials do that, and so would a link that the stimulus switches on.",
+    )
+    about(
+        real & (links.delay > 0.8 * reach),
+        f"The delay lies near the longest lag that the model can see, {1e3 * reach:.0f} ms, for "
+        "{}; raise --blocks (n_blocks= in Python).",
+    )
+    about(
+        ~variables["stable"][1] & np.isnan(links.delay),
+        "Unstable although the whole model is stable, so that the impulse response grows and has "
+        "no delay: {}.",
+    )
+    about(
+        real & (variables["order_disagreement"][1] > 0.5),
+        "Neighbouring orders disagree about {}; do not rely on the shape of the response.",
+    )
+    correlated = np.abs(variables["innovation_correlation"][1][..., 1:]).max() > 0.05
+    if variables["whiteness_p_value"][1] < 0.001 and correlated:
+        progress.caution(
+            "The innovations are not white, so the model misses some of the dynamics; try more "
+            "--blocks or higher --orders."
+        )

@@ -10,7 +10,6 @@ from ...numerics.tracing import to_host
 from ...timeseries import Timing, remove_conditions
 from ...timeseries.evoked.conditions import condition_numbers
 from .couplings import Series
-from .link_variables import Variables
 
 _TRIALS = ("source", "stimulus")
 
@@ -25,15 +24,17 @@ def without_conditions(series: Series, recording: Recording, timing: Timing) -> 
 
 def without_variation(
     series: Series, timing: Timing, responses: ArrayLike, options: VariationOptions
-) -> tuple[Series, Variables]:
-    """Return the series and their single trials."""
+) -> Series:
+    """Return the series without that variation, and with their single trials."""
     found = to_host(padded_variation(series.data, timing, responses, options))
     found = first_trials(found, len(timing.onsets))
     seconds = {"units": "s"}
-    return series._replace(data=np.asarray(found.series), evoked=(timing, np.asarray(responses))), {
+    trials = {
         "trial_amplitude": (_TRIALS, found.amplitude),
         "trial_latency": (_TRIALS, found.latency, seconds),
         "trial_amplitude_error": ("source", found.amplitude_error),
         "trial_latency_error": ("source", found.latency_error, seconds),
         "trials_vary": ((), found.vary),
     }
+    evoked = timing, np.asarray(responses)
+    return series._replace(data=np.asarray(found.series), evoked=evoked, trials=trials)

@@ -1,13 +1,12 @@
 """The links of two or more conditions of one person, and their differences."""
 
-import inspect
 from collections.abc import Mapping, Sequence
-from types import SimpleNamespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...dynamics import Comparison, Network, Rejection, compare_links
+from ...dynamics import Comparison, Rejection, compare_links
 from ...dynamics.inference.comparison import check_comparison
 from ...inverse.filters.bands import noise_levels
 from ...inverse.runs import pooled_levels
@@ -18,7 +17,6 @@ from ...timeseries import evoked_sums
 from ...timeseries.evoked.averages import baselined
 from ...timeseries.evoked.conditions import condition_bands
 from ...timeseries.timing.stimuli import laid_out
-from ..analyze import analysis_folder, analyze, begin_analysis, links_result, write_analysis
 from ..analyze.extraction import (
     Extraction,
     joined_series,
@@ -26,15 +24,16 @@ from ..analyze.extraction import (
     run_starts,
     series_timing,
 )
-from ..analyze.given import without_others
 from ..analyze.prepare import Prepared
-from ..analyze.routes import extract
-from ..analyze.runs import as_runs
+from ..analyze.result import analysis_folder, labelled_result, without_others, write_analysis
+from ..analyze.routes import find_filters
+from ..analyze.runs import as_runs, prepare_runs
 from ..common.condition_variables import condition_variables
-from ..common.couplings import LinkOptions, Series, measure
-from ..common.link_variables import LINK, REASONS, Variables
+from ..common.couplings import Series, find_couplings, measure
+from ..common.link_variables import LINK
 from ..common.progress import Progress
 from ..common.variation import without_variation
+from ..settings import Settings
 from .design import Design, Plan, check_plan, lay_out
 
 
@@ -44,7 +43,8 @@ def compare(
     *,
     events: Sequence[Any] | Mapping[str, Any] | None = None,
     windows: Sequence[tuple[float, float]] | None = None,
-    **options: Any,
+    settings: Settings = Settings(),
+    **changes: Any,
 ) -> Result:
     """Find the links of each condition with the same sources and filters, and test differences.
 
@@ -57,8 +57,8 @@ def compare(
         from its stimulus until the next event.
     windows : list of (float, float), optional
         Seconds after the stimulus. One limits every condition to it, and several are conditions.
-    **options
-        Any option of `analyze`.
+    settings, **changes
+        As for `analyze`.
 
     Returns
     -------
@@ -79,58 +79,73 @@ def compare(
         groups = {str(name): len(as_runs(runs)) for name, runs in recording.items()}
         recording = [run for runs in recording.values() for run in as_runs(runs)]
     plan = check_plan(groups, events, windows)
-    bound = inspect.signature(analyze).bind(recording, **options)
-    bound.apply_defaults()
-    asked = SimpleNamespace(**bound.arguments)
+    settings = replace(settings, **changes)
     if plan.events is not None:
-        if asked.event is not None:
+        if settings.event is not None:
             raise InputError("events are the conditions, so leave out event")
-        asked.event = plan.every_event
-    if asked.route == "sensor-pairs":
+        settings = replace(settings, event=plan.every_event)
+    if settings.route == "sensor-pairs":
         raise InputError("the noise of sensor pairs cannot be compared; choose another route")
-    check_comparison(asked.n_resamples, asked.alpha)
-    with analysis_folder(asked, "compare"):
-        return _compare(asked, plan)
+    check_comparison(settings.n_resamples, settings.alpha)
+    with analysis_folder(recording, settings, "compare"):
+        return _compare(recording, plan, settings, Progress(settings.progress))
 
 
-def _compare(asked: SimpleNamespace, plan: Plan) -> Result:
-    prepared, route_options, link_options, steps = begin_analysis(asked)
+def _compare(recording: Any, plan: Plan, settings: Settings, progress: Progress) -> Result:
+    prepared = prepare_runs(recording, settings, progress)
     design = lay_out(plan, prepared)
-    extraction = extract(prepared, asked.route, route_options, steps)
+    extraction = find_filters(prepared, settings, progress)
     if len(extraction.names) - extraction.n_others < 2:
         raise InputError(
             "there is only one source, and so no link to compare; ask for two with --sources, or "
             "name places with --source-mm"
         )
-    series, trials = _series(prepared, extraction, design)
-    request = asked.route, route_options, link_options
-    result, network = links_result(prepared, extraction, series, trials, *request, steps)
-    steps.step(f"Comparing {len(plan.names)} conditions")
-    found = _compared(prepared, extraction, series, design, link_options, result, network)
-    result = _with_conditions(result, found, plan, design, steps)
+    series = _series(prepared, extraction, design)
+    couplings = find_couplings(series, settings, progress)
+    assert couplings is not None
+    result = labelled_result(prepared, extraction, series, couplings, settings, progress)
+    progress.step(f"Comparing {len(plan.names)} conditions")
+    # A link that the stimulus switches on fades too, but then the trials need not vary.
+    fades = np.asarray(couplings.links.rejection) == Rejection.FADES
+    found = compare_links(
+        measure(series, settings),
+        design.numbers,
+        spans=series.spans,
+        levels=_levels(prepared, extraction, design),
+        alpha=settings.alpha,
+        trusted=~(fades & bool(result.get("trials_vary", False))),
+        network=couplings.links.network,
+        options=settings.constants.compare,
+        network_options=settings.constants.network,
+    )
+    if found.status != Status.OK:
+        raise InputError("the links of a condition cannot be fitted; give more trials")
+    result = _with_conditions(result, to_host(found), plan, design, progress)
     result = without_others(result, extraction.n_others)
-    write_analysis(result, prepared, asked, steps)
+    write_analysis(result, prepared, settings, progress)
     return result
 
 
-def _series(prepared: Prepared, extraction: Extraction, design: Design) -> tuple[Series, Variables]:
+def _series(prepared: Prepared, extraction: Extraction, design: Design) -> Series:
     """Rid the series of each kind of trial's own variation, since their responses may differ."""
     series, timing = joined_series(prepared, extraction), series_timing(prepared)
     if timing.plan.resting:
-        return series, {}
+        return series
     whole, averages, vary = joined_series(prepared, extraction, responses=True).data, [], False
     for onsets in design.kinds:
         own = laid_out(onsets, series.spans, timing.plan)
         averages.append(baselined(evoked_sums(whole, own).average, timing.plan.times < 0))
         options = prepared.constants.variation
-        series, trials = without_variation(series, own, averages[-1], options)
-        vary |= bool(trials["trials_vary"][1])
-    series = series._replace(evoked=(timing, np.asarray(evoked_sums(whole, timing).average)))
+        series = without_variation(series, own, averages[-1], options)
+        assert series.trials is not None
+        vary |= bool(series.trials["trials_vary"][1])
+    evoked = timing, np.asarray(evoked_sums(whole, timing).average)
     shown = np.repeat(averages, len(design.counts) // len(averages), axis=0)
-    return series, {
+    trials = {
         "condition_average": (("condition", "source", "time"), shown, {"units": "A m"}),
         "trials_vary": ((), vary),
     }
+    return series._replace(evoked=evoked, trials=trials)
 
 
 def _levels(prepared: Prepared, extraction: Extraction, design: Design) -> Any:
@@ -150,36 +165,6 @@ def _levels(prepared: Prepared, extraction: Extraction, design: Design) -> Any:
         counts.append(sums.counts)
     filters = [own.filters for own in extraction.runs]
     return pooled_levels(filters, levels, counts, run_lengths(prepared))
-
-
-def _compared(
-    prepared: Prepared,
-    extraction: Extraction,
-    series: Series,
-    design: Design,
-    options: LinkOptions,
-    pooled: Result,
-    network: Network | None,
-) -> Comparison:
-    constants = prepared.constants
-    # A link that the stimulus switches on fades too, but then the trials need not vary.
-    fades = (pooled["rejection"].values == REASONS[Rejection.FADES]) & bool(
-        pooled.get("trials_vary", False)
-    )
-    found = compare_links(
-        measure(series, options, constants),
-        design.numbers,
-        spans=series.spans,
-        levels=_levels(prepared, extraction, design),
-        alpha=options.alpha,
-        trusted=~fades,
-        network=network,
-        options=constants.compare,
-        network_options=constants.network,
-    )
-    if found.status != Status.OK:
-        raise InputError("the links of a condition cannot be fitted; give more trials")
-    return to_host(found)
 
 
 def _with_conditions(

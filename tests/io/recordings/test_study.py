@@ -2,7 +2,7 @@ import pytest
 
 import megjax as mj
 from megjax.io.recordings.study import find_runs, read_groups
-from megjax.sweeps.settings import read_study
+from megjax.sweeps.commands.file import read_study
 
 
 def touch(root, *names):

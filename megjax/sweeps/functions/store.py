@@ -16,10 +16,9 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from ..io.files.output import write_files
-from ..io.results.result import STORE, open_store
-from .checkpoint import MANIFEST
-from .chunks import Chunk, Refusal, blank
+from ...io.files.output import write_files
+from ...io.results.result import STORE, open_store
+from ..chunks import MANIFEST, Chunk, Refusal, blank
 from .grid import Grid
 from .outputs import Outcome
 from .table import DONE, OWN, Table, as_text, fill

@@ -5,14 +5,17 @@ import glob
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import msgspec
 
-from ..io.files.text import PathLike, as_path, read_lines
-from ..io.vendors.fif import without_later_parts
-from ..numerics import InputError
+from ...io.files.text import PathLike, as_path, read_lines
+from ...io.vendors.fif import without_later_parts
+from ...numerics import InputError
+from ...workflows.flags import MATCH, N_SOURCES, Bits, Flag, Point, Span, chosen, thousandths
+from ...workflows.settings import Settings
 
 _SECTIONS = ("sweep", "grid", "options", "settings")
 _OTHER_NAMES = {
@@ -38,7 +41,7 @@ class Entry(NamedTuple):
 
 
 class SweepFile(NamedTuple):
-    """The grid, and the `options` that all its cells share. An axis left to the data is None."""
+    """The grid, and the settings that all its cells share. An axis left to the data is None."""
 
     recordings: list[Entry]
     routes: Sequence[str]
@@ -46,6 +49,8 @@ class SweepFile(NamedTuple):
     block_counts: Sequence[int] | None
     orders: Sequence[int] | None
     options: dict[str, Any]
+    reach: float | None
+    title: str
 
 
 class StudyFile(NamedTuple):
@@ -61,9 +66,6 @@ class StudyFile(NamedTuple):
 
 
 _Count = Annotated[int, msgspec.Meta(ge=1)]
-_Whole = Annotated[int, msgspec.Meta(ge=0)]
-_Pair = tuple[float, float]
-_Point = tuple[float, float, float]
 _Event = str | int
 
 
@@ -77,50 +79,64 @@ def _several(kind: Any) -> Any:
     return Annotated[list[kind], msgspec.Meta(min_length=1)]
 
 
-# Each setting's type and an example. One value may stand for a list. First, a recording's own.
-_FILES: dict[str, Any] = dict.fromkeys(["surface", "trans", "stim_events"], (str, '"s01.fif"'))
-_FILES["side_files"] = _several(str), '["a.mrk", "a.elp", "a.hsp"]'
-_OWN = {
-    **dict.fromkeys(["head", "stim_channel", "modality", "montage", "stim_slope"], (str, '"text"')),
-    **dict.fromkeys(["rate", "mains", "stim_delay_ms"], (float, "12.5")),
-    "origin_mm": (_Point, "[0, 0, 45.5]"),
-    "time_ms": (_Pair, "[10, 150]"),
-    "event": (_several(_Event), '1 or ["left", "right"]'),
-    "stim_mask": (_Count, "255"),
-    "head_frame": (bool, "true"),
+def _by_key(*flags: Flag) -> dict[str, Flag]:
+    return {flag.key: flag for flag in flags}
+
+
+def _counts(value: list[int] | _Range) -> Sequence[int]:
+    if not isinstance(value, _Range):
+        return sorted(set(value))
+    if value.first > value.to:
+        raise ValueError
+    return range(value.first, value.to + 1, value.step)
+
+
+def _word(text: str) -> str:
+    return text.strip().lower().replace("_", "-")
+
+
+_COUNTS = _several(_Count) | _Range
+_EXAMPLES: dict[Any, str] = {
+    **{str: '"text"', Path: '"s01.fif"', bool: "true", int: "3", float: "12.5", Bits: "255"},
+    Point: "[0, 0, 45.5]",
+    Span: "[10, 150]",
+    _COUNTS: "[8, 12, 16] or {from = 8, to = 16, step = 4}",
 }
-_COMMON = {
-    **dict.fromkeys(["method", "title"], (str, '"text"')),
-    **dict.fromkeys(["resamples", "seed"], (_Whole, "1000")),
-    "sources": (Annotated[int, msgspec.Meta(ge=2)], "3, with 2 the least"),
-    "alpha": (float, "0.05"),
-    "match_mm": (_Count, "30"),
-}
-_COUNTS = _several(_Count) | _Range, "[8, 12, 16] or {from = 8, to = 16, step = 4}"
-_GRID = {
-    **dict.fromkeys(["lag_counts", "block_counts", "orders"], _COUNTS),
-    "routes": (_several(str), '["honest"]'),
-    "lags": (str, '"fractional"; counts of lags go in lag_counts'),
-}
-_STUDY = {
-    **dict.fromkeys(["bids", "task", "session", "group_by", "sss", "figures"], (str, '"text"')),
-    "conditions": (_several(_Event | list[_Event]), '["left", "right"]'),
-    "windows_ms": (_several(_Pair), "[[0, 100], [100, 200]]"),
-    "source_mni": (_several(_Point), "[[-40, -25, 55], [40, -25, 55]]"),
-}
-_NAMED = dict.fromkeys(["path", "name"], (str, '"text"'))
-_LISTS = ("side_files", "event", "conditions", "routes", "lag_counts", "block_counts", "orders")
-_WORDS = ("head", "modality", "method", "lags", "routes", "sss", "figures")  # in any letter case
-# The names that `analyze` has for the settings that are in thousandths, and for others.
-_THOUSANDTHS = {
-    "origin_mm": "origin",
-    "time_ms": "window",
-    "stim_delay_ms": "stim_delay",
-    "windows_ms": "windows",
-    "source_mni": "positions",
-    "match_mm": "reach",
-}
-_ARGUMENTS = {"sources": "n_sources", "resamples": "n_resamples", "conditions": "events"}
+# The settings that a recording may have for itself, and then those of the whole file. Most are
+# flags of ``analyze``. The others give an example as their help.
+_FILES = _by_key(
+    *chosen(["surface", "trans", "stim_events"]),
+    Flag("side_files", _several(str), '["a.mrk", "a.elp", "a.hsp"]'),
+)
+_OWN = _by_key(
+    *chosen(["origin_mm", "head", "head_frame", "modality", "montage", "time_ms", "mains"]),
+    *chosen(["stim_channel", "stim_mask", "stim_slope", "stim_delay_ms", "rate"]),
+    Flag("event", _several(_Event), '1 or ["left", "right"]'),
+)
+_COMMON = _by_key(
+    *chosen(["method", "resamples", "alpha", "seed"]),
+    replace(N_SOURCES, least=2),
+    replace(MATCH, least=1),
+    Flag("title", str),
+)
+_GRID = _by_key(
+    *(Flag(name, _COUNTS, convert=_counts) for name in ("lag_counts", "block_counts", "orders")),
+    Flag("routes", _several(str), '["honest"]', convert=lambda x: [*dict.fromkeys(map(_word, x))]),
+    Flag("lags", str),
+)
+_STUDY = _by_key(
+    *chosen(["sss", "figures"]),
+    *(Flag(name, str) for name in ("bids", "task", "session", "group_by")),
+    Flag("conditions", _several(_Event | list[_Event]), '["left", "right"]', "events"),
+    Flag("windows_ms", _several(Span), "[[0, 100], [100, 200]]", "windows", thousandths),
+    Flag(
+        "source_mni", _several(Point), "[[-40, -25, 55], [40, -25, 55]]", "positions", thousandths
+    ),
+)
+_NAMED = _by_key(Flag("path", str), Flag("name", str))
+# One value may stand for a list of these, and those words may have any letter case.
+_LISTS = "side_files", "event", "conditions", "routes", "lag_counts", "block_counts", "orders"
+_WORDS = "head", "modality", "method", "lags", "sss", "figures"
 
 
 def read_study(path: PathLike, defaults: Mapping[str, Any]) -> StudyFile | None:
@@ -136,7 +152,7 @@ def read_study(path: PathLike, defaults: Mapping[str, Any]) -> StudyFile | None:
         return None
     if files := [key for key in _FILES if key in defaults]:
         raise InputError(f"--{files[0]} is of one person, and a study has several; leave it out")
-    analysis = _arguments(_settings(path, given, _OWN | _COMMON | _STUDY, defaults))
+    analysis = _settings(path, given, _OWN | _COMMON | _STUDY, defaults)
     written = analysis.pop("bids")
     study = {key: analysis.pop(key) for key in StudyFile._fields if key in analysis}
     if "positions" in analysis:
@@ -151,20 +167,23 @@ def read_sweep_file(path: PathLike, defaults: Mapping[str, str] | None = None) -
     `defaults` are settings from the command line, which the file's top must not set too.
     """
     path = Path(path)
-    kinds = {"recordings": (Any, "")} | _GRID | _COMMON | _OWN | _FILES
+    kinds = {"recordings": Flag("recordings", Any)} | _GRID | _COMMON | _OWN | _FILES
     table = _settings(path, _parse(path), kinds, defaults or {})
-    if not (items := table.get("recordings")):
+    if not (items := table.pop("recordings", None)):
         raise InputError(f'{path} names no recordings; add recordings = ["subject1_raw.fif"]')
     items = items if isinstance(items, list) else [items]
-    entries = [entry for item in items for entry in _entries(path, item, table)]
-    shared = {key: value for key, value in table.items() if key in _GRID | _COMMON}
+    own = {flag.target for flag in (_OWN | _FILES).values()}
+    of_recordings = {name: table.pop(name) for name in [*table] if name in own}
+    entries = [entry for item in items for entry in _entries(path, item, of_recordings)]
     return SweepFile(
-        _distinct(path, entries),
-        shared.pop("routes", ["beamformer"]),
-        shared.pop("lag_counts", [7]),
-        shared.pop("block_counts", None),
-        shared.pop("orders", None),
-        shared,
+        recordings=_distinct(path, entries),
+        routes=table.pop("routes", ["beamformer"]),
+        lag_counts=table.pop("lag_counts", [Settings.n_lags]),
+        block_counts=table.pop("block_counts", None),
+        orders=table.pop("orders", None),
+        reach=table.pop("reach", None),
+        title=table.pop("title", "megjax sweep"),
+        options=table,
     )
 
 
@@ -192,9 +211,9 @@ def _flattened(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def _settings(
-    path: Path, table: Mapping[str, Any], kinds: Mapping[str, Any], flags: Mapping[str, Any]
+    path: Path, table: Mapping[str, Any], kinds: Mapping[str, Flag], flags: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Return a table and the `flags` in their types, with no key that would be ignored."""
+    """Return a table and the `flags` in the names and units of `analyze`; ignore no key."""
     values = {}
     for key, value in [*_flattened(table), *flags.items()]:
         if key in values:
@@ -206,35 +225,21 @@ def _settings(
             if key in _GRID | _COMMON and "path" in kinds:
                 remedy = "it holds for all recordings, so put it above the first [[recordings]]"
             raise InputError(f"{path} has a setting {key!r} that is unknown there; {remedy}")
-        kind, example = kinds[key]
-        alone = key in _LISTS and not isinstance(value, list | dict)
-        try:
-            values[key] = _plain(key, msgspec.convert([value] if alone else value, kind))
-        except msgspec.ValidationError:
-            raise InputError(f"{path} has {key} = {value!r}; write it like {example}") from None
-    return values
+        values[key] = _value(path, kinds[key], value)
+    return {kinds[key].target: value for key, value in values.items()}
 
 
-def _plain(key: str, value: Any) -> Any:
-    if isinstance(value, _Range):
-        if value.first > value.to:
-            raise msgspec.ValidationError
-        return range(value.first, value.to + 1, value.step)
-    if key == "routes":
-        return [*dict.fromkeys(_plain("method", route) for route in value)]
-    if key in _WORDS:
-        return value.strip().lower().replace("_", "-")
-    return sorted(set(value)) if key in _GRID else value
-
-
-def _arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return settings by the names of `analyze`, and in its units."""
-
-    def scaled(value: Any) -> Any:
-        return type(value)(map(scaled, value)) if isinstance(value, list | tuple) else value / 1e3
-
-    names = _THOUSANDTHS | _ARGUMENTS
-    return {names.get(k, k): scaled(x) if k in _THOUSANDTHS else x for k, x in settings.items()}
+def _value(path: Path, flag: Flag, written: Any) -> Any:
+    kind, example = str if flag.kind is Path else flag.kind, _EXAMPLES.get(flag.kind, flag.help)
+    if flag.least is not None:
+        kind = Annotated[kind, msgspec.Meta(ge=flag.least)]
+        example += f", with {flag.least} the least"
+    alone = flag.key in _LISTS and not isinstance(written, list | dict)
+    try:
+        value = msgspec.convert([written] if alone else written, kind)
+        return flag.convert(_word(value) if flag.key in _WORDS else value)
+    except (msgspec.ValidationError, ValueError):
+        raise InputError(f"{path} has {flag.key} = {written!r}; write it like {example}") from None
 
 
 def _entries(path: Path, item: Any, shared: Mapping[str, Any]) -> Iterator[Entry]:
@@ -242,9 +247,10 @@ def _entries(path: Path, item: Any, shared: Mapping[str, Any]) -> Iterator[Entry
     own = _settings(
         path, item if isinstance(item, dict) else {"path": item}, _NAMED | _OWN | _FILES, {}
     )
-    if not (written := own.get("path")):
+    if not (written := own.pop("path", None)):
         raise InputError(f'{path} has a recording without a path; add path = "one_raw.fif"')
-    options = _arguments({k: x for k, x in {**shared, **own}.items() if k in _OWN | _FILES})
+    name = own.pop("name", "")
+    options = {**shared, **own}
     for key in _FILES.keys() & options.keys():
         if key == "side_files":
             options[key] = [_existing(path, "side file", file) for file in options[key]]
@@ -259,7 +265,7 @@ def _entries(path: Path, item: Any, shared: Mapping[str, Any]) -> Iterator[Entry
             f"{path} names {written}, but there is no {path.parent / file}; correct it"
         )
     for found in without_later_parts([(path.parent / x).absolute() for x in sorted(matches)]):
-        yield Entry(own.get("name", ""), found, options)
+        yield Entry(name, found, options)
 
 
 def _existing(path: Path, key: str, written: str) -> str:

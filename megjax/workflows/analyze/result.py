@@ -1,29 +1,98 @@
-"""Everything that a result of `analyze` says about the sources, as labelled arrays."""
+"""The result of `analyze`: its labelled arrays, and its folder."""
 
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...inverse.filters.reach import series_reach
+from ...io.results.result import Result, make_result
 from ...io.sensors.checks import placement_settings
 from ...numerics.padding import doubled_to
 from ...numerics.tracing import to_host
 from ...timeseries.evoked.averages import baselined, waveforms
 from ...timeseries.rhythms import erd_ers
 from ...timeseries.timing.stimuli import round_interval
-from ..common.couplings import Series
-from ..common.link_variables import Variables
-from ..common.stimulus_variables import stimulus_settings, stimulus_variables
+from ..common.couplings import Couplings, Series
+from ..common.link_variables import (
+    Variables,
+    link_variables,
+    no_link_variables,
+    prediction_variables,
+)
+from ..common.outputs import output_folder, write_for_paper
+from ..common.progress import Progress
+from ..common.stimulus_variables import caution_if_early, stimulus_settings, stimulus_variables
+from ..settings import Settings
 from .extraction import Extraction, series_timing
 from .prepare import Prepared
 from .quality import quality_variables
 from .runs import run_variables
 
+_FILES = "stim_events", "side_files", "movement", "calibration", "positions"
 _RHYTHM_INTERVAL = 1.0  # seconds between stimuli, below which rhythms have no time to recover
 _RHYTHMS = np.arange(8.0, 41.0, 2.0)  # Hz
+_PARTS_OF_THE_MODEL = "model_transition", "model_gain", "model_output"
 
 
-def source_variables(
+def analysis_folder(recording: Any, settings: Settings, kind: str) -> AbstractContextManager[None]:
+    """Claim the output folder, which must not replace an input."""
+    inputs = [recording, *(getattr(settings, name) for name in _FILES)]
+    return output_folder(settings.out, settings.overwrite, kind, inputs, settings.figures)
+
+
+def write_analysis(
+    result: Result, prepared: Prepared, settings: Settings, progress: Progress
+) -> None:
+    if settings.out is not None:
+        from ...viz.reports.couplings import coupling_report  # Matplotlib loads only for a report
+
+        head, anatomy = prepared.geometry.head, prepared.geometry.anatomy
+        report = partial(coupling_report, result, prepared.used_sensors, head, anatomy)
+        write_for_paper(settings.out, result, report, settings.figures, progress)
+
+
+def labelled_result(
+    prepared: Prepared,
+    extraction: Extraction,
+    series: Series,
+    couplings: Couplings | None,
+    settings: Settings,
+    progress: Progress,
+) -> Result:
+    """Label all that is known of the sources and, if there are several, of their links."""
+    variables, coords, used = _source_variables(prepared, extraction)
+    responses = variables["source_average"][1] if "source_average" in variables else None
+    if responses is not None:
+        # The peaks of sources without a response are noise.
+        evoked = np.asarray(True if extraction.sources is None else extraction.sources.evoked)
+        caution_if_early(responses * evoked[..., None], coords["time"][1], series.names, progress)
+        variables |= (series.trials or {}) | _rhythm_variables(prepared, series)
+    if couplings is None:
+        progress.caution("There is only one source, so there are no links.")
+        links, used_for_links = no_link_variables(series), {"sfreq": series.sfreq}
+    else:
+        links, used_for_links = link_variables(series, couplings, settings, progress)
+        if responses is not None:
+            links |= prediction_variables(couplings, responses)
+    attributes = settings.attributes() | used | used_for_links
+    attributes["cautions"] = "\n".join(progress.cautions)
+    result = make_result("analyze", variables | links, coords, attributes)
+    return result.isel(channel=prepared.used)
+
+
+def without_others(result: Result, count: int) -> Result:
+    """Cut the last `count` sources out of a result, but for their places."""
+    if not count:
+        return result
+    places = ("other", "xyz"), result["position"].values[-count:], {"units": "m"}
+    shown = result.isel(source=slice(-count), target=slice(-count))
+    shown = shown.drop_vars(_PARTS_OF_THE_MODEL).assign(other_position=places)
+    return shown.assign_attrs(n_sources=shown.sizes["source"])
+
+
+def _source_variables(
     prepared: Prepared, extraction: Extraction
 ) -> tuple[Variables, Variables, Variables]:
     """Return the variables, the coordinates and the settings of the average and its sources."""
@@ -34,7 +103,6 @@ def source_variables(
     else:
         variables |= stimulus_variables(recording) | quality_variables(prepared.quality, plan)
     coords: Variables = {
-        "source": extraction.names,
         "xyz": ["x", "y", "z"],
         "channel": list(prepared.sensors.names),
         "channel_kind": ("channel", list(prepared.sensors.kinds)),
@@ -50,6 +118,7 @@ def source_variables(
         "mains": prepared.stream.mains,
         "rank": int(prepared.summary.white.rank),
         **prepared.geometry.settings,
+        **prepared.quality.corrections.attributes,
         **placement_settings(prepared.geometry.info),
     }
     if (sources := extraction.sources) is not None:
@@ -66,7 +135,9 @@ def source_variables(
         variables["source_pattern"] = (("source", "channel"), sources.patterns.T)
         radius = {"units": "m", "long_name": "within"}
         variables["confidence_radius"] = ("source", sources.confidence_radius, radius)
-        reach = _reach(prepared, extraction.filters.filters[0], sources.positions)
+        assert prepared.head is not None
+        lowest = extraction.filters.filters[0]  # That band holds most of a link.
+        reach = np.asarray(series_reach(lowest, sources.positions, prepared.sensors, prepared.head))
         variables["reach"] = ("source", reach, {"units": "m", "long_name": "series reaches"})
         variables["reliable"] = ("source", sources.reliable)
         variables["evoked"] = ("source", sources.evoked)
@@ -87,12 +158,6 @@ def source_variables(
     return variables, coords, settings
 
 
-def _reach(prepared: Prepared, weights: Any, positions: Any) -> np.ndarray:
-    """That of the lowest band, which holds most of a link."""
-    assert prepared.head is not None
-    return np.asarray(series_reach(weights, positions, prepared.sensors, prepared.head))
-
-
 def _response_variables(prepared: Prepared, extraction: Extraction) -> Variables:
     plan = prepared.summary.plan
     average = baselined(prepared.average, plan.times < 0)
@@ -109,7 +174,7 @@ def _response_variables(prepared: Prepared, extraction: Extraction) -> Variables
     }
 
 
-def rhythm_variables(prepared: Prepared, series: Series) -> Variables:
+def _rhythm_variables(prepared: Prepared, series: Series) -> Variables:
     """Return each source's ERD/ERS, where the stimuli are far enough apart and leave a baseline."""
     recording, plan = prepared.stream.recording, prepared.summary.plan
     first, length = plan.first, plan.length

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from ..io.files.output import claimed
-from ..io.files.text import PathLike
-from ..io.results.result import Result, make_result
-from ..numerics import InputError, in_float64
-from .chunks import DIED, Chunk, warn_of_failures
-from .cluster import run_tasks
+from ...io.files.output import claimed
+from ...io.files.text import PathLike
+from ...io.results.result import Result, make_result
+from ...numerics import InputError, in_float64
+from ..chunks import DIED, Chunk, warn_of_failures
+from ..cluster import run_tasks
 from .columns import in_double
 from .grid import named_axes
 from .plan import Plan

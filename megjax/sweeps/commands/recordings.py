@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,26 +11,23 @@ from uuid import uuid4
 import mne
 import numpy as np
 
-from ..io.files.output import REPORT, RESULT
-from ..io.files.text import PathLike
-from ..io.notes import notes_of
-from ..io.recordings.recording import open_recording
-from ..io.results.result import Result, make_result, write_netcdf
-from ..numerics import InputError, in_float64
-from ..workflows.analyze.routes import check_route
-from ..workflows.common.couplings import check_options
-from ..workflows.common.outputs import output_folder, write_outputs
-from ..workflows.common.progress import Progress
+from ...io.files.output import REPORT, RESULT
+from ...io.files.text import PathLike
+from ...io.notes import notes_of
+from ...io.recordings.recording import open_recording
+from ...io.results.result import Result, make_result, write_netcdf
+from ...numerics import InputError, in_float64
+from ...workflows.analyze.runs import check_settings
+from ...workflows.common.outputs import output_folder, write_outputs
+from ...workflows.common.progress import Progress
+from ...workflows.group import REACH
+from ..chunks import Chunk, assemble, check_cells, warn_of_failures
+from ..digests import digest, file_digests
 from .analysis import Analysis, forget_recording
-from .checkpoint import Checkpoint, discard_checkpoint
-from .chunks import Chunk, assemble, check_cells, warn_of_failures
-from .digests import digest, file_digests
-from .engine import run_chunks
-from .settings import Entry, read_sweep_file
+from .checkpoint import CHUNKS, discard_checkpoint, open_checkpoint, run_chunks
+from .file import Entry, read_sweep_file
 from .stability import match_sources, stability_variables
 
-CHUNKS = "chunks"
-_MATCH_MM = 30
 _BYTES_A_CELL = 1000
 
 
@@ -52,8 +50,8 @@ def sweep_recordings(
     work = Analysis(read_sweep_file(path, defaults), uuid4().hex)
     check_cells(work.shape, _BYTES_A_CELL)
     for route in work.file.routes:
-        check_route(route, work.route_options(work.file.lag_counts[0]))
-    check_options(work.link_options(max(work.axes["n_blocks"])))
+        settings = work.settings(0, route, work.file.lag_counts[0])
+        check_settings(replace(settings, n_blocks=max(work.axes["n_blocks"]) or None))
     inputs = [path, *(entry.options for entry in work.file.recordings)]
     with output_folder(out, overwrite, "sweep", inputs):
         return _run(work, out, client, overwrite, progress)
@@ -73,7 +71,7 @@ def _run(work: Analysis, out: PathLike, client: Any, overwrite: bool, progress: 
         raise InputError(f"every cell failed, the first because {chunks[0].reasons[0]}")
     result = _result(work, places, chunks)
 
-    from ..viz.reports.sweep import sweep_report  # Matplotlib loads only for a report
+    from ...viz.reports.sweep import sweep_report  # Matplotlib loads only for a report
 
     writers = {REPORT: sweep_report(result).save, RESULT: partial(write_netcdf, result)}
     write_outputs(out, writers, Progress(progress))
@@ -83,26 +81,14 @@ def _run(work: Analysis, out: PathLike, client: Any, overwrite: bool, progress: 
 
 
 def _identity(work: Analysis) -> dict[str, str]:
-    computed = {k: v for k, v in work.file.options.items() if k not in ("title", "match_mm")}
     identity = {
         **{f"the axis {name}": digest(list(values)) for name, values in work.axes.items()},
-        **{f"the setting {name}": digest(value) for name, value in computed.items()},
+        **{f"the setting {name}": digest(value) for name, value in work.file.options.items()},
     }
     for entry in work.file.recordings:
         identity[f"the settings of {entry.name}"] = digest(entry.options)
         identity[f"the recording {entry.name}"] = recording_digest(entry)
     return identity
-
-
-def open_checkpoint(folder: Path, identity: Mapping[str, str], overwrite: bool) -> Checkpoint:
-    remedy = "undo the change, choose another output folder, or start again with --overwrite"
-    try:
-        return Checkpoint(folder, identity, remedy)
-    except InputError:
-        if not overwrite:
-            raise
-    discard_checkpoint(folder)
-    return Checkpoint(folder, identity, remedy)
 
 
 def recording_digest(entry: Entry) -> str:
@@ -125,11 +111,9 @@ def recording_digest(entry: Entry) -> str:
 
 
 def _result(work: Analysis, places: list[np.ndarray], chunks: list[Chunk]) -> Result:
-    match_mm = work.file.options.get("match_mm", _MATCH_MM)
+    reach = work.file.reach or REACH
     on_sensors = [work.file.routes[task.route] == "sensor-pairs" for task in work.tasks]
-    outputs, reasons = assemble(
-        work.shape, places, match_sources(chunks, on_sensors, match_mm / 1e3)
-    )
+    outputs, reasons = assemble(work.shape, places, match_sources(chunks, on_sensors, reach))
     axes, link = tuple(work.axes), ("target", "source")
     variables: dict[str, Any] = {
         "delay": ((*axes, *link), outputs["delay"], {"units": "s"}),
@@ -141,17 +125,17 @@ def _result(work: Analysis, places: list[np.ndarray], chunks: list[Chunk]) -> Re
     names = [f"S{number + 1}" for number in range(outputs["delay"].shape[-1])]
     coords = {name: list(values) for name, values in work.axes.items()}
     coords |= {"target": names, "source": names, "xyz": list("xyz")}
-    route, links = work.route_options(0), work.link_options(0)
+    shared = work.settings(0, work.file.routes[0], 0)
     settings = {
         "recordings": {e.name: {"file": e.path.name, **e.options} for e in work.file.recordings},
         "routes": work.file.routes,
         "lag_counts": work.file.lag_counts,
         "block_counts": work.file.block_counts,
-        "n_sources": route.n_sources,
-        "lags": route.lags,
-        **{name: value for name, value in links._asdict().items() if name != "n_blocks"},
-        "match_mm": match_mm,
-        "title": work.file.options.get("title", "megjax sweep"),
+        **shared.attributes(
+            ["n_sources", "lags", "orders", "method", "n_resamples", "alpha", "seed"]
+        ),
+        "match_mm": round(1e3 * reach, 9),
+        "title": work.file.title,
     }
     variables |= {"failed": (axes, reasons != ""), "reason": (axes, reasons)}
     warn_of_failures(reasons != "", reasons)

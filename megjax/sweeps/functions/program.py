@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..numerics import highest_precision, on_cpu
+from ...numerics import highest_precision, on_cpu
 from .outputs import named
 
 _FIRST_BATCH = 256  # on a CPU; an accelerator starts with all that fits

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .digests import as_key, digest, file_digests, is_opaque, is_random_key, row_keys
+from ..digests import as_key, digest, file_digests, is_opaque, is_random_key, row_keys
 
 _INTEGERS = range(-(2**63), 2**64)
 

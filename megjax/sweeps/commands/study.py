@@ -9,25 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from ..io.files.output import check_output, write_files
-from ..io.files.text import PathLike
-from ..io.recordings.study import DESCRIPTION, find_runs, read_groups, write_description
-from ..io.results.result import Result, load_result
-from ..numerics import InputError, in_float64
-from ..numerics.compiler import make_room
-from ..workflows.analyze import analyze
-from ..workflows.common.couplings import LinkOptions, check_options
-from ..workflows.common.outputs import files_of, old_files, output_folder
-from ..workflows.common.progress import Progress
-from ..workflows.compare import compare
-from ..workflows.compare.design import check_plan
-from ..workflows.group import REACH, group_result, write_group
-from .checkpoint import discard_checkpoint
-from .chunks import Chunk, describe
-from .digests import digest
-from .engine import run_chunks
-from .recordings import CHUNKS, open_checkpoint, recording_digest
-from .settings import Entry, StudyFile
+from ...io.files.output import check_output, write_files
+from ...io.files.text import PathLike
+from ...io.recordings.study import DESCRIPTION, find_runs, read_groups, write_description
+from ...io.results.result import Result, load_result
+from ...numerics import InputError, in_float64
+from ...numerics.compiler import make_room
+from ...workflows.analyze import analyze
+from ...workflows.common.couplings import check_link_settings
+from ...workflows.common.outputs import files_of, old_files, output_folder
+from ...workflows.common.progress import Progress
+from ...workflows.compare import compare
+from ...workflows.compare.design import check_plan
+from ...workflows.group import REACH, group_result, write_group
+from ...workflows.settings import LINK_SETTINGS, Settings
+from ..chunks import Chunk, describe
+from ..digests import digest
+from .checkpoint import CHUNKS, discard_checkpoint, open_checkpoint, run_chunks
+from .file import Entry, StudyFile
+from .recordings import recording_digest
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def _earlier_people(out: Path) -> list[str]:
 
 def _check(study: StudyFile, out: Path, people: list[str], overwrite: bool) -> None:
     options = study.analysis
-    check_options(LinkOptions(**{x: options[x] for x in LinkOptions._fields if x in options}))
+    check_link_settings(Settings(**{x: options[x] for x in LINK_SETTINGS if x in options}))
     if options.get("n_resamples") == 0:
         raise InputError("a group counts the links that pass their tests; leave out resamples = 0")
     if options.keys() & {"events", "windows"}:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..numerics import InputError
-from .chunks import check_cells
+from ...numerics import InputError
+from ..chunks import check_cells
+from ..digests import as_key, digest
 from .columns import Absent, Column, Kind, make_column
-from .digests import as_key, digest
 
 SETTING = "setting"
 """The one axis of a grid that is a list of settings, or a table of them."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from .chunks import Chunk, Refusal, blank, common_type, different_axes
+from ..chunks import Chunk, Refusal, blank, common_type, different_axes
 from .grid import Grid
 
 DONE = "cell_done"

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .chunks import Chunk, Refusal, different_axes
+from ..chunks import Chunk, Refusal, different_axes
+from ..digests import digest, file_digests
 from .columns import all_leaves
-from .digests import digest, file_digests
 from .evaluation import Evaluation, Known, Task, kind_of_machine, unbatched
 from .grid import Group, make_grid
 from .outputs import Outcome

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import InputError, Status
-from .chunks import Refusal, join_cells
-from .digests import is_random_key
+from ...numerics import InputError, Status
+from ..chunks import Refusal, join_cells
+from ..digests import is_random_key
 
 Outcome = dict[str, np.ndarray] | str
 """A cell's outputs, or the reason for which it has none."""

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .chunks import Chunk, Refusal, describe, join_cells
-from .cluster import own_devices
+from ..chunks import Chunk, Refusal, describe, join_cells
+from ..cluster import own_devices
 from .columns import Absent, all_leaves, flattened, is_array
 from .grid import Grid, Group
 from .outputs import Outcome, as_arrays, difference, failure, failures, named

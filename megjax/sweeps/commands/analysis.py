@@ -5,24 +5,23 @@ one network. Each order then takes the last steps of ``analyze`` itself.
 """
 
 import threading
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..io.results.result import Result
-from ..numerics.compiler import make_room
-from ..workflows.analyze import links_result
-from ..workflows.analyze.extraction import extract_series
-from ..workflows.analyze.prepare import Prepared, prepare
-from ..workflows.analyze.routes import ROUTES, RouteOptions
-from ..workflows.common.couplings import LinkOptions
-from ..workflows.common.geometry import GeometryOptions
-from ..workflows.common.progress import Progress
-from .chunks import Chunk, describe, join_cells
-from .settings import SweepFile
+from ...io.results.result import Result
+from ...numerics.compiler import make_room
+from ...workflows.analyze.extraction import Extraction, extract_series
+from ...workflows.analyze.prepare import Prepared, measure_run, open_run
+from ...workflows.analyze.result import labelled_result
+from ...workflows.analyze.routes import find_filters
+from ...workflows.analyze.runs import check_settings
+from ...workflows.common.couplings import Series, find_couplings
+from ...workflows.common.progress import Progress
+from ...workflows.settings import Settings
+from ..chunks import Chunk, describe, join_cells
+from .file import SweepFile
 from .stability import LINK_OUTPUTS
 
 AUTOMATIC = 0
@@ -76,49 +75,39 @@ class Analysis:
         first = np.ravel_multi_index((*task[:2], task.lag_counts[0], 0, 0), self.shape)
         return first + np.arange(len(task.lag_counts) * self.shape[3] * self.shape[4])
 
-    def route_options(self, n_lags: int) -> RouteOptions:
-        options = self.file.options
-        return RouteOptions(options.get("sources"), options.get("lags", "fractional"), n_lags)
-
-    def link_options(self, n_blocks: int) -> LinkOptions:
-        options = self.file.options
-        shared = {key: options[key] for key in ("method", "alpha", "seed") if key in options}
-        resamples = options.get("resamples")
-        return LinkOptions(n_blocks or None, self.file.orders, n_resamples=resamples, **shared)
+    def settings(self, recording: int, route: str, n_lags: int) -> Settings:
+        given = self.file.options | self.file.recordings[recording].options
+        return Settings(route=route, n_lags=n_lags, orders=self.file.orders, **given)
 
     def __call__(self, number: int) -> Chunk:
         task, notes = self.tasks[number], Progress(warns=False)
-        route = self.file.routes[task.route]
-        options = self.route_options(self.file.lag_counts[task.lag_counts[0]])
+        route, n_lags = self.file.routes[task.route], self.file.lag_counts[task.lag_counts[0]]
+        settings = self.settings(task.recording, route, n_lags)
         try:
-            prepared, cautions = self._prepared(task.recording)
+            prepared, cautions = self._prepared(task.recording, settings)
             notes.cautions += cautions
-            extraction = ROUTES[route](prepared, options, notes)
+            extraction = find_filters(prepared, settings, notes)
             series = extract_series(prepared, extraction)
         except Exception as error:
             return join_cells([describe(error)] * len(self.places(task)))
         sources = extraction.sources
         shared = {"position": extraction.places if sources is None else sources.positions}
         shared["head_model"] = prepared.geometry.settings.get("head_model", "none")
-        finish = partial(links_result, prepared, extraction, *series, route, options)
         cells = []
         for n_blocks in self.axes["n_blocks"]:
-            found = _orders(finish, self.link_options(n_blocks), notes.cautions)
+            own = replace(settings, n_blocks=n_blocks or None)
+            found = _orders(prepared, extraction, series, own, notes.cautions)
             cells += [cell if isinstance(cell, str) else shared | cell for cell in found]
         return join_cells(cells * len(task.lag_counts))
 
-    def _prepared(self, recording: int) -> tuple[Prepared, list[str]]:
+    def _prepared(self, recording: int, settings: Settings) -> tuple[Prepared, list[str]]:
         if getattr(_latest, "key", None) != (self.token, recording):
             forget_recording()
             make_room()
             entry, notes = self.file.recordings[recording], Progress(warns=False)
-            rest = dict(entry.options)
-            rest["needs_head"] = set(self.file.routes) != {"sensor-pairs"}
-            rest["needs_pairs"] = "sensor-pairs" in self.file.routes
-            places = GeometryOptions(
-                **{k: rest.pop(k) for k in GeometryOptions._fields & rest.keys()}
-            )
-            prepared = prepare(entry.path, notes, geometry=places, **rest)
+            check_settings(settings)
+            opened = open_run(entry.path, settings, notes, routes=self.file.routes)
+            prepared = measure_run(opened, settings, notes)
             _latest.key, _latest.value = (self.token, recording), (prepared, notes.cautions)
         return _latest.value
 
@@ -128,16 +117,24 @@ def forget_recording() -> None:
     vars(_latest).clear()
 
 
-def _orders(finish: Callable, options: LinkOptions, cautions: list[str]) -> list[Any]:
+def _orders(
+    prepared: Prepared,
+    extraction: Extraction,
+    series: Series,
+    settings: Settings,
+    cautions: list[str],
+) -> list[Any]:
     """Return each order's cell. They share the network, which no order changes."""
     results: list[Result | str] = []
     network = None
-    for orders in [[order] for order in options.orders] if options.orders else [None]:
+    for orders in [[order] for order in settings.orders] if settings.orders else [None]:
         notes = Progress(warns=False)
         notes.cautions += cautions
+        own = replace(settings, orders=orders)
         try:
-            result, network = finish(options._replace(orders=orders), notes, network)
-            results.append(result)
+            found = find_couplings(series, own, notes, network)
+            results.append(labelled_result(prepared, extraction, series, found, own, notes))
+            network = found and found.links.network
         except Exception as error:
             results.append(describe(error))
     linked = [x for x in results if not isinstance(x, str) and "model_order" in x]

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..inverse.matching import match_places
-from .chunks import Chunk
+from ...inverse.matching import match_places
+from ..chunks import Chunk
 
 _SENSOR_DEPTH = 0.05  # metres by which a pair of sensors may lie further from its source
 LINK_OUTPUTS = "delay", "p_value", "significant", "coupled"

@@ -1,0 +1,1 @@
+"""``megjax sweep``: `analyze` over recordings and settings, or over a BIDS study."""
