@@ -213,7 +213,7 @@ def test_a_status_beside_an_array_tells_bad_input_from_an_undetermined_answer():
         (dynamics.Variation, [(2, 9), (2, 3), (2, 3), (2,), (2,), ()], "NOT_FINITE"),
         (dynamics.SpectralMeasures, [(2, 2, 4)] * 4, "NOT_FINITE"),
         (inverse.Confidence, [(2, 3), (2, 3, 3), (2, 3, 3), (2,)], "DEGENERATE"),
-        (inverse.explicit.MomentRatios, [(2,), (2,)], "NOT_FINITE"),
+        (inverse.multipoles.explicit.MomentRatios, [(2,), (2,)], "NOT_FINITE"),
         (images.SamImage, [(4,), (4, 3)], "NOT_FINITE"),
         (images.BeamformerImage, [(4, 2), (4, 2), (4, 3)], "NOT_FINITE"),
         (images.MinimumNorm, [(4, 3, 2), (4, 2), (4, 2), ()], "NOT_FINITE"),

@@ -14,8 +14,7 @@ from ..dynamics import Identification
 from ..io.results.result import series_index
 from ..io.results.summary import link_ends, ranked_links
 from ..numerics import InputError
-from .axes import new_axes
-from .report import plain
+from .axes import new_axes, plain
 
 Which = int | str | None
 _MEASURES = {

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from ..numerics import InputError
 from ..timeseries.rhythms import ErdErs
-from .axes import AXES, VIEWS, new_axes
+from .axes import VIEWS, new_axes, three_views
 
 
 def plot_image(
@@ -39,16 +39,13 @@ def plot_image(
             f"values has shape {values.shape} and positions {places.shape}; pass (source,), such "
             "as one sample, and (source, 3)"
         )
-    axes = np.ravel(new_axes(3, (10, 3.3)) if ax is None else np.asarray(ax, object))
-    if len(axes) != 3:
-        raise InputError(f"ax holds {len(axes)} axes; pass three, one for each view")
+    axes = three_views(ax, 3.3)
     order, top = np.argsort(np.nan_to_num(np.abs(values))), np.nanmax(np.abs(values)) or 1.0
     signed = bool((values < 0).any())
     colours = {"cmap": "coolwarm" if signed else "YlOrRd", "vmin": -top * signed, "vmax": top}
     size = min(200, 12_000 / len(values) ** (2 / 3))
-    for view, (title, across, up) in zip(axes, VIEWS, strict=True):
+    for view, (_, across, up) in zip(axes, VIEWS, strict=True):
         drawn = view.scatter(*places[order][:, [across, up]].T, size, values[order], **colours)
-        view.set(title=title, xlabel=AXES[across], ylabel=AXES[up], aspect="equal")
     axes[0].figure.colorbar(drawn, ax=list(axes), label=label, shrink=0.8)
     return axes
 

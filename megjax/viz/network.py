@@ -7,8 +7,7 @@ from matplotlib.patches import FancyArrowPatch
 
 from ..io.results.summary import placed_names
 from ..numerics import InputError
-from .axes import new_axes
-from .report import plain
+from .axes import new_axes, plain
 
 _BEND = 0.22  # of an arrow, which keeps a link apart from its return
 _MOST_LABELLED = 24

@@ -13,8 +13,7 @@ from scipy.spatial import Delaunay
 from ..forward import Sensors
 from ..numerics import InputError
 from .anatomy import draw_surfaces, surfaces_of
-from .axes import AXES, UNITS, VIEWS, new_axes
-from .report import plain
+from .axes import UNITS, VIEWS, new_axes, plain, three_views
 
 _MOST_NAMED = 10
 
@@ -60,9 +59,7 @@ def plot_sources(
     points = _millimetres(getattr(sources, "positions", sources), "sources")
     count = points.shape[1]
     labels = _labels(names, count)
-    axes = np.ravel(new_axes(3, (10, 3.6)) if ax is None else np.asarray(ax, object))
-    if len(axes) != 3:
-        raise InputError(f"ax holds {len(axes)} axes; pass three, one for each view")
+    axes = three_views(ax, 3.6)
     frame = np.array([[-90.0, -90, -30], [90, 90, 150]])
     if sensors is not None:
         frame = 1e3 * np.asarray(sensors.positions)
@@ -73,7 +70,7 @@ def plot_sources(
     limits = ((lower + upper) / 2)[:, None] + 0.53 * (upper - lower).max() * np.array([-1, 1])
     style = {"s": 55, "edgecolors": "white"} if len(points) == 1 else {"s": 9, "alpha": 0.6}
 
-    for view, (title, across, up) in zip(axes, VIEWS, strict=True):
+    for view, (_, across, up) in zip(axes, VIEWS, strict=True):
         draw_surfaces(view, surfaces, across, up)
         if sensors is not None:
             view.scatter(frame[:, across], frame[:, up], s=3, color="0.7", label="sensors")
@@ -86,7 +83,6 @@ def plot_sources(
                 view.add_patch(_shadow(places.mean(axis=0), semi_axes, colour))
         if len(known):
             view.plot(known[:, across], known[:, up], "k+", ms=11, label="truth", zorder=4)
-        view.set(title=title, xlabel=AXES[across], ylabel=AXES[up], aspect="equal")
         view.set(xlim=limits[across], ylim=limits[up])
         view.grid(color="0.93")
         view.set_axisbelow(True)

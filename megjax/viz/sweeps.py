@@ -5,8 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ..numerics import InputError
-from .axes import new_axes
-from .report import plain
+from .axes import new_axes, plain
 
 
 def plot_sweep(values: xr.DataArray, along: str, ax: Axes | None = None) -> Axes:

@@ -6,8 +6,7 @@ from matplotlib.axes import Axes
 
 from ..io.results.summary import placed_names, ranked_links
 from ..numerics import InputError
-from .axes import CHANNELS, UNITS, new_axes, reading_label
-from .report import plain
+from .axes import CHANNELS, UNITS, new_axes, plain, reading_label
 
 _SERIES_UNITS = {"T/m": UNITS["planar"], "A m": (1e9, "nAm")}
 _MOST_NAMED = 8

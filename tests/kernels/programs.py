@@ -120,21 +120,21 @@ def study():
         sums = inverse.lag_sums(data, timing, statistics.average, filters)
         bands = condition_bands(data, timing, statistics.average, np.arange(4096) % 2, 0, 2)
         scene = sources.positions, sources.patterns, sensors, head, inverse.FilterOptions()
-        levels = inverse.bands.noise_levels(pool.statistics, bands, *scene)
+        levels = inverse.filters.bands.noise_levels(pool.statistics, bands, *scene)
         return (
             inverse.runs.pooled_lag_sums(pool.maps, [sums]),
             inverse.runs.response_sizes(sources[:2], [pool[0]], [sensors], head, np.ones(1)),
             inverse.runs.pooled_noise([filters], np.ones(1)),
             inverse.runs.pooled_levels([filters], [levels], [bands.counts], np.ones(1)),
-            dynamics.people.mean_gain(dynamics.Estimate(places, places, places)),
-            dynamics.people.noise_margins(*[(places, places[None, None])] * 2, True),
+            dynamics.inference.people.mean_gain(dynamics.Estimate(places, places, places)),
+            dynamics.inference.people.noise_margins(*[(places, places[None, None])] * 2, True),
             inverse.given._clipped(places, sensors, head),
-            dynamics.people.aligned_signs(data[None, :2], places[None], 2),
-            dynamics.people.signs_of_links(places[None, :, :2]),
+            dynamics.inference.people.aligned_signs(data[None, :2], places[None], 2),
+            dynamics.inference.people.signs_of_links(places[None, :, :2]),
             dynamics.remove_variation(data, timing, statistics.average),
             inverse.inputs.without_seams(data[:, : len(data)], np.ones(len(data), bool), True),
             in_common_band(data, 0.1),
-            dynamics.people.on_grid(places, np.arange(3.0), np.arange(2.0)),
+            dynamics.inference.people.on_grid(places, np.arange(3.0), np.arange(2.0)),
         )
 
     lower_for_cuda(jax.jit(steps), *(jax.ShapeDtypeStruct(x, float) for x in (shape, (2, 3))))

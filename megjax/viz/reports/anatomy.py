@@ -9,10 +9,10 @@ from mne.transforms import apply_trans
 from ...forward import Head, Sensors
 from ...io.anatomy.surroundings import Anatomy
 from ..anatomy import draw_slices
-from ..axes import VIEWS
+from ..axes import VIEWS, plain
 from ..images import plot_image
-from ..report import Report, plain
 from ..sources import plot_sources
+from .page import Report
 
 _LABEL = {"color": "white", "alpha": 0.8, "pad": 1}
 HEADS = {

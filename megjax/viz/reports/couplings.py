@@ -13,11 +13,12 @@ from ...forward import Head, Sensors
 from ...io.anatomy.surroundings import Anatomy
 from ...io.results.summary import placed_names, ranked_links, summary_tables
 from .. import couplings, waveforms
-from ..conditions import add_conditions
+from ..axes import plain
 from ..images import plot_erd_ers
-from ..report import Report, plain
 from ..sources import plot_field
 from .anatomy import add_positions
+from .conditions import add_conditions
+from .page import Report
 from .paper import add_methods, add_network
 from .quality import add_quality
 from .stimuli import add_stimuli
@@ -120,8 +121,7 @@ def _add_summary(report: Report, result: xr.Dataset, suffix: str) -> None:
         more = f"These are the first {_MOST_LINKS} of {len(table)} rows; result.nc holds all. "
         caption = more * (len(table) > _MOST_LINKS) + _CAPTIONS[title]
         report.add_table(title + suffix, table[:_MOST_LINKS], caption)
-    if result.attrs["cautions"]:
-        report.add_text("Cautions" + suffix, *result.attrs["cautions"].splitlines())
+    report.add_cautions(result, suffix)
     add_network(report, result, suffix)
 
 

@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ...io.results.summary import ranked_links, summary_tables
-from ..conditions import add_conditions
 from ..couplings import link_title, plot_impulse_response
-from ..report import Report
 from ..sources import plot_sources
+from .conditions import add_conditions
+from .page import Report
 from .paper import add_methods, add_network
 
 _MOST_LINKS, _MOST_ROWS = 12, 56
@@ -34,8 +34,7 @@ _FRAMES = {
 
 def group_report(result: xr.Dataset) -> Report:
     report = Report(result.attrs.get("title", "megjax group"))
-    if result.attrs["cautions"]:
-        report.add_text("Cautions", *result.attrs["cautions"].splitlines())
+    report.add_cautions(result)
     for title, table in summary_tables(result).items():
         more = f"These are the first {_MOST_ROWS} of {len(table)} rows. " * (
             len(table) > _MOST_ROWS

@@ -10,9 +10,9 @@ from ...forward import Head, Sensors
 from ...io.anatomy.surroundings import Anatomy
 from ...io.results.summary import summary_tables
 from ..axes import CHANNELS, UNITS, reading_label
-from ..report import Report
 from ..sources import plot_field, plot_moments
 from .anatomy import add_positions
+from .page import Report
 
 
 def localize_report(
@@ -25,8 +25,7 @@ def localize_report(
 ) -> Report:
     """Return the report of a result, given the whole average (channel, time) that it came from."""
     report = Report("megjax localize")
-    if result.attrs["cautions"]:
-        report.add_text("Cautions", *result.attrs["cautions"].splitlines())
+    report.add_cautions(result)
     start, stop = 1e3 * result["time"].values[[0, -1]]
     span = f"at {start:.1f} ms" if start == stop else f"from {start:.1f} to {stop:.1f} ms"
     caption = (

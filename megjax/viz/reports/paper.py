@@ -7,8 +7,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ..network import plot_network
-from ..report import Report
 from .anatomy import HEADS
+from .page import Report
 
 _SENSORS = {"meg": "MEG", "eeg": "EEG", "both": "MEG and EEG"}
 _MODELS = {

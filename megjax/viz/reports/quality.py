@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from ...forward import Sensors
 from ...numerics.errors import listed
-from ..report import Report
 from ..sources import plot_field
 from ..waveforms import plot_average
+from .page import Report
 
 _MOST_MAPS = 5
 

@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..report import Report, plain
+from ..axes import plain
+from .page import Report
 
 
 def add_stimuli(report: Report, result: xr.Dataset) -> None:

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..report import Report
 from ..sweeps import plot_sweep
+from .page import Report
 
 _MOST_LINKS, _MOST_MESSAGES = 12, 20
 _AXIS_NAMES = {"n_lags": "lag count", "n_blocks": "block count"}

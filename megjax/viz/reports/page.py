@@ -9,13 +9,8 @@ import xarray as xr
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from ..io.files.output import figure_name
-from ..io.results.summary import table_html
-
-
-def plain(name: object) -> str:
-    """Return a name that Matplotlib draws as it is, without reading dollars as mathematics."""
-    return str(name).replace("$", r"\$")
+from ...io.files.output import figure_name
+from ...io.results.summary import table_html
 
 
 class Report:
@@ -51,6 +46,10 @@ class Report:
         """Write vectors in which text stays text, so that it can be edited."""
         with rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}):
             figure.savefig(path)
+
+    def add_cautions(self, result: xr.Dataset, suffix: str = "") -> None:
+        if result.attrs["cautions"]:
+            self.add_text("Cautions" + suffix, *result.attrs["cautions"].splitlines())
 
     def add_settings(self, result: xr.Dataset) -> None:
         rows = [(name, str(value)) for name, value in result.attrs.items()]
