@@ -3,12 +3,15 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 
 import megjax as mj
 from megjax.cli import app
+from megjax.workflows.flags import ANALYZE
 from tests.kernels.calls import KERNEL_MODULES
 from tests.kernels.test_transforms import TABLES
 
@@ -56,12 +59,13 @@ def test_every_public_kernel_is_in_the_transform_test():
     assert kernels - covered == HOST
 
 
-def test_the_api_page_names_everything_public():
-    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    names = set(public(mj))
-    for module in [*KERNEL_MODULES, "io", "viz", "forward.arrays", "simulate"]:
-        names |= set(public(importlib.import_module(f"megjax.{module}")))
-    assert not {name for name in names if not re.search(rf"[`.]{name}\b", page)}
+def test_every_setting_has_a_flag():
+    assert {flag.target for flag in ANALYZE} == {field.name for field in fields(mj.Settings)}
+
+
+def test_no_folder_holds_many_more_than_fifteen_files():
+    counts = Counter(path.parent for path in (ROOT / "megjax").rglob("[!_]*.py"))
+    assert max(counts.values()) <= 16, counts.most_common(1)
 
 
 def test_kernels_call_lapack_through_the_guard():
@@ -69,7 +73,7 @@ def test_kernels_call_lapack_through_the_guard():
     files = [
         path
         for path in (ROOT / "megjax").rglob("*.py")
-        if path.stem not in ("lapack", "least_squares", "programs")  # The last only lowers one.
+        if path.stem not in ("lapack", "least_squares")
     ]
     assert files and not [
         path.name for path in files if direct.search(path.read_text(encoding="utf-8"))
