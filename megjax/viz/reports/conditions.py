@@ -11,7 +11,7 @@ from ...io.results.summary import ranked_links
 from ..axes import plain
 from ..conditions import draw_bands, plot_conditions
 from ..network import plot_network
-from ..report import Report
+from .page import Report
 
 _MOST_LINKS = 12
 
