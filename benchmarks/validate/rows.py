@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import jax
+import mne
 import numpy as np
 import pandas as pd
 from scipy import signal
@@ -113,6 +115,29 @@ def one_link(seed):
     return score_links(result, mj.simulate.link_responses(links, n_lags=100, **size), 1000.0) | held
 
 
+def unlinked(seed):
+    series = mj.simulate.coupled_series([], n_series=2, n_times=12_000, sfreq=250.0, seed=seed)
+    result = mj.connect(series, sfreq=250.0, n_resamples=200, progress=False)
+    return {"coupled": result["coupled"].any(), "false link": result["significant"].any()}
+
+
+def no_response(seed):
+    """How often does noise yield a source, at each stated rate?"""
+    raw, _ = mj.simulate.recording(n_channels=40, sfreq=500.0, rate=4.0, evoked=0, seed=seed)
+    data, onsets = raw.get_data("meg"), mne.find_events(raw, verbose="error")[:, 0]
+    scene, found = (mj.io.sensors_from_info(raw.info), mj.io.head_from_info(raw.info)), {}
+    with jax.enable_x64(True):
+        rates = {"sfreq": raw.info["sfreq"], "lowpass": raw.info["lowpass"]}
+        timing = mj.timeseries.stimulus_timing(onsets, data.shape, **rates)
+        cleaned = mj.timeseries.clean(data, timing, mains=60.012).data
+        statistics = mj.timeseries.evoked_statistics(cleaned, timing)
+        for rate in 0.02, 0.5:
+            options = mj.inverse.SourceOptions(false_alarms=rate)
+            status = mj.inverse.find_sources(statistics, *scene, options=options).status
+            found[f"a source at the rate {rate}"] = bool(status != mj.Status.NO_RESPONSE)
+    return found
+
+
 def retina(number):
     row = pd.read_csv(DATA / "retina_lgn" / "delays.csv").iloc[number]
     result = measured_links.connect(measured_links.spike_counts(DATA, row["name"]), 1000.0)
@@ -204,6 +229,8 @@ ROWS = {
         f"series-{name}": Row(partial(inviting, row), 100, 20)
         for name, row in (false_links.ROWS | false_links.UNSEEN_DRIVES).items()
     },
+    "series-unlinked": Row(unlinked, 100, 20),
+    "no-response": Row(no_response, 200, 24),
     "series-one-link": Row(one_link, 100, 20),
     **{
         f"study-{name}": Row(run, 20 if name in studies.CONDITIONS else 10, 2)

@@ -32,16 +32,13 @@ def clean(coupled):
     return connect(coupled)
 
 
-def test_uncoupled_pairs_are_rarely_linked_and_bands_cover_the_truth():
-    false = [connect(series([], seed))["significant"].any() for seed in range(20)]
-    assert sum(false) <= 2
+def test_an_uncoupled_pair_has_no_link_and_a_band_holds_the_truth():
+    """The validation has the rates, in ``series-unlinked`` and ``series-one-link``."""
+    assert not connect(series([], 0))["significant"].any()
     truth = mj.simulate.link_responses([LINK], n_series=2, n_lags=32, sfreq=SFREQ)[1, 0]
-    covered = []
-    for seed in range(20):
-        link = connect(series([LINK], seed)).isel(target=1, source=0, lag=truth.argmax())
-        assert link["significant"]
-        covered.append(link["impulse_response_low"] <= truth.max() <= link["impulse_response_high"])
-    assert sum(covered) >= 16
+    link = connect(series([LINK], 0)).isel(target=1, source=0, lag=truth.argmax())
+    assert link["significant"]
+    assert link["impulse_response_low"] <= truth.max() <= link["impulse_response_high"]
 
 
 @pytest.mark.parametrize(
@@ -64,18 +61,12 @@ def test_an_instantaneous_mixture_is_no_link(mixing):
 def test_a_path_through_a_noisy_series_is_no_link(second):
     links = [Link(0, 1, 0.012, 0.004, 0.9), second]
     expected = mj.simulate.link_responses(links, n_series=3, n_lags=32, sfreq=SFREQ).any(axis=-1)
-    whole = 0
-    for seed in range(10):
-        noise = np.random.default_rng(100 + seed).standard_normal((3, 12000))
-        result = connect(series(links, seed, n_series=3) + 0.5 * noise, n_blocks=16)
-        assert ((result["p_value"] <= 0.05) == result["significant"]).all()
-        assert not result["significant"].values[~expected].any()
-        # The indirect path couples its ends, so the comparison of networks must decide.
-        assert result["coupled"].values[2, 1 - second.source]
-        whole += result["significant"].values[expected].all()
-        if not result["significant"].values[expected].all():
-            assert "fits as well" in repr(result) and result.sizes["network"] > 1
-    assert whole >= 8
+    noise = np.random.default_rng(100).standard_normal((3, 12000))
+    result = connect(series(links, 0, n_series=3) + 0.5 * noise, n_blocks=16)
+    assert ((result["p_value"] <= 0.05) == result["significant"]).all()
+    assert (result["significant"].values == expected).all()
+    # The indirect path couples its ends, so the comparison of networks must decide.
+    assert result["coupled"].values[2, 1 - second.source]
 
 
 def test_responses_are_in_the_columns_own_units(coupled, clean):

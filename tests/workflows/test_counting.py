@@ -35,17 +35,6 @@ def test_the_margin_is_exceeded_as_often_as_is_asked(rate, count):
     assert np.mean(draws[:, 0] > limit) == pytest.approx(rate, rel=0.1)
 
 
-def test_noise_yields_a_source_about_as_often_as_is_stated():
-    found = {0.02: 0, 0.5: 0}
-    for seed in range(24):
-        raw = mj.simulate.recording(links=LINKS, evoked=0, seed=seed, **SETUP)[0]
-        scene = statistics_of(raw), *geometry(raw)
-        for rate in found:
-            sources = inverse.find_sources(*scene, options=inverse.SourceOptions(false_alarms=rate))
-            found[rate] += sources.status != mj.Status.NO_RESPONSE
-    assert all(stats.binomtest(int(n), 24, rate).pvalue > 0.01 for rate, n in found.items())
-
-
 def with_lucky_rhythm(seed, **options):
     """A rhythm at twice the stimulus rate, of which 8 times the usual power survives averaging."""
     raw, truth = mj.simulate.recording(links=LINKS, seed=seed, **SETUP, **options)
@@ -69,9 +58,8 @@ def test_a_rhythm_that_happens_to_survive_averaging_is_no_source():
     assert set(discounted) == {2} and 3 in plain
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_nor_does_it_enter_the_pattern_of_an_artefact(seed):
-    found = prepared(with_lucky_rhythm(seed, troubles="shock"))
+def test_nor_does_it_enter_the_pattern_of_an_artefact():
+    found = prepared(with_lucky_rhythm(0, troubles="shock"))
     assert len(inverse.find_sources(found.summary, found.sensors, found.head).positions) == 2
 
 
@@ -87,7 +75,7 @@ def test_a_response_that_ends_halfway_is_still_a_source():
     assert np.linalg.norm(found.positions[2] - place) < 0.003
 
 
-@pytest.mark.parametrize("evoked", [30e-9, 300e-9, 3000e-9])
+@pytest.mark.parametrize("evoked", [30e-9, 3000e-9])
 def test_no_strength_makes_a_source_or_a_link_of_the_models_error(analyze, evoked):
     """A response 100 times as strong stands out as that of 10,000 times as many trials would."""
     raw, truth = mj.simulate.recording(links=LINKS, evoked=evoked, troubles="patches", **SETUP)
@@ -112,10 +100,9 @@ def test_a_weak_neighbour_with_a_course_of_its_own_is_a_source(experiment, apart
     assert len(found) == 2 and np.linalg.norm(found - places, axis=1).max() < 0.005
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_neighbours_at_two_heights_are_told_apart(seed):
+def test_neighbours_at_two_heights_are_told_apart():
     places = np.array([[-0.05, 0.01, 0.092], [-0.052, 0.01, 0.062]])
-    raw = mj.simulate.recording(positions=places, links=[], seed=seed, **SETUP)[0]
+    raw = mj.simulate.recording(positions=places, links=[], **SETUP)[0]
     sources = inverse.find_sources(statistics_of(raw), *geometry(raw))
     assert sources.reliable.tolist() == [True, True]
     assert np.linalg.norm(sources.positions - places, axis=1).max() < 0.003

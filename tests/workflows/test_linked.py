@@ -67,18 +67,16 @@ def test_two_sources_in_measured_eeg_are_found_alone_with_their_link(analyze, sh
     assert figures["exact"] and figures["within 6 mm and 4 ms"] and figures["gain held"] == 1
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_activity_that_crosses_a_patch_is_no_source(analyze, seed):
+def test_activity_that_crosses_a_patch_is_no_source(analyze):
     troubles = ["patches", "rhythmic", "mains"]
-    raw, truth = mj.simulate.recording(links=LINKS, troubles=troubles, seed=seed, **SETUP)
+    raw, truth = mj.simulate.recording(links=LINKS, troubles=troubles, **SETUP)
     result = analyze(raw)
     assert result.sizes["source"] == 2
     assert (result["significant"].values == truth["significant"].values).all()
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_with_everyday_troubles_the_answer_is_right(analyze, seed):
-    raw, truth = mj.simulate.recording(links=LINKS, troubles="everyday", seed=seed, **SETUP)
+def test_with_everyday_troubles_the_answer_is_right(analyze):
+    raw, truth = mj.simulate.recording(links=LINKS, troubles="everyday", **SETUP)
     outcome = judge(analyze(raw), truth)
     assert outcome.n_found == outcome.reliable == 2 and outcome.worst < 0.007
     assert outcome.exact

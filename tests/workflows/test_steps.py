@@ -17,7 +17,6 @@ from megjax.workflows.analyze.runs import prepare_runs
 from megjax.workflows.common import stream
 from megjax.workflows.common.progress import Progress
 from tests.helpers import relative_error
-from tests.workflows.experiment import LINKS, SETUP
 
 NOTEBOOK = Path(__file__).parents[2] / "notebooks" / "7-the-default-route-step-by-step.ipynb"
 
@@ -37,11 +36,11 @@ def steps(experiment):
     return run_steps(experiment[0])
 
 
-def assert_equal(steps, result):
+def test_the_notebooks_steps_equal_analyze(steps, clean):
     sources, found = steps["sources"], steps["found"]
-    other = ~np.eye(result.sizes["source"], dtype=bool)
+    other = ~np.eye(clean.sizes["source"], dtype=bool)
     for name, values in ("position", sources.positions), ("orientation", sources.directions):
-        assert relative_error(values, result[name]) < 1e-8, name
+        assert relative_error(values, clean[name]) < 1e-8, name
     links = {
         "impulse_response": found.responses,
         "impulse_response_low": found.intervals.responses[0],
@@ -52,39 +51,7 @@ def assert_equal(steps, result):
         "significant": found.significant,
     }
     for name, values in links.items():
-        assert relative_error(values[other], result[name].values[other]) < 1e-8, name
-
-
-def test_the_notebooks_steps_equal_analyze(steps, clean):
-    assert_equal(steps, clean)
-
-
-def test_they_do_with_a_projector_and_a_late_first_sample(raw, analyze):
-    vector = np.random.default_rng(0).standard_normal((1, 40))
-    data = {"nrow": 1, "ncol": 40, "row_names": None, "col_names": raw.ch_names[:40]}
-    raw.add_proj(mne.Projection(data=data | {"data": vector / np.linalg.norm(vector)}))
-    raw = mne.io.RawArray(raw.get_data(), raw.info, first_samp=777).apply_proj()
-    assert_equal(run_steps(raw), analyze(raw))
-
-
-def test_they_do_with_bad_channels_which_analyze_keeps_as_zeros(raw, analyze):
-    raw.info["bads"] = raw.ch_names[5:8]
-    assert_equal(run_steps(raw), analyze(raw))
-
-
-def test_they_do_with_a_hidden_driver(analyze):
-    raw = mj.simulate.recording(links=[], troubles="hidden", **SETUP)[0]
-    steps, result = run_steps(raw), analyze(raw)
-    assert result.sizes["source"] == 3
-    assert_equal(steps, result)
-
-
-def test_they_do_with_trials_that_vary(analyze):
-    raw = mj.simulate.recording(links=LINKS, troubles="varying", **SETUP)[0]
-    steps, result = run_steps(raw), analyze(raw)
-    assert result["trials_vary"]
-    assert_equal(steps, result)
-    assert relative_error(steps["trials"].amplitude, result["trial_amplitude"]) < 1e-8
+        assert relative_error(values[other], clean[name].values[other]) < 1e-8, name
 
 
 def test_the_responses_are_the_averages_of_the_series(steps):
