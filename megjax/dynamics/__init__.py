@@ -1,9 +1,9 @@
 """State-space models of time series, and the directed links that follow from them."""
 
-from .inference.assessment import Assessment, AssessOptions, assess_links
+from .inference.assessment import Assessment, assess_links
 from .inference.between import Control, control_links
 from .inference.comparison import CompareOptions, Comparison, Estimate, Features, compare_links
-from .inference.intervals import Intervals
+from .inference.intervals import AssessOptions, Intervals
 from .inference.people import Difference, GroupLinks, compare_people, group_links
 from .inference.resampling import bootstrap
 from .links.diagnostics import Prediction, innovation_correlations, predict_waveforms
@@ -17,7 +17,10 @@ from .links.feedback import (
 )
 from .links.measures import SpectralMeasures, granger_causality, spectral_measures
 from .links.reduction import Reduction, reduce_link
-from .network import Network, NetworkOptions, Peaks, Rejection, fit_network, remove_other_tissue
+from .network.fit import Network, fit_network, remove_other_tissue
+from .network.model import NetworkOptions
+from .network.significance import Rejection
+from .network.sizes import Peaks
 from .series.measurement import MeasureOptions, measure_correlations, measure_series
 from .series.noise import remove_noise, white_noise
 from .series.variation import Variation, VariationOptions, remove_variation

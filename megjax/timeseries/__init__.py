@@ -2,15 +2,13 @@
 
 from . import rhythms
 from .cleaning.drift import Cleaned, clean
-from .cleaning.mains import find_mains, remove_mains
-from .cleaning.periodic import remove_periodic
+from .cleaning.lines import find_mains, remove_mains, remove_periodic
 from .correlation import correlations, pseudo_correlations
 from .evoked.conditions import remove_conditions
 from .evoked.covariances import NoiseShares
 from .evoked.response import EvokedSums, evoked_sums, fluctuations
 from .statistics import EvokedStatistics, evoked_statistics
-from .timing.runs import shared_timing
-from .timing.stimuli import Timing, TimingOptions, stimulus_timing
+from .timing.stimuli import Timing, TimingOptions, shared_timing, stimulus_timing
 from .whitening import Whitener, whitener
 
 __all__ = [

@@ -12,6 +12,11 @@ from ..numerics import InputError, kernel
 _ORDER = 4
 
 
+def power_of(values: Array) -> Array:
+    """Return the squared modulus, whose gradient is finite at zero."""
+    return values.real**2 + values.imag**2
+
+
 def check_frequencies(values: Any, sfreq: float, name: str) -> np.ndarray:
     """Return frequencies that the sampling rate can carry, as a vector."""
     if not 0 < sfreq < np.inf:

@@ -14,7 +14,7 @@ from scipy.fft import next_fast_len
 
 from ..numerics import InputError, as_float, kernel, magnitude, safe_divide, safe_sqrt
 from ..numerics.batching import each
-from .bands import analytic_signal, check_frequencies, samples_between
+from .bands import analytic_signal, check_frequencies, power_of, samples_between
 
 __all__ = [
     "ErdErs",
@@ -72,15 +72,16 @@ class PhaseLatency(NamedTuple):
 def remove_evoked(trials: Float[ArrayLike, "trial ... time"]) -> Float[Array, "trial ... time"]:
     """Project the average waveform out of each trial, so that its size may vary between trials.
 
+    `fluctuations` subtracts it at one size, which would leave power that passes for a rhythm's.
+
     Parameters
     ----------
     trials : (trial, ..., time)
-        In any unit.
 
     Returns
     -------
     (trial, ..., time)
-        In the trials' unit.
+        In the trials' unit, which may be any.
     """
     trials = _as_trials(trials)
     average = trials.mean(axis=0)
@@ -285,9 +286,8 @@ def _valid(
     length = wavelets.shape[1]
     energy = np.pad(np.cumsum(np.abs(wavelets) ** 2 / 2, axis=1), ((0, 0), (1, 0)))
     ends = np.arange(n_times) + length // 2 + 1
-    valid = (
-        energy[:, np.minimum(ends, length)] - energy[:, np.maximum(ends - n_times, 0)] > _COVERED
-    )
+    inside = energy[:, np.minimum(ends, length)] - energy[:, np.maximum(ends - n_times, 0)]
+    valid = inside > _COVERED
     if not valid.any(axis=1).all():
         raise InputError(
             f"{n_times / sfreq:.3g} s is too short for the wavelet at "
@@ -305,7 +305,7 @@ def _mean_power(trials: Array, wavelets: np.ndarray) -> Array:
 
     def power(wavelet: Array) -> Array:
         filtered = jnp.fft.ifft(spectra * jnp.fft.fft(wavelet, length))[..., half : half + n_times]
-        return jnp.mean(filtered.real**2 + filtered.imag**2, axis=0)
+        return jnp.mean(power_of(filtered), axis=0)
 
     return jnp.moveaxis(each(power, wavelets), 0, -2)
 
@@ -322,7 +322,7 @@ def _change(trials: Array, wavelets: np.ndarray, baseline: np.ndarray) -> Array:
 def _locking(first: Array, second: Array, half: int) -> Array:
     def phasor(signal: Array) -> Array:
         signal /= magnitude(signal, axis=-1, keepdims=True)
-        return signal * safe_divide(1, safe_sqrt(signal.real**2 + signal.imag**2))
+        return signal * safe_divide(1, safe_sqrt(power_of(signal)))
 
     def sliding_sum(values: Array) -> Array:
         ones = (1,) * (values.ndim - 1)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics import InputError, as_float, kernel
 from ..numerics.batching import each
-from .cleaning.mains import remove_mains
+from .cleaning.lines import remove_mains
 from .correlation import sums_and_pairs
 from .evoked.covariances import band_sums
 from .evoked.response import (
@@ -128,18 +128,22 @@ def check_noise_samples(plan: Plan, n_channels: int) -> None:
 
 @kernel("lines", "n_lags")
 def _statistics(
-    data: Any, timing: Timing, average: Any, start: Any, lines: tuple[float, ...], n_lags: int
+    data: ArrayLike,
+    timing: Timing,
+    average: ArrayLike,
+    start: int,
+    lines: tuple[float, ...],
+    n_lags: int,
 ) -> EvokedStatistics:
     plan = timing.plan
-    count = plan.n_groups * plan.length
+    count, average = plan.n_groups * plan.length, jnp.asarray(average)
 
     def sums(block: Array, marks: Marks) -> EvokedStatistics:
         rest = without_response(block, marks, average)
         follows = marks.follows & (jnp.arange(plan.block) > 0)
         # The groups are consecutive, so that a rhythm near a harmonic of the stimulus rate shows
         # as much in their scatter as in the average.
-        places = jnp.where(marks.lags < plan.length, marks.groups * plan.length + marks.lags, count)
-        groups = sums_at(rest, places, count).reshape(plan.n_groups, plan.length, -1)
+        groups = sums_at(rest, marks.places, count).reshape(plan.n_groups, plan.length, -1)
         # The sums of the data follow from those of the fluctuations, which saves a walk over them.
         evoked = block_evoked(block, marks, plan)
         held = average * evoked.counts if evoked.overlaps is None else average @ evoked.overlaps

@@ -137,7 +137,8 @@ def whiten_data(
     def covariance(rows: Array) -> Array:
         return jnp.einsum("eit,ejt->ij", rows, rows) / count
 
-    deviation = safe_sqrt(jnp.diag(first := covariance(still)))
+    first = covariance(still)
+    deviation = safe_sqrt(jnp.diag(first))
     weight = safe_divide(1, deviation)
     values, vectors = lapack.eigh(first * weight * weight[:, None])
     roots = jnp.sqrt(jnp.abs(values) + 4 * eps * magnitude(values))

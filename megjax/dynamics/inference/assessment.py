@@ -1,6 +1,7 @@
 """A model's links with their delays, their tests and their intervals."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,38 +9,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ...numerics import InputError, Status, kernel
-from ...numerics.batching import each
 from ...numerics.gradients import no_gradient
 from ...numerics.tracing import frozen, is_concrete
-from ...timeseries.timing.spans import extent
 from ..links.feedback import delays, impulse_responses, off_diagonal, uniform_frequency_responses
-from ..network import Network, fit_network
+from ..network.fit import Network, fit_network
 from ..network.groups import ALL_TOGETHER
 from ..statespace.identification import check_method
 from ..statespace.inputs import check_test, resample_count
 from ..statespace.model import Identification, Measurement, Model
-from .half_samples import N_HALVES, draw_mixtures, half_samples
-from .intervals import Halves, Intervals, intervals
-from .resampling import resample_models, resample_size, segment_sums
+from .intervals import AssessOptions, Intervals, intervals
+from .resampling import (
+    resample_halves,
+    resample_size,
+)
 
 _BLOCK_BYTES = 2e8  # of resampled transfer functions at a time; their intervals take ten times that
-_USUAL_SIZE = 24  # states, which serve most models of a few series in half the time of the largest
 _SHOWN = 0.1  # seconds of every response, at least
-
-
-class AssessOptions(NamedTuple):
-    """The constants of `assess_links`.
-
-    Attributes
-    ----------
-    clear, fade : float
-        The intervals also hold a long autoregression, up to the highest frequency at which a link's
-        gain exceeds `clear` standard errors, and fading out by `fade` times that. They are set so
-        that the 95% band covers a simulated link's peak about that often.
-    """
-
-    clear: float = 1.0
-    fade: float = 2.0
 
 
 class Assessment(NamedTuple):
@@ -88,6 +73,11 @@ def shown_lags(measured: Measurement) -> int:
     return max(2 * measured.n_blocks, int(np.ceil(_SHOWN * measured.sfreq)) + 1)
 
 
+def first_lags(values: Array, n_lags: int) -> Array:
+    """Cut the last axis to `n_lags`, or fill it up with zeros."""
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, n_lags)])[..., :n_lags]
+
+
 @no_gradient("p_value", "chance_p_value", "intervals")
 def assess_links(
     measured: Measurement,
@@ -108,8 +98,8 @@ def assess_links(
     ----------
     measured : Measurement
         From `measure_series`, and `remove_noise` and `remove_other_tissue` if those were used.
-    model : Identification
-        What `identify_correlations` made of it, by `method`.
+    model, method : Identification, str
+        What `identify_correlations` made of it, and by which method.
     n_resamples : int, optional
         Of the block bootstrap: by default 1000, or 200 for more than eight series. With 0 there
         are no tests and no intervals. The first 104 are balanced half-samples of the segments, and
@@ -121,8 +111,6 @@ def assess_links(
     alpha, trusted, earliest
         As for `fit_network`, which takes them where there is no `network` yet.
     options : AssessOptions
-    method : str
-        That by which the model was identified.
 
     Returns
     -------
@@ -139,100 +127,88 @@ def assess_links(
     if not isinstance(measured, Measurement) or not isinstance(model, Identification):
         raise InputError("pass the result of measure_series, then that of identify_correlations")
     n = measured.correlations.shape[-1]
-    if np.shape(model.innovation_cov) != (n, n) or (
-        trusted is not None and np.shape(trusted) != (n,)
-    ):
+    other_trusted = trusted is not None and np.shape(trusted) != (n,)
+    if np.shape(model.innovation_cov) != (n, n) or other_trusted:
         raise InputError(
             f"the model or trusted is not of the {n} series; pass those of this measurement"
         )
-    n_lags = shown_lags(measured)
-    count = resample_count(n_resamples, n, alpha)
-    if count and (measured.series is None or measured.weights is None):
-        raise InputError(
-            "correlations alone cannot be resampled; use measure_series, or n_resamples=0"
-        )
+    n_lags, count = shown_lags(measured), resample_count(n_resamples, n, alpha)
     if count and network is None:
-        doubts: Any = {"trusted": trusted, "earliest": earliest}
-        network = fit_network(measured, n_resamples=count, alpha=alpha, seed=seed, **doubts)
-    peaks = None if network is None else (network.support, network.peaks.delay[..., 0])
-    untested, moved = _describe(
+        network = fit_network(
+            measured, n_resamples=count, alpha=alpha, seed=seed, trusted=trusted, earliest=earliest
+        )
+    peaks = None if network is None else (network.support, network.peaks.delay)
+    links, moved = _describe(
         Model(*model[:4]), model.status, peaks, measured.sfreq, n_lags, measured.n_blocks
     )
     if network is None or not count:
-        return untested._replace(network=network)
+        return links._replace(network=network)
 
-    size = model.transition.shape[0]
     # One size serves every order that was tried, but an autoregression's would be far too large.
-    if is_concrete(orders := model.order if method == "var" else model.orders):
+    size, orders = len(model.transition), model.order if method == "var" else model.orders
+    if is_concrete(orders):
         size = resample_size(int(np.max(np.asarray(orders))), n, measured.n_blocks, method)
     # Tests and intervals have no gradients.
-    measured, model, fixed = frozen((measured, model, untested))
-    halves = _resample(measured, model.order, seed, size, count, method, n_lags)
-    found = _judge(untested, network._replace(fits=None), halves.mixtures.usable, alpha)
-    n_parts = min(n, int(len(halves.taps) * fixed.transfer.size * 16 / _BLOCK_BYTES) + 1)
-    rest = options.clear, options.fade, measured.blur, measured.noise
+    measured, order, transfer, moved = frozen((measured, model.order, links.transfer, moved))
+    halves = resample_halves(measured, order, seed, size, count, method, n_lags)
+    n_parts = min(n, int(len(halves.taps) * transfer.size * 16 / _BLOCK_BYTES) + 1)
+    # Without the series, no shape follows their length.
+    summary = replace(measured, series=None, weights=None, length=0)
     parts = [
-        intervals(halves, fixed.transfer, found.leaky, targets, measured.sfreq, *rest)
+        intervals(halves, transfer, links.leaky, targets, moved, summary, options)
         for targets in np.array_split(np.arange(n), n_parts)
     ]
     whole = parts[0] if n_parts == 1 else jax.tree.map(lambda *x: jnp.concatenate(x, 1), *parts)
-    whole = whole._replace(delay=_moved(whole.delay, frozen(moved)))
-    return found._replace(intervals=whole, network=network)
+    links = _with_verdicts(links, network._replace(fits=None), halves.mixtures.usable, alpha)
+    return links._replace(intervals=whole, network=network)
 
 
 @kernel("n_lags", brief=True)
 def _describe(
-    model: Model, status: Array, peaks: Any, sfreq: float, n_lags: int, n_blocks: int
+    model: Model,
+    status: Array,
+    peaks: tuple[Array, Array] | None,
+    sfreq: float,
+    n_lags: int,
+    n_blocks: int,
 ) -> tuple[Assessment, Array]:
     """Also return by how much each delay differs from the peak of the model's own response."""
     responses = impulse_responses(model, n_lags)
     transfer = uniform_frequency_responses(model, 2 ** max(8, int(np.ceil(np.log2(2 * n_lags)))))
     transfer = jnp.where(off_diagonal(len(transfer))[..., None], transfer, 0)  # -0 has a phase
-    leaky, first = jnp.zeros(responses.shape, bool), jnp.nan
+    leaky, first = jnp.zeros(responses.shape, bool), jnp.asarray(jnp.nan)
     if peaks is not None:
-        support, first = peaks
-        support = jnp.pad(support, ((0, 0), (0, 0), (0, n_lags)))[..., :n_lags]
+        support, first = first_lags(peaks[0], n_lags), peaks[1][..., 0]
         leaky = ~support & support.any(axis=-1, keepdims=True)
     own = delays(responses * ~leaky, sfreq=sfreq)
     # A model cannot show a peak beyond its blocks, and one of many series draws it too early.
     crowded = jnp.isfinite(first) & (len(responses) > ALL_TOGETHER)
     grows = jnp.abs(responses).argmax(axis=-1) == n_lags - 1
     delay = jnp.where(crowded | (first * sfreq > n_blocks), first, jnp.where(grows, jnp.nan, own))
-    unknown, no, zero = (
-        jnp.full_like(delay, jnp.nan),
-        jnp.zeros(delay.shape, bool),
-        jnp.zeros((), int),
-    )
-    tests = unknown, no, unknown, no.astype(int)
+    unknown, no = jnp.full_like(delay, jnp.nan), jnp.zeros(delay.shape, bool)
     found = Assessment(
-        responses, transfer, delay, *tests, leaky, None, ~no, zero, zero, status, None
+        responses=responses,
+        transfer=transfer,
+        delay=delay,
+        p_value=unknown,
+        significant=no,
+        chance_p_value=unknown,
+        rejection=no.astype(int),
+        leaky=leaky,
+        intervals=None,
+        shape_only=~no,
+        n_resamples=jnp.zeros((), int),
+        n_valid=jnp.zeros((), int),
+        status=status,
+        network=None,
     )
     return found, delay - own
 
 
 @kernel(brief=True)
-def _moved(ends: Array, by: Array) -> Array:
-    return ends + by
-
-
-@kernel("size", "count", "method", "n_lags")
-def _resample(
-    measured: Any, order: Array, seed: Any, size: int, count: int, method: str, n_lags: int
-) -> Halves:
-    tensor, keys = measured.fitted, jax.random.split(jax.random.key(seed))
-    series, weights = measured.series, measured.weights
-    segments = segment_sums(series[None], weights[None], len(tensor), extent(weights > 0))
-    counts = half_samples(keys[0], min(count, N_HALVES), len(segments[0]))
-    sizes = (_USUAL_SIZE, size) if size > _USUAL_SIZE else (size,)
-    models, taps = resample_models(tensor, segments, counts, order, measured.loading, sizes, method)
-    responses = each(lambda model: impulse_responses(model, n_lags), models)
-    valid = jnp.isfinite(responses).all(axis=(1, 2, 3))
-    mixtures = draw_mixtures(keys[1], valid, count, responses.dtype)
-    return Halves(models, taps, responses, mixtures)
-
-
-@kernel(brief=True)
-def _judge(untested: Assessment, network: Network, usable: Array, alpha: float) -> Assessment:
+def _with_verdicts(
+    untested: Assessment, network: Network, usable: Array, alpha: float
+) -> Assessment:
     status = jnp.where(usable.sum() < 1 / alpha, Status.NO_VALID_MODEL, network.status)
     status = jnp.where(untested.status == Status.OK, status, untested.status)
     return untested._replace(

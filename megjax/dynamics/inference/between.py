@@ -4,7 +4,7 @@ Whatever differs between trials of a response can fake a link only while its tar
 of the ongoing activity is as strong at any time.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,18 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 from scipy.fft import next_fast_len
 
-from ...numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide, safe_sqrt
+from ...numerics import InputError, as_float, kernel, magnitude, safe_divide, safe_sqrt
 from ...numerics.batching import each
 from ...numerics.gradients import no_gradient
 from ...numerics.status import finite_status
+from ...numerics.tracing import AnyArray
 from ...timeseries import Timing
 from ...timeseries.timing.spans import NEVER
 from ..links.feedback import off_diagonal
-from ..network import Rejection
+from ..network.significance import Rejection
 from ..series.variation import VariationOptions, check_trials
-from ..statespace.loading import LOADING
+from ..statespace.correlations import LOADING
+from ..statespace.realisation import prediction_error_filter
 from .assessment import Assessment
 
 _STRETCHES = 20  # of the recording, whose scatter gives the errors
@@ -80,17 +82,24 @@ def control_links(
     check_trials(series, timing, responses)
     if not isinstance(links, Assessment) or len(links.responses) != np.shape(series)[0]:
         raise InputError("links are not those of these series; pass the result of assess_links")
-    scene = links.responses, series, responses, timing.starts, timing.bounds
-    gains, errors = _gains(*scene, options.quiet)
+    gains, errors = _gains(
+        links.responses, series, responses, timing.starts, timing.bounds, options
+    )
     significant, rejection = _verdict(links.significant, links.rejection, gains, errors, options)
     return Control(gains, errors, links._replace(significant=significant, rejection=rejection))
 
 
-@kernel()
+@kernel("options")
 def _gains(
-    taps: Any, series: Any, responses: Any, starts: Any, bounds: Any, quiet: float
+    taps: Array,
+    series: ArrayLike,
+    responses: ArrayLike,
+    starts: AnyArray,
+    bounds: AnyArray,
+    options: VariationOptions,
 ) -> tuple[Array, Array]:
-    taps, series, responses = lax.stop_gradient((taps, as_float(series), as_float(responses)))
+    series, responses = lax.stop_gradient(as_float(series)), lax.stop_gradient(as_float(responses))
+    taps = lax.stop_gradient(taps)
     (n, n_times), unit = series.shape, magnitude(series, axis=1)
     order, times = taps.shape[-1] // 4, jnp.arange(n_times)
     spans, earlier = (jnp.searchsorted(bounds, times - lag, "right") for lag in (0, 2 * order))
@@ -108,7 +117,7 @@ def _gains(
         rest = spectra[target] - sent.sum(axis=0)
         white = jnp.fft.rfft(_whitening(jnp.fft.irfft(jnp.abs(rest) ** 2, size)[: order + 1]), size)
         rest, sent = (jnp.fft.irfft(white * x, size)[..., :n_times] * good for x in (rest, sent))
-        responding = jnp.broadcast_to(_responding(responses[target], quiet), samples.shape)
+        responding = jnp.broadcast_to(_responding(responses[target], options.quiet), samples.shape)
         between = ~jnp.zeros(n_times, bool).at[samples].max(responding, mode="drop")
         cells = stretches.astype(int) + _STRETCHES * between
         shared, power = (
@@ -126,10 +135,8 @@ def _gains(
 
 def _whitening(correlations: Array) -> Array:
     """Return the filter that leaves a series' errors of prediction."""
-    lags = np.arange(len(correlations) - 1)
     standard = safe_divide(correlations, correlations[0]).at[0].set(1 + LOADING)
-    past = standard[np.abs(lags[:, None] - lags)]
-    return jnp.append(1, -lapack.solve_positive(past, standard[1:, None])[:, 0])
+    return prediction_error_filter(standard[:, None, None])[:, 0, 0]
 
 
 def _responding(response: Array, quiet: float) -> Array:
@@ -144,7 +151,7 @@ def _responding(response: Array, quiet: float) -> Array:
 
 @kernel("options")
 def _verdict(
-    significant: Any, rejection: Any, gains: Array, errors: Array, options: VariationOptions
+    significant: Array, rejection: Array, gains: Array, errors: Array, options: VariationOptions
 ) -> tuple[Array, Array]:
     share, margin = options.fading
     lack = share * gains[0] - gains[1]

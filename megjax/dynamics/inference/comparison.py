@@ -18,13 +18,14 @@ from ...numerics.gradients import no_gradient
 from ...numerics.padding import padded_length, padded_to
 from ...numerics.tracing import frozen
 from ...timeseries.timing.spans import NEVER, as_spans, spaced
-from ..network import Network, NetworkOptions, fit_network
 from ..network.conditions import Conditions, fit_conditions, observe_conditions
+from ..network.fit import Network, fit_network
+from ..network.model import NetworkOptions
 from ..network.sizes import Z95
 from ..series.noise import noise_bounds
 from ..statespace.inputs import check_test
-from ..statespace.model import Measurement
-from .assessment import shown_lags
+from ..statespace.model import Measurement, series_of
+from .assessment import first_lags, shown_lags
 
 _FEWEST_FRAMES = 8  # times a frame's samples, in each condition
 
@@ -162,25 +163,31 @@ def compare_links(
     Comparison
         Each condition's gains, delays in seconds and responses, with their differences and tests.
     """
-    if not isinstance(measured, Measurement) or measured.series is None:
-        raise InputError("conditions are compared on the series; pass the result of measure_series")
+    n = len(series_of(measured)[0])
     check_comparison(n_resamples, alpha)
-    samples, n = condition_samples(measured, conditions, spans), len(measured.series)
+    samples = condition_samples(measured, conditions, spans)
     if n < 2 or (trusted is not None and np.shape(trusted) not in ((n,), (n, n))):
         raise InputError("a link needs two series, and trusted a value for each series or link")
-    if levels is not None and (
-        measured.noise is None
-        or np.shape(levels) != (len(samples), *np.shape(measured.noise.shares)[:2])
-    ):
+    noise = measured.noise
+    expected = None if noise is None else (len(samples), *np.shape(noise.shares)[:2])
+    if levels is not None and np.shape(levels) != expected:
         raise InputError(
             f"levels has shape {np.shape(levels)}; pass (condition, band, source), for the noise "
             "that remove_noise was given"
         )
     if network is None:
-        tests: Any = {"n_resamples": n_resamples, "alpha": alpha, "seed": seed}
-        network = fit_network(measured, earliest=earliest, options=network_options, **tests)
+        network = fit_network(
+            measured,
+            n_resamples=n_resamples,
+            alpha=alpha,
+            seed=seed,
+            earliest=earliest,
+            options=network_options,
+        )
+    assert network.fits is not None
     n_frequencies = network.fits.observed.power.shape[1]
-    if (counts := samples.sum(axis=1)).min() < (fewest := _FEWEST_FRAMES * 2 * (n_frequencies + 1)):
+    counts, fewest = samples.sum(axis=1), _FEWEST_FRAMES * 2 * (n_frequencies + 1)
+    if counts.min() < fewest:
         raise InputError(
             f"condition {counts.argmin() + 1} has {counts.min() / measured.sfreq:.3g} s of usable "
             f"samples, and needs {fewest / measured.sfreq:.3g}; give more trials or a longer window"
@@ -189,12 +196,12 @@ def compare_links(
     found = fit_conditions(network.fits, observed, network_options)
     trust = jnp.ones(n, bool) if trusted is None else jnp.asarray(trusted)
     linked = network.significant & (trust if trust.ndim == 2 else trust & trust[:, None])
-    limits = measured.sfreq, alpha, shown_lags(measured), measured.noise is not None
-    return _compare(found, linked, frozen(network.p_value), *limits, options)
+    p_value, n_lags, known = frozen(network.p_value), shown_lags(measured), noise is not None
+    return _compare(found, linked, p_value, measured.sfreq, alpha, n_lags, known, options)
 
 
 def condition_samples(
-    measured: Measurement, conditions: ArrayLike, spans: Any
+    measured: Measurement, conditions: ArrayLike, spans: ArrayLike | None
 ) -> Bool[np.ndarray, "condition time"]:
     """Say which places of ``measured.series`` each condition has."""
     numbers = np.asarray(conditions)
@@ -203,8 +210,7 @@ def condition_samples(
             "conditions must number the condition of each sample from 0, with -1 for none; pass "
             "at least two"
         )
-    assert measured.series is not None
-    n, length = measured.series.shape
+    n, length = series_of(measured)[0].shape
     samples = spaced(as_spans(spans, len(numbers)), measured.gap)[: -measured.gap]
     if length not in (len(samples), padded_length(len(samples), n)):
         raise InputError("conditions or spans do not fit the series; pass those of measure_series")
@@ -212,7 +218,7 @@ def condition_samples(
     return padded_to(placed, length, -1) == np.arange(numbers.max() + 1)[:, None]
 
 
-def _chance(excess: Array, error: Array, n_tests: Any) -> Array:
+def _chance(excess: Array, error: Array, n_tests: ArrayLike) -> Array:
     """Return the chance of such an excess to either side, in any of so many tests."""
     return jnp.minimum(1, 2 * n_tests * ndtr(-safe_divide(excess, error)))
 
@@ -270,11 +276,8 @@ def _compare(
         return value[later] - value[earlier], jnp.hypot(error[later], error[earlier])
 
     likeliest, powers = _sender_powers(found, known, options)
-    gain, gains, errors = (
-        safe_divide(size, likeliest),
-        safe_divide(size, powers),
-        safe_divide(size_error, powers),
-    )
+    gain = safe_divide(size, likeliest)
+    gains, errors = safe_divide(size, powers), safe_divide(size_error, powers)
     ends = (gains - Z95 * errors).min(axis=(0, 1)), (gains + Z95 * errors).max(axis=(0, 1))
     low, high, excess = _gain_differences(gains, errors, options.share)
     gain_p = jnp.where(either & known, _chance(excess, jnp.ones(()), n_tests), jnp.nan)
@@ -283,10 +286,7 @@ def _compare(
     shift, shift_error = change(delay, delay_error)
     delay_p = _chance(jnp.abs(shift) - options.delay, shift_error, n_tests)
 
-    shape, shape_error = (
-        jnp.pad(x, ((0, 0), (0, 0), (0, 0), (0, n_lags)))[..., :n_lags]
-        for x in (shape, shape_error)
-    )
+    shape, shape_error = first_lags(shape, n_lags), first_lags(shape_error, n_lags)
     moved, moved_error = change(shape, shape_error)
     height = jnp.abs(shape).max(axis=-1, keepdims=True)
     margin = options.share * jnp.maximum(height[earlier], height[later])
@@ -297,17 +297,14 @@ def _compare(
 
     p_values = Features(gain_p, *(jnp.where(both, x, jnp.nan) for x in (delay_p, shape_p)))
     finite = jnp.isfinite(size).all() & jnp.isfinite(size_error).all()
+    gain_change = Estimate(gain[later] - gain[earlier], low, high)
     return Comparison(
-        Features(Estimate(gain, *ends), banded(delay, delay_error), banded(*response)),
-        has & finite,
-        jnp.where(finite, p_value, jnp.nan),
-        Features(
-            Estimate(gain[later] - gain[earlier], low, high),
-            banded(shift, shift_error),
-            banded(*change(*response)),
-        ),
-        p_values,
-        (jnp.stack(p_values) <= alpha).any(axis=(0, 1)) & finite,
-        jnp.where(finite, Status.OK, Status.NOT_FINITE).astype(int),
-        gains,
+        links=Features(Estimate(gain, *ends), banded(delay, delay_error), banded(*response)),
+        significant=has & finite,
+        p_value=jnp.where(finite, p_value, jnp.nan),
+        differences=Features(gain_change, banded(shift, shift_error), banded(*change(*response))),
+        difference_p_values=p_values,
+        different=(jnp.stack(p_values) <= alpha).any(axis=(0, 1)) & finite,
+        status=jnp.where(finite, Status.OK, Status.NOT_FINITE).astype(int),
+        gain_range=gains,
     )

@@ -1,6 +1,6 @@
 """Bootstrap intervals that allow for the bias of a low order, and of noise."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +9,28 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ...numerics import kernel, magnitude, safe_divide
 from ...numerics.batching import each
-from ...timeseries import NoiseShares
+from ...numerics.tracing import AnyArray
 from ..links.feedback import delays, uniform_frequency_responses
 from ..series.noise import lost_gain
-from ..statespace.model import Model
-from .half_samples import Mixtures
+from ..statespace.model import Measurement
+from .resampling import Halves
 
 _TAIL = 0.025
+
+
+class AssessOptions(NamedTuple):
+    """The constants of `assess_links`.
+
+    Attributes
+    ----------
+    clear, fade : float
+        The intervals also hold a long autoregression, up to the highest frequency at which a link's
+        gain exceeds `clear` standard errors, and fading out by `fade` times that. They are set so
+        that the 95% band covers a simulated link's peak about that often.
+    """
+
+    clear: float = 1.0
+    fade: float = 2.0
 
 
 class Intervals(NamedTuple):
@@ -27,39 +42,28 @@ class Intervals(NamedTuple):
     delay: Float[Array, "2 target source"]
 
 
-class Halves(NamedTuple):
-    """Each half-sample's model, long autoregression and links, and the resamples' `mixtures`."""
-
-    models: Model
-    taps: Float[Array, "half lag source source"]
-    responses: Float[Array, "half target source lag"]
-    mixtures: Mixtures
-
-
 @kernel()
 def intervals(
     halves: Halves,
     transfer: Complex[Array, "target source frequency"],
     leaky: Bool[Array, "target source lag"],
-    targets: Any,
-    sfreq: float,
-    clear: float,
-    fade: float,
-    blur: Any,
-    noise: NoiseShares | None,
+    targets: AnyArray,
+    moved: Float[Array, "target source"],
+    measured: Measurement,
+    options: AssessOptions,
 ) -> Intervals:
     """Return the intervals of the links into `targets`.
 
     Each holds the central 95% of the resamples both with their model's smoothing and without it;
-    the latter also regain what the `noise` may have cost. That of a delay is `blur` seconds wider
-    at each end.
+    the latter also regain what the noise may have cost. That of a delay is wider by the blur of a
+    narrow band, and is `moved` as far as the delay itself is from the model's own peak.
     """
     models, taps, resampled, mixtures = halves
     estimate, count = transfer[targets], 2 * (transfer.shape[-1] - 1)
     spectra = each(lambda model: uniform_frequency_responses(model, count, targets), models)
-    change = _smoothing(spectra, taps[:, :, targets], estimate, targets, clear, fade)
-    if noise is not None:
-        change += (spectra + change) * (lost_gain(noise, spectra.shape[-1]) - 1)
+    change = _smoothing(spectra, taps[:, :, targets], estimate, targets, options)
+    if measured.noise is not None:
+        change += (spectra + change) * (lost_gain(measured.noise, spectra.shape[-1]) - 1)
     lagged = jnp.fft.irfft(change)[..., : resampled.shape[-1]].at[..., 0].set(0)
     own, n = resampled[:, targets], len(transfer)
     both = [jnp.stack([x, x + more], axis=1) for x, more in ((own, lagged), (spectra, change))]
@@ -69,7 +73,7 @@ def intervals(
     def of_link(link: tuple[Array, Array]) -> tuple[Array, ...]:
         row, column = link
         responses, gains = (mixtures.of(x[:, :, row, column]) for x in both)
-        lags = delays(responses.mT * ~leaky[targets[row], column], sfreq=sfreq)[:, None]
+        lags = delays(responses.mT * ~leaky[targets[row], column], sfreq=measured.sfreq)[:, None]
         turned = gains * estimate[row, column, :, None].conj()
         parts = responses, jnp.abs(gains), _turn(turned), lags
         ends = _central(jnp.concatenate(parts, axis=1), mixtures.usable)
@@ -81,9 +85,9 @@ def intervals(
 
     impulse, size, turn, lag = each(of_link, (rows, columns))
     lag = placed(lag, np.nan)[..., 0]
-    lag = jnp.stack([jnp.maximum(lag[0] - blur, 0), lag[1] + blur])
+    lag = jnp.stack([jnp.maximum(lag[0] - measured.blur, 0), lag[1] + measured.blur])
     phase = jnp.unwrap(jnp.angle(estimate)) + placed(_angle(turn))
-    return Intervals(placed(impulse), placed(size), phase, lag)
+    return Intervals(placed(impulse), placed(size), phase, lag + moved[targets])
 
 
 def _turn(values: Array) -> Array:
@@ -115,7 +119,7 @@ def _central(values: Float[Array, "sample ... resample"], usable: Array) -> Floa
 
 
 def _smoothing(
-    transfers: Array, taps: Array, estimate: Array, targets: Array, clear: float, fade: float
+    transfers: Array, taps: Array, estimate: Array, targets: AnyArray, options: AssessOptions
 ) -> Complex[Array, "resample target source frequency"]:
     """Return what the resampled transfer functions have lost to the smoothing of their model.
 
@@ -123,7 +127,7 @@ def _smoothing(
     its resamples scatter. The autoregression `taps` on the whole past does not, but is noisy. It
     takes the model's place in the band where the link's `estimate` is seen.
     """
-    _, n, n_frequencies = estimate.shape
+    (_, n, n_frequencies), (clear, fade) = estimate.shape, options
     delayed = jnp.pad(jnp.moveaxis(taps, 1, -1), ((0, 0), (0, 0), (0, 0), (1, 0)))
     own = jnp.eye(n, dtype=bool)[targets, :, None]
     inverse = own - jnp.fft.rfft(delayed, 2 * (n_frequencies - 1))

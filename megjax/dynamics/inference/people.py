@@ -1,6 +1,6 @@
 """Links over people: their signs, their means, and tests in which each person counts once."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +13,14 @@ from ...numerics import InputError, as_float, kernel, lapack, magnitude, safe_di
 from ...numerics.batching import each
 from ...numerics.gradients import no_gradient
 from ...numerics.scaling import safe_unit
+from ...numerics.tracing import AnyArray
 from ..links.feedback import off_diagonal
-from ..links.lobes import lobe_width, lobe_window
 from ..statespace.inputs import check_test
 from .comparison import Estimate, Features
 
 FEWEST_PEOPLE = 3  # on each side of a difference
+# Of the peak's full width at half height. The window holds 98% of a Gaussian's area.
+_FLAT, _END = 0.8, 1.4
 
 
 class GroupLinks(NamedTuple):
@@ -94,7 +96,9 @@ def group_links(
 
 
 @kernel()
-def _group_links(responses: Any, delays: Any, sfreq: float, alpha: float, own: float) -> GroupLinks:
+def _group_links(
+    responses: ArrayLike, delays: ArrayLike, sfreq: float, alpha: float, own: float
+) -> GroupLinks:
     responses, delays = as_float(responses), as_float(delays)
     present = jnp.isfinite(responses).all(axis=-1) & off_diagonal(delays.shape[1])
     has = present & jnp.isfinite(delays)
@@ -102,11 +106,31 @@ def _group_links(responses: Any, delays: Any, sfreq: float, alpha: float, own: f
     tail = betainc(jnp.maximum(count, 1.0), n - count + 1.0, own)
     p_value = _holm(jnp.where(n > 1, jnp.where(count > 0, tail, 1), jnp.nan))
     delay, rows = mean_over_people(delays), jnp.nan_to_num(responses)
-    width = jnp.nanmedian(jnp.where(has, lobe_width(rows, delays * sfreq), jnp.nan), axis=0)
-    window = lobe_window(jnp.where(has, delays, delay.value) * sfreq, width, rows.shape[-1])
+    width = jnp.nanmedian(jnp.where(has, _lobe_width(rows, delays * sfreq), jnp.nan), axis=0)
+    window = _lobe_window(jnp.where(has, delays, delay.value) * sfreq, width, rows.shape[-1])
     gains = jnp.where(present, jnp.sum(rows * window, axis=-1), jnp.nan)
     means = Features(mean_over_people(gains), delay, mean_over_people(responses))
     return GroupLinks(n, count, p_value, (p_value <= alpha) & (count > 1), means, gains)
+
+
+def _lobe_width(responses: Float[Array, "*link lag"], peak: Float[Array, "*link"]) -> Array:
+    """Return how many lags in a row, about the sample `peak`, exceed half of the response there."""
+    lags = np.arange(responses.shape[-1])
+    peak = jnp.round(jnp.nan_to_num(peak)).astype(int)[..., None]
+    top = jnp.take_along_axis(responses, peak.clip(0, len(lags) - 1), axis=-1)
+    low = responses * jnp.sign(top) <= jnp.abs(top) / 2
+    before = jnp.where(low & (lags < peak), lags, -1).max(axis=-1)
+    after = jnp.where(low & (lags > peak), lags, len(lags)).min(axis=-1)
+    return (after - before - 1).astype(responses.dtype)
+
+
+def _lobe_window(peak: Array, width: Array, n_lags: int) -> Float[Array, "*link lag"]:
+    """Return the weights whose product with a response is its gain; `peak` is in samples.
+
+    The sum over all lags is the gain at 0 Hz, but most of those lags add only noise.
+    """
+    distance = jnp.abs(np.arange(n_lags) - peak[..., None]) / width[..., None]
+    return jnp.clip((_END - distance) / (_END - _FLAT), 0, 1)
 
 
 def _moments(values: Array) -> tuple[Array, Array, Array]:
@@ -125,7 +149,7 @@ def _banded(mean: Array, variance: Array, freedom: Array, most: int) -> Estimate
 
 
 @kernel()
-def mean_over_people(values: Any) -> Estimate:
+def mean_over_people(values: AnyArray) -> Estimate:
     """Return the mean over the first axis with its 95% band, leaving out NaN."""
     count, mean, variance = _moments(as_float(values))
     return _banded(mean, variance, count - 1, len(values))
@@ -151,21 +175,16 @@ def compare_people(
     """Test every difference of two groups by Welch's t, or of `paired` values by Student's.
 
     NaN marks a value that a person lacks. With fewer than three on a side there is no p-value.
-    A difference counts only beyond `margin` plus a `share` of the larger mean, since enough people
-    would make one of any bias that they have in common.
 
     Parameters
     ----------
-    first : (person, ...)
-        A value for each person and test, in any unit.
-    second : (person, ...)
-        The same for the other group or condition.
+    first, second : (person, ...)
+        A value for each person and test, in any unit, of the two groups or conditions.
     paired : bool
         Both hold the same people, in one order.
-    share : float
-        Of the larger mean, which a difference must exceed.
-    margin : float
-        What it must exceed beyond that, in the values' unit.
+    share, margin : float
+        A difference counts only beyond `margin`, in the values' unit, plus a `share` of the larger
+        mean, since enough people would make one of any bias that they have in common.
 
     Returns
     -------
@@ -182,29 +201,33 @@ def compare_people(
 
 
 @kernel("paired")
-def _compare_people(first: Any, second: Any, share: Any, margin: Any, paired: bool) -> Difference:
+def _compare_people(
+    first: ArrayLike, second: ArrayLike, share: ArrayLike, margin: ArrayLike, paired: bool
+) -> Difference:
     first, second = as_float(first), as_float(second)
     if paired:
         fewest, mean, variance = _moments(second - first)
         freedom = fewest - 1.0
     else:
-        counts, means, variances = map(jnp.stack, zip(*map(_moments, (first, second)), strict=True))
-        fewest, mean, variance = counts.min(axis=0), means[1] - means[0], variances.sum(axis=0)
-        freedom = 1 / jnp.sum((variances / variance) ** 2 / (counts - 1), axis=0)
+        n_first, mean_first, of_first = _moments(first)
+        n_second, mean_second, of_second = _moments(second)
+        fewest, mean = jnp.minimum(n_first, n_second), mean_second - mean_first
+        variance = of_first + of_second
+        shares = of_first / variance, of_second / variance
+        freedom = 1 / (shares[0] ** 2 / (n_first - 1) + shares[1] ** 2 / (n_second - 1))
     larger = jnp.maximum(*(jnp.abs(_moments(x)[1]) for x in (first, second)))
     excess = jnp.maximum(0, jnp.abs(mean) - margin - share * larger)
     tested = (fewest >= FEWEST_PEOPLE) & (variance > 0)
-    degrees, square = lax.stop_gradient(
-        jnp.where(tested, jnp.stack([freedom, excess**2 / variance]), 1)
-    )
+    degrees = lax.stop_gradient(jnp.where(tested, freedom, 1))
+    square = lax.stop_gradient(jnp.where(tested, excess**2 / variance, 1))
     p_value = jnp.where(tested, betainc(degrees / 2, 0.5, degrees / (degrees + square)), jnp.nan)
     return Difference(_banded(mean, variance, freedom, len(first) + len(second)), _holm(p_value))
 
 
 @kernel("reach")
 def aligned_signs(
-    waveforms: Float[Any, "person source time"],
-    directions: Float[Any, "person source 3"],
+    waveforms: Float[AnyArray, "person source time"],
+    directions: Float[AnyArray, "person source 3"],
     reach: int,
 ) -> Float[Array, "person source"]:
     """Return the signs that make people's sources alike. Zeros mark what a person lacks.
@@ -230,7 +253,7 @@ def aligned_signs(
 
 
 @kernel()
-def signs_of_links(peaks: Float[Any, "person target source"]) -> Float[Array, "person source"]:
+def signs_of_links(peaks: Float[AnyArray, "person target source"]) -> Float[Array, "person source"]:
     """Return the signs that make the `peaks` of people's links alike.
 
     Only significant links may have a peak other than zero, or chance would add up. Each person is
@@ -253,7 +276,7 @@ def signs_of_links(peaks: Float[Any, "person target source"]) -> Float[Array, "p
 
 
 @kernel()
-def on_grid(values: Any, own: Any, grid: Any) -> Array:
+def on_grid(values: ArrayLike, own: ArrayLike, grid: ArrayLike) -> Array:
     """Interpolate along the last axis, from its `own` times to those of `grid`; zero outside."""
     at = jnp.vectorize(lambda row: jnp.interp(grid, own, row, 0, 0), signature="(n)->(m)")
     return at(as_float(values))
@@ -268,7 +291,9 @@ def mean_gain(gains: Estimate) -> Estimate:
 
 
 @kernel("paired")
-def noise_margins(first: Any, second: Any, paired: bool) -> Float[Array, "2 ..."]:
+def noise_margins(
+    first: tuple[AnyArray, AnyArray], second: tuple[AnyArray, AnyArray], paired: bool
+) -> Float[Array, "2 ..."]:
     """Return by how much the noise may make a mean difference of gains too high, and too low.
 
     Each side holds its people's gains, and their `gain_range` with the people on its third axis.

@@ -1,30 +1,43 @@
-"""The block bootstrap. Correlations are sums over segments, so a resample is a reweighting."""
+"""The block bootstrap. Correlations are sums over segments, so a resample is a reweighting.
+
+`bootstrap` returns models, so it identifies every resample. Bands need only values, and get any
+number of resamples from 104 identifications: balanced half-samples, and their mixtures.
+
+A half-sample counts about half of the segments twice. Where the halves follow the columns of a
+Hadamard matrix, whatever is linear in the segments scatters over them exactly as it would over
+endless bootstrap resamples. Each is identified in full, so they also show what is not linear, such
+as weak states that change places. Mixtures of three of them have the same mean and covariance, and
+fill the tails.
+"""
 
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, Key
 
 from ...numerics import InputError, kernel, lapack
 from ...numerics.batching import each
 from ...numerics.errors import Default
 from ...numerics.linalg import descending_eigh
 from ...numerics.tracing import AnyArray
-from ...timeseries.correlation import as_series, centre, sums_and_pairs
-from ..statespace.identification import (
-    check_orders,
-    pooled_correlations,
-    sample_weights,
-    standardise_and_load,
-)
-from ..statespace.loading import usual_loading
-from ..statespace.model import Model, rescale
-from ..statespace.realisation import (
+from ...timeseries.correlation import as_series, sums_and_pairs
+from ...timeseries.timing.spans import extent
+from ..links.feedback import impulse_responses
+from ..statespace.correlations import (
     add_load,
+    pooled_correlations,
+    standardise_and_load,
+    usual_loading,
+    weighted_series,
+)
+from ..statespace.identification import check_blocks, check_orders
+from ..statespace.model import Measurement, Model, rescale, series_of
+from ..statespace.realisation import (
+    autoregression,
     checked_model,
     innovation_model,
     realise,
@@ -33,8 +46,11 @@ from ..statespace.realisation import (
 )
 
 _ZERO = Default(0)
-_FEWEST_SEGMENTS, MOST_SEGMENTS = 8, 100
+_FEWEST_SEGMENTS, _MOST_SEGMENTS = 8, 100
 _SPARE_STATES = 6  # followed beside the model's own, so that weak states can change places
+_PRIME = 103  # the first above `_MOST_SEGMENTS` that is 3 modulo 4, as Paley's construction needs
+N_HALVES = _PRIME + 1
+_USUAL_SIZE = 24  # states, which serve most models of a few series in half the time of the largest
 
 
 def bootstrap(
@@ -51,49 +67,32 @@ def bootstrap(
 ) -> Model:
     """Identify a model of one `order` from each of many block resamples, in one call.
 
-    The other arguments are those of `identify`. Up to 100 segments are drawn with replacement.
-    The result has a leading resample axis, so ``jax.vmap`` gives the spread of whatever is computed
-    from a model. A resample without a valid model is NaN. The spread leaves out the bias of the
-    order, which rounds off sharp peaks; the bands of `connect` and `analyze` allow for it.
-
-    The draws follow the integer `seed`, or in its place a JAX `key`: ``jax.random.key(seed)``.
+    Up to 100 segments are drawn with replacement. ``jax.vmap`` over the result gives the spread of
+    whatever is computed from a model. That leaves out the bias of the order, which rounds off sharp
+    peaks; the bands of `connect` and `analyze` allow for it.
 
     Parameters
     ----------
-    series : (source, time) or (epoch, source, time)
-        Stationary, each in any unit.
-    key : JAX key, optional
-        In place of `seed`.
-    order : int
-        The states of each model.
-    n_blocks : int
-        Samples of the past that the model sees.
-    n_resamples : int
-        How many models to identify.
-    method : str
+    series, n_blocks, method, loading, good
         As for `identify`.
-    loading : float, optional
-        As for `identify`.
-    good : (time,) booleans, optional
-        False where samples are to be left out.
-    seed : int
-        Fixes the random draws.
+    order, n_resamples : int
+        The states of each model, and how many models to identify.
+    seed, key : int, JAX key
+        Either fixes the random draws; a seed stands for ``jax.random.key(seed)``.
 
     Returns
     -------
     Model
-        With a leading axis of resamples.
+        With a leading axis of resamples. One without a valid model is NaN.
     """
     if key is None:
         key = jax.random.key(int(seed) if isinstance(seed, Default) else seed)
     elif not isinstance(seed, Default):
         raise InputError("key and seed both decide the draws; pass only one of them")
     series = as_series(series, "series")
-    if not 1 <= n_blocks <= series.shape[-1] // 2 or n_resamples < 1:
-        raise InputError(
-            f"n_blocks is {n_blocks}, n_resamples {n_resamples} and series has "
-            f"{series.shape[-1]} samples; pass positive counts, and at most half as many blocks"
-        )
+    check_blocks(series, n_blocks)
+    if n_resamples < 1:
+        raise InputError(f"n_resamples is {n_resamples}; pass a positive count")
     check_orders([order], series.shape[-2], n_blocks, method)
     return _bootstrap(series, good, key, loading, int(order), n_blocks, n_resamples, method)
 
@@ -109,21 +108,19 @@ def _bootstrap(
     n_resamples: int,
     method: str,
 ) -> Model:
-    centred, scale, _ = centre(series, good)
-    weights = sample_weights(centred, good)
+    centred, weights, scale = weighted_series(series, good)
     tensor = pooled_correlations(centred, weights, 2 * n_blocks)
-    segments = segment_sums(centred, weights, 2 * n_blocks)
+    segments = _segment_sums(centred, weights, 2 * n_blocks)
     size, n_segments = resample_size(order, len(scale), n_blocks, method), len(segments[0])
     draws = jax.random.randint(key, (n_resamples, n_segments), 0, n_segments)
     counts = jax.vmap(lambda drawn: jnp.bincount(drawn, length=n_segments))(draws)
     load = usual_loading(centred, weights, n_blocks) if loading is None else loading
-    models, _ = resample_models(tensor, segments, counts, order, load, (size,), method)
+    models, _ = _identify_resamples(tensor, segments, counts, order, load, (size,), method)
     return jax.vmap(rescale, (0, None))(models, scale)
 
 
-@kernel("n_lags")
-def segment_sums(
-    centred: AnyArray, weights: AnyArray, n_lags: int, n_times: Any = None
+def _segment_sums(
+    centred: AnyArray, weights: AnyArray, n_lags: int, n_times: ArrayLike | None = None
 ) -> tuple[Array, Array]:
     """Return `sums_and_pairs` for each segment of (epoch, source, time) series.
 
@@ -137,10 +134,10 @@ def segment_sums(
             for x in (centred, weights)
         )
     joined, weights = centred.transpose(1, 0, 2).reshape(centred.shape[1], -1), weights.ravel()
-    most = int(np.clip(len(weights) // (2 * n_lags), _FEWEST_SEGMENTS, MOST_SEGMENTS))
+    most = int(np.clip(len(weights) // (2 * n_lags), _FEWEST_SEGMENTS, _MOST_SEGMENTS))
     room = max(-(-len(weights) // most), 3 * n_lags) + n_lags
     n_times = jnp.asarray(len(weights) if n_times is None else n_times)
-    count = jnp.clip(n_times // (2 * n_lags), _FEWEST_SEGMENTS, MOST_SEGMENTS)
+    count = jnp.clip(n_times // (2 * n_lags), _FEWEST_SEGMENTS, _MOST_SEGMENTS)
     length = -(-n_times // count)
     fade, numbers, steps = jnp.minimum(length // 2, n_lags) // 2, jnp.arange(most), jnp.arange(room)
     index = length * numbers[:, None] + steps - fade
@@ -158,8 +155,7 @@ def resample_size(order: int, n_series: int, n_blocks: int, method: str) -> int:
     return min(n_series * n_blocks, 8 * -(-states // 8))
 
 
-@kernel("sizes", "method")
-def resample_models(
+def _identify_resamples(
     correlations: AnyArray,
     segments: tuple[AnyArray, AnyArray],
     counts: Int[Array, "resample segment"],
@@ -173,7 +169,8 @@ def resample_models(
     Beside each model comes the resample's autoregression on the whole past, as (lag, i, j). The
     models have the last of the `sizes`, and are computed at the first that has room for `order`.
     """
-    (standard, deviation, load), size = standardise_and_load(correlations, loading), sizes[-1]
+    standard, deviation, load = standardise_and_load(correlations, loading)
+    size = sizes[-1]
     sums, pairs = segments[0] / deviation / deviation[:, None], segments[1]
     if method == "canonical":
         whitened = whitened_hankel(add_load(standard, load))[1]
@@ -203,14 +200,7 @@ def resample_models(
         else:
             model, valid = checked_model(realise(moved, load, method, size), order, method)
             model = Model(*(jnp.where(valid, matrix, jnp.nan) for matrix in model))
-        half = lapack.solve_triangular(
-            past, loaded[1 : len(loaded) // 2 + 1].mT.reshape(len(past), -1), lower=True
-        )
-        taps = (
-            lapack.solve_triangular(past, half, lower=True, trans=1)
-            .reshape(-1, *loaded.shape[1:])
-            .mT
-        )
+        taps = autoregression(loaded, past)
         return rescale(model, deviation), taps * deviation[:, None] / deviation
 
     return each(resample, counts.astype(sums.dtype))
@@ -223,3 +213,82 @@ def _follow(whitened: Array, directions: Array) -> Array:
     basis = lapack.qr(directions)[0]
     projected = whitened.T @ basis
     return basis @ descending_eigh(projected.T @ projected)[1]
+
+
+def _balanced_signs() -> Int[np.ndarray, "half segment"]:
+    """Return orthogonal columns of +1 and -1, each of which adds up to zero."""
+    numbers = np.arange(_PRIME)
+    squares = np.where(np.isin(numbers, numbers[1:] ** 2 % _PRIME), 1, -1)
+    return np.vstack([squares[(numbers[:, None] - numbers) % _PRIME], np.ones(_PRIME, int)])
+
+
+def half_samples(key: Array, count: int, n_segments: int) -> Int[Array, "half segment"]:
+    """Return how often each of up to `N_HALVES` half-samples counts each segment: 0 or 2 times.
+
+    A segment's column does not depend on how many segments there are.
+    """
+    flips = 2 * jax.random.randint(key, (_MOST_SEGMENTS,), 0, 2, jnp.int32) - 1
+    return 1 + _balanced_signs()[:count, :n_segments] * flips[:n_segments]
+
+
+class Mixtures(NamedTuple):
+    """The weight of each half-sample in each resample, and the resamples that are `usable`."""
+
+    weights: Float[Array, "half resample"]
+    usable: Bool[Array, " resample"]
+
+    def of(self, values: Inexact[Array, "half ..."]) -> Inexact[Array, "... resample"]:
+        """Return the resamples' values from the half-samples', with NaN for the unusable ones."""
+        if jnp.iscomplexobj(values):
+            return lax.complex(self.of(values.real), self.of(values.imag))
+        rows = jnp.moveaxis(values, 0, -1)
+        mixed = jnp.where(self.weights.any(1), rows, 0) @ self.weights
+        return jnp.where(self.usable, mixed, jnp.nan)
+
+
+def draw_mixtures(key: Array, valid: Bool[Array, " half"], count: int, dtype: np.dtype) -> Mixtures:
+    """Choose the three half-samples of each resample. The first ones are the half-samples alone.
+
+    The weights add up to 1, and so do their squares. Only the first of the three can be one that is
+    not `valid`, so as large a share of the resamples fails as of the halves.
+    """
+    numbers, n_halves = jnp.arange(count), len(valid)
+    ranks = jax.random.randint(key, (2, count), 0, valid.sum(), jnp.int32)
+    others = jnp.sum(jnp.cumsum(valid) <= ranks[..., None], axis=-1)
+    three = jnp.vstack([numbers % n_halves, jnp.where(numbers < n_halves, numbers, others)])
+    first, second, third = jax.nn.one_hot(three, n_halves, dtype=dtype, axis=1)
+    usable = valid[three[0]]
+    return Mixtures((2 * (first + second) - third) / 3 * usable, usable)
+
+
+class Halves(NamedTuple):
+    """Each half-sample's model, long autoregression and links, and the resamples' `mixtures`."""
+
+    models: Model
+    taps: Float[Array, "half lag source source"]
+    responses: Float[Array, "half target source lag"]
+    mixtures: Mixtures
+
+
+@kernel("size", "count", "method", "n_lags")
+def resample_halves(
+    measured: Measurement,
+    order: Array,
+    seed: ArrayLike,
+    size: int,
+    count: int,
+    method: str,
+    n_lags: int,
+) -> Halves:
+    """Identify the half-samples at one `order`, and draw `count` resamples from them."""
+    tensor, keys = measured.fitted, jax.random.split(jax.random.key(seed))
+    series, weights = series_of(measured)
+    segments = _segment_sums(series[None], weights[None], len(tensor), extent(weights > 0))
+    counts = half_samples(keys[0], min(count, N_HALVES), len(segments[0]))
+    sizes = (_USUAL_SIZE, size) if size > _USUAL_SIZE else (size,)
+    models, taps = _identify_resamples(
+        tensor, segments, counts, order, measured.loading, sizes, method
+    )
+    responses = each(lambda model: impulse_responses(model, n_lags), models)
+    valid = jnp.isfinite(responses).all(axis=(1, 2, 3))
+    return Halves(models, taps, responses, draw_mixtures(keys[1], valid, count, responses.dtype))

@@ -8,9 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ...numerics import InputError, as_float, kernel, lapack, magnitude, safe_divide
 from ...numerics.status import reports_status
-from ..statespace.identification import standardise_and_load, whitening_filter
-from ..statespace.model import AnyModel, Measurement, Model, standardize
-from ..statespace.realisation import add_load
+from ..statespace.correlations import add_load, standardise_and_load
+from ..statespace.model import AnyModel, Measurement, Model, standardize, whitening_filter
 from .feedback import impulse_responses, off_diagonal
 
 
@@ -22,21 +21,16 @@ def innovation_correlations(
     """Return the correlation coefficients of what the model leaves unpredicted, from lag 0 up.
 
     They are zero past lag 0 if the model is adequate, and off the diagonal at lag 0 if the series
-    share no input. `correlations` are the series' own, from lag 0; the lags that they have beyond
-    `n_lags` are the memory given to the predictor.
+    share no input.
 
     Parameters
     ----------
-    model : Model or Identification
-        From `identify`.
+    model, return_status
+        As for `impulse_responses`.
     correlations : (lag, source, source)
-        From lag 0, as `mj.correlations` gives them.
+        The series' own, from lag 0. Their lags beyond `n_lags` are the predictor's memory.
     n_lags : int
         How many lags to return, in samples from 0.
-    return_status : bool
-        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
-        is not finite.
-
     Returns
     -------
     (lag, source, source)

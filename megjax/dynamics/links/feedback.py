@@ -10,6 +10,7 @@ from ...numerics import InputError, Status, as_float, kernel, lapack, safe_divid
 from ...numerics.batching import each
 from ...numerics.linalg import observability, spectral_radius
 from ...numerics.status import finite_status, reports_status
+from ...numerics.tracing import AnyArray
 from ..statespace.model import AnyModel, Model, predictor, standardize
 
 
@@ -54,11 +55,7 @@ def feedback_links(model: AnyModel) -> Links:
     Returns
     -------
     Links
-        The matrices of each link, and whether it is stable.
-
-    Notes
-    -----
-    For two series this is eq. 14 of Kishida (2009).
+        The matrices of each link, and whether it is stable (Kishida, 2009, eq. 14).
     """
     model, scale = standardize(model)
     n, size = model.output.shape
@@ -76,7 +73,8 @@ def feedback_links(model: AnyModel) -> Links:
 def impulse_responses(model: AnyModel, n_lags: int) -> Float[Array, "target source lag"]:
     """Return each link's response at lags 0 to ``n_lags - 1``; lag 0 and the diagonal are zero.
 
-    Values are in the target's unit over the source's, and add up to the link's gain at 0 Hz.
+    These are the feedback functions F of Kishida (2009), eq. 11, from his eq. 14, for any number of
+    series.
 
     Parameters
     ----------
@@ -91,12 +89,7 @@ def impulse_responses(model: AnyModel, n_lags: int) -> Float[Array, "target sour
     Returns
     -------
     (target, source, lag)
-        The target's unit over the source's, for each sample.
-
-    Notes
-    -----
-    These are the feedback functions F of Kishida (2009), eq. 11, from his eq. 14, for any number of
-    series.
+        In the target's unit over the source's. They add up to the link's gain at 0 Hz.
 
     Examples
     --------
@@ -151,7 +144,7 @@ def to_cycles(frequencies: ArrayLike, sfreq: ArrayLike) -> Array:
     return frequencies / sfreq
 
 
-def _links_from_inverse(inverse: Array, scale: Array, targets: Array) -> Array:
+def _links_from_inverse(inverse: Array, scale: Array, targets: AnyArray) -> Array:
     """Return the links into `targets`, from their rows of W as (frequency, target, source)."""
     responses = -inverse / inverse[:, jnp.arange(len(targets)), targets, None]
     units = off_diagonal(len(scale)) * scale[:, None] / scale
@@ -165,28 +158,18 @@ def frequency_responses(
 ) -> Complex[Array, "target source frequency"]:
     """Return each link's transfer function: its modulus and angle are the Bode diagram.
 
-    `frequencies` are in Hz, or in cycles a sample if `sfreq` is left at 1.
-
     Parameters
     ----------
-    model : Model or Identification
-        From `identify`.
+    model, return_status
+        As for `impulse_responses`.
     frequencies : (frequency,)
         Hz, or cycles a sample if `sfreq` is 1.
     sfreq : float
         The sampling rate in Hz.
-    return_status : bool
-        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
-        is not finite.
-
     Returns
     -------
     (target, source, frequency), complex
-        The target's unit over the source's.
-
-    Notes
-    -----
-    For two series this is eq. 14 of Kishida (2009).
+        The target's unit over the source's (Kishida, 2009, eq. 14).
     """
     model, scale = standardize(model)
     inverse = transfer(predictor(model), model.gain, -model.output, to_cycles(frequencies, sfreq))
@@ -209,17 +192,14 @@ def closed_loop(
     -------
     (target, source, frequency), complex
         ``I + C inv(z - A) K``, in the target's unit over the source's.
-
-    Notes
-    -----
-    This is the G of Kishida (2009, eq. 13; 2012, eq. 19).
+        It is the G of Kishida (2009, eq. 13; 2012, eq. 19).
     """
     model, scale = standardize(model)
     loop = transfer(model.transition, model.gain, model.output, to_cycles(frequencies, sfreq))
     return jnp.moveaxis(loop * scale[:, None] / scale, 0, -1)
 
 
-def uniform_frequency_responses(model: Model, count: int, targets: Array | None = None) -> Array:
+def uniform_frequency_responses(model: Model, count: int, targets: AnyArray | None = None) -> Array:
     """Return the links, or those into `targets`, at ``rfftfreq(count)``, for a multiple of 16.
 
     Where ``z**count = 1``, ``inv(z - A)`` is a finite sum of powers of A times
@@ -240,8 +220,7 @@ def delays(
 ) -> Float[Array, "*link"]:
     """Return the lag at which each impulse response is largest in size, NaN if it is all zero.
 
-    A parabola through the three samples at the peak places it between samples. The unit is the
-    second, or the sample if `sfreq` is left at 1.
+    A parabola through the three samples at the peak places it between samples.
 
     Parameters
     ----------
@@ -253,7 +232,7 @@ def delays(
     Returns
     -------
     (...)
-        Seconds, or samples.
+        Seconds, or samples if `sfreq` is left at 1.
     """
     responses = as_float(responses)
     peak = jnp.abs(responses).argmax(-1, keepdims=True)

@@ -10,8 +10,9 @@ from ...numerics import InputError, kernel, lapack, safe_sqrt
 from ...numerics.batching import each
 from ...numerics.scaling import greatest
 from ...numerics.status import finite_status, reports_status
+from ...timeseries.bands import power_of
 from ..statespace.model import AnyModel, Model, predictor, standardize
-from ..statespace.riccati import recursion, stabilising_solution
+from ..statespace.riccati import Equation, recursion, stabilising_solution
 from .feedback import off_diagonal, to_cycles, transfer
 
 
@@ -45,7 +46,7 @@ def _observing(model: Model, rows: Array) -> Model:
     """Return the innovation model of some of the series (Barnett and Seth, 2015)."""
     cross = model.gain @ model.innovation_cov
     output, output_cov = model.output[rows], model.innovation_cov[rows][:, rows]
-    system = (model.transition, output, cross @ model.gain.T, output_cov, cross[:, rows])
+    system = Equation(model.transition, output, cross @ model.gain.T, output_cov, cross[:, rows])
     gain, innovation_cov, _ = recursion(system, stabilising_solution(system))
     return Model(model.transition, gain, output, innovation_cov)
 
@@ -60,12 +61,8 @@ def granger_causality(model: AnyModel) -> Float[Array, "target source"]:
 
     Parameters
     ----------
-    model : Model or Identification
-        From `identify`.
-    return_status : bool
-        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
-        is not finite.
-
+    model, return_status
+        As for `impulse_responses`.
     Returns
     -------
     (target, source)
@@ -86,17 +83,10 @@ def spectral_measures(
 ) -> SpectralMeasures:
     """Return Granger causality, DTF, PDC and coherence at `frequencies`.
 
-    These are in Hz, or in cycles a sample if `sfreq` is left at 1.
-
     Parameters
     ----------
-    model : Model or Identification
-        From `identify`.
-    frequencies : (frequency,)
-        Hz, or cycles a sample if `sfreq` is 1.
-    sfreq : float
-        The sampling rate in Hz.
-
+    model, frequencies, sfreq
+        As for `frequency_responses`.
     Returns
     -------
     SpectralMeasures
@@ -110,7 +100,7 @@ def spectral_measures(
         reduced = _observing(standard, rows)
         # Each reduced innovation as a filter of all the true ones; the target's own is intrinsic.
         inverse = transfer(predictor(reduced), reduced.gain, -reduced.output, cycles)
-        intrinsic = _power(jnp.sum((inverse @ closed[:, rows]) * noise[rows], axis=-1))
+        intrinsic = power_of(jnp.sum((inverse @ closed[:, rows]) * noise[rows], axis=-1))
         values = jnp.log(jnp.diag(reduced.innovation_cov) / intrinsic)
         return jnp.zeros((n, len(cycles)), values.dtype).at[rows].set(values.T)
 
@@ -118,15 +108,11 @@ def spectral_measures(
     spectrum = closed @ noise @ closed.conj().mT
     own = jnp.diagonal(spectrum, axis1=1, axis2=2).real
     relative = scale / greatest(scale)
-    forward = _power(closed / relative)
-    backward = _power(lapack.inv(closed) * relative[:, None])
+    forward = power_of(closed / relative)
+    backward = power_of(lapack.inv(closed) * relative[:, None])
     squares = (
         forward / forward.sum(axis=2, keepdims=True),
         backward / backward.sum(axis=1, keepdims=True),
-        _power(spectrum) / own[:, None] / own[:, :, None],
+        power_of(spectrum) / own[:, None] / own[:, :, None],
     )
     return SpectralMeasures(granger, *(jnp.moveaxis(safe_sqrt(x), 0, -1) for x in squares))
-
-
-def _power(values: Array) -> Array:
-    return values.real**2 + values.imag**2

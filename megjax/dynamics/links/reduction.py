@@ -48,26 +48,19 @@ def reduce_link(
 ) -> Reduction:
     """Keep the states of one link, from `feedback_links`, that its input and output both reach.
 
-    Without `order`, it keeps the fewest whose error bound is at most `tolerance` times the largest
-    Hankel singular value. It is not differentiable.
-
     Parameters
     ----------
-    transition : (state, state)
-        The link's A.
-    input : (state,)
-        Its b.
-    output : (state,)
-        Its c.
+    transition, input, output : (state, state), (state,), (state,)
+        The link's A, b and c.
     order : int, optional
-        The states to keep.
+        The states to keep. By default, the fewest whose error bound is within `tolerance`.
     tolerance : float
         The error that is allowed, as a share of the largest Hankel singular value.
 
     Returns
     -------
     Reduction
-        The smaller link, padded with zeros, and a bound on its error.
+        The smaller link, padded with zeros, and a bound on its error. It has no gradient.
     """
     a, b, c = map(as_float, (transition, input, output))
     if b.ndim != 1 or c.shape != b.shape or a.shape != b.shape * 2:
@@ -83,18 +76,14 @@ def reduce_link(
     weights = safe_divide(jnp.arange(len(a)) < order, safe_sqrt(values))
     project, lift = (seen @ left * weights).T, reached @ right.T * weights
     stable = spectral_radius(a) < 1
-    reduced: tuple = (
-        project @ a @ lift,
-        project @ b,
-        c @ lift,
-        order,
-        values,
-        bounds[order],
-        Status.OK,
-    )
-    unchanged: tuple = (a, b, c, len(a), jnp.nan, jnp.nan, Status.NO_VALID_MODEL)
     return Reduction(
-        *(jnp.where(stable, new, old) for new, old in zip(reduced, unchanged, strict=True)),
+        transition=jnp.where(stable, project @ a @ lift, a),
+        input=jnp.where(stable, project @ b, b),
+        output=jnp.where(stable, c @ lift, c),
+        order=jnp.where(stable, order, len(a)),
+        hankel_values=jnp.where(stable, values, jnp.nan),
+        error_bound=jnp.where(stable, bounds[order], jnp.nan),
+        status=jnp.where(stable, Status.OK, Status.NO_VALID_MODEL),
     )
 
 

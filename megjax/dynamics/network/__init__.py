@@ -1,7 +1,5 @@
-"""The one model that decides the links: a joint fit of the series' cross-spectra."""
+"""The one model that decides the links: a joint fit of the series' cross-spectra.
 
-from .fit import fit_network, remove_other_tissue
-from .options import NetworkOptions
-from .result import Network, Peaks, Rejection
-
-__all__ = ["Network", "NetworkOptions", "Peaks", "Rejection", "fit_network", "remove_other_tissue"]
+`spectra` measures them, `model` and `tissue` state the model, and `descent` and `search` fit it.
+`significance` holds the link test, `sizes` reads the gains and peaks, and `fit` joins them all.
+"""

@@ -1,6 +1,6 @@
 """A network's links in each of several conditions: the same peaks, fitted to each one's samples."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,14 @@ from jaxtyping import Array, Float
 
 from ...numerics import kernel, magnitude, safe_divide, safe_sqrt
 from ...numerics.batching import each
+from ...numerics.tracing import AnyArray
 from ..links.feedback import delays
 from ..series.noise import shares_at
+from ..statespace.model import Measurement, series_of
 from .descent import Fit, refit
 from .fit import Fits
 from .groups import group_data, placed
-from .model import Data, Parameters, links_of, on_links
-from .options import NetworkOptions
+from .model import Data, NetworkOptions, Parameters, links_of, on_links
 from .sizes import link_size, peak_responses, predicted, standard_errors, template
 from .spectra import Spectra, cut_frames, frequencies, longest_delay, pool_frames, whitened_series
 
@@ -57,17 +58,18 @@ class ConditionSpectra(NamedTuple):
 
 @kernel("n_frequencies")
 def observe_conditions(
-    measured: Any, numbers: Any, levels: Any, n_frequencies: int
+    measured: Measurement, numbers: AnyArray, levels: Array | None, n_frequencies: int
 ) -> ConditionSpectra:
     """`numbers` (condition, time) say which of the measurement's samples each condition has."""
-    white = whitened_series(measured.series, measured.loading, longest_delay(n_frequencies))
+    series, weights = series_of(measured)
+    white = whitened_series(series, measured.loading, longest_delay(n_frequencies))
 
     def observe(own: Array) -> tuple[Spectra, Array]:
-        frames = cut_frames(*white, measured.weights * own)
+        frames = cut_frames(white, weights * own)
         return pool_frames(frames), frames.damping
 
     spectra, damping = each(observe, numbers)
-    if levels is None:
+    if levels is None or measured.noise is None:
         return ConditionSpectra(spectra, damping, jnp.ones_like(spectra.held))
     cycles = frequencies(n_frequencies) / (2 * np.pi)
     levels = jax.vmap(shares_at, (None, None, 0))(cycles, measured.noise.cycles, levels)
@@ -104,13 +106,14 @@ def fit_conditions(fits: Fits, observed: ConditionSpectra, options: NetworkOptio
             data = group_data(spectra, noise, group, options._replace(shape_error=0.0))
             return refit(slots, pooled.parameters, data, options), data
 
-        def size_and_shape(parameters: Parameters, data: Data, damping: Array, power: Array) -> Any:
+        def size_and_shape(
+            parameters: Parameters, data: Data, damping: Array, power: Array
+        ) -> tuple[Array, Array]:
             size = link_size(slots, parameters, data, damping, at, power[group])
             response = members.astype(size.dtype) @ peak_responses(slots, parameters, data, damping)
             gain = link_size(slots, parameters, data, damping, at, None)
-            return size * data.unit[targets] / data.unit[sources], safe_divide(
-                response, gain[:, None]
-            )
+            shape = safe_divide(response, gain[:, None])
+            return size * data.unit[targets] / data.unit[sources], shape
 
         refitted, datas = each(lambda x: fitted(*x), (observed.spectra, noises))
         sizes, shapes = jax.vmap(size_and_shape)(
@@ -120,19 +123,25 @@ def fit_conditions(fits: Fits, observed: ConditionSpectra, options: NetworkOptio
         model = shapes[strongest, np.arange(len(targets))]
         peak = jnp.nan_to_num(delays(model))
 
-        def described(own: tuple[Fit, Data], damping: Array, power: Array) -> Any:
+        unit = magnitude(sizes, axis=0)
+
+        def described(condition: tuple) -> tuple[InCondition, InCondition, Array]:
+            fit, data, damping, power = condition
+
             def features(parameters: Parameters) -> InCondition:
-                size, shape = size_and_shape(parameters, own[1], damping, power)
+                size, shape = size_and_shape(parameters, data, damping, power)
                 return InCondition(size / unit, peak + _shifts(shape, model), shape)
 
-            values, errors = features(own[0].parameters), standard_errors(features, own[0])
-            least = jnp.sum(at.weights * predicted(*own, damping) * power[group[sources]], axis=1)
-            return *(x._replace(size=x.size * unit) for x in (values, errors)), least
+            value, error = features(fit.parameters), standard_errors(features, fit)
+            explained = predicted(fit, data, damping) * power[group[sources]]
+            least = jnp.sum(at.weights * explained, axis=1)
+            return (
+                value._replace(size=value.size * unit),
+                error._replace(size=error.size * unit),
+                least,
+            )
 
-        unit = magnitude(sizes, axis=0)
-        values, errors, least = each(
-            lambda x: described(*x), ((refitted, datas), observed.damping, powers)
-        )
+        values, errors, least = each(described, (refitted, datas, observed.damping, powers))
         noise = jnp.ones_like(whole.power) if whole.noise is None else whole.noise
         level = safe_divide(in_band(noise * observed.levels), in_band(noise))
         return Conditions(values, errors, in_band(powers), level, least, in_band(noise))

@@ -1,35 +1,39 @@
 """From a measurement to its network, and to its correlations without other tissue."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from scipy import ndimage
 
 from ...numerics import InputError, Status, kernel, magnitude, safe_divide, safe_sqrt
 from ...numerics.batching import each
 from ...numerics.gradients import no_gradient, refuse_gradient
-from ...numerics.least_squares import at_minimum
 from ...numerics.tracing import frozen, is_concrete
 from ...timeseries import NoiseShares
 from ..links.feedback import off_diagonal
 from ..series.measurement import GAP
 from ..series.noise import noise_bounds, remove_noise
-from ..statespace.identification import pooled_correlations
+from ..statespace.correlations import pooled_correlations
 from ..statespace.inputs import check_test, resample_count
-from ..statespace.model import Measurement
-from .coupling import Coupling, find_couplings
-from .descent import SETTLED, Fit
-from .describe import Sizes, Verdicts, other_coherency, sizes, verdicts
+from ..statespace.model import Measurement, series_of
+from .descent import SETTLED, Fit, with_gradient
 from .groups import ALL_TOGETHER, group_data, judged_links, neighbourhoods, placed
-from .model import residuals
-from .options import NetworkOptions
-from .result import Network, Peaks, Rejection
-from .search import REPLACED, TURNED, search
+from .model import NetworkOptions
+from .search import search
+from .significance import (
+    Contest,
+    Coupling,
+    Rejection,
+    find_couplings,
+    judge_links,
+    rival_margin,
+    weigh_rivals,
+)
+from .sizes import Peaks, Sizes, other_coherency, sizes
 from .spectra import (
     Spectra,
     bump_grid,
@@ -65,9 +69,70 @@ class Observed(NamedTuple):
 
 
 class Fits(NamedTuple):
+    """The series of each group, its fit, and what was observed of all."""
+
     members: Int[Array, "group member"]
     each: Fit
     observed: Observed
+
+
+class Network(NamedTuple):
+    """The links that the cross-spectra show, indexed ``[target, source]``.
+
+    Attributes
+    ----------
+    coupled, chance_p_value : (target, source)
+        The pair has a lagged relation, whose direction or path may be open. Both are symmetric,
+        and the p-value is corrected across pairs and delays.
+    significant, p_value : (target, source)
+        The link is there, directed and direct, in every network that fits about as well. The
+        p-value is the largest of the chance above, the same beyond a slight lag of the real part,
+        and that of a rival losing by so much.
+    rejection : (target, source)
+        A `Rejection`, which says why a link is not significant.
+    rival : (target, source, link, 2)
+        For a link of the best network that is not significant: the target and the source of each
+        link that takes its place in the best rival, padded with -1.
+    peaks : Peaks
+        Of the links of the best network.
+    support : (target, source, lag)
+        The lags, in samples from 0, that those peaks cover.
+    strength, detectable : (target, source)
+        The share of the target series' variance that the link predicts; and the share from which
+        four links in five would be coupled, whatever their width.
+    gain, gain_low, gain_high : (target, source)
+        The largest magnitude of the transfer function between the sources themselves, which for
+        peaks of one sign is their area; and its 95% interval, which allows for the series' noise.
+        Without a link in the best network, the first two are 0.
+    gain_open : (target, source)
+        The channels do not bound the sender's noise, so the gain is "at least" `gain_low`.
+    shape_only : (target, source)
+        Over the link's whole band, that noise may have more than halved its response.
+    other : NoiseShares
+        What the model puts down to other tissue; see `remove_other_tissue`.
+    status : ()
+    fits : pytree
+        The groups of series that were fitted together, with their parameters, for `compare_links`.
+    """
+
+    coupled: Bool[Array, "target source"]
+    chance_p_value: Float[Array, "target source"]
+    significant: Bool[Array, "target source"]
+    p_value: Float[Array, "target source"]
+    rejection: Int[Array, "target source"]
+    rival: Int[Array, "target source link 2"]
+    peaks: Peaks
+    support: Bool[Array, "target source lag"]
+    strength: Float[Array, "target source"]
+    detectable: Float[Array, "target source"]
+    gain: Float[Array, "target source"]
+    gain_low: Float[Array, "target source"]
+    gain_high: Float[Array, "target source"]
+    gain_open: Bool[Array, "target source"]
+    shape_only: Bool[Array, "target source"]
+    other: NoiseShares
+    status: Int[Array, ""]
+    fits: Fits | None
 
 
 @no_gradient("chance_p_value", "p_value", "detectable", "gain_low", "gain_high", "fits")
@@ -122,9 +187,7 @@ def fit_network(
     ([[False, False], [True, False]], 0.03)
     """
     check_test(n_resamples, alpha)
-    if not isinstance(measured, Measurement) or measured.series is None:
-        raise InputError("a network is fitted to the series; pass the result of measure_series")
-    n = len(measured.series)
+    n = len(series_of(measured)[0])
     if trusted is not None and np.shape(trusted) != (n,):
         raise InputError(f"trusted is not of the {n} series; pass one boolean for each")
     count = max(n_resamples or 0, resample_count(None, n, alpha))
@@ -137,11 +200,13 @@ def fit_network(
 
 
 @kernel("longest", "count")
-def _observe(measured: Any, seed: Any, alpha: float, longest: int, count: int) -> Observed:
-    series = jnp.asarray(measured.series)
-    series = jnp.where(measured.blur > 0, faded(series, measured.weights, longest), series)
+def _observe(
+    measured: Measurement, seed: ArrayLike, alpha: float, longest: int, count: int
+) -> Observed:
+    series, weights = series_of(measured)
+    series = jnp.where(jnp.greater(measured.blur, 0), faded(series, weights, longest), series)
     white = whitened_series(series, measured.loading, longest)
-    frames = cut_frames(*white, measured.weights)
+    frames = cut_frames(white, weights)
     spectra = pool_frames(frames)
     n_frequencies, pole = spectra.held.shape[1], measured.pole
     unit = magnitude(spectra.amplitude, axis=1, keepdims=True)
@@ -161,8 +226,8 @@ def _observe(measured: Any, seed: Any, alpha: float, longest: int, count: int) -
 @kernel()
 def _fit(
     observed: Observed,
-    trusted: Any,
-    blur: Any,
+    trusted: ArrayLike,
+    blur: ArrayLike,
     sfreq: float,
     earliest: float,
     alpha: float,
@@ -170,55 +235,41 @@ def _fit(
 ) -> Network:
     spectra, coupling, damping, power, _, noise = observed
     n, count = power.shape
-    members = neighbourhoods(coupling.evidence)
-    links = off_diagonal(n)
-    coupled = (coupling.p_value <= alpha) & links
-    # A coupled pair can be misread in its direction or in its path. If such a rival is true, it
-    # loses by an excess x with a chance of ndtr(-sqrt(x)) at most.
-    n_rivals = jnp.maximum(2, coupled.sum())
-    margin = ndtri(alpha / n_rivals) ** 2
+    members, links = neighbourhoods(coupling.evidence), off_diagonal(n)
+    margin = rival_margin(coupling, alpha)
     first_lag = jnp.maximum(earliest * sfreq, _ONE_SAMPLE) * (earliest > 0)
 
-    def of_group(group: Array) -> tuple[Fit, Verdicts, Sizes, Array]:
+    def of_group(group: Array) -> tuple[Fit, Contest, Sizes, Array]:
         data = group_data(spectra, noise, group, options)
         settled = _POLISHED if len(members) == 1 else SETTLED
         fit, rivals = search(
             frozen(data), coupling.price, judged_links(members), first_lag, settled, options
         )
-        flat, unravel = ravel_pytree(fit.parameters)
-        roughness = fit.local.roughness
-        flat = at_minimum(
-            lambda x: residuals(fit.slots, unravel(x), roughness, data, options), flat
-        )
-        fit = fit._replace(parameters=unravel(flat))
-        judged, shown = verdicts(fit, rivals, data, group, first_lag, margin)
+        fit = with_gradient(fit, data, options)
+        contest, shown = weigh_rivals(fit, rivals, data, group, first_lag, margin)
         sized = sizes(fit, shown, data, power[group], damping)
-        return fit, judged, sized, other_coherency(fit, data)
+        return fit, contest, sized, other_coherency(fit, data)
 
-    fits, judged, sized, other = each(of_group, members)
+    fits, contests, sized, other = each(of_group, members)
 
-    def whole(values: Array, fill: Any) -> Array:
+    def whole(values: Array, fill: ArrayLike) -> Array:
         return placed(values, members, n, fill)
 
-    judged = Verdicts(*map(whole, judged, (False, False, 0, -1)))
+    contest = Contest._make(map(whole, contests, (False, False, 0, -1)))
     finite = jnp.isfinite(fits.local.cost).all() & jnp.isfinite(spectra.coherency).all()
-    coupled &= finite
-    chance = n_rivals * ndtr(-jnp.sqrt(judged.excess.min(axis=-1)))
-    lagged = jnp.maximum(coupling.p_value, coupling.beyond_p_value)
-    narrow = blur > options.blurred
-    p_value = jnp.where(judged.timely & ~narrow, chance.clip(lagged, 1), 1)
-    passes = coupled & (p_value <= alpha)
-    rejection = _rejections(judged, coupled, passes, trusted & trusted[:, None], margin)
-    rejection = jnp.where(coupled & narrow, Rejection.NARROW, rejection).astype(int)
+    narrow = jnp.greater(blur, options.blurred)
+    coupled, p_value, rejection = judge_links(
+        coupling, contest, jnp.asarray(trusted), narrow, finite, alpha
+    )
 
     detectable = _detectable(observed)
     low, gain, high = jnp.moveaxis(whole(sized.gains, 0), -1, 0)
     unseen, unbounded = _unseen_gains(observed, detectable)
     peaks = jax.tree.map(lambda x: whole(x, np.nan), sized.peaks)
     other = jnp.where(whole(jnp.ones_like(other, bool), False), whole(other, 0), coupling.smooth)
-    other = jnp.where(
-        links[..., None], (other + other.swapaxes(0, 1)) / 2, 0 if noise is None else noise
-    )
+    own = 0 if noise is None else noise
+    other = jnp.where(links[..., None], (other + other.swapaxes(0, 1)) / 2, own)
+    cycles = jnp.asarray(frequencies(count) / (2 * np.pi))
 
     def number(values: Array) -> Array:
         return jnp.where(links & finite, values, np.nan)
@@ -229,41 +280,19 @@ def _fit(
         significant=links & (rejection == Rejection.NONE),
         p_value=number(p_value),
         rejection=rejection,
-        rival=judged.rival,
+        rival=contest.rival,
         peaks=Peaks(peaks.delay / sfreq, peaks.width / sfreq, peaks.gain),
         support=whole(sized.support, False),
         strength=number(whole(sized.strength, 0)),
         detectable=number(detectable),
         gain=number(gain),
-        gain_low=number(low * passes),
-        gain_high=number(jnp.where(judged.present, high, unseen)),
-        gain_open=links & jnp.where(judged.present, whole(sized.gain_open, True), unbounded),
-        shape_only=whole(sized.shape_only, True) | ~judged.present,
-        other=NoiseShares(
-            jnp.asarray(frequencies(count) / (2 * np.pi)), jnp.moveaxis(other, -1, 0)
-        ),
+        gain_low=number(low * (coupled & (p_value <= alpha))),
+        gain_high=number(jnp.where(contest.present, high, unseen)),
+        gain_open=links & jnp.where(contest.present, whole(sized.gain_open, True), unbounded),
+        shape_only=whole(sized.shape_only, True) | ~contest.present,
+        other=NoiseShares(cycles, jnp.moveaxis(other, -1, 0)),
         status=jnp.where(finite, Status.OK, Status.NOT_FINITE).astype(int),
         fits=frozen(Fits(members, fits, observed)),
-    )
-
-
-def _rejections(judged: Verdicts, coupled: Array, passes: Array, sure: Array, margin: Any) -> Array:
-    present, n = judged.present, len(coupled)
-    linked = (present | present.T).any(axis=0)
-    replaced = (judged.rival >= 0).any(axis=(2, 3))
-    turned = (judged.excess[..., TURNED] < margin) & (judged.excess[..., REPLACED] >= margin)
-    opposite = np.moveaxis(np.indices((n, n))[::-1], 0, -1)[:, :, None]
-    turned |= (judged.rival == opposite).all(axis=-1).any(axis=-1)
-    causes = {
-        Rejection.NONE: ~off_diagonal(n) | (passes & sure),
-        Rejection.CHANCE: ~coupled,
-        Rejection.UNTRUSTED: passes,
-        Rejection.TOO_EARLY: present & ~judged.timely,
-        Rejection.OPPOSITE: jnp.where(present, turned, present.T),
-        Rejection.THIRD: jnp.where(present, replaced, linked | linked[:, None]),
-    }
-    return jnp.select(list(causes.values()), list(map(int, causes)), int(Rejection.MIXING)).astype(
-        int
     )
 
 
@@ -295,27 +324,35 @@ def remove_other_tissue(measured: Measurement, network: Network) -> Measurement:
 
     Parameters
     ----------
-    measured : Measurement
-        As given to `fit_network`.
-    network : Network
-        What that returned.
+    measured, network : Measurement, Network
+        What `fit_network` was given, and what it returned.
 
     Returns
     -------
     Measurement
         What `identify_correlations` and `assess_links` take.
     """
-    if not isinstance(network, Network) or getattr(measured, "series", None) is None:
+    series, weights = series_of(measured)
+    if not isinstance(network, Network):
         raise InputError("pass the result of measure_series, then that of fit_network")
     n_blocks = measured.n_blocks
     if is_concrete(network):
         peaks = np.asarray(network.peaks.delay) + np.asarray(network.peaks.width)
         latest = np.nanmax(peaks[np.asarray(network.significant)], initial=0) * measured.sfreq
         n_blocks = next((x for x in measured.choices if _USABLE * x > latest), measured.choices[-1])
-    correlations = _whole_correlations(measured.series, measured.weights, GAP * n_blocks)
+    correlations = _whole_correlations(series, weights, GAP * n_blocks)
     return replace(measured, correlations=remove_noise(correlations, network.other))
 
 
 @kernel("n_lags")
-def _whole_correlations(series: Any, weights: Any, n_lags: int) -> Array:
+def _whole_correlations(series: Array, weights: Array, n_lags: int) -> Array:
     return pooled_correlations(series[None], weights[None], n_lags)
+
+
+def loses_a_peak(before: Network, after: Network) -> bool:
+    """Say, on the host, if a peak of a significant link is gone once further series are added."""
+    known = (slice(len(before.significant)),) * 2
+    lags, kept = (np.asarray(x.support & x.significant[..., None])[known] for x in (before, after))
+    # Each run of lags is a peak, or several that overlap.
+    runs, count = ndimage.label(lags, np.pad([[[1, 1, 1]]], ((1, 1), (1, 1), (0, 0))))
+    return len(np.unique(runs[lags & kept])) < count

@@ -4,16 +4,13 @@ Whatever could explain a link away is coupled with its two ends. So a few neighb
 series would, and the work grows only as the number of series.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..links.feedback import off_diagonal
-from .model import Data, links_of, prepare
-from .options import NetworkOptions
+from .model import Data, NetworkOptions, links_of, prepare
 from .spectra import Spectra
 
 ALL_TOGETHER, _NEIGHBOURHOOD = 5, 4
@@ -21,7 +18,8 @@ ALL_TOGETHER, _NEIGHBOURHOOD = 5, 4
 
 def neighbourhoods(evidence: Float[Array, "target source"]) -> Int[Array, "group member"]:
     """Return all series, if they are few; or each, followed by those most coupled with it."""
-    if (n := len(evidence)) <= ALL_TOGETHER:
+    n = len(evidence)
+    if n <= ALL_TOGETHER:
         return jnp.arange(n)[None]
     return lax.top_k(jnp.where(off_diagonal(n), evidence, jnp.inf), _NEIGHBOURHOOD)[1].astype(int)
 
@@ -45,12 +43,11 @@ def judged_links(members: Array) -> Bool[np.ndarray, " link"]:
     return (targets == 0) | (sources == 0) | (len(members) == 1)
 
 
-def placed(values: Array, members: Array, n: int, fill: Any) -> Array:
+def placed(values: Array, members: Array, n: int, fill: ArrayLike) -> Array:
     """Turn (group, link, ...) into (target, source, ...). The target's group has the last word."""
     whole = jnp.full((n, n, *values.shape[2:]), fill, values.dtype)
     targets, sources = links_of(members.shape[1])
     for asked in [targets >= 0] if len(members) == 1 else [sources == 0, targets == 0]:
-        whole = whole.at[members[:, targets[asked]], members[:, sources[asked]]].set(
-            values[:, asked]
-        )
+        places = members[:, targets[asked]], members[:, sources[asked]]
+        whole = whole.at[places].set(values[:, asked])
     return whole

@@ -1,16 +1,19 @@
 """The network that fits a few series best, and for each of its peaks the best ones without it."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ...numerics import lapack, safe_divide
+from ...numerics.tracing import AnyArray
 from .descent import SETTLED, Fit, covariance, either, refit, unfitted
 from .model import (
     Data,
+    NetworkOptions,
     Parameters,
     Slots,
     link_numbers,
@@ -24,7 +27,6 @@ from .model import (
     source_shares,
     tail_filters,
 )
-from .options import NetworkOptions
 from .spectra import bump_grid, frequencies, longest_delay, probes
 from .tissue import residue, stacked
 
@@ -56,11 +58,6 @@ class _Move(NamedTuple):
     promising: Bool[Array, ""]
 
 
-def peak_count(n_series: int) -> int:
-    """Return the most peaks that a network can have."""
-    return 2 * n_series + 2
-
-
 def _scan(
     slots: Slots, parameters: Parameters, roughness: Array, data: Data
 ) -> tuple[Array, Array]:
@@ -77,9 +74,8 @@ def _scan(
     # A link towards the earlier series of a pair shows as the conjugate.
     rows = jnp.concatenate([left[:, None], data.tissue.columns], axis=1)
     rows = lax.complex(rows[..., :count], rows[..., count:])
-    products = (
-        stacked(seen_as[:, :, None].conj() * jnp.stack([rows, rows.conj()])) @ stacked(shapes).T
-    )
+    shown = seen_as[:, :, None].conj() * jnp.stack([rows, rows.conj()])
+    products = stacked(shown) @ stacked(shapes).T
     match, in_tissue = products[:, :, 0], products[:, :, 1:]
     power = jnp.abs(seen_as) ** 2 @ jnp.abs(shapes.T) ** 2
     sizes = safe_divide(match, power - jnp.sum(in_tissue * (posterior @ in_tissue), axis=2))
@@ -124,7 +120,7 @@ def _without_weakest(fit: Fit, price: Array) -> _Move:
     return _Move(slots, parameters, jnp.zeros(len(fit.local.roughness), bool), loss.min() < price)
 
 
-def _fellows(fit: Fit, earliest: Any, data: Data) -> Bool[Array, "2 peak peak"]:
+def _fellows(fit: Fit, earliest: ArrayLike, data: Data) -> Bool[Array, "2 peak peak"]:
     """Return what goes with each peak: the bumps that overlap it; its link's timely ones."""
     _, delay, width = peak_values(fit.slots, fit.parameters, data)
     numbers = link_numbers(fit.slots, len(data.unit))
@@ -141,9 +137,8 @@ def _without_peaks(fit: Fit, near: Array, link: Array, kind: Array, data: Data) 
         source=jnp.where(near, slots.target, slots.source),
     )
     # The opposite link has the same imaginary part if it has the opposite sign.
-    opposite = fit.parameters._replace(
-        peaks=fit.parameters.peaks.at[0].multiply(jnp.where(near, -1, 1))
-    )
+    flipped = fit.parameters.peaks.at[0].multiply(jnp.where(near, -1, 1))
+    opposite = fit.parameters._replace(peaks=flipped)
     slots, parameters = either(kind == TURNED, (turned, opposite), _without(fit, near))
     # The shares and leaks start afresh: another network may need very different ones.
     parameters = parameters._replace(shares=0 * parameters.shares, leaks=0 * parameters.leaks)
@@ -201,10 +196,8 @@ def _mended(best: Fit, task: _Task, price: Array, data: Data, options: NetworkOp
         promising &= state.n_added + n_more <= task.most
         promising &= (phase != _GROW_SECOND) | (n_more > 1)  # A second peak needs a first.
         to_beat = jnp.minimum(best.local.cost, fit.local.cost) + price
-        limits: Any = {"smooth": smooth, "to_beat": to_beat, "settled": task.settled}
-        found = lax.cond(
-            promising, lambda: refit(slots, parameters, data, options, **limits), lambda: fit
-        )
+        refitted = partial(refit, smooth=smooth, to_beat=to_beat, settled=task.settled)
+        found = lax.cond(promising, lambda: refitted(slots, parameters, data, options), lambda: fit)
         better = (phase == _REFIT) | (_excess(found, fit, price) < 0)
         phase = jnp.select([~better, pruning], [phase + 1, _PRUNE], _GROW_PLAIN)
         return _Mending(either(better, found, fit), found, phase, state.n_added + better * n_more)
@@ -215,7 +208,12 @@ def _mended(best: Fit, task: _Task, price: Array, data: Data, options: NetworkOp
 
 
 def search(
-    data: Data, price: Array, judged: Any, earliest: Any, settled: float, options: NetworkOptions
+    data: Data,
+    price: Array,
+    judged: AnyArray,
+    earliest: ArrayLike,
+    settled: float,
+    options: NetworkOptions,
 ) -> tuple[Fit, Rivals]:
     """Return the best network, in which a peak costs `price`, and the rivals on `judged` links.
 
@@ -224,7 +222,7 @@ def search(
     goes on until the chi-squared falls by less than `settled`.
     """
     n, dtype = len(data.unit), data.band.dtype
-    n_links, n_peaks = n * (n - 1), peak_count(n)
+    n_links, n_peaks = n * (n - 1), 2 * n + 2
     unknown = Rivals(
         jnp.full((2, 2, n_peaks), jnp.inf, dtype), jnp.zeros((2, 2, n_peaks, n_links), bool)
     )
@@ -240,17 +238,15 @@ def search(
         job = scope, kind, peak = jnp.unravel_index(waiting.argmax(), waiting.shape)
         moved, link = fellows[scope, peak], numbers[peak]
         # One peak that is replaced by the opposite link has only been turned.
-        banned = (np.arange(n_links) == link) | (
-            jnp.tile(_pair_of(link, data), 2) & (kind == REPLACED) & (scope == PEAK)
-        )
+        both_ways = jnp.tile(_pair_of(link, data), 2) & (kind == REPLACED) & (scope == PEAK)
+        banned = (np.arange(n_links) == link) | both_ways
         start = _without_peaks(best, moved, link, kind, data)
         rival = _Task(start, ~banned, 1 + kind * moved.sum(), jnp.asarray(SETTLED, dtype))
         # The first attempt grows the network from nothing, and the last only polishes it.
         first, last = n_attempts == 0, ~waiting.any() & (n_attempts > 0)
         same = _Move(best.slots, best.parameters, jnp.zeros(n_links // 2, bool), jnp.asarray(True))
-        own = _Task(
-            same, jnp.ones(n_links, bool), first * n_peaks, jnp.where(last, settled, rival.settled)
-        )
+        ending = jnp.where(last, settled, rival.settled)
+        own = _Task(same, jnp.ones(n_links, bool), first * n_peaks, ending)
         found = _mended(best, either(first | last, own, rival), price, data, options)
 
         excess = _excess(found, best, price)
@@ -263,6 +259,6 @@ def search(
         best, rivals = either(last, (found, rivals), (best, tried))
         return best, rivals, n_attempts + 1, last
 
-    start = unfitted(*no_links(n, n_peaks, dtype), data, options)
+    start = unfitted(*no_links(n, n_peaks, dtype), data)
     state = start, unknown, jnp.zeros((), int), jnp.asarray(False)
     return lax.while_loop(lambda state: ~state[3], attempt, state)[:2]

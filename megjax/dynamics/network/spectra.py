@@ -3,7 +3,7 @@
 Frequencies are in radians a sample, and delays in samples.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from ...numerics import magnitude, safe_divide, safe_sqrt
 from ...numerics.batching import each
 from ...numerics.padding import padded_length
 from ...timeseries import NoiseShares
+from ...timeseries.bands import power_of
 from ..series.noise import shares_at
 from ..statespace.model import Measurement
 
@@ -92,10 +93,11 @@ def faded(series: Array, weights: Array, reach: int) -> Float[Array, "source tim
     return series * jnp.sin(np.pi / 2 * rise) ** 2
 
 
-def whitened_series(
-    series: Array, loading: Array, longest: int
-) -> tuple[Float[Array, "source time"], Float[Array, "source frequency"], Array]:
-    """Flatten each series' spectrum without turning its phase; return the gains' inverse too."""
+def whitened_series(series: Array, loading: Array, longest: int) -> tuple[Array, Array, Array]:
+    """Flatten each series' spectrum without turning its phase.
+
+    Also return the inverse of those gains, and how far each frequency is `held`, as in `Frames`.
+    """
     series, length = jnp.asarray(series), FRAME * longest
     unit = magnitude(series, axis=1, keepdims=True)
     series = series / unit
@@ -103,7 +105,9 @@ def whitened_series(
     spectrum = jnp.fft.rfft(series, size)
     fine = np.fft.rfftfreq(size) * length
     cells = np.round(fine).astype(int).clip(0, length // 2)
-    power = jax.ops.segment_sum(_power(spectrum).T, cells, length // 2 + 1, indices_are_sorted=True)
+    power = jax.ops.segment_sum(
+        power_of(spectrum).T, cells, length // 2 + 1, indices_are_sorted=True
+    )
     power = power.T / np.bincount(cells, minlength=length // 2 + 1).clip(1)
     power /= power.mean(axis=1, keepdims=True)
     loaded = power + loading
@@ -112,15 +116,16 @@ def whitened_series(
     return white, (unit * jnp.sqrt(loaded))[:, 1:-1], (power / loaded)[:, 1:-1]
 
 
-def cut_frames(white: Array, size: Array, held: Array, weights: Array) -> Frames:
+def cut_frames(whitened: tuple[Array, Array, Array], weights: Array) -> Frames:
     """Return the frames of the samples that have `weights`, from what `whitened_series` gave."""
+    white, size, held = whitened
     length = 2 * (size.shape[1] + 1)
     bins = jnp.fft.rfft(_framed(white * weights, length))[..., 1:-1].swapaxes(0, 1)
     masks = _framed(weights, length)
     counts = masks.sum(axis=1)
-    power = _power(bins).sum(axis=0)
+    power = power_of(bins).sum(axis=0)
     group = (N_GROUPS * (jnp.cumsum(counts) - counts / 2) / counts.sum()).astype(int)
-    pairs = jnp.fft.irfft(_power(jnp.fft.rfft(masks, 2 * length)).sum(axis=0))[:length]
+    pairs = jnp.fft.irfft(power_of(jnp.fft.rfft(masks, 2 * length)).sum(axis=0))[:length]
     amplitude = size * safe_sqrt(power / counts.sum())
     bins *= safe_divide(1, safe_sqrt(power))
     return Frames(bins, group.clip(0, N_GROUPS - 1), amplitude, held, pairs / pairs[0])
@@ -129,10 +134,6 @@ def cut_frames(white: Array, size: Array, held: Array, weights: Array) -> Frames
 def _framed(rows: Array, length: int) -> Float[Array, "... frame time"]:
     ends = [(0, 0)] * (rows.ndim - 1) + [(0, -rows.shape[-1] % length)]
     return jnp.pad(rows, ends).reshape(*rows.shape[:-1], -1, length)
-
-
-def _power(values: Array) -> Array:
-    return values.real**2 + values.imag**2
 
 
 def smoothed(values: Array) -> Array:
@@ -145,7 +146,7 @@ def group_sums(frames: Frames, values: Array) -> Array:
     return jax.ops.segment_sum(values, frames.group, N_GROUPS, indices_are_sorted=True)
 
 
-def probes(n_frequencies: int, dtype: Any) -> Complex[Array, "probe frequency"]:
+def probes(n_frequencies: int, dtype: np.dtype) -> Complex[Array, "probe frequency"]:
     """Return the transfer functions of the `bump_grid`."""
     delays, widths = bump_grid(longest_delay(n_frequencies))
     return bump(jnp.asarray(delays, dtype), jnp.asarray(widths, dtype), n_frequencies)
@@ -154,7 +155,7 @@ def probes(n_frequencies: int, dtype: Any) -> Complex[Array, "probe frequency"]:
 def pool_frames(frames: Frames) -> Spectra:
     """Sum the frames, and take each coherency's error from the scatter of their groups."""
     _, n, count = frames.bins.shape
-    sines, powers = probes(count, frames.held.dtype).imag, group_sums(frames, _power(frames.bins))
+    sines, powers = probes(count, frames.held.dtype).imag, group_sums(frames, power_of(frames.bins))
     lags = bump_grid(longest_delay(count))[0].astype(int)
     circular = (frames.damping[lags] + frames.damping[-lags]).mean()
 
@@ -162,7 +163,7 @@ def pool_frames(frames: Frames) -> Spectra:
         cross = group_sums(frames, frames.bins[:, target, None] * frames.bins.conj())
         coherency = cross.sum(axis=0)
         scatter = cross - coherency * (powers[:, target, None] + powers) / 2
-        variance = smoothed(_power(scatter).sum(axis=0) / (2 - _power(coherency)))
+        variance = smoothed(power_of(scatter).sum(axis=0) / (2 - power_of(coherency)))
         others = (jnp.arange(n) != target)[:, None]
         precision = safe_divide((frames.held[target] * frames.held) ** 2, variance * others)
         # Bursts and short trials tie neighbouring frequencies' errors together.

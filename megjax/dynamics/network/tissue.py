@@ -120,11 +120,9 @@ def best_roughness(tissue: Tissue, misfit: Float[Array, "pair value"]) -> Int[Ar
 
 
 def residue(tissue: Tissue, roughness: Int[Array, " pair"], misfit: Array) -> Residue:
-    posterior, price = (
-        x[roughness, np.arange(len(misfit))] for x in (tissue.posterior, tissue.price)
-    )
+    pairs = np.arange(len(misfit))
+    posterior, price = tissue.posterior[roughness, pairs], tissue.price[roughness, pairs]
     seen = jnp.einsum("pcv,pv->pc", tissue.columns, misfit)
     left = misfit - jnp.einsum("pcv,pc->pv", tissue.columns, jnp.sum(posterior * seen[:, None], 2))
-    return Residue(
-        posterior, left, *_trust_and_cost(jnp.sum(misfit * left, 1), price, tissue.count)
-    )
+    trust, cost = _trust_and_cost(jnp.sum(misfit * left, 1), price, tissue.count)
+    return Residue(posterior, left, trust, cost)

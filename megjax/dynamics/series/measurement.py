@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,17 +12,23 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ...numerics import InputError, as_float, kernel, magnitude, safe_divide
 from ...numerics.scaling import greatest, least
 from ...numerics.tracing import AnyArray
+from ...timeseries.cleaning.lines import level_lines
 from ...timeseries.timing.spans import NEVER, as_spans, extent, spaced_like
-from ..statespace.identification import check_rows, pooled_correlations
+from ..statespace.correlations import (
+    LOADING,
+    STOP_BAND,
+    WIDEST_PASS,
+    pooled_correlations,
+    segment_power,
+)
+from ..statespace.identification import check_rows
 from ..statespace.inputs import are_distinct, check_length, check_values
-from ..statespace.loading import LOADING, STOP_BAND, WIDEST_PASS
 from ..statespace.model import Measurement
-from .bandwidth import band_blur
-from .line_filter import level_lines
 
 GAP = 3  # times the blocks: the lags of the correlations, none of which may join two spans
 _ENOUGH = 320  # times the model's memory: the samples beyond which no shape depends on them
 _SEGMENT = 16  # times the model's memory, in the spectrum that shows the bandwidth
+_LIFTED = 0.2  # of its width; a band that starts above this has been high-passed
 
 
 class MeasureOptions(NamedTuple):
@@ -113,16 +119,17 @@ def measure_series(
     check_length(names, bounds, options.samples_a_row)
     if isinstance(series, np.ndarray):
         check_values(series, names, bounds)
-    counts = block_counts(n, bounds, sfreq, n_blocks, options)
+    counts = _block_counts(n, bounds, sfreq, n_blocks, options)
     samples = spaced_like(shape, bounds, GAP * counts[-1])
     segment = min(_SEGMENT * _memory(sfreq, options), int(np.diff(bounds).max()) // 2)
-    settings = counts, max(4, segment), prefilter, options
-    measured = _measure(series, samples, float(sfreq), floor, *settings)
+    measured = _measure(
+        series, samples, float(sfreq), floor, counts, max(4, segment), prefilter, options
+    )
     enough = _ENOUGH * max(counts[0], _memory(sfreq, options))
     return replace(measured, length=2 ** int(np.log2(min(np.diff(bounds).sum(), enough))))
 
 
-def block_counts(
+def _block_counts(
     n: int, spans: np.ndarray, sfreq: float, n_blocks: int | None, options: MeasureOptions
 ) -> tuple[int, ...]:
     """Return the block counts to choose from, which is `n_blocks` alone if it is given."""
@@ -167,7 +174,7 @@ def _loading(correlations: Array, floor: float, options: MeasureOptions) -> Arra
 
 @kernel("sfreq", "counts", "segment", "prefilter", "options")
 def _measure(
-    series: Any,
+    series: ArrayLike,
     samples: AnyArray,
     sfreq: float,
     floor: float,
@@ -183,22 +190,36 @@ def _measure(
     scaled = rows / magnitude(rows, axis=1, keepdims=True)
     rows = jnp.where(are_distinct(scaled), rows, jnp.nan)
     lagged = jnp.sum(scaled[:, 1:] * scaled[:, :-1], axis=1)
-    pole = _pole(
-        safe_divide(lagged, jnp.sum(scaled**2 * follows, 1)), counts[0], prefilter, options
-    )
+    smoothness = safe_divide(lagged, jnp.sum(scaled**2 * follows, 1))
+    pole = _pole(smoothness, counts[0], prefilter, options)
     weights = jnp.where(pole > 0, follows, good).astype(rows.dtype)
     rows = (rows - pole * jnp.roll(rows, 1, axis=1)) * weights
     unlevelled = rows
     if prefilter:
         rows = level_lines(rows, extent(good), options.prominence) * weights
     tensor = pooled_correlations(rows[None], weights[None], GAP * counts[0])
-    low, high = (width / _memory(sfreq, options) for width in options.narrow)
     # The levelling of lines spreads the ends of short spans over a stop band.
     shown = lax.stop_gradient(jnp.where(floor > 0, unlevelled, rows))
-    blur = band_blur(shown, weights, segment, (low, high)) / sfreq
+    blur = _band_blur(shown, weights, segment, _memory(sfreq, options), options) / sfreq
     loading = _loading(tensor, floor, options)
-    layout: Any = {"gap": GAP * counts[-1], "choices": counts}
-    return Measurement(tensor, n_samples, loading, rows, weights, sfreq, blur, pole=pole, **layout)
+    measured = Measurement(tensor, n_samples, loading, rows, weights, sfreq, blur)
+    return replace(measured, pole=pole, gap=GAP * counts[-1], choices=counts)
+
+
+def _band_blur(
+    rows: Array, weights: Array, size: int, memory: int, options: MeasureOptions
+) -> Float[Array, ""]:
+    """Return the inverse of the narrowest series' bandwidth in samples, or 0 if it is wide.
+
+    Within a narrow band a delay is little more than a phase, which a later link in the other
+    direction gives as well. The spectra are of segments of `size`.
+    """
+    power = segment_power(rows[None] / magnitude(rows, axis=1, keepdims=True), weights[None], size)
+    held = power >= LOADING * power.mean(axis=1, keepdims=True)  # A model sees no less.
+    width, start = held.mean(axis=1, dtype=rows.dtype) / 2, held.argmax(axis=1) / size
+    from_zero, lifted = options.narrow
+    narrow = width < jnp.where(start > _LIFTED * width, lifted / memory, from_zero / memory)
+    return jnp.max(narrow / width)
 
 
 def measure_correlations(
@@ -213,25 +234,16 @@ def measure_correlations(
 ) -> Measurement:
     """Do as `measure_series`, from the series' correlations at lags 0 to ``3 * n_blocks`` or more.
 
-    They come from `n_samples`. Without the series there is nothing to resample, so the links of
-    the result cannot be tested, and narrow lines stay in.
+    Without the series there is nothing to resample, so no link can be tested, and lines stay in.
 
     Parameters
     ----------
     correlations : (lag, source, source)
         From lag 0, as `mj.correlations` gives them.
-    sfreq : float
-        The sampling rate in Hz.
     n_samples : float
-        From which the correlations were made.
-    n_blocks : int
-        Samples of the past that the model sees.
-    lowpass : float, optional
-        The recording's low-pass in Hz.
-    prefilter : bool
+        From which they were made.
+    sfreq, n_blocks, lowpass, prefilter, options
         As for `measure_series`.
-    options : MeasureOptions
-        The constants.
 
     Returns
     -------
@@ -250,8 +262,8 @@ def measure_correlations(
 
 @kernel("sfreq", "n_blocks", "prefilter", "options")
 def _filtered(
-    correlations: Any,
-    n_samples: Any,
+    correlations: ArrayLike,
+    n_samples: ArrayLike,
     sfreq: float,
     floor: float,
     n_blocks: int,

@@ -1,7 +1,7 @@
 """Taking the measurement noise of extracted series out of their correlations."""
 
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ...numerics import InputError, as_float, kernel, magnitude, safe_divide, safe_sqrt
-from ...numerics.tracing import is_concrete
+from ...numerics.tracing import AnyArray, is_concrete
 from ...numerics.verdicts import require
 from ...timeseries import NoiseShares
 from ...timeseries.timing.spans import NEVER, as_spans, spaced_like
-from ..statespace.identification import pooled_correlations
+from ..statespace.correlations import pooled_correlations
 from ..statespace.model import Measurement
 
 Measured = TypeVar("Measured", Measurement, Array)
@@ -60,9 +60,10 @@ def white_noise(
     samples = spaced_like(np.shape(series), as_spans(spans, np.shape(series)[1]), _LAGS)
     noise, most = _white_noise(series, shares, samples)
     if not is_concrete(most, shares):
-        over = (shares > _IMPOSSIBLE * most).any()
-        return noise._replace(shares=jnp.where(over, jnp.nan, noise.shares))
-    if (over := shares > _IMPOSSIBLE * np.asarray(most)).any():
+        impossible = (shares > _IMPOSSIBLE * most).any()
+        return noise._replace(shares=jnp.where(impossible, jnp.nan, noise.shares))
+    over = shares > _IMPOSSIBLE * np.asarray(most)
+    if over.any():
         raise InputError(
             f"series {over.argmax() + 1} has room for white noise of {most[over.argmax()]:.2g} of "
             "its variance at most; give a smaller share, or data without a low-pass"
@@ -71,12 +72,14 @@ def white_noise(
 
 
 @kernel()
-def _white_noise(series: Any, shares: Any, samples: Any) -> tuple[NoiseShares, Array]:
+def _white_noise(
+    series: ArrayLike, shares: ArrayLike, samples: AnyArray
+) -> tuple[NoiseShares, Array]:
     rows, good = jnp.take(as_float(series), samples, axis=1, fill_value=0), samples < NEVER
     rows /= magnitude(rows, axis=1, keepdims=True)
     rows = (rows - rows.sum(axis=1, keepdims=True) / good.sum()) * good
     tensor = pooled_correlations(rows[None], good[None].astype(rows.dtype), _LAGS)
-    power = safe_divide(own_spectra(tensor, 2 * _LAGS), jnp.diag(tensor[0]))
+    power = safe_divide(_own_spectra(tensor, 2 * _LAGS), jnp.diag(tensor[0]))
     own = jnp.clip(safe_divide(jnp.asarray(shares), power), 0, _MOST)
     cycles = jnp.fft.rfftfreq(2 * _LAGS).astype(rows.dtype)
     return NoiseShares(cycles, own[..., None] * jnp.eye(len(rows))), power.min(axis=0)
@@ -120,9 +123,8 @@ def noise_bounds(shares: Array) -> tuple[Array, Array]:
     The more of a series is noise, the more of that is tissue with nearly the source's own field,
     which no other channel shows. From an estimate of 0.3 on, the whole series may be noise.
     """
-    return shares / NOISE_ERROR, jnp.minimum(
-        1, NOISE_ERROR * shares / jnp.maximum(1 - 2 * shares, 0.1)
-    )
+    most = NOISE_ERROR * shares / jnp.maximum(1 - 2 * shares, 0.1)
+    return shares / NOISE_ERROR, jnp.minimum(1, most)
 
 
 def lost_gain(noise: NoiseShares, n_frequencies: int) -> Float[Array, "source frequency"]:
@@ -135,14 +137,16 @@ def lost_gain(noise: NoiseShares, n_frequencies: int) -> Float[Array, "source fr
     return left / jnp.maximum(1 - noise_bounds(own)[1], left / MOST_REGAINED)
 
 
-def shares_at(cycles: ArrayLike, known: ArrayLike, shares: Any) -> Float[Array, "frequency ..."]:
+def shares_at(
+    cycles: ArrayLike, known: ArrayLike, shares: ArrayLike
+) -> Float[Array, "frequency ..."]:
     """Interpolate along the first axis, from the frequencies that are `known`."""
-    rows = jnp.reshape(shares, (len(shares), -1))
+    rows = jnp.reshape(shares, (np.shape(shares)[0], -1))
     found = jax.vmap(jnp.interp, (None, None, 1), 1)(cycles, known, rows)
     return found.reshape(-1, *np.shape(shares)[1:])
 
 
-def own_spectra(correlations: Array, count: int) -> Float[Array, "frequency source"]:
+def _own_spectra(correlations: Array, count: int) -> Float[Array, "frequency source"]:
     """Parzen's lag window keeps them positive, and leaks little into a stop band."""
     lag = np.arange(len(correlations)) / len(correlations)
     window = np.where(lag < 0.5, 1 - 6 * lag**2 * (1 - lag), 2 * (1 - lag) ** 3) * (1 + (lag > 0))
@@ -154,7 +158,7 @@ def own_spectra(correlations: Array, count: int) -> Float[Array, "frequency sour
 def _remove_noise(correlations: Array, noise: NoiseShares) -> Array:
     n_lags, n, _ = correlations.shape
     count = 4 * n_lags
-    amplitude = safe_sqrt(own_spectra(correlations, count))
+    amplitude = safe_sqrt(_own_spectra(correlations, count))
     shares = shares_at(np.fft.rfftfreq(count), *noise)
     spectrum = shares * (1 - jnp.eye(n) * shares) * amplitude[:, None] * amplitude[:, :, None]
     return correlations - jnp.fft.irfft(spectrum, axis=0)[:n_lags]

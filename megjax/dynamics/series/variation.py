@@ -6,7 +6,8 @@ Projecting those shapes out would take the stationary activity along, and distor
 So their weights are only shrunk, until they scatter as much as that activity alone makes them.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,9 +25,13 @@ from ...numerics.tracing import AnyArray, is_concrete
 from ...timeseries import Timing
 from ...timeseries.timing.spans import NEVER
 from ...timeseries.timing.stimuli import padded_trials
-from ..statespace.identification import pooled_correlations, standardise_and_load
-from ..statespace.loading import LOADING
-from ..statespace.realisation import add_load, past_covariance
+from ..statespace.correlations import (
+    LOADING,
+    add_load,
+    pooled_correlations,
+    standardise_and_load,
+)
+from ..statespace.realisation import prediction_error_filter
 
 _TOGETHER = 16  # series; each has six shapes, which the trials must outnumber
 _MOST_ROWS, _SAMPLES_A_ROW = 512, 10  # of the autoregression, as in `MeasureOptions`
@@ -104,6 +109,16 @@ class Variation(NamedTuple):
         return finite_status((self.series, 2))
 
 
+class _Trials(NamedTuple):
+    """A trial is the samples at `offsets` from its start that are `its_own` and lie in a span."""
+
+    starts: Int[AnyArray, " trial"]
+    offsets: Int[np.ndarray, " time"]
+    its_own: Bool[np.ndarray, " time"]
+    bounds: Int[AnyArray, " bound"]
+    sfreq: float
+
+
 @no_gradient()
 def remove_variation(
     series: Float[ArrayLike, "source time"],
@@ -139,7 +154,7 @@ def first_trials(found: Variation, count: int) -> Variation:
 
 
 def padded_variation(
-    series: Any, timing: Timing, responses: Any, options: VariationOptions
+    series: ArrayLike, timing: Timing, responses: ArrayLike, options: VariationOptions
 ) -> Variation:
     """Return `remove_variation` with further trials of NaN, so that their count is no shape."""
     check_trials(series, timing, responses)
@@ -147,43 +162,34 @@ def padded_variation(
     if is_concrete(timing):
         starts = padded_trials(np.asarray(starts)[: len(timing.onsets)], n_times, plan)
         n_times = timing.spans[-1, 1].item()
-    size = -(-n // -(-n // _TOGETHER))
+    size = math.ceil(n / math.ceil(n / _TOGETHER))
     most = min(_MOST_ROWS, n_times // _SAMPLES_A_ROW) // size
     order = max(1, min(round(options.memory * plan.sfreq), plan.length // 2, most))
-    scene = starts, timing.bounds, plan.sfreq, plan.continuous, order, options
+    offsets = np.arange(-order - 1, plan.length)
+    trials = _Trials(starts, offsets, plan.continuous | (offsets >= 0), timing.bounds, plan.sfreq)
     if size == n:
-        return _remove_variation(series, responses, *scene)
-    return _in_groups(series, responses, *scene, size)
+        return _remove_variation(series, responses, trials, options)
+    return _in_groups(series, responses, trials, options, size)
 
 
-@kernel("continuous", "order", "options", "size")
+@kernel("options", "size")
 def _in_groups(
-    series: Any,
-    responses: Any,
-    starts: Any,
-    bounds: Any,
-    sfreq: float,
-    continuous: bool,
-    order: int,
-    options: VariationOptions,
-    size: int,
+    series: ArrayLike, responses: ArrayLike, trials: _Trials, options: VariationOptions, size: int
 ) -> Variation:
     """The last group is filled up from the one before it."""
-    series, responses = as_float(series), as_float(responses)
-    n, scene = len(series), (starts, bounds, sfreq, continuous, order, options)
-    ranked = jnp.argsort(
-        -magnitude(jnp.diff(responses), axis=1) / magnitude(jnp.diff(series), axis=1)
-    )
+    rows, averages = as_float(series), as_float(responses)
+    clarity = magnitude(jnp.diff(averages), axis=1) / magnitude(jnp.diff(rows), axis=1)
+    ranked, n = jnp.argsort(-clarity), len(rows)
     members = np.minimum(np.arange(0, n, size), n - size)[:, None] + np.arange(size)
     found = each(
-        lambda rows: _remove_variation(series[rows], responses[rows], *scene), ranked[members]
+        lambda x: _remove_variation(rows[x], averages[x], trials, options), ranked[members]
     )
     places = jnp.asarray(np.unique(members, return_index=True)[1])[jnp.argsort(ranked)]
-    rows = (x.reshape(members.size, *x.shape[2:])[places] for x in found[:-1])
-    return Variation._make([*rows, found.vary.any()])
+    in_order = (x.reshape(members.size, *x.shape[2:])[places] for x in found[:-1])
+    return Variation._make([*in_order, found.vary.any()])
 
 
-def check_trials(series: Any, timing: Timing, responses: Any) -> None:
+def check_trials(series: ArrayLike, timing: Timing, responses: ArrayLike) -> None:
     if not isinstance(timing, Timing) or timing.plan.resting or timing.plan.n_groups < 2:
         raise InputError("timing holds no stimuli; pass the result of stimulus_timing")
     shape, plan = np.shape(series), timing.plan
@@ -196,23 +202,15 @@ def check_trials(series: Any, timing: Timing, responses: Any) -> None:
         )
 
 
-@kernel("continuous", "order", "options", brief=True)
+@kernel("options", brief=True)
 def _remove_variation(
-    series: Any,
-    responses: Any,
-    starts: Int[AnyArray, " trial"],
-    bounds: Int[AnyArray, " bound"],
-    sfreq: float,
-    continuous: bool,
-    order: int,
-    options: VariationOptions,
+    series: ArrayLike, responses: ArrayLike, layout: _Trials, options: VariationOptions
 ) -> Variation:
-    series, responses = lax.stop_gradient((as_float(series), as_float(responses)))
+    series, responses = lax.stop_gradient(as_float(series)), lax.stop_gradient(as_float(responses))
     unit, (n, length) = magnitude(series, axis=1, keepdims=True), responses.shape
-    offsets = np.arange(-order - 1, length)
-    samples = starts[:, None] + offsets
-    spans = jnp.searchsorted(bounds, samples, "right")
-    good = (spans % 2 == 1) & (continuous | (offsets >= 0))
+    samples, order = layout.starts[:, None] + layout.offsets, len(layout.offsets) - length - 1
+    spans = jnp.searchsorted(layout.bounds, samples, "right")
+    good = (spans % 2 == 1) & layout.its_own
     follows = good[:, 1:] & good[:, :-1] & (spans[:, 1:] == spans[:, :-1])
     samples, shown = jnp.where(good, samples, NEVER), follows[:, order:].astype(series.dtype)
 
@@ -229,26 +227,28 @@ def _remove_variation(
     flat_shapes = shapes - pole * jnp.pad(shapes[..., :-1], ((0, 0), (0, 0), (1, 0)))
 
     def again(state: tuple) -> tuple:
-        number, rest, vary = state[:3]
+        number, rest, vary, _ = state
         taps = _whitening_taps(flattened(trials(rest)), follows.astype(series.dtype), order)
         sums, grams = _projections(taps, flattened(given), flat_shapes, shown)
         information = jnp.trace(grams, axis1=1, axis2=2)
         whole = information >= _WHOLE * information.max()
         excess, varies = _excess(sums, grams, whole, options.margin)
         vary |= varies
-        weights = _shrinkage(excess, sums, grams).reshape(len(starts), n, -1)
+        weights = _shrinkage(excess, sums, grams).reshape(len(samples), n, -1)
         parts = jnp.einsum("ksp,spt->skt", weights, shapes) * unit[..., None]
         parts = jnp.where(vary & options.remove, parts, 0)
         rest = series.at[:, samples[:, -length:]].add(-parts, mode="drop")
         return number + 1, rest, vary, _single_trials(sums, grams, whole, n)
 
     def unfinished(state: tuple) -> Array:
-        return (state[0] == 0) | (state[2] & options.remove & (state[0] < options.n_rounds))
+        number, _, vary, _ = state
+        return (number == 0) | (vary & options.remove & (number < options.n_rounds))
 
-    blank = jnp.zeros((2, n, len(starts)), series.dtype), jnp.zeros((2, n), series.dtype)
+    blank = jnp.zeros((2, n, len(samples)), series.dtype), jnp.zeros((2, n), series.dtype)
     state = 0, series, jnp.asarray(False), blank
     _, rest, vary, (changes, errors) = lax.while_loop(unfinished, again, state)
-    return Variation(rest, 1 + changes[0], -changes[1] / sfreq, errors[0], errors[1] / sfreq, vary)
+    latency, latency_error = -changes[1] / layout.sfreq, errors[1] / layout.sfreq
+    return Variation(rest, 1 + changes[0], latency, errors[0], latency_error, vary)
 
 
 def _shapes(responses: Array, trials: Array, count: Array, clear: float) -> Shapes:
@@ -285,14 +285,15 @@ def _pole(trials: Array, follows: Array) -> Array:
 
 def _whitening_taps(trials: Array, weights: Array, order: int) -> Float[Array, "lag row source"]:
     """Return the filter that turns the series into independent innovations of unit variance."""
-    n, tensor = trials.shape[1], pooled_correlations(trials, weights, order + 1)
+    tensor = pooled_correlations(trials, weights, order + 1)
     # The loading looks at half the lags that it is given, and one more.
-    padded = jnp.concatenate([tensor, 0 * tensor[1:]])
-    standard, deviation, load = standardise_and_load(padded, LOADING)
-    covariance = past_covariance(add_load(standard[: order + 1], load), order + 1)
-    rows = lapack.solve_positive(covariance, jnp.eye(len(covariance), n, dtype=tensor.dtype)).T
-    taps = lapack.solve_triangular(lapack.cholesky(rows[:, :n]), rows, lower=True)
-    return safe_divide(taps.reshape(n, order + 1, n).swapaxes(0, 1), deviation)
+    standard, deviation, load = standardise_and_load(jnp.vstack([tensor, 0 * tensor[1:]]), LOADING)
+    loaded = add_load(standard[: order + 1], load)
+    taps = prediction_error_filter(loaded)
+    root = lapack.cholesky(
+        jnp.einsum("lik,ljk->ij", taps, loaded)
+    )  # of the innovations' covariance
+    return safe_divide(lapack.inv(root) @ taps, deviation)
 
 
 def _projections(

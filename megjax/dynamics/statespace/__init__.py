@@ -1,1 +1,1 @@
-"""The innovation model of series: Hankel realisation, the Riccati equation, and its order."""
+"""The innovation model of series: its `realisation`, the `riccati` iteration, and its order."""

@@ -1,8 +1,7 @@
 """Identification of an innovation model, at every order at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,25 +16,22 @@ from ...numerics import (
     check_limit,
     kernel,
     lapack,
-    on_cpu,
-    safe_divide,
-    safe_sqrt,
 )
 from ...numerics.batching import each
 from ...numerics.gradients import with_gradient_of
-from ...numerics.linalg import observability
 from ...numerics.tracing import AnyArray, whole_numbers
-from ...timeseries.correlation import as_series, centre, sums_and_pairs
-from .loading import LOADING, usual_loading
-from .model import Identification, Measurement, Model, predictor, rescale
-from .realisation import (
-    METHODS,
+from ...timeseries.correlation import as_series
+from .correlations import (
+    LOADING,
     add_load,
-    checked_model,
-    innovation_model,
     past_covariance,
-    realise,
+    pooled_correlations,
+    standardise_and_load,
+    usual_loading,
+    weighted_series,
 )
+from .model import Identification, Measurement, Model, rescale, whitening_filter
+from .realisation import METHODS, checked_model, innovation_model, realise
 
 Orders = Int[ArrayLike, " order"] | Sequence[int]
 
@@ -50,6 +46,8 @@ def identify(
     good: Bool[ArrayLike, "*epoch time"] | None = None,
 ) -> Identification:
     """Fit an innovation model of every order to time series, and keep the best valid one.
+
+    The model is that of Kishida (2009), eq. 12.
 
     Parameters
     ----------
@@ -76,10 +74,6 @@ def identify(
         Chosen by prediction error with Akaike's penalty. The chosen model has gradients with its
         order held fixed, and so have the `criterion` and the `candidates` that are valid.
 
-    Notes
-    -----
-    The model is that of Kishida (2009), eq. 12.
-
     Examples
     --------
     >>> link = mj.simulate.Link(0, 1, delay=0.03, width=0.008, gain=0.7)
@@ -89,12 +83,7 @@ def identify(
     0.03
     """
     series = as_series(series, "series")
-    check_limit("series", series.shape[-2], 32 * (n_blocks * series.shape[-2]) ** 2, "pick fewer")
-    if not 1 <= n_blocks <= series.shape[-1] // 2:
-        raise InputError(
-            f"n_blocks is {n_blocks} and series has {series.shape[-1]} samples; pass "
-            "(source, time), and between 1 and half as many blocks as there are samples"
-        )
+    check_blocks(series, n_blocks)
     orders, size = check_orders(orders, series.shape[-2], n_blocks, method)
     return _identify(series, good, orders, loading, n_blocks, size, method)
 
@@ -109,21 +98,17 @@ def identify_correlations(
 ) -> Identification:
     """Do as `identify`, from the correlations at lags 0 to ``2 * n_blocks - 1``.
 
-    `n_samples` sets the penalty on the order. By default it is infinite, as suits exact
-    correlations, which also need no `loading`; the lowest order that predicts best, to rounding, is
-    then chosen. A `Measurement` brings its own blocks, samples and loading.
+    A `Measurement` brings its own blocks, samples and loading.
 
     Parameters
     ----------
     correlations : (lag, source, source) or Measurement
         From `mj.correlations` or `measure_series`.
     n_samples : float, optional
-        From which the correlations were made.
-    orders : (order,) integers, optional
-        As for `identify`.
-    method : str
-        As for `identify`.
-    loading : float
+        From which the correlations were made; it sets the penalty on the order. By default it is
+        infinite, as suits exact correlations, which also need no `loading`. The lowest order that
+        predicts best, to rounding, is then chosen.
+    orders, method, loading
         As for `identify`.
 
     Returns
@@ -131,11 +116,13 @@ def identify_correlations(
     Identification
         The best valid model, and every order's.
     """
-    usual: Any = np.inf, LOADING
+    count: ArrayLike = np.inf
+    load: ArrayLike = LOADING
     if isinstance(correlations, Measurement):
-        usual, correlations = (correlations.n_samples, correlations.loading), correlations.fitted
-    count = usual[0] if n_samples is None else 1.0 * n_samples
-    load = usual[1] if loading is None else loading
+        count, load = correlations.n_samples, correlations.loading
+        correlations = correlations.fitted
+    count = count if n_samples is None else 1.0 * n_samples
+    load = load if loading is None else loading
     correlations = as_float(correlations)
     shape = correlations.shape
     if len(shape) != 3 or shape[1] != shape[2] or shape[0] < 2 or shape[0] % 2:
@@ -145,6 +132,15 @@ def identify_correlations(
         )
     orders, size = check_orders(orders, shape[1], shape[0] // 2, method)
     return sweep_orders(correlations, count, orders, load, size, method)
+
+
+def check_blocks(series: Array, n_blocks: int) -> None:
+    check_limit("series", series.shape[-2], 32 * (n_blocks * series.shape[-2]) ** 2, "pick fewer")
+    if not 1 <= n_blocks <= series.shape[-1] // 2:
+        raise InputError(
+            f"n_blocks is {n_blocks} and series has {series.shape[-1]} samples; pass "
+            "(source, time), and between 1 and half as many blocks as there are samples"
+        )
 
 
 def check_method(method: str) -> None:
@@ -184,7 +180,8 @@ def check_orders(
             f"1 to {most}; change the orders or use more blocks"
         )
     # Sizes come in steps, so that a loop over orders reuses one compiled function.
-    return orders, min(rows, 32 + 16 * max(0, -(-int(orders.max()) * states_an_order // 16) - 2))
+    steps = -(-int(orders.max()) * states_an_order // 16)
+    return orders, min(rows, 16 * max(2, steps))
 
 
 @kernel("n_blocks", "size", "method")
@@ -197,63 +194,10 @@ def _identify(
     size: int,
     method: str,
 ) -> Identification:
-    centred, scale, count = centre(series, good)
-    weights = sample_weights(centred, good)
+    centred, weights, scale = weighted_series(series, good)
     tensor = pooled_correlations(centred, weights, 2 * n_blocks)
     load = usual_loading(centred, weights, n_blocks) if loading is None else loading
-    return sweep_orders(tensor, count, orders, load, size, method, scale)
-
-
-def sample_weights(centred: Array, good: ArrayLike | None) -> Array:
-    """Return 1 for each good sample of (epoch, source, time) series, and 0 for each bad one."""
-    flags = jnp.asarray(True if good is None else good, bool)
-    return jnp.broadcast_to(flags, centred.shape[::2]).astype(centred.dtype)
-
-
-@kernel("n_lags")
-def pooled_correlations(centred: AnyArray, weights: AnyArray, n_lags: int) -> Array:
-    """Return correlations that are not damped at long lags by epoch edges and gaps.
-
-    An unbroken series is divided by its length, which keeps its spectrum positive.
-    """
-    sums, pairs = sums_and_pairs(centred, weights, n_lags)
-    unbroken = (len(weights) == 1) & (pairs[0] - pairs[-1] < n_lags)
-    return sums / jnp.maximum(jnp.where(unbroken, pairs[0], pairs), 1)
-
-
-def standardise_and_load(correlations: AnyArray, loading: ArrayLike) -> tuple[Array, Array, Array]:
-    """Return unit-variance correlations, each series' deviation, and the white noise to add.
-
-    Correlations that are not those of any process, as after a correction for edges or noise, get
-    as much more noise as makes them so.
-    """
-    deviation = safe_sqrt(jnp.diag(correlations[0]))
-    weight = safe_divide(1, deviation)
-    standard = weight[:, None] * correlations * weight
-    covariance = past_covariance(standard, len(standard) // 2 + 1)
-    deficit = jnp.maximum(0, -lapack.eigvalsh(covariance)[0])
-    return standard, deviation, loading * (1 - jnp.diag(standard[1]) ** 2) + 2 * deficit
-
-
-def whitening_filter(model: Model, n_lags: int) -> Array:
-    """Return the first coefficients of W, the filter from series to innovations: (lag, i, j)."""
-    rows, _ = observability(model.output, predictor(model), n_lags - 1)
-    eye = jnp.eye(len(model.output), dtype=rows.dtype)
-    return jnp.concatenate([eye[None], -rows @ model.gain])
-
-
-def _each_order(judge: Callable[[Array], Any], orders: Array) -> Any:
-    """A CPU takes the orders in turn, and one that repeats the last costs it nothing."""
-    if not on_cpu():
-        return each(judge, orders)
-
-    def step(last: Any, now: tuple[Array, Array]) -> tuple[Any, Any]:
-        found = lax.cond(now[1], lambda: last, lambda: judge(now[0]))
-        return found, found
-
-    judge = jax.jit(judge)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(judge, orders[0]))
-    return lax.scan(step, blank, (orders, jnp.append(False, orders[1:] == orders[:-1])))[1]
+    return sweep_orders(tensor, weights.sum(), orders, load, size, method, scale)
 
 
 @kernel("size", "method")
@@ -279,16 +223,21 @@ def sweep_orders(
         fits = order * (n if method == "var" else 1) <= size
         return model, valid & fits & jnp.isfinite(error), error
 
-    candidates, valid, error = _each_order(judge, orders)
+    candidates, valid, error = each(judge, orders)
     solved = partial(_valid_candidates, method=method)
     inputs = system, covariance, orders, valid
     candidates, error = with_gradient_of(solved, inputs, (candidates, error))
     n_parameters = orders * (n * n if method == "var" else 2 * n)
     penalty = 2 / jnp.asarray(n_samples, error.dtype) + jnp.finfo(error.dtype).eps ** 0.8
     criterion = jnp.where(valid, error + penalty * n_parameters, jnp.inf)
-    order = orders[criterion.argmin()]
-    # Solving the winner again keeps the NaN of invalid orders out of its gradient.
-    best = rescale(innovation_model(system, order, method), deviation * scale)
+    chosen, scale = criterion.argmin(), deviation * scale
+    # A gradient solves the winner alone, and so meets neither the other orders' cost nor their NaN.
+    best = with_gradient_of(
+        lambda inputs: innovation_model(inputs[0], inputs[1], method),
+        (system, orders[chosen]),
+        jax.tree.map(lambda x: x[chosen], candidates),
+    )
+    scales = jnp.where(valid[:, None], scale, lax.stop_gradient(scale))
     found = valid.any() & (deviation > 0).all()
     status = jnp.select(
         [~jnp.isfinite(correlations).all(), (deviation == 0).any(), ~found],
@@ -296,13 +245,13 @@ def sweep_orders(
         Status.OK,
     )
     return Identification(
-        **{name: jnp.where(found, x, jnp.nan) for name, x in best._asdict().items()},
-        order=order,
+        **Model(*(jnp.where(found, x, jnp.nan) for x in rescale(best, scale)))._asdict(),
+        order=orders[chosen],
         status=status,
         orders=orders,
         valid=valid,
         criterion=criterion,
-        candidates=_rescaled(candidates, valid, deviation * scale),
+        candidates=jax.vmap(rescale)(candidates, scales),
     )
 
 
@@ -323,9 +272,3 @@ def _valid_candidates(inputs: tuple, method: str) -> tuple[Model, Array]:
 
     found = each(solve, jnp.where(valid, orders, orders[valid.argmax()]))
     return jax.tree.map(lambda x: (x.T * valid).T, found)
-
-
-def _rescaled(candidates: Model, valid: Array, scale: Array) -> Model:
-    """Keep the NaN of an invalid order out of the scale's gradient."""
-    scales = jnp.where(valid[:, None], scale, lax.stop_gradient(scale))
-    return jax.vmap(rescale)(candidates, scales)

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...numerics import InputError, Status, as_float, kernel, safe_sqrt
 from ...numerics.display import status_names, table_html
+from ...numerics.linalg import observability
 from ...numerics.status import finite_status
 from ...numerics.tracing import AnyArray
 from ...timeseries import NoiseShares
@@ -118,6 +119,16 @@ class Measurement:
         return self.correlations[: 2 * self.n_blocks]
 
 
+def series_of(measured: Measurement) -> tuple[Array, Array]:
+    """Return the series and their weights, without which nothing can be resampled or tested."""
+    if not isinstance(measured, Measurement) or measured.series is None or measured.weights is None:
+        raise InputError(
+            "this takes the series, since correlations alone cannot be resampled; pass the result "
+            "of measure_series, or describe links without tests, with n_resamples=0"
+        )
+    return measured.series, measured.weights
+
+
 AnyModel = Model | Identification
 
 
@@ -145,6 +156,13 @@ def standardize(model: AnyModel) -> tuple[Model, Array]:
 def predictor(model: AnyModel) -> Array:
     """Return ``A - K C``, the transition of the inverse system W from series to innovations."""
     return model.transition - model.gain @ model.output
+
+
+def whitening_filter(model: Model, n_lags: int) -> Array:
+    """Return the first coefficients of W, the filter from series to innovations: (lag, i, j)."""
+    rows, _ = observability(model.output, predictor(model), n_lags - 1)
+    eye = jnp.eye(len(model.output), dtype=rows.dtype)
+    return jnp.concatenate([eye[None], -rows @ model.gain])
 
 
 @kernel()

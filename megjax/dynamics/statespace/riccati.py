@@ -1,4 +1,4 @@
-"""The Riccati equation of the steady-state Kalman predictor."""
+"""The Riccati iteration: the steady-state Kalman predictor, as the limit of `recursion`."""
 
 from functools import partial
 from typing import NamedTuple
@@ -24,6 +24,16 @@ from ...numerics.linalg import solve_lyapunov, spectral_radius
 _MOST_DOUBLINGS = 30
 
 
+class Equation(NamedTuple):
+    """The matrices of the equation, by their letters in `solve_riccati`."""
+
+    a: Array
+    c: Array
+    q: Array
+    r: Array
+    s: Array
+
+
 class RiccatiSolution(NamedTuple):
     """The stabilising solution P, the predictor that it gives, and how far it can be trusted."""
 
@@ -45,33 +55,21 @@ def solve_riccati(
 ) -> RiccatiSolution:
     """Solve ``P = A P A' + Q - (A P C' + S) inv(C P C' + R) (A P C' + S)'`` by doubling.
 
-    The arguments are A, C, Q, R and S, and P equals SciPy's
-    ``solve_discrete_are(A.T, C.T, Q, R, s=S)``. Each step doubles the number
-    of Riccati recursions done. `residual` is the equation's relative error. The status is
-    ``NO_VALID_MODEL`` unless ``A - K C`` is stable and the innovation covariance is positive.
-    Gradients are those of the solution.
+    P equals SciPy's ``solve_discrete_are(A.T, C.T, Q, R, s=S)``, and has the gradients of the
+    solution. This is eq. A2 of Kishida (2009), whose E is -P.
 
     Parameters
     ----------
-    transition : (state, state)
-        A.
-    output : (output, state)
-        C.
-    state_cov : (state, state)
-        Q, the covariance of the noise that drives the state.
-    output_cov : (output, output)
-        R, that of the noise in the output.
-    cross_cov : (state, output)
-        S, the covariance of the two.
+    transition, output : (state, state), (output, state)
+        A and C.
+    state_cov, output_cov, cross_cov : (state, state), (output, output), (state, output)
+        Q, R and S: the covariances of the state's noise, of the output's, and of the two.
 
     Returns
     -------
     RiccatiSolution
-        P, the Kalman gain, the innovations' covariance and a `Status`.
-
-    Notes
-    -----
-    This is eq. A2 of Kishida (2009), whose E is -P.
+        P, the Kalman gain, the innovations' covariance and the equation's relative error. The
+        status is ``NO_VALID_MODEL`` unless ``A - K C`` is stable and that covariance is positive.
     """
     a, c, q, r, s = map(as_float, (transition, output, state_cov, output_cov, cross_cov))
     n, d = (c.shape + (0, 0))[:2]
@@ -81,27 +79,27 @@ def solve_riccati(
             "state), C (output, state), Q (state, state), R (output, output) and "
             "S (state, output)"
         )
-    return checked_solution((a, c, q, r, s), retry=True)
+    return checked_solution(Equation(a, c, q, r, s), retry=True)
 
 
-def checked_solution(given: tuple[Array, ...], retry: bool = False) -> RiccatiSolution:
+def checked_solution(given: Equation, retry: bool = False) -> RiccatiSolution:
     """Do as `solve_riccati`. A realisation needs no `retry`, since its A must be stable."""
     a, c, q, r, s = given
     scale = magnitude(r)
-    system = (a, c, q / scale, r / scale, s / scale)
+    system = Equation(a, c, q / scale, r / scale, s / scale)
     solution = stabilising_solution(system, retry)
     gain, innovation_cov, updated = recursion(system, solution)
-    residual = jnp.abs(updated - solution).max() / magnitude(a @ solution @ a.T + system[2])
+    error = jnp.abs(updated - solution).max()
+    residual = error / magnitude(a @ solution @ a.T + system.q)
     stable = spectral_radius(a - gain @ c) < 1
     positive = jnp.isfinite(lapack.cholesky(lax.stop_gradient(innovation_cov))).all()
-    settled = jnp.abs(updated - solution).max() < jnp.finfo(a.dtype).eps ** 0.4 * (
-        jnp.abs(solution).max() + jnp.abs(system[2]).max() + jnp.finfo(a.dtype).tiny
-    )
+    size = jnp.abs(solution).max() + jnp.abs(system.q).max() + jnp.finfo(a.dtype).tiny
+    settled = error < jnp.finfo(a.dtype).eps ** 0.4 * size
     status = jnp.where(stable & positive & settled, Status.OK, Status.NO_VALID_MODEL)
     return RiccatiSolution(solution * scale, gain, innovation_cov * scale, residual, status)
 
 
-def recursion(system: tuple[Array, ...], covariance: Array) -> tuple[Array, Array, Array]:
+def recursion(system: Equation, covariance: Array) -> tuple[Array, Array, Array]:
     """Take one Riccati step; return the gain, the innovation covariance and the next P."""
     a, c, q, r, s = system
     innovation_cov = symmetrize(c @ covariance @ c.T + r)
@@ -111,7 +109,7 @@ def recursion(system: tuple[Array, ...], covariance: Array) -> tuple[Array, Arra
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def stabilising_solution(system: tuple[Array, ...], retry: bool = False) -> Array:
+def stabilising_solution(system: Equation, retry: bool = False) -> Array:
     """Return P for (A, C, Q, R, S) of order one, unchecked.
 
     The recursion from zero never finds an unstable state that no noise drives. So with `retry`, an
@@ -124,14 +122,17 @@ def stabilising_solution(system: tuple[Array, ...], retry: bool = False) -> Arra
 
     def from_above() -> Array:
         start = jnp.eye(len(a), dtype=a.dtype) / magnitude(c) ** 2
-        shifted = q + a @ start @ a.T - start, r + c @ start @ c.T, s + a @ start @ c.T
-        return start + _limit_from_zero((a, c, *shifted))
+        shifted = Equation(
+            a, c, q + a @ start @ a.T - start, r + c @ start @ c.T, s + a @ start @ c.T
+        )
+        return start + _limit_from_zero(shifted)
 
     stable = spectral_radius(a - recursion(system, solution)[0] @ c) < 1
     return lax.cond(stable, lambda: solution, from_above)
 
 
-def _limit_from_zero(system: tuple[Array, ...]) -> Array:
+def _limit_from_zero(system: Equation) -> Array:
+    """Each step doubles the number of `recursion`s that the solution stands for."""
     a, c, q, r, s = system
     weighted = lapack.solve(r, c)
     eye, eps = jnp.eye(len(a), dtype=a.dtype), jnp.finfo(a.dtype).eps
@@ -149,7 +150,8 @@ def _limit_from_zero(system: tuple[Array, ...]) -> Array:
         )
 
     def unsettled(carry: tuple) -> Array:
-        return (jnp.sum(carry[0] ** 2) > eps) & (carry[3] < _MOST_DOUBLINGS)
+        power, _, _, count = carry
+        return (jnp.sum(power**2) > eps) & (count < _MOST_DOUBLINGS)
 
     start = ((a - s @ weighted).T, c.T @ weighted, symmetrize(q - s @ lapack.solve(r, s.T)), 0)
     return lax.while_loop(unsettled, double, start)[2]
@@ -161,4 +163,4 @@ def _stabilising_solution_jvp(retry: bool, primals: tuple, tangents: tuple) -> t
     (system,) = primals
     solution = stabilising_solution(system, retry)
     (gain, _, _), (_, _, change) = jax.jvp(lambda x: recursion(x, solution), primals, tangents)
-    return solution, solve_lyapunov(system[0] - gain @ system[1], change)
+    return solution, solve_lyapunov(system.a - gain @ system.c, change)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...numerics import InputError
 from ...timeseries import TimingOptions
-from ...timeseries.cleaning.repeats import FEWEST, trial_clock
+from ...timeseries.cleaning.gaps import FEWEST_SHARED, trial_clock
 from ..events.stimuli import Marks, Stimuli
 from ..notes import notes_of
 
@@ -48,7 +48,7 @@ def join_overlapping(
     place, start, data = 0, low, read(0)
     for number, shift in enumerate([*shifts, length]):
         following = read(min(number + 1, len(order) - 1))
-        joins = shift <= min(length - FEWEST, _MISSING * period)
+        joins = shift <= min(length - FEWEST_SHARED, _MISSING * period)
         stop = max(start, min(low + shift, length if joins else high))
         onsets[order[number]] = place + zero - start
         pieces.append(data[:, start:stop])

@@ -1,6 +1,6 @@
 """Taking offsets, drift and the mains out of a recording, block by block."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from ...numerics import InputError, as_float, kernel, safe_divide
 from ...numerics.tracing import AnyArray
 from ..timing.blocks import Marks, check_piece, over_blocks
 from ..timing.stimuli import Timing
-from .mains import remove_mains
+from .lines import remove_mains
 
 _CHUNK = 32  # samples of a recursion that one matrix product takes
 
@@ -69,7 +69,12 @@ def clean(
 
 @kernel()
 def _clean(
-    data: Any, timing: Timing, mains: Any, projector: Any, start: Any, level: Any
+    data: ArrayLike,
+    timing: Timing,
+    mains: ArrayLike | None,
+    projector: ArrayLike | None,
+    start: int,
+    level: ArrayLike | None,
 ) -> Cleaned:
     data, plan = as_float(data), timing.plan
 
@@ -83,7 +88,7 @@ def _clean(
             block -= level[:, None] * marks.good
         if mains is not None:
             block = remove_mains(block, mains, sfreq=plan.sfreq, good=marks.good)
-        return level, block if projector is None else projector @ block
+        return level, block if projector is None else jnp.matmul(projector, block)
 
     if level is None:
         level = over_blocks(offset, None, data[:, : plan.block], timing, start)[0]

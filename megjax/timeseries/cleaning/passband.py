@@ -1,10 +1,8 @@
 """The band that series hold, whatever their file says, and bringing them to a common one."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ...numerics import as_float, kernel
 
@@ -33,7 +31,7 @@ def held_bands(rows: np.ndarray, spans: np.ndarray) -> np.ndarray:
 
 
 @kernel()
-def in_common_band(series: Any, edge: float) -> Float[Array, "source time"]:
+def in_common_band(series: ArrayLike, edge: float) -> Float[Array, "source time"]:
     """Give all series one low-pass that ends at `edge` cycles a sample.
 
     A filter that all share cancels in every link. That of one alone becomes part of its links.

@@ -19,9 +19,8 @@ FEWEST_NOISE_SAMPLES = 20
 def baselined(average: Float[AnyArray, "row time"], before: Bool[AnyArray, " time"]) -> Array:
     """Subtract the mean `before` the stimulus or, without such samples, the median."""
     mean = safe_divide(jnp.sum(average * before, axis=1), before.sum())
-    return (
-        average - lax.cond(before.any(), lambda: mean, lambda: jnp.median(average, axis=1))[:, None]
-    )
+    zero = lax.cond(before.any(), lambda: mean, lambda: jnp.median(average, axis=1))
+    return average - zero[:, None]
 
 
 @kernel()

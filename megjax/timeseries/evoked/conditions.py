@@ -5,7 +5,6 @@ sources with different latencies, and passes for a link between them.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ...numerics import InputError, as_float, kernel, magnitude, safe_divide
 from ...numerics.batching import each
-from ...numerics.tracing import whole_numbers
+from ...numerics.tracing import AnyArray, whole_numbers
 from ..timing.blocks import Marks, summed_blocks
 from ..timing.spans import NEVER
 from ..timing.stimuli import Timing, padded_trials
@@ -60,35 +59,9 @@ def remove_conditions(
     numbers = condition_numbers(kinds)
     starts, numbers, plan = starts[numbers >= 0], numbers[numbers >= 0], timing.plan
     steps = _STEPS if (np.diff(np.sort(starts)) < plan.length).any() else 1
-    room = np.shape(series)[1], plan
-    scene = padded_trials(starts, *room), padded_trials(numbers, *room, fill=0), timing.bounds
-    return _remove(series, *scene, int(numbers.max(initial=0)) + 1, plan.length, steps)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class ConditionBands(Addable):
-    """The sums of `EvokedStatistics.bands` in each condition, and the samples in them."""
-
-    sums: Float[Array, "condition band channel channel"]
-    counts: Float[Array, " condition"]
-
-
-@kernel("count")
-def condition_bands(
-    data: Any, timing: Timing, average: Any, numbers: Any, start: Any, count: int
-) -> ConditionBands:
-    """Sum whole blocks from sample `start`; `numbers` are the conditions of their samples."""
-    plan = timing.plan
-
-    def sums(block: Array, marks: Marks) -> ConditionBands:
-        own = lax.dynamic_slice_in_dim(numbers, marks.start - start, plan.block)
-        kept = marks.follows.at[0].set(False) & (own == np.arange(count)[:, None])
-        rest = without_response(block, marks, average)
-        bands = each(lambda follows: band_sums(rest, follows, plan.pole, plan.edges), kept)
-        return ConditionBands(bands, kept.sum(axis=1).astype(block.dtype))
-
-    return summed_blocks(sums, as_float(data), timing, start)
+    n_times, n_kinds = np.shape(series)[1], int(numbers.max(initial=0)) + 1
+    starts, numbers = padded_trials(starts, n_times, plan), padded_trials(numbers, n_times, plan, 0)
+    return _remove(series, starts, numbers, timing.bounds, n_kinds, plan.length, steps)
 
 
 def condition_numbers(kinds: ArrayLike) -> Int[np.ndarray, " event"]:
@@ -101,8 +74,18 @@ def condition_numbers(kinds: ArrayLike) -> Int[np.ndarray, " event"]:
 
 @kernel("n_kinds", "length", "steps")
 def _remove(
-    series: Any, starts: Any, kinds: Any, bounds: Any, n_kinds: int, length: int, steps: int
+    series: ArrayLike,
+    starts: AnyArray,
+    kinds: AnyArray,
+    bounds: AnyArray,
+    n_kinds: int,
+    length: int,
+    steps: int,
 ) -> Array:
+    """Fit and subtract by conjugate gradients, event by event.
+
+    `without_response` goes sample by sample, which is ten times slower if some events crowd.
+    """
     rows = as_float(series).T
     unit, samples = magnitude(rows, axis=0), starts[:, None] + jnp.arange(length)
     samples = jnp.where(jnp.searchsorted(bounds, samples, "right") % 2 == 1, samples, NEVER)
@@ -127,3 +110,29 @@ def _remove(
 
     state = rows / unit, 0 * summed(rows), jnp.zeros_like(unit)
     return (lax.scan(step, state, length=steps)[0][0] * unit).T
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ConditionBands(Addable):
+    """The sums of `EvokedStatistics.bands` in each condition, and the samples in them."""
+
+    sums: Float[Array, "condition band channel channel"]
+    counts: Float[Array, " condition"]
+
+
+@kernel("count")
+def condition_bands(
+    data: ArrayLike, timing: Timing, average: AnyArray, numbers: AnyArray, start: int, count: int
+) -> ConditionBands:
+    """Sum whole blocks from sample `start`; `numbers` are the conditions of their samples."""
+    plan = timing.plan
+
+    def sums(block: Array, marks: Marks) -> ConditionBands:
+        own = lax.dynamic_slice_in_dim(numbers, marks.start - start, plan.block)
+        kept = marks.follows.at[0].set(False) & (own == np.arange(count)[:, None])
+        rest = without_response(block, marks, average)
+        bands = each(lambda follows: band_sums(rest, follows, plan.pole, plan.edges), kept)
+        return ConditionBands(bands, kept.sum(axis=1).astype(block.dtype))
+
+    return summed_blocks(sums, as_float(data), timing, start)

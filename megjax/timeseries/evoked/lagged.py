@@ -1,6 +1,6 @@
 """Correlations at a few long lags, summed block by block and never across a break."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +38,12 @@ def no_sums(lags: np.ndarray, n_channels: int) -> LaggedSums:
 
 @kernel()
 def add_lagged(
-    sums: LaggedSums, data: AnyArray, timing: Timing, average: Any, start: Any, lags: AnyArray
+    sums: LaggedSums,
+    data: AnyArray,
+    timing: Timing,
+    average: AnyArray | None,
+    start: int,
+    lags: AnyArray,
 ) -> LaggedSums:
     """Add the next piece of a recording, or of its fluctuations about an `average`."""
 
@@ -48,16 +53,21 @@ def add_lagged(
         joined, labels = jnp.hstack([old.before, block]), jnp.append(old.spans, spans)
 
         def product(lag: Array) -> tuple[Array, Array]:
-            paired = marks.good & (
-                spans == lax.dynamic_slice_in_dim(labels, reach - lag, len(spans))
-            )
+            then = lax.dynamic_slice_in_dim(labels, reach - lag, len(spans))
+            paired = marks.good & (spans == then)
             earlier = lax.dynamic_slice_in_dim(joined, reach - lag, len(spans), axis=1)
             return jnp.inner(block, jnp.where(paired, earlier, 0)), paired.sum()
 
         products, pairs = each(product, lags)
-        totals = old.products + products, old.pairs + pairs, old.total + block.sum(axis=1)
-        last = joined[:, -reach:], labels[-reach:], old.n_spans + marks.span[-1]
-        return LaggedSums(*totals, *last), None
+        added = LaggedSums(
+            products=old.products + products,
+            pairs=old.pairs + pairs,
+            total=old.total + block.sum(axis=1),
+            before=joined[:, -reach:],
+            spans=labels[-reach:],
+            n_spans=old.n_spans + marks.span[-1],
+        )
+        return added, None
 
     return over_blocks(step, sums, data, timing, start)[0]
 

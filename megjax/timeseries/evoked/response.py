@@ -86,12 +86,10 @@ def evoked_sums(
 ) -> EvokedSums:
     """Sum a recording over its stimuli, for an average in which responses may overlap.
 
-    `data` is what `clean` returns for the recording, or for whole blocks of it from sample `start`.
-
     Parameters
     ----------
     data : (channel, time)
-        In any unit.
+        What `clean` returns for the recording, or for whole blocks of it. In any unit.
     timing : Timing
         From `stimulus_timing`.
     start : int
@@ -109,7 +107,7 @@ def evoked_sums(
 
 
 @kernel()
-def summed_responses(data: Any, timing: Timing, start: Any) -> EvokedSums:
+def summed_responses(data: ArrayLike, timing: Timing, start: int) -> EvokedSums:
     return summed_blocks(
         lambda block, marks: block_evoked(block, marks, timing.plan), as_float(data), timing, start
     )
@@ -137,12 +135,14 @@ def block_evoked(block: Array, marks: Marks, plan: Plan) -> EvokedSums:
 
 
 def without_response(block: Array, marks: Marks, average: AnyArray) -> Array:
+    """Subtract the `average` at every stimulus. All passes over a recording do that here."""
     padded = jnp.pad(average, ((0, 0), (0, 1)))
     return block - sum(padded[:, lags] for lags in marks.lags)
 
 
-def check_average(average: Any, data: Any, timing: Timing) -> None:
-    if np.shape(average) != (shape := (len(data), timing.plan.length)):
+def check_average(average: ArrayLike, data: ArrayLike, timing: Timing) -> None:
+    shape = np.shape(data)[0], timing.plan.length
+    if np.shape(average) != shape:
         raise InputError(
             f"average has shape {np.shape(average)}, not {shape}; pass that of the same channels "
             "and the same timing"
@@ -158,18 +158,12 @@ def fluctuations(
 ) -> Float[Array, "channel time"]:
     """Subtract the `average` at every stimulus. Samples outside the spans become zero.
 
-    `data` is what `clean` returns for the recording, or for whole blocks of it from sample `start`.
-
     Parameters
     ----------
-    data : (channel, time)
-        In any unit.
-    timing : Timing
-        From `stimulus_timing`.
+    data, timing, start
+        As for `evoked_sums`.
     average : (channel, time)
         The whole recording's response, in the data's unit.
-    start : int
-        The first sample of `data` in the recording.
 
     Returns
     -------
@@ -183,10 +177,11 @@ def fluctuations(
 
 @kernel()
 def filtered_fluctuations(
-    filters: Any, data: Any, timing: Timing, average: Any, start: Any
+    filters: AnyArray | None, data: ArrayLike, timing: Timing, average: ArrayLike, start: int
 ) -> Float[Array, "... time"]:
     """Return the fluctuations as any spatial `filters` (..., channel) see them."""
-    data, shape = as_float(data), (len(data),)
+    data, average = as_float(data), jnp.asarray(average)
+    shape = data.shape[:1]
     if filters is not None:
         shape, rows = filters.shape[:-1], filters.reshape(-1, len(data))
         data, average = rows @ data, rows @ average

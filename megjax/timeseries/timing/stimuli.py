@@ -1,5 +1,6 @@
 """When the stimuli and the good samples are, and how a recording is cut into blocks and bands."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -203,18 +204,20 @@ def stimulus_timing(
             f"no onset lies within the {shape[1]} samples; pass samples from the data's first, "
             "without MNE's first_samp"
         )
+    edges, top = _band_edges(block, sfreq, lowpass, int(np.diff(spans).sum()) / shape[0], options)
     plan = Plan(
-        float(sfreq),
-        not epochs,
-        block,
-        first,
-        length,
-        _window((first + np.arange(length)) / sfreq, window),
-        min(options.n_groups, len(starts)) or options.n_groups,
-        *_band_edges(block, sfreq, lowpass, int(np.diff(spans).sum()) / shape[0], options),
-        False,
-        options,
-        not len(starts),
+        sfreq=float(sfreq),
+        continuous=not epochs,
+        block=block,
+        first=first,
+        length=length,
+        window=_window((first + np.arange(length)) / sfreq, window),
+        n_groups=min(options.n_groups, len(starts)) or options.n_groups,
+        edges=edges,
+        top=top,
+        overlapping=False,
+        options=options,
+        resting=not len(starts),
     )
     return laid_out(samples, spans, plan)
 
@@ -254,7 +257,8 @@ def round_interval(intervals: np.ndarray, sfreq: float) -> int:
     """
     low, middle, high = np.percentile(intervals, [25, 50, 75])
     for seconds in 1, 0.5, 0.1, 0.05, 0.01:
-        if low <= (nearest := round(round(middle / sfreq / seconds) * seconds * sfreq)) <= high:
+        nearest = round(round(middle / sfreq / seconds) * seconds * sfreq)
+        if low <= nearest <= high:
             return nearest
     return int(middle)
 
@@ -285,10 +289,12 @@ def _band_edges(
     edges = [min(nyquist, max(8, round((lowpass or sfreq) / sfreq * block)))]
     narrowest = options.samples_a_channel * nyquist / a_channel
     lowest = max(narrowest, min(options.lowest_edge / sfreq * block, edges[0] / 8), 1)
-    while (lower := edges[0] / options.band_ratio) > lowest and edges[0] - lower > narrowest:
+    lower = edges[0] / options.band_ratio
+    while lower > lowest and edges[0] - lower > narrowest:
         edges.insert(0, min(round(lower), edges[0] - 1))
-    top = len(edges) - 1
-    if (beyond := min(nyquist, round(options.roll_off * edges[-1]))) - edges[-1] > narrowest:
+        lower = edges[0] / options.band_ratio
+    top, beyond = len(edges) - 1, min(nyquist, round(options.roll_off * edges[-1]))
+    if beyond - edges[-1] > narrowest:
         edges.append(beyond)
     return (0, *edges), top
 
@@ -309,3 +315,47 @@ def _padded(values: np.ndarray) -> np.ndarray:
 def padded_trials(values: np.ndarray, n_times: int, plan: Plan, fill: int = NEVER) -> np.ndarray:
     """Pad a value for each trial to a count that follows from the length of their series."""
     return padded_to(values, doubled_to(len(values), max(1, n_times // plan.length)), fill)
+
+
+def shared_timing(timings: Sequence[Timing]) -> list[Timing]:
+    """Return the runs' timings with one response, block and set of bands, for `inverse.pool_runs`.
+
+    Those are the shortest response and the coarsest bands of any run. It runs on the host.
+
+    Parameters
+    ----------
+    timings : list of Timing
+        From `stimulus_timing`, one for each run.
+
+    Returns
+    -------
+    list of Timing
+        In the order of the runs.
+    """
+    if not len(timings) or not all(isinstance(timing, Timing) for timing in timings):
+        raise InputError("timings holds something else; pass each run's result of stimulus_timing")
+    plans = [timing.plan for timing in timings]
+    for differs, fault, remedy in (
+        (lambda x: x.sfreq, "differ in their sampling rate", "resample them to one"),
+        (lambda x: x.continuous, "are continuous data and epochs", "give one kind"),
+        (lambda x: x.resting, "have stimuli and none", "analyse each kind apart"),
+        (lambda x: x.continuous or (x.first, x.length), "differ in their epochs", "crop them"),
+    ):
+        if len(set(map(differs, plans))) > 1:
+            raise InputError(f"the runs {fault}; {remedy}")
+    coarsest = min(plans, key=lambda plan: (plan.block, len(plan.edges)))
+    plan = min(plans, key=lambda plan: plan.length)._replace(
+        block=coarsest.block,
+        edges=coarsest.edges,
+        top=coarsest.top,
+        n_groups=min(plan.n_groups for plan in plans),
+    )
+    return [laid_out(timing.onsets, timing.spans, plan) for timing in timings]
+
+
+def joined_timing(timings: Sequence[Timing], starts: Sequence[int]) -> Timing:
+    """Return the timing of runs on one plan, which begin at the samples `starts` of one series."""
+    moved = list(zip(timings, starts, strict=True))
+    onsets = np.concatenate([timing.onsets + start for timing, start in moved])
+    spans = np.concatenate([timing.spans + start for timing, start in moved])
+    return laid_out(onsets, spans, timings[0].plan)

@@ -219,9 +219,9 @@ def _steps(words: np.ndarray, starts: np.ndarray, n_times: int) -> Iterator[_Pul
         if first > last and values[first] & ~before:
             last = first
             # The lines of one code may switch a sample apart.
-            while times[last + 1] - times[last] == 1 and values[last + 1 : last + 2] > [
-                values[last]
-            ]:
+            while last + 1 < len(values) and times[last + 1] - times[last] == 1:
+                if values[last + 1] <= values[last]:
+                    break
                 last += 1
             lasting = times[last + 1] - times[last] > 1
             if values[last] > before or (lasting and alone[values[last]] >= _KIND):

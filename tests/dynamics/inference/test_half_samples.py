@@ -5,8 +5,8 @@ import numpy as np
 
 import megjax as mj
 from megjax import dynamics
-from megjax.dynamics.inference.half_samples import N_HALVES, draw_mixtures, half_samples
 from megjax.dynamics.inference.intervals import _angle, _turn
+from megjax.dynamics.inference.resampling import N_HALVES, draw_mixtures, half_samples
 from tests.helpers import relative_error
 
 KEY = jax.random.key(0)

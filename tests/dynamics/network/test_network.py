@@ -10,7 +10,7 @@ from scipy import signal
 import megjax as mj
 from megjax import dynamics
 from megjax.dynamics import Rejection
-from megjax.dynamics.network import model, slopes, spectra
+from megjax.dynamics.network import descent, model, spectra
 from tests.dynamics.systems import var_series
 from tests.helpers import relative_error
 
@@ -64,7 +64,7 @@ def test_the_written_slopes_are_the_automatic_ones():
     slots = model.Slots(*map(jnp.array, ([1, 2, 0, 1], [0, 1, 1, 0], [True, True, True, False])))
     flat, unravel = ravel_pytree(model.no_links(3, 4, float)[1])
     flat = 0.2 * rng.standard_normal(flat.shape)
-    local = jax.jit(slopes.linearise)(slots, unravel(flat), data, options)
+    local = jax.jit(descent.linearise)(slots, unravel(flat), data, options)
 
     def cost(flat):
         return jnp.sum(model.residuals(slots, unravel(flat), local.roughness, data, options) ** 2)

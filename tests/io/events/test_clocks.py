@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import megjax as mj
-from megjax.io.recordings.recording import as_recording, open_recording
+from megjax.io.recordings.opening import open_recording
+from megjax.io.recordings.recording import as_recording
 
 SFREQ, ONSETS = 250.0, 100 + 370 * np.arange(40)
 

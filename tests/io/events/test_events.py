@@ -6,7 +6,8 @@ import pytest
 from scipy import signal
 
 import megjax as mj
-from megjax.io.recordings.recording import as_recording, open_recording
+from megjax.io.recordings.opening import open_recording
+from megjax.io.recordings.recording import as_recording
 from megjax.workflows.common.evoked import stimulus_period
 
 SFREQ, N_TIMES = 1250.0, 125125

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import megjax as mj
-from megjax.io.recordings.recording import as_recording, open_recording
+from megjax.io.recordings.opening import open_recording
+from megjax.io.recordings.recording import as_recording
 from tests.helpers import call_command
 
 

@@ -5,7 +5,8 @@ from scipy import io
 import megjax as mj
 from benchmarks.source_scenes import centred_info
 from megjax.io.recordings.averages import open_average
-from megjax.io.recordings.recording import as_recording, open_recording
+from megjax.io.recordings.opening import open_recording
+from megjax.io.recordings.recording import as_recording
 from megjax.io.sensors.checks import working_info
 from tests.helpers import relative_error
 from tests.io.vendor_files import cell, fieldtrip_grad, fieldtrip_raw

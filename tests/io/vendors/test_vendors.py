@@ -8,7 +8,8 @@ import pytest
 import megjax as mj
 from megjax.io.notes import notes_of
 from megjax.io.recordings.averages import open_average, open_covariance
-from megjax.io.recordings.recording import as_recording, open_recording
+from megjax.io.recordings.opening import open_recording
+from megjax.io.recordings.recording import as_recording
 from megjax.io.sensors.checks import head_position, working_info
 from megjax.io.vendors.fif import without_later_parts
 from tests.io import vendor_files as write
