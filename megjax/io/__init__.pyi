@@ -3,7 +3,7 @@ from .anatomy.head import head_from_info as head_from_info
 from .results.convert import gain_from_forward as gain_from_forward
 from .results.convert import to_mne_dipoles as to_mne_dipoles
 from .results.convert import to_mne_forward as to_mne_forward
-from .results.estimates import to_mne_source_estimate as to_mne_source_estimate
+from .results.convert import to_mne_source_estimate as to_mne_source_estimate
 from .results.lti import to_dlti as to_dlti
 from .results.result import Result as Result
 from .results.result import load_result as load_result

@@ -22,7 +22,8 @@ def to_head(system: str, landmarks: Any = None) -> np.ndarray | None:
     """
     if landmarks is not None:
         return mne.transforms.get_ras_to_neuromag_trans(*landmarks)
-    if _TO_RIGHT.match(system := system.lower()):
+    system = system.lower()
+    if _TO_RIGHT.match(system):
         return np.eye(4)
     if _TO_NOSE.match(system):
         return np.array([[0.0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
@@ -33,7 +34,8 @@ def to_head(system: str, landmarks: Any = None) -> np.ndarray | None:
 
 def place_in_head(info: mne.Info, places: dict[str, Any], system: str, landmarks: Any) -> bool:
     """Give `info` these electrodes, and say whether their frame was known."""
-    if (matrix := to_head(system, landmarks)) is None:
+    matrix = to_head(system, landmarks)
+    if matrix is None:
         return False
     moved = {name: mne.transforms.apply_trans(matrix, place) for name, place in places.items()}
     points = [None] * 3 if landmarks is None else mne.transforms.apply_trans(matrix, landmarks)

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import mne
 
+Instance = Any  # mne.io.BaseRaw or mne.BaseEpochs, which have no types
+
 
 class Notes(NamedTuple):
     """`listed` is the file of a BIDS run's events, which overrule the trigger.

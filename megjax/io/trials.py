@@ -11,7 +11,7 @@ import numpy as np
 from ..numerics import InputError
 from ..numerics.errors import LIMITS, listed
 from ..timeseries.evoked.conditions import LEAST_TRIALS
-from .notes import note
+from .notes import Instance, note
 
 _SHAPES = "pass (series, time) or (trial, series, time), or a list of (series, time) trials"
 _MOST_PADDING = 8  # times the trials' own samples
@@ -47,9 +47,7 @@ def find_names(names: Sequence[str], wanted: Any) -> list[int]:
     picks = []
     for name in map(str, np.ravel(wanted)):
         matches = [k for k, have in enumerate(names) if have == name]
-        matches = matches or [
-            k for k, have in enumerate(names) if have.casefold() == name.casefold()
-        ]
+        matches = matches or [k for k, x in enumerate(names) if x.casefold() == name.casefold()]
         if len(matches) != 1:
             raise InputError(
                 f"there is no single column or channel {name}; choose from {listed(names, 12)}"
@@ -67,7 +65,7 @@ def agreed_rate(stated: float | None, own: float | None) -> float | None:
     return own or (stated and float(stated))
 
 
-def as_instance(trials: Trials, info: mne.Info | None = None) -> Any:
+def as_instance(trials: Trials, info: mne.Info | None = None) -> Instance:
     """Return Epochs, in which NaN fills what a trial lacks; or Raw, with a break after each part.
 
     Few trials are parts of a recording, and so are those that have few times in common.
@@ -114,7 +112,8 @@ def as_trials(data: Any) -> Trials:
         arrays = [real_array(item) for item in items]
         if all(array.ndim == 2 for array in arrays):
             return _numbered(arrays)
-        if len(shapes := sorted({array.shape for array in arrays})) > 1:
+        shapes = sorted({array.shape for array in arrays})
+        if len(shapes) > 1:
             raise InputError(f"data holds arrays of shapes {shapes[0]} and {shapes[-1]}; {_SHAPES}")
         whole = np.array(arrays)
     if whole.ndim not in (2, 3) or not whole.size:
@@ -131,9 +130,8 @@ def _numbered(trials: Sequence[np.ndarray]) -> Trials:
                 f"trial {number} has shape {trial.shape} and trial 1 has {trials[0].shape}; give "
                 "each as (series, time), with the same series"
             )
-    if count > max(8, *(trial.shape[1] for trial in trials)) and not (
-        len(trials) > 3 and count <= LIMITS["series"]
-    ):
+    looks_transposed = count > max(8, *(trial.shape[1] for trial in trials))
+    if looks_transposed and (len(trials) <= 3 or count > LIMITS["series"]):
         shape = trials[0].shape if len(trials) == 1 else (len(trials), *trials[0].shape)
         raise InputError(f"data has shape {shape}; {_SHAPES}")
     return Trials(trials, tuple(str(number + 1) for number in range(count)))

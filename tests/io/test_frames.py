@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import megjax as mj
+from megjax.io.anatomy.subject import template_anatomy
 from megjax.io.anatomy.surfaces import read_trans
-from megjax.io.anatomy.surroundings import template_anatomy
 from megjax.io.anatomy.template import fit_template, template_surface
 from megjax.io.recordings.opening import open_recording
 from megjax.io.sensors.electrodes import place_electrodes

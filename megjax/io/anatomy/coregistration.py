@@ -14,8 +14,9 @@ from ...forward.mesh import Mesh
 from ...instruments.tracking.coregistration import Coregistration, coregister
 from ...numerics import InputError, Status, in_float64
 from ...numerics.tracing import to_host
+from ..files.text import PathLike
 from ..recordings.averages import read_with
-from .head_shape import LANDMARKS, head_shape, landmarks
+from .head_shape import digitised, head_shape, landmarks
 
 
 @in_float64
@@ -42,7 +43,7 @@ def trans_from_info(
     fit : Coregistration
         With the residual, and the points that were ignored.
     """
-    points, markers = head_shape(info, face=True), landmarks(info)
+    points, markers = head_shape(info, face=True), landmarks(digitised(info))
     if markers is None or len(points) < FEWEST_POINTS:
         raise InputError(
             "the recording lacks its three landmarks or a digitised head shape; coregister it by "
@@ -68,11 +69,11 @@ def trans_from_info(
     return mne.Transform("head", "mri", matrix), fit
 
 
-def read_landmarks(path: Any) -> np.ndarray:
+def read_landmarks(path: PathLike) -> np.ndarray:
     """Return the left ear, the nasion and the right ear of a file, in the MRI's frame."""
     expected = "the three landmarks in the MRI's frame (-fiducials.fif)"
     points, frame = read_with(mne.io.read_fiducials, path, expected)
-    found = {x["ident"]: x["r"] for x in points if x["kind"] == FIFF.FIFFV_POINT_CARDINAL}
-    if frame != FIFF.FIFFV_COORD_MRI or not {*LANDMARKS} <= {*found}:
+    found = landmarks(points)
+    if frame != FIFF.FIFFV_COORD_MRI or found is None:
         raise InputError(f"{path} holds other points; give {expected}")
-    return np.array([found[key] for key in LANDMARKS], float)
+    return found

@@ -83,10 +83,10 @@ def head_from_info(
     check_model(model, surface, trans)
     if modality is not None:
         modality = choose_modality(info, modality)
-    elif not any(map(is_placed, good_electrodes(info))) and len(mne.pick_types(info, meg=True)):
-        modality = "meg"
+    elif len(mne.pick_types(info, meg=True)):
+        modality = "both" if any(map(is_placed, good_electrodes(info))) else "meg"
     else:
-        modality = "both" if len(mne.pick_types(info, meg=True)) else "eeg"
+        modality = "eeg"
     if modality != "meg" and good_electrodes(info) and origin is None and not len(head_shape(info)):
         info = place_electrodes(info)[0]
     own = None if surface is None else place_surfaces(info, surface, trans)
@@ -162,7 +162,8 @@ def _best_model(
                 "measured; sources may be a centimetre or more off."
             )
         return sphere, None
-    if not (template := fit_template(info)).is_sound:
+    template = fit_template(info)
+    if not template.is_sound:
         cautions.append(
             "The template does not fit the digitised points, so the head is a sphere; check the "
             "head shape and its landmarks."
@@ -181,9 +182,10 @@ def _check_shape(points: np.ndarray, model: str) -> None:
 
 
 def _sound_template(info: mne.Info) -> TemplateFit:
-    _check_shape(shape := head_shape(info), "template")
-    fit_origin(shape)
-    if not (fit := fit_template(info)).is_sound:
+    _check_shape(head_shape(info), "template")
+    fit_origin(head_shape(info))  # It refuses points that outline no head.
+    fit = fit_template(info)
+    if not fit.is_sound:
         raise InputError(
             "the template does not fit the digitised points; check the head shape and its "
             "landmarks, or use the sphere"

@@ -13,7 +13,7 @@ from mne.transforms import apply_trans
 from ...numerics import InputError
 from ...numerics.errors import listed
 from ..recordings.averages import read_with
-from .surroundings import Anatomy
+from .subject import Anatomy
 
 FRAMES = ("head", "mni")
 
@@ -35,19 +35,17 @@ def resolve_places(positions: Any, directions: Any, frame: str, anatomy: Anatomy
     if frame not in FRAMES:
         raise InputError(f"frame is {frame!r}; choose one of {', '.join(FRAMES)}")
     items = _items(positions)
-    keys = [*positions] if isinstance(positions, Mapping) else [None] * len(items)
-    found = [_place(item, frame, anatomy) for item in items]
-    names = [
-        str(name or f"S{number + 1}" if key is None else key)
-        for number, (key, (name, _)) in enumerate(zip(keys, found, strict=True))
-    ]
+    own_names, places = zip(*(_place(item, frame, anatomy) for item in items), strict=True)
+    names = [str(name or f"S{number}") for number, name in enumerate(own_names, 1)]
+    if isinstance(positions, Mapping):
+        names = list(map(str, positions))
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two places are named {twice[0]}; give each once, or its own name")
     if directions is not None:
         directions = np.array([_vector(x, "a direction") for x in _items(directions)])
         if frame == "mni":
             directions = apply_trans(_from_mni(anatomy), directions, move=False)
-    return Places(names, np.array([place for _, place in found]), directions, frame)
+    return Places(names, np.array(places), directions, frame)
 
 
 def _items(given: Any) -> list[Any]:

@@ -1,24 +1,27 @@
-"""A FreeSurfer subject: its MNI coordinates, its regions and its MRI."""
+"""The anatomy that names and draws the sources' places: a FreeSurfer subject, or the template."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import mne
 import nibabel
 import numpy as np
 from mne.transforms import apply_trans
 
+from ...forward.mesh import Mesh
 from ...numerics import InputError
-from ..files.text import as_path
+from ..files.text import PathLike, as_path
 from ..recordings.averages import read_with
+from .surfaces import Surfaces
+from .template import TemplateFit, fit_template, template_layers, template_surface
 
 _FARTHEST = 0.01  # metres from a source to the region that it is named after
 _GREY = (8, 10, 11, 12, 13, 16, 17, 18, 26, 47, 49, 50, 51, 52, 53, 54, 58)  # beside the cortex
 _CORTEX = 1000  # FreeSurfer's labels from here on
-NO_REGION = "none nearby"
+_NO_REGION = "none nearby"
 
 
-def subject_folder(subject: Any, subjects_dir: Any) -> Path:
+def subject_folder(subject: PathLike, subjects_dir: PathLike | None) -> Path:
     """Return the folder of a subject that is given by its name or by its path."""
     parent = subjects_dir or mne.get_config("SUBJECTS_DIR") or "."
     places = [as_path(parent) / as_path(subject)]
@@ -32,7 +35,7 @@ def subject_folder(subject: Any, subjects_dir: Any) -> Path:
     )
 
 
-def read_to_mni(folder: Path) -> np.ndarray | None:
+def _read_to_mni(folder: Path) -> np.ndarray | None:
     """Return FreeSurfer's map from the MRI's frame to MNI305, if the subject has one."""
     path = folder / "mri" / "transforms" / "talairach.xfm"
     if not path.exists():
@@ -41,7 +44,7 @@ def read_to_mni(folder: Path) -> np.ndarray | None:
     return read_with(lambda _: mne.read_talxfm(folder.name, folder.parent), path, expected)["trans"]
 
 
-def read_volume(folder: Path, *names: str) -> tuple[np.ndarray, np.ndarray] | None:
+def _read_volume(folder: Path, *names: str) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the first of the named volumes that exists, and its voxels' map to the MRI's frame."""
 
     def read(path: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -55,9 +58,9 @@ def read_volume(folder: Path, *names: str) -> tuple[np.ndarray, np.ndarray] | No
     return None
 
 
-def read_regions(folder: Path) -> tuple[np.ndarray, np.ndarray] | None:
+def _read_regions(folder: Path) -> tuple[np.ndarray, np.ndarray] | None:
     """Return places in the grey matter, in the MRI's frame, and the name of each one's region."""
-    if (volume := read_volume(folder, "aparc+aseg")) is not None:
+    if volume := _read_volume(folder, "aparc+aseg"):
         labels, to_mri = volume
         voxels = np.argwhere((labels > _CORTEX) | np.isin(labels, _GREY))
         known = {number: name for name, number in mne.read_freesurfer_lut()[0].items()}
@@ -81,4 +84,57 @@ def name_regions(regions: tuple[np.ndarray, np.ndarray], positions: np.ndarray) 
     """Return the region that is nearest to each position in the MRI's frame."""
     places, names = regions
     gaps = (np.linalg.norm(places - position, axis=1) for position in positions)
-    return [names[gap.argmin()] if gap.min(initial=1) < _FARTHEST else NO_REGION for gap in gaps]
+    return [names[gap.argmin()] if gap.min(initial=1) < _FARTHEST else _NO_REGION for gap in gaps]
+
+
+class Anatomy(NamedTuple):
+    """Surfaces in the head frame from the inside out, and maps from that frame.
+
+    `borrowed` names those that are the template's, and `mni_source` says where `to_mni` comes from.
+    `volume` and `regions` are of the FreeSurfer subject in `folder`, in the frame of `to_mri`.
+    """
+
+    surfaces: list[Mesh]
+    borrowed: list[str]
+    to_mri: np.ndarray
+    to_mni: np.ndarray | None
+    mni_source: str | None
+    volume: tuple[np.ndarray, np.ndarray] | None = None
+    regions: tuple[np.ndarray, np.ndarray] | None = None
+    folder: Path | None = None
+
+
+def template_anatomy(fit: TemplateFit) -> Anatomy:
+    """Return the anatomy of a person without an MRI."""
+    to_mni = np.linalg.inv(fit.to_head)
+    surfaces, borrowed = _completed([], to_mni)
+    return Anatomy(surfaces, borrowed, to_mni, to_mni, "the template, fitted to the head shape")
+
+
+def own_anatomy(info: mne.Info, own: Surfaces, folder: Path | None) -> Anatomy:
+    """Return the anatomy of a person with a coregistration, and perhaps surfaces and a folder."""
+    to_mri = np.linalg.inv(own.to_head)
+    talairach = None if folder is None else _read_to_mni(folder)
+    to_mni, source = None, None
+    if talairach is not None:
+        to_mni, source = talairach @ to_mri, "the subject's talairach.xfm"
+    elif own.meshes:
+        fit = fit_template(info, own.meshes[0])
+        if fit.is_sound:
+            to_mni, source = np.linalg.inv(fit.to_head), "the template, fitted to the inner skull"
+    return Anatomy(*_completed(own.meshes, to_mni), to_mri, to_mni, source)
+
+
+def _completed(own: list[Mesh], to_mni: np.ndarray | None) -> tuple[list[Mesh], list[str]]:
+    """Add the template's skull and scalp where a person's are missing, and name them."""
+    if to_mni is None:
+        return own, []
+    added = [("skull", template_layers()[0]), ("scalp", template_surface("head"))][len(own) :]
+    to_head = np.linalg.inv(to_mni)
+    return own + [mesh.mapped(to_head) for _, mesh in added], [name for name, _ in added]
+
+
+def with_subject(anatomy: Anatomy, folder: Path) -> Anatomy:
+    """Add the MRI and the parcellation, as far as the subject has them."""
+    volume = _read_volume(folder, "T1", "orig", "brain")
+    return anatomy._replace(volume=volume, regions=_read_regions(folder), folder=folder)

@@ -40,17 +40,13 @@ class Surfaces(NamedTuple):
 
 def place_surfaces(info: mne.Info, surface: Any, trans: Any) -> Surfaces:
     """Read surfaces and their coregistration, and check both against the digitised head."""
-    meshes, conductivities = read_surfaces(surface)
+    meshes, conductivities = _read_surfaces(surface)
     to_head = read_trans(trans)
-    return Surfaces(
-        [mesh.mapped(to_head) for mesh in meshes],
-        conductivities,
-        to_head,
-        _check_placing(head_shape(info), meshes, to_head),
-    )
+    cautions = _check_placing(head_shape(info), meshes, to_head)
+    return Surfaces([mesh.mapped(to_head) for mesh in meshes], conductivities, to_head, cautions)
 
 
-def read_surfaces(source: Any) -> tuple[list[Mesh], list[float] | None]:
+def _read_surfaces(source: Any) -> tuple[list[Mesh], list[float] | None]:
     """Return the inner skull, or all three surfaces, in the MRI's frame; and their S/m."""
     if isinstance(source, str | os.PathLike):
         source = _read(as_path(source))
@@ -65,7 +61,8 @@ def read_surfaces(source: Any) -> tuple[list[Mesh], list[float] | None]:
         raise InputError(f"none of the surfaces is an inner skull; give {_EXPECTED}")
     layers = [found[key] for key in (_IDS if {*_IDS} <= {*found} else _IDS[:1])]
     meshes = [Mesh(np.asarray(one["rr"], float), np.asarray(one.get("tris", ()))) for one in layers]
-    if not 0.02 < (width := np.ptp(meshes[0].vertices, axis=0).max()) < 0.5:
+    width = np.ptp(meshes[0].vertices, axis=0).max()
+    if not 0.02 < width < 0.5:
         raise InputError(f"the inner skull is {width:.3g} m wide; give its vertices in metres")
     sigmas = [float(one.get("sigma") or 0) for one in layers]
     # Surfaces that were saved without conductivities read back with 1 S/m in every layer.
@@ -108,12 +105,13 @@ def read_trans(trans: Any) -> np.ndarray:
     matrix = np.asarray(trans["trans"], float)
     if not np.isfinite(matrix).all():
         raise InputError("the coregistration holds NaN or infinity; coregister again")
-    if (shift := np.linalg.norm(matrix[:3, 3])) > 0.5:
+    shift, scale = np.linalg.norm(matrix[:3, 3]), np.cbrt(np.linalg.det(matrix[:3, :3]))
+    if shift > 0.5:
         raise InputError(
             f"the coregistration shifts the head by {shift:.3g} m, which looks like millimetres; "
             "give its translation in metres"
         )
-    if not 0.5 < (scale := np.cbrt(np.linalg.det(matrix[:3, :3]))) < 2:
+    if not 0.5 < scale < 2:
         raise InputError(
             f"the coregistration scales the head by {scale:.3g}, so it mirrors it or changes its "
             "unit; give a rotation and a translation in metres"

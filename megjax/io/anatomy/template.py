@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import mne
 import numpy as np
+from mne.transforms import apply_trans
 
 from ...forward.heads.surface import fit_sphere
 from ...forward.mesh import Mesh, round_mesh
 from ...instruments.tracking.coregistration import coregister
 from ...numerics import Status, in_float64
 from ...numerics.padding import doubled_to
-from ..frames import TEMPLATE_FOLDER
+from ..frames import TEMPLATE_FOLDER, to_head
 from .coregistration import read_landmarks
-from .head_shape import head_shape, landmarks
+from .head_shape import digitised, head_shape, landmarks
 
 _MOST_POINTS = 400
 _N_VERTICES = 642
@@ -60,11 +61,10 @@ def fit_template(info: mne.Info, skull: Mesh | None = None) -> TemplateFit:
         points, surface, noise = head_shape(info, face=True), template_surface("head"), _NOISE
     else:  # Skulls differ most at their base, which scalps do not show.
         points, surface, noise = skull.vertices, template_layers()[0], 2 * _NOISE
-    known, markers = read_landmarks(TEMPLATE_FOLDER / "fsaverage-fiducials.fif"), landmarks(info)
+    known = read_landmarks(TEMPLATE_FOLDER / "fsaverage-fiducials.fif")
+    markers = landmarks(digitised(info))
     if markers is None:  # The head frame is defined by them, so they are near the template's.
-        markers = mne.transforms.apply_trans(
-            mne.transforms.get_ras_to_neuromag_trans(known[1], known[0], known[2]), known
-        )
+        markers = apply_trans(to_head("", known[[1, 0, 2]]), known)
     chosen = np.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS)).astype(int)
     # Repeated points, which are left out, let people share their compiled code.
     count = doubled_to(len(chosen), _MOST_POINTS // 2)
@@ -79,8 +79,8 @@ def fit_template(info: mne.Info, skull: Mesh | None = None) -> TemplateFit:
         good=np.arange(count) < len(chosen),
     )
     rotation, translation, scale = map(np.asarray, (*fit.pose, fit.scale))
-    to_head = np.eye(4)
-    to_head[:3, :3], to_head[:3, 3] = rotation.T * scale, -rotation.T @ translation
+    matrix = np.eye(4)
+    matrix[:3, :3], matrix[:3, 3] = rotation.T * scale, -rotation.T @ translation
     failed = int(fit.status) in (Status.DEGENERATE, Status.NOT_FINITE)
     is_sound = not failed and _SIZES[0] < scale.min() and scale.max() < _SIZES[1]
-    return TemplateFit(to_head, float(fit.residual), bool(is_sound))
+    return TemplateFit(matrix, float(fit.residual), bool(is_sound))

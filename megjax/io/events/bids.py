@@ -14,7 +14,7 @@ from ..files.cells import MISSING, read_headed
 from ..files.failures import reading
 from ..files.text import as_path, read_lines
 from ..frames import METRES, place_in_head
-from ..notes import note, notes_of
+from ..notes import Instance, note, notes_of
 from ..vendors.fif import is_fif
 from .lists import EventList, read_event_list
 
@@ -64,7 +64,7 @@ def _side_file(run: Path, ending: str, free: str = "") -> Path | None:
     return None
 
 
-def describe(instance: Any, path: Path) -> None:
+def describe(instance: Instance, path: Path) -> None:
     """Apply the side files of the run at `path`, if it is named by BIDS and has any."""
     if not (name := _RUN.fullmatch(path.name)):
         return
@@ -77,7 +77,8 @@ def describe(instance: Any, path: Path) -> None:
         mains = _fields(_side_file(run, f"{name[2]}.json")).get("PowerLineFrequency")
         if isinstance(mains, int | float):
             info["line_freq"] = float(mains)
-        if name[2] == "eeg" and (file := _side_file(run, "electrodes.tsv", free="space")):
+        file = _side_file(run, "electrodes.tsv", free="space")
+        if file and name[2] == "eeg":
             _take_electrodes(info, file)
     site = {"calibration": "acq-calibration_meg.dat", "cross_talk": "acq-crosstalk_meg.fif"}
     found = [(key, file) for key in site if (file := _side_file(run, site[key], free="acq"))]
@@ -89,7 +90,8 @@ def listed_events(raw: mne.io.BaseRaw, noted: EventList) -> EventList | None:
     table, file = notes_of(raw.info).listed, Path(raw.filenames[0] or "").absolute()
     if table is not None:
         return read_event_list(table, raw)
-    if not _RUN.fullmatch(file.name) or not (table := _side_file(file, "events.tsv")):
+    table = _side_file(file, "events.tsv") if _RUN.fullmatch(file.name) else None
+    if table is None:
         return None
     events = read_event_list(table, raw)
     # mne-bids adds the value as a tag where a type has several, and drops what lies beyond the end.
@@ -107,10 +109,11 @@ def _fields(file: Path | None) -> dict[str, Any]:
     return json.loads("\n".join(read_lines(file))) if file and file.exists() else {}
 
 
-def _take_channels(instance: Any, file: Path) -> None:
-    if (table := read_headed(file, "name")) is None:
+def _take_channels(instance: Instance, file: Path) -> None:
+    table = read_headed(file, "name")
+    if table is None:
         raise InputError(f"{file.name} has no column headed name; add it")
-    cells = dict(zip(table.header or (), table.columns, strict=True))
+    cells = table.named
     if unknown := [name for name in cells["name"] if name not in instance.ch_names]:
         raise InputError(
             f"{file.name} has channels that the recording lacks, {listed(unknown)}; correct it"
@@ -133,7 +136,7 @@ def _take_electrodes(info: mne.Info, file: Path) -> None:
     stated = _fields(file.with_name(file.name.replace("electrodes.tsv", "coordsystem.json")))
     system = stated.get("EEGCoordinateSystem", "unknown")
     unit = METRES.get(stated.get("EEGCoordinateUnits", ""), np.nan)
-    names = table.columns[table.header.index("name")]
+    names = table.named["name"]
     rows = unit * table.numbers([table.header.index(axis) for axis in "xyz"], gaps=True).T
     eeg = {info.ch_names[pick] for pick in mne.pick_types(info, eeg=True, exclude=())}
     places = {x: y for x, y in zip(names, rows, strict=True) if x in eeg and np.isfinite(y).all()}

@@ -10,10 +10,9 @@ import numpy as np
 
 from ...numerics import InputError
 from ...numerics.errors import listed
-from ...timeseries.timing.trigger_line import find_pulses
+from ...timeseries.timing.trigger_line import Pulses, find_pulses
 from .bids import listed_events
-from .breaks import as_samples, bad_spans, find_breaks, is_bad, is_break
-from .lists import EventList, annotated, read_event_list
+from .lists import EventList, annotated, as_samples, read_event_list, sort_marks, trial_starts
 
 Event = int | str | Sequence[int | str] | None
 EVERY = "*"  # the event that matches all
@@ -118,44 +117,41 @@ def find_marks(raw: mne.io.BaseRaw, options: StimulusOptions) -> Marks:
 
     Several kinds of event are refused unless ``options.event`` chooses among them.
     """
-    sfreq, noted = raw.info["sfreq"], annotated(raw.annotations, raw.first_time)
-    of_run = listed_events(raw, noted)
-    given = None if options.stim_events is None else read_event_list(options.stim_events, raw)
-    lists = [marks for marks in (noted, of_run, given) if marks is not None]
-    breaks = find_breaks(raw, lists)
+    sfreq, own = raw.info["sfreq"], annotated(raw.annotations, raw.first_time)
+    stated = None if options.stim_events is None else read_event_list(options.stim_events, raw)
+    sources = own, listed_events(raw, own), stated
+    lists = [sort_marks(marks, _as_labels(options.event), sfreq) for marks in sources]
+    noted, of_run, given = (marks.events for marks in lists)
+    breaks = np.unique(np.concatenate([trial_starts(raw), *(marks.breaks for marks in lists)]))
+    breaks = breaks[(breaks > 0) & (breaks < raw.n_times)].astype(int)
+
     if options.rate is not None:
         found = _periodic(raw, options.rate, breaks)
-    elif given is not None:
-        if not len((found := _on_clock(given, raw, options.event)).samples):
+    elif options.stim_events is not None:
+        if not len(given.onsets):
             raise InputError(f"there are no events in {given.name}; give a list that has some")
-    elif (
-        of_run is not None
-        and not options.of_line
-        and len(_events_of(of_run, raw, options.event).samples)
-    ):
+        found = _on_clock(given, raw, options.event)
+    elif len(of_run.onsets) and not options.of_line:
         found = _on_clock(of_run, raw, options.event)
     else:
-        found = _recorded(raw, noted, options)
+        found = _recorded(raw, _as_stimuli(noted, sfreq), options)
     delay = round(options.stim_delay * sfreq)
     inside = (found.samples + delay >= 0) & (found.samples + delay < raw.n_times)
     found = found._replace(delay=delay, chosen=found.chosen & inside)
-    return Marks(found, breaks, bad_spans(lists, _as_labels(options.event), sfreq))
+    return Marks(found, breaks, np.concatenate([marks.bad for marks in lists]))
 
 
-def _is_event(marks: EventList, event: Event) -> np.ndarray:
-    return ~is_break(marks) & ~is_bad(marks, _as_labels(event))
-
-
-def _events_of(marks: EventList, raw: mne.io.BaseRaw, event: Event) -> Stimuli:
-    kept = _is_event(marks, event)
-    samples = as_samples(marks.onsets[kept], raw.info["sfreq"])
-    return Stimuli(samples, marks.labels[kept], _plain(marks.codes[kept]), marks.name)
+def _as_stimuli(events: EventList, sfreq: float) -> Stimuli:
+    return Stimuli(
+        as_samples(events.onsets, sfreq), events.labels, _plain(events.codes), events.name
+    )
 
 
 def _on_clock(marks: EventList, raw: mne.io.BaseRaw, event: Event) -> Stimuli:
     """Choose among events that came apart from the recording, and refuse those of another clock."""
-    found = _events_of(marks, raw, event)
-    if (outside := (found.samples < 0) | (found.samples > raw.n_times)).any():
+    found = _as_stimuli(marks, raw.info["sfreq"])
+    outside = (found.samples < 0) | (found.samples > raw.n_times)
+    if outside.any():
         raise InputError(
             f"{outside.sum()} of the {len(outside)} events in {marks.name} lie outside the "
             f"{raw.duration:.4g} s of the recording, so they are on another clock; give a table's "
@@ -164,11 +160,10 @@ def _on_clock(marks: EventList, raw: mne.io.BaseRaw, event: Event) -> Stimuli:
             "that were cropped off"
         )
     _check_against_trigger(found, raw)
-    chosen = choose(found, event) if len(found.samples) else found.chosen
-    kept = _is_event(marks, event)
-    if not (unknown := np.isnan(marks.onsets[kept])).any():
+    chosen, unknown = choose(found, event), np.isnan(marks.onsets)
+    if not unknown.any():
         return found._replace(chosen=chosen)
-    fault = f"{marks.name} has no onset in the rows {listed(np.array(marks.lines)[kept][unknown])}"
+    fault = f"{marks.name} has no onset in the rows {listed(np.array(marks.lines)[unknown])}"
     if (chosen & unknown).any():
         raise InputError(
             f"{fault}; fill those in, or delete the rows of events that did not happen"
@@ -182,11 +177,9 @@ def _check_against_trigger(found: Stimuli, raw: mne.io.BaseRaw) -> None:
     """mne-bids writes an undated run's onsets late by its first sample, and may drop the last."""
     if not raw.first_samp or raw.info["meas_date"] is not None or len(found.samples) < _FEW:
         return
-    lines, _ = _triggers(raw, annotated(raw.annotations, raw.first_time), StimulusOptions())
-    for line, *_ in lines:
-        given, earlier = (
-            np.isin(found.samples - x, line.samples).mean() for x in (0, raw.first_samp)
-        )
+    for _, line, _ in _triggers(raw, StimulusOptions())[0]:
+        given = np.isin(found.samples, line.samples).mean()
+        earlier = np.isin(found.samples - raw.first_samp, line.samples).mean()
         if earlier > 0.9 > given:
             raise InputError(
                 f"the events in {found.origin} come {raw.first_time:g} s after the pulses of "
@@ -211,23 +204,31 @@ def _periodic(raw: mne.io.BaseRaw, rate: float, breaks: np.ndarray) -> Stimuli:
     return Stimuli(samples.astype(int), labels, labels, origin, chosen, cautions=cautions)
 
 
-def _recorded(raw: mne.io.BaseRaw, marks: EventList, options: StimulusOptions) -> Stimuli:
+class _Line(NamedTuple):
+    """A trigger channel that has pulses."""
+
+    name: str
+    stimuli: Stimuli
+    pulses: Pulses
+
+
+def _recorded(raw: mne.io.BaseRaw, noted: Stimuli, options: StimulusOptions) -> Stimuli:
     """Choose between the trigger channels and the annotations."""
     event, of_line = options.event, options.of_line
-    noted = _events_of(marks, raw, event)
-    lines, idle = _triggers(raw, marks, options)
-    fitting = [line for line in lines if _has(line[0], event)]
+    lines, idle = _triggers(raw, options)
+    fitting = [line for line in lines if _has(line.stimuli, event)]
     if not fitting and len(noted.samples) and not of_line and (_has(noted, event) or not lines):
         return noted._replace(chosen=choose(noted, event))
     if not lines:
         return no_stimuli(", ".join(f"{name} is {why}" for name, why in list(idle.items())[:3]))
-    if any(not np.array_equal(line[0].samples, fitting[0][0].samples) for line in fitting):
-        counts = ", ".join(f"{x.origin.split(' ', 2)[2]} ({len(x.samples)})" for x, *_ in fitting)
+    if any(not np.array_equal(x.pulses.onsets, fitting[0].pulses.onsets) for x in fitting):
+        counts = ", ".join(f"{x.name} ({len(x.pulses.onsets)})" for x in fitting)
         raise InputError(
             f"several trigger channels have pulses: {counts}; name the one of the stimuli with "
             "--stim-channel (stim_channel= in Python)"
         )
-    found, states, doubtful = (fitting or lines)[0]
+    _, found, pulses = (fitting or lines)[0]
+    states, doubtful = pulses.states, pulses.doubtful
     if event is None and states.sum() < _FEW and not states.all():
         others = found._replace(labels=found.labels[~states], codes=found.codes[~states])
         chosen = ~states
@@ -263,16 +264,14 @@ def _shifted(samples: np.ndarray, noted: Stimuli, sfreq: float) -> Iterator[str]
                 )
 
 
-def _triggers(
-    raw: mne.io.BaseRaw, marks: EventList, options: StimulusOptions
-) -> tuple[list[tuple[Stimuli, np.ndarray, np.ndarray]], dict[str, str]]:
+def _triggers(raw: mne.io.BaseRaw, options: StimulusOptions) -> tuple[list[_Line], dict[str, str]]:
     """Return the first summed channel that has pulses, or else all the single lines that have.
 
-    With each come its `Pulses.states` and `Pulses.doubtful`. The second result says why each
-    channel that was passed over has none.
+    The second result says why each channel that was passed over has none.
     """
     names = [raw.ch_names[pick] for pick in mne.pick_types(raw.info, stim=True, exclude=())]
-    if (named := options.stim_channel) is not None and named not in raw.ch_names:
+    named, marks = options.stim_channel, annotated(raw.annotations, raw.first_time)
+    if named is not None and named not in raw.ch_names:
         raise InputError(
             f"there is no channel {named}; the trigger channels are {', '.join(names) or 'none'}"
         )
@@ -302,7 +301,7 @@ def _triggers(
                 line=line[first:last].copy(),
                 line_start=first,
             )
-            found.append((stimuli, pulses.states, pulses.doubtful))
+            found.append(_Line(name, stimuli, pulses))
         if found:
             break
     return found, idle

@@ -33,13 +33,20 @@ class Cells(NamedTuple):
     lines: list[int]
     decimal: str | None
 
+    @property
+    def named(self) -> dict[str, Sequence[str]]:
+        """The columns by their headings. Of two with one heading, the first counts."""
+        header = self.header or []
+        return {name: self.columns[header.index(name)] for name in header}
+
     def place(self, row: int, column: int) -> str:
         """Name a cell as an editor or a spreadsheet shows it."""
         name = f" ({self.header[column]!r})" if self.header and self.header[column] else ""
         return f"{self.path}, row {self.lines[row]}, column {column + 1}{name}"
 
-    def numbers(self, columns: Sequence[int], *, gaps: bool = False) -> np.ndarray:
-        """Return the columns as (column, row). With `gaps`, a missing value is NaN."""
+    def numbers(self, columns: Sequence[int] | None = None, *, gaps: bool = False) -> np.ndarray:
+        """Return some or all columns as (column, row). With `gaps`, a missing value is NaN."""
+        columns = range(len(self.columns)) if columns is None else columns
         texts = ["\n".join(self.columns[column]) for column in columns]
         decimal = self.decimal or self._decimal_mark("\n".join(texts))
         values = np.array([[*map(_number, _respelled(text, decimal))] for text in texts])
@@ -117,7 +124,8 @@ def read_cells(
     sample = _sample(list(rows.values()))
     width = mode(map(_width, reversed(sample)))
     shares = [np.mean([is_number("".join(row[k : k + 1])) for row in sample]) for k in range(width)]
-    if not (numeric := [column for column, share in enumerate(shares) if share >= 0.5]):
+    numeric = [column for column, share in enumerate(shares) if share >= 0.5]
+    if not numeric:
         raise InputError(
             f"{path} has no column of numbers; separate the columns by commas, semicolons, tabs "
             "or spaces"
@@ -177,7 +185,7 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     decimal_commas = decimal == "," or re.search(r"\d,\d\S* [-+]?\d+,\d", sample)
     marks = ";\t| " if decimal_commas and '"' not in sample else ";\t| ,"
     dialect = clevercsv.Detector().detect(sample, delimiters=list(marks))
-    return dialect and dialect.delimiter or " "
+    return dialect.delimiter if dialect and dialect.delimiter else " "
 
 
 def _spacers(rows: Rows) -> set[int]:
@@ -213,16 +221,15 @@ def _find_header(
     lines, table = list(rows), list(rows.values())
     whole = (k for k, row in enumerate(table) if share(row, _NUMBER) == 1 and len(row) >= width)
     first = next(whole, 0)
-    while (
-        first
-        and share(table[first - 1], _DAMAGED) >= 0.5
-        and not _is_numbering(table[first], sample)
-    ):
+    while first and not _is_numbering(table[first], sample):
+        if share(table[first - 1], _DAMAGED) < 0.5:
+            break
         first -= 1
     if _is_numbering(table[first], sample):
         return lines[first] + 1, table[first]
     header = table[first - 1] if first else []
-    if first > 1 and all(map(_UNIT.fullmatch, header)) and _width(table[first - 2]) == width:
+    under_names = first > 1 and _width(table[first - 2]) == width
+    if under_names and all(map(_UNIT.fullmatch, header)):
         units = [unit.strip("()[]-") for unit in header] + [""] * width
         header = [f"{x} ({y})" if y else x for x, y in zip(table[first - 2], units, strict=False)]
     if _width(header) == width - 1 > 1 and table[first][0] in ("0", "1"):
@@ -233,7 +240,8 @@ def _find_header(
 def _is_numbering(row: list[str], sample: list[list[str]]) -> bool:
     """Recognise a header of channel numbers: beside a heading of time, or over fractions."""
     beside = re.match(r"time|t$|index|sample", row[0], re.I)
-    labels = row[bool(beside) or not row[0] : _width(row)]
+    first = 1 if beside or not row[0] else 0
+    labels = row[first : _width(row)]
     if not labels or not all(map(str.isdecimal, labels)) or len(set(labels)) < len(labels):
         return False
     whole = [cell.lstrip("-").isdecimal() for other in sample for cell in other[1:]]

@@ -15,13 +15,18 @@ def as_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))
 
 
-def existing_file(path: PathLike) -> Path:
-    """Return the path of a file, or say why there is none."""
+def existing_path(path: PathLike) -> Path:
     path = as_path(path)
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; give a file")
     if not path.exists():
         raise InputError(f"{path} does not exist; check the path")
+    return path
+
+
+def existing_file(path: PathLike) -> Path:
+    """Return the path of a file, or say why there is none."""
+    path = existing_path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give a file")
     return path
 
 

@@ -9,7 +9,7 @@ import mne
 
 from ...numerics import InputError
 from ..files.failures import cause_of, reading
-from ..files.text import as_path
+from ..files.text import existing_path
 from ..vendors.fieldtrip import read_timelock
 from ..vendors.fif import check_fif, contents, is_fif
 
@@ -20,17 +20,15 @@ def read_with(reader: Callable[..., Any], source: Any, expected: str) -> Any:
     """Read a file with one of MNE's readers, turning whatever that raises into one sentence."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"got a {type(source).__name__}; pass {expected}")
-    path = as_path(source)
-    if not path.exists():
-        raise InputError(f"{path} does not exist; check the path")
-    remedy = f"give {expected}"
+    path, remedy = existing_path(source), f"give {expected}"
     try:
         with reading(path.name, remedy):
             if is_fif(path):
                 check_fif(path)
             return reader(path)
     except InputError as error:
-        if error.__cause__ is None or "MaxShield" in str(error) or not (held := contents(path)):
+        held = contents(path)
+        if error.__cause__ is None or "MaxShield" in str(error) or not held:
             raise
         raise InputError(
             f"{path.name} holds {held}, and not what is needed ({cause_of(error.__cause__)}); "

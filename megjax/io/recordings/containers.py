@@ -14,7 +14,7 @@ from ...numerics import InputError
 from ...timeseries.cleaning.gaps import are_folded
 from ..events.stimuli import StimulusOptions
 from ..notes import notes_of
-from ..sensors.checks import check_shielding, keeps_rank, projected_rows
+from ..sensors.checks import check_shielding, projected_rows
 from ..tables.series import Table, from_frame, read_series
 from ..trials import Trials, agreed_rate, as_instance, as_trials, check_signed, find_names
 from .opening import is_recording, open_recording
@@ -24,7 +24,11 @@ _DATA = dict.fromkeys(("meg", "eeg", "seeg", "ecog", "dbs", "csd", "fnirs"), Tru
 
 
 def open_series(
-    data: Any, sfreq: float | None, columns: Any, names: Any, stimulus: StimulusOptions
+    data: Any,
+    sfreq: float | None,
+    columns: Sequence[str] | None,
+    names: Sequence[Any] | None,
+    stimulus: StimulusOptions,
 ) -> Recording:
     """Return the `columns` of anything that `connect` takes, with its projectors applied."""
     if not is_recording(data):
@@ -39,20 +43,22 @@ def open_series(
     check_shielding(instance.info, bool({"mag", "grad"} & {*instance.get_channel_types(picks)}))
     recording = as_recording(instance, picks, any_events=True, each=True, **stimulus._asdict())
     cautions = [*notes_of(instance.info).cautions, *recording.cautions]
+    rows = recording.read(0, recording.n_times)[:, recording.good(0, recording.n_times)]
+    if are_folded(rows) or any(isinstance(x, mne.Label) for x in (() if names is None else names)):
+        check_signed([rows])
     projection = projected_rows(instance.info, picks)
-    if projection is not None and not keeps_rank(projection[1], picks):
-        projection = None
+    if projection and np.linalg.matrix_rank(projection[1], 1e-6) == len(set(picks)):
+        recording = replace(recording, projection=projection, samples=None)
+        recording = replace(recording, samples=recording.read(0, recording.n_times))
+    elif projection:
         cautions.append(
             "The recording's projectors were not applied, since they would make these channels "
             "collinear; to have them applied, choose fewer with --column."
         )
-    rows = recording.read(0, recording.n_times)[:, recording.good(0, recording.n_times)]
-    if are_folded(rows) or any(isinstance(x, mne.Label) for x in (() if names is None else names)):
-        check_signed([rows])
-    return replace(recording, projection=projection, cautions=tuple(cautions))
+    return replace(recording, cautions=tuple(cautions))
 
 
-def _trials(data: Any, sfreq: float | None, columns: Any) -> Trials:
+def _trials(data: Any, sfreq: float | None, columns: Sequence[str] | None) -> Trials:
     if isinstance(data, str | os.PathLike):
         return read_series(data, sfreq, columns)
     if isinstance(data, pd.DataFrame):

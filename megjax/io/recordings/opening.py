@@ -12,7 +12,8 @@ import mne
 from ...numerics import InputError
 from ..events import bids
 from ..files.failures import reading
-from ..notes import note
+from ..files.text import existing_path
+from ..notes import Instance, note
 from ..vendors import others as vendors
 from ..vendors.ctf import read_ctf
 from ..vendors.edf import read_edf
@@ -21,7 +22,7 @@ from ..vendors.fif import AVERAGE, is_fif, read_fif
 from ..vendors.kit import read_kit
 from ..vendors.side_files import SideFiles, by_role, given_files
 
-Instance = Any  # mne.io.BaseRaw or mne.BaseEpochs, which have no types
+GIVE_WHOLE = "give a whole recording with all its parts"
 _ENDINGS = re.compile(
     r"\.(ds|\d*_?meg4|res4|sqd|con|bin|set|fdt|edf|bdf|gdf|[va]hdr|vmrk|eeg|cnt|mff|cdt|nxe|lay"
     r"|nedf|snirf|ns3|mefd)",
@@ -55,11 +56,8 @@ def open_recording(source: Any, *, side_files: SideFiles = None) -> Instance:
         return source
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"the recording is a {type(source).__name__}; pass Raw, Epochs or a path")
-    path = bids.file_of(source)
-    if not path.exists():
-        raise InputError(f"{path} does not exist; check the path")
-    path = _main_file(path)
-    with reading(path.name, "give a whole recording with all its parts"):
+    path = _main_file(existing_path(bids.file_of(source)))
+    with reading(path.name, GIVE_WHOLE):
         data = vendors.find_4d(path)
         instance = _read(path, given) if data is None else vendors.read_4d(data, given)
         bids.describe(instance, path.absolute().parent if data == path else path)

@@ -55,7 +55,8 @@ def join_overlapping(
         place, start = place + stop - start, stop - shift if joins else low
         seam = np.arange(max(0, start - _NEAR), min(length - shift, start + _NEAR))
         offsets = data[:, seam + shift] - following[:, seam]
-        if joins and (shared := np.isfinite(offsets).any(axis=0)).any():
+        shared = np.isfinite(offsets).any(axis=0)
+        if joins and shared.any():
             following = following + offsets[:, shared].mean(axis=1, keepdims=True)
         else:
             breaks.append(place)

@@ -27,11 +27,10 @@ from ..events.stimuli import (
     no_stimuli,
 )
 from ..files.failures import reading
-from .opening import Instance, open_recording
+from ..notes import Instance
+from .opening import GIVE_WHOLE
 from .overlaps import join_overlapping
 
-__all__ = ["Recording", "as_recording", "open_recording"]
-_WHOLE = "give a whole recording with all its parts"
 _OTHER_BAND = 0.7  # of a low-pass; a filter's slope does not explain so much less
 _MOST_PAUSED = 20  # times the epochs' own samples, that are worth laying out between them
 _WITNESSES = 4  # channels that show where a whole helmet has no data
@@ -48,6 +47,7 @@ class Recording:
     `bands` are the low-passes, in Hz, that the data of some or all channels show.
     `response` is the first sample from the onset, and the count, of those that enough epochs have.
     A `projection` holds the channels to read in place of `picks`, and the matrix that makes those.
+    Series that were read whole, to find their gaps, are kept as `samples` and not read again.
     """
 
     instance: Instance
@@ -60,6 +60,7 @@ class Recording:
     response: tuple[int, int] | None = None
     cautions: tuple[str, ...] = ()
     projection: tuple[np.ndarray, np.ndarray] | None = None
+    samples: np.ndarray | None = None
 
     @property
     def events(self) -> str:
@@ -133,13 +134,15 @@ class Recording:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Return a copy of the samples from `start` to `stop`, as (channel, time)."""
+        if self.samples is not None:
+            return self.samples[:, start:stop].copy()
         picks, matrix = self.projection or (self.picks, None)
         data = _read(self.instance, picks, start, stop)
         return data if matrix is None else matrix @ data
 
 
 def _read(instance: Instance, picks: np.ndarray, start: int, stop: int) -> np.ndarray:
-    with reading("the recording", _WHOLE):
+    with reading("the recording", GIVE_WHOLE):
         if isinstance(instance, mne.io.BaseRaw):
             data = instance.get_data(picks, start, stop)
         else:
@@ -185,7 +188,7 @@ def as_recording(
     """
     options, picks = StimulusOptions(**stimulus), np.asarray(picks)
     check_stimulus_options(options)
-    with reading("the recording", _WHOLE):
+    with reading("the recording", GIVE_WHOLE):
         if isinstance(instance, mne.BaseEpochs) and not instance.preload:
             instance = instance.copy()
             instance.drop_bad()  # MNE 1.12 returns nothing if there was nothing to do.
@@ -222,7 +225,8 @@ def _laid_out(
     if count:
         trials = rows.reshape(len(rows), count, length).swapaxes(0, 1)
         if joined := join_overlapping(instance, trials, stimuli):
-            return _laid_out(joined[0], picks, joined[1], options, each)
+            raw, marks = joined
+            return _laid_out(raw, picks, marks, options, each)
         good &= np.repeat(stimuli.chosen, length)
     for start, stop in bad:
         good[start:stop] = False
@@ -248,6 +252,5 @@ def _laid_out(
         response = int(shared[0] - zero - stimuli.delay), int(np.ptp(shared) + 1)
     spans = spans_of(good, np.append(breaks, bad))
     bands = instance.info["sfreq"] * held_bands(rows, spans)
-    return Recording(
-        instance, picks, spans, onsets, stimuli, options, bands, response, tuple(cautions)
-    )
+    found = Recording(instance, picks, spans, onsets, stimuli, options, bands, response)
+    return replace(found, cautions=tuple(cautions), samples=rows if each else None)

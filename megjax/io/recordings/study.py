@@ -2,11 +2,10 @@
 
 import json
 import unicodedata
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from ...numerics import InputError
 from ...numerics.errors import listed
@@ -19,6 +18,12 @@ _OF_THE_SITE = ("calibration", "crosstalk")
 DESCRIPTION = "dataset_description.json"
 
 
+class _Run(NamedTuple):
+    person: str
+    entities: dict[str, str]
+    path: Path
+
+
 def find_runs(
     root: Path, task: str | None, session: str | None, modality: str | None
 ) -> dict[str, list[Path]]:
@@ -28,20 +33,16 @@ def find_runs(
         raise InputError(
             f"{root} has no folders sub-*; give a BIDS data set's root, or a TOML file"
         )
-    for kind in ("eeg", "meg") if modality == "eeg" else ("meg", "eeg"):
-        if found := [run for person in people for run in _runs(person, kind)]:
-            break
-    else:
+    meg, eeg = ([run for person in people for run in _runs(person, x)] for x in ("meg", "eeg"))
+    found = eeg or meg if modality == "eeg" else meg or eeg
+    if not found:
         raise InputError(f"{root} holds no MEG or EEG recording; check the data set")
     found = _only(found, "task", "task", task, [None])
     found = _only(found, "ses", "session", session, [x.name for x in people])
-    runs = defaultdict(list)
-    for person, entities, path in found:
-        runs[person].append((entities, path))
-    return {person.name: _originals(runs[person.name]) for person in people}
+    return {x.name: _originals([run for run in found if run.person == x.name]) for x in people}
 
 
-def _runs(person: Path, kind: str) -> Iterable[tuple[str, dict[str, str], Path]]:
+def _runs(person: Path, kind: str) -> Iterable[_Run]:
     for path in sorted([*person.glob(f"{kind}/sub-*"), *person.glob(f"ses-*/{kind}/sub-*")]):
         entities, last = entities_of(path), path.name.rpartition("_")[2]
         if (
@@ -50,30 +51,31 @@ def _runs(person: Path, kind: str) -> Iterable[tuple[str, dict[str, str], Path]]
             and entities.get("task") != "noise"
             and entities.get("split", "1").lstrip("0") == "1"
         ):
-            yield person.name, entities, path
+            yield _Run(person.name, entities, path)
 
 
 def _only(
-    found: list[Any], key: str, word: str, wanted: str | None, people: list[Any]
-) -> list[Any]:
+    found: list[_Run], key: str, word: str, wanted: str | None, people: Sequence[str | None]
+) -> list[_Run]:
     """Keep the runs of the `wanted` task or session, which each of the `people` needs one of."""
-    every = sorted({run[1].get(key, "") for run in found})
+    every = sorted({run.entities.get(key, "") for run in found})
     if wanted is not None:
-        if (wanted := wanted.removeprefix(f"{key}-")) not in every:
+        wanted = wanted.removeprefix(f"{key}-")
+        if wanted not in every:
             raise InputError(f"there is no {word} {wanted}; the data set has {listed(every)}")
-        return [run for run in found if run[1].get(key) == wanted]
+        return [run for run in found if run.entities.get(key) == wanted]
     for person in people:
-        if len({run[1].get(key) for run in found if person in (None, run[0])}) > 1:
+        if len({run.entities.get(key) for run in found if person in (None, run.person)}) > 1:
             raise InputError(
                 f"the data set has the {word}s {listed(every)}; choose one with --{word}"
             )
     return found
 
 
-def _originals(runs: list[tuple[dict[str, str], Path]]) -> list[Path]:
+def _originals(runs: list[_Run]) -> list[Path]:
     """Of a run that is also there in processed form, take it as it was recorded."""
-    chosen: dict[Any, Path] = {}
-    for entities, path in sorted(runs, key=lambda run: "proc" in run[0]):
+    chosen: dict[tuple, Path] = {}
+    for _, entities, path in sorted(runs, key=lambda run: "proc" in run.entities):
         name = tuple(pair for pair in entities.items() if pair[0] not in ("proc", "split"))
         chosen.setdefault(name, path.absolute())
     return sorted(chosen.values())
@@ -83,9 +85,9 @@ def read_groups(root: Path, column: str, people: Iterable[str]) -> dict[str, str
     """Return each person's entry in a column of ``participants.tsv``."""
     path = root / "participants.tsv"
     table = read_headed(path, "participant_id") if path.exists() else None
-    if table is None or table.header is None:
+    if table is None:
         raise InputError(f"{path} is missing or has no column participant_id; add it")
-    cells = dict(zip(table.header, table.columns, strict=True))
+    cells = table.named
     if column.lower() not in cells:
         raise InputError(f"{path.name} has no column {column}; choose from {listed(cells, 12)}")
     names = ["sub-" + name.strip().removeprefix("sub-") for name in cells["participant_id"]]

@@ -1,6 +1,6 @@
 """Links as SciPy's linear systems, and their poles and zeros."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -18,19 +18,13 @@ def to_dlti(
 ) -> "signal.dlti":
     """Return one link of a result of `analyze` or `connect` as a ``scipy.signal.dlti``.
 
-    `source` and `target` are names or positions. The link is the one that balanced truncation
-    left, or the model's full one if `reduced` is False.
-
     Parameters
     ----------
     result : Result
-        From a workflow.
-    source : str or int
-        The link's source, by name or number.
-    target : str or int
-        Its target.
+    source, target : str or int
+        By name or by position.
     reduced : bool
-        Take the link after balanced truncation.
+        Take the link that balanced truncation left, or else the model's full one.
 
     Returns
     -------
@@ -64,12 +58,12 @@ def _balance(b: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return factor * b[:, None], c[None] / factor
 
 
-def poles_and_zeros(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> tuple[Any, Any]:
+def poles_and_zeros(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the poles and the finite zeros of ``c inv(z - A) b``, largest first."""
     if not (b.any() and c.any()):
         return np.zeros(0, complex), np.zeros(0, complex)
     system = np.block([[a, b[:, None] / linalg.norm(b)], [c / linalg.norm(c), 0]])
     tops, bottoms = linalg.eigvals(system, np.diag([1.0] * len(a) + [0]), homogeneous_eigvals=True)
     finite = np.abs(bottoms) > 1e-10 * np.abs(tops)
-    roots = linalg.eigvals(a), tops[finite] / bottoms[finite]
-    return tuple(values[np.argsort(-np.abs(values))] for values in roots)  # type: ignore[return-value]
+    poles, zeros = linalg.eigvals(a), tops[finite] / bottoms[finite]
+    return poles[np.argsort(-np.abs(poles))], zeros[np.argsort(-np.abs(zeros))]

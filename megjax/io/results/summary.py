@@ -20,7 +20,7 @@ def summary_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
     tables = {}
     if result.attrs.get("kind") == "sweep":
         tables["Cells"] = _cells(result)
-    elif "position" in result and result["position"].dims == ("source", "xyz"):
+    elif _is_placed(result):
         tables["Sources"] = _sources(result)
     if "delay" in result and result["delay"].dims == ("target", "source"):
         tables["Links"] = _group_links(result) if "link_count" in result else _links(result)
@@ -78,23 +78,20 @@ def _sources(result: xr.Dataset) -> pd.DataFrame:
         rows = np.round(1e3 * result["mni_position"].values).astype(int)
         columns["MNI305 (mm)"] = [", ".join(map(str, row)) for row in rows]
     for name, variable in result.data_vars.items():
-        if (
-            variable.dims == ("source",)
-            and not str(name).startswith("trial_")
-            and _says_something(result, name)
-        ):
+        idle = str(name).startswith("trial_") or (name == "given" and variable.all())
+        if variable.dims == ("source",) and not idle:
             columns.update([_column(variable, variable.values)])
     return pd.DataFrame(columns)
 
 
-def _says_something(result: xr.Dataset, name: Any) -> bool:
-    return name != "given" or not result[name].all()
+def _is_placed(result: xr.Dataset) -> bool:
+    return "position" in result and result["position"].dims == ("source", "xyz")
 
 
 def placed_names(result: xr.Dataset, between: str = " ") -> dict[Any, str]:
     """Put its place in millimetres beside each name like S1, which is no area of the brain."""
     names = {name: str(name) for name in result["source"].values}
-    if "position" in result and result["position"].dims == ("source", "xyz"):
+    if _is_placed(result):
         for name, place in zip(names, result["position"].values, strict=True):
             if re.fullmatch(r"S\d+", names[name]):
                 names[name] += between + "({:z.0f}, {:z.0f}, {:z.0f})".format(*1e3 * place)
@@ -193,15 +190,13 @@ def _group_links(result: xr.Dataset) -> pd.DataFrame:
         if result["n_people"].values[i, j] > 1:
             link = result.isel(target=i, source=j)
             real = bool(link["significant"])
+            row = ends(i, j) | {
+                "people": f"{link['link_count'].item()} of {link['n_people'].item()}"
+            }
+            row["delay (ms)"] = _banded(link, "delay", 1e3, 1) if real else "-"
+            row["gain"] = _banded(link, "gain", 1, 2) if real else "-"
             rows.append(
-                {
-                    **ends(i, j),
-                    "people": f"{link['link_count'].item()} of {link['n_people'].item()}",
-                    "delay (ms)": _banded(link, "delay", 1e3, 1) if real else "-",
-                    "gain": _banded(link, "gain", 1, 2) if real else "-",
-                    "p": _chance(link["p_value"]),
-                    "significant": "yes" if real else "no",
-                }
+                row | {"p": _chance(link["p_value"]), "significant": "yes" if real else "no"}
             )
     return pd.DataFrame(rows)
 
@@ -231,8 +226,7 @@ def _differences(result: xr.Dataset) -> pd.DataFrame:
             link = result.isel(contrast=number, target=i, source=j)
             chances = {name: link[f"{name}_difference_p_value"] for name in names}
             differ = [name for name, p in chances.items() if p <= result.attrs["alpha"]]
-            row = ends(i, j)
-            row |= {"contrast": link["contrast"].item()}
+            row = ends(i, j) | {"contrast": link["contrast"].item()}
             row |= {"gain difference": _banded(link, "gain_difference", 1, 2)}
             row |= {"delay difference (ms)": _banded(link, "delay_difference", 1e3, 1)}
             row |= {f"p, {name}": _chance(p) for name, p in chances.items()}

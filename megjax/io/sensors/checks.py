@@ -93,7 +93,7 @@ def head_position(info: mne.Info) -> np.ndarray:
         warnings.warn(
             "the device-to-head transform is the identity, which MNE gives KIT, 4D and Artemis "
             "data without their side files; read them with those, or ask for frame='device'",
-            stacklevel=5,
+            stacklevel=4,
         )
     return np.asarray(info["dev_head_t"]["trans"], float)
 
@@ -108,7 +108,8 @@ def check_units(ranges: np.ndarray, names: Sequence[str], info: mne.Info) -> Non
     kinds = np.array(info.get_channel_types([info.ch_names.index(name) for name in names]))
     for kind, (unit, limit, others) in _UNITS.items():
         values = ranges[(kinds == kind) & np.isfinite(ranges) & (ranges > 0)]
-        if len(values) and (usual := np.median(values)) > limit:
+        usual = np.median(values) if len(values) else 0
+        if usual > limit:
             likely = min(others, key=lambda other: abs(np.log(others[other] / usual)))
             raise InputError(
                 f"the {kind} channels vary by {usual:.2g} {unit}, which no recording does, so they "
@@ -130,8 +131,3 @@ def projected_rows(info: mne.Info, picks: np.ndarray) -> tuple[np.ndarray, np.nd
         return None
     needed = np.flatnonzero(rows.any(axis=0))
     return needed, rows[:, needed]
-
-
-def keeps_rank(rows: np.ndarray, picks: np.ndarray) -> bool:
-    """Say whether the matrix of `projected_rows` leaves the channels `picks` independent."""
-    return bool(np.linalg.matrix_rank(rows, 1e-6) == len(set(picks)))

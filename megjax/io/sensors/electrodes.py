@@ -1,6 +1,7 @@
 """Which EEG channels are electrodes over the brain, and where they are."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import mne
@@ -34,6 +35,11 @@ def is_placed(channel: dict) -> bool:
     return bool(np.isfinite(channel["loc"][:3]).all() and channel["loc"][:3].any())
 
 
+def radii(points: np.ndarray) -> np.ndarray:
+    """Return the points' distances from the centre of the sphere that fits them."""
+    return np.linalg.norm(points - fit_sphere(points), axis=1)
+
+
 def place_electrodes(info: mne.Info, montage: Any = None) -> tuple[mne.Info, list[str]]:
     """Return a copy in which every good EEG channel is a placed electrode, and what to caution of.
 
@@ -42,7 +48,7 @@ def place_electrodes(info: mne.Info, montage: Any = None) -> tuple[mne.Info, lis
     """
     info, cautions = info.copy(), []
 
-    def leave_out(reason: str, is_meant: Any) -> None:
+    def leave_out(reason: str, is_meant: Callable[[dict], object]) -> None:
         if names := [ch["ch_name"] for ch in good_electrodes(info) if is_meant(ch)]:
             info["bads"] = [*info["bads"], *names]
             cautions.append(f"Left out {reason}: {listed(names, 8)}.")
@@ -63,7 +69,7 @@ def place_electrodes(info: mne.Info, montage: Any = None) -> tuple[mne.Info, lis
             f"only {len(places)} EEG channels are good electrodes with a position and a common "
             "reference; give a recording with more, or use megjax connect on its channels"
         )
-    radius = np.linalg.norm(places - fit_sphere(places), axis=1).mean()
+    radius = radii(places).mean()
     if not PLAUSIBLE_RADII[0] < radius < PLAUSIBLE_RADII[1]:
         raise InputError(
             f"the electrodes lie on a head of radius {radius:.3g} m, so their positions are not in "
@@ -82,12 +88,9 @@ def _into_head(info: mne.Info) -> None:
     points = info.get_montage().get_positions()
     landmarks = [points[key] for key in _LANDMARKS]
     whole = all(place is not None for place in landmarks)
-    if not place_in_head(
-        info, points["ch_pos"], points["coord_frame"], landmarks if whole else None
-    ):
-        note(
-            info, no_electrodes=f"they are in the frame {points['coord_frame']}; add the landmarks"
-        )
+    frame = points["coord_frame"]
+    if not place_in_head(info, points["ch_pos"], frame, landmarks if whole else None):
+        note(info, no_electrodes=f"they are in the frame {frame}; add the landmarks")
 
 
 def _check_frame(channels: list[dict]) -> None:

@@ -12,6 +12,7 @@ from ...instruments import Movement, Pose
 from ...numerics import InputError
 from ..files.cells import read_cells
 from ..files.failures import reading
+from ..files.text import PathLike
 from .checks import head_position
 
 _REMEDY = "give head positions as MaxFilter or mne.chpi.write_head_pos writes them"
@@ -26,7 +27,7 @@ class HeadCoils(NamedTuple):
     places: np.ndarray
 
 
-def read_head_positions(source: Any, raw: Any) -> Movement:
+def read_head_positions(source: PathLike | np.ndarray, raw: mne.io.BaseRaw) -> Movement:
     """Return the poses of a ``.pos`` file, timed from the first sample of a recording.
 
     Parameters
@@ -44,13 +45,11 @@ def read_head_positions(source: Any, raw: Any) -> Movement:
     """
     if not isinstance(raw, mne.io.BaseRaw):
         raise InputError("head positions are timed by continuous data; give those, not epochs")
-    rows = source
-    if not isinstance(source, np.ndarray):
-        cells = read_cells(source)
-        rows = cells.numbers(range(len(cells.columns))).T
+    rows = source if isinstance(source, np.ndarray) else read_cells(source).numbers().T
     if rows.ndim != 2 or rows.shape[1] != 10 or not len(rows) or not np.isfinite(rows[:, :7]).all():
         raise InputError(f"the head positions are no finite rows of ten numbers; {_REMEDY}")
-    if len(falls := np.flatnonzero(np.diff(rows[:, 0]) <= 0)):
+    falls = np.flatnonzero(np.diff(rows[:, 0]) <= 0)
+    if len(falls):
         raise InputError(
             f"the times of the head positions do not rise after {rows[falls[0], 0]:g} s; give the "
             "positions of one run, in order"
@@ -64,7 +63,8 @@ def read_head_positions(source: Any, raw: Any) -> Movement:
         )
     if (np.linalg.norm(rows[:, 1:4], axis=1) > 1 + _ROUNDING).any():
         raise InputError(f"the rotations of the head are not quaternions; {_REMEDY}")
-    if (furthest := np.linalg.norm(rows[:, 4:7], axis=1).max()) > _FURTHEST:
+    furthest = np.linalg.norm(rows[:, 4:7], axis=1).max()
+    if furthest > _FURTHEST:
         raise InputError(
             f"a head position lies {furthest:.3g} m from the helmet's origin; give it in metres"
         )
@@ -74,7 +74,7 @@ def read_head_positions(source: Any, raw: Any) -> Movement:
     return Movement(times, Pose(poses[..., :3], poses[..., 3]))
 
 
-def recorded_positions(raw: Any, step: float) -> np.ndarray | None:
+def recorded_positions(raw: mne.io.BaseRaw, step: float) -> np.ndarray | None:
     """Return a ``.pos`` file's rows, at most one a `step`, if CTF or KIT followed the coils."""
     dirs = (raw._raw_extras[0] or {}).get("dirs", ())  # MNE has no public word on KIT's record.
     if sum(name.startswith("HLC00") for name in raw.ch_names) >= 9:
@@ -102,13 +102,12 @@ def head_coils(info: mne.Info) -> HeadCoils | None:
     points = [x for x in info["dig"] or () if x["kind"] == FIFF.FIFFV_POINT_HPI]
     places = [x["r"] for x in sorted(points, key=lambda x: x["ident"])]
     order = np.asarray(info["hpi_results"][-1].get("order", np.arange(len(places)) + 1)) - 1
-    coils = [
-        (hertz, places[order[row]])
-        for coil in info["hpi_meas"][-1].get("hpi_coils", ())
-        if 0 <= (row := coil["number"] - 1) < len(order)
-        and 0 <= order[row] < len(places)
-        and 0 < (hertz := float(coil.get("coil_freq", 0))) < info["sfreq"] / 2
-    ]
+    coils = []
+    for coil in info["hpi_meas"][-1].get("hpi_coils", ()):
+        row, hertz = coil["number"] - 1, float(coil.get("coil_freq", 0))
+        placed = 0 <= row < len(order) and 0 <= order[row] < len(places)
+        if placed and 0 < hertz < info["sfreq"] / 2:
+            coils.append((hertz, places[order[row]]))
     if len(coils) < 3:
         return None
     return HeadCoils(*(np.array(column, float) for column in zip(*coils, strict=True)))

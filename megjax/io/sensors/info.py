@@ -84,16 +84,23 @@ def sensors_less_references(
 
 
 def _sensors(
-    info: mne.Info, frame: str, modality: str, calibration: Any, compensation: Any = None
+    info: mne.Info,
+    frame: str,
+    modality: str,
+    calibration: Any,
+    compensation: tuple[list[dict], np.ndarray] | None = None,
 ) -> Sensors:
     names, transform = set(), np.eye(4)
     if modality != "eeg":
-        names = {ch["ch_name"] for ch in info["chs"] if ch["kind"] == FIFF.FIFFV_MEG_CH}
-        if not (names := names - set(info["bads"])):
+        meg = (ch["ch_name"] for ch in info["chs"] if ch["kind"] == FIFF.FIFFV_MEG_CH)
+        names = set(meg) - set(info["bads"])
+        if not names:
             raise InputError(
                 "every MEG channel is marked bad; clear info['bads'] of the usable ones"
             )
-        transform = _transform(info, frame)
+        if frame not in ("head", "device"):
+            raise InputError(f"frame is {frame!r}; pass 'head' or 'device'")
+        transform = head_position(info) if frame == "head" else transform
     if modality != "meg":
         if frame != "head":
             raise InputError("electrodes move with the head; ask for them in the head frame")
@@ -130,14 +137,6 @@ def choose_modality(info: mne.Info, modality: str | None) -> str:
             "--modality (modality= in Python)"
         )
     return chosen
-
-
-def _transform(info: mne.Info, frame: str) -> np.ndarray:
-    if frame == "device":
-        return np.eye(4)
-    if frame != "head":
-        raise InputError(f"frame is {frame!r}; pass 'head' or 'device'")
-    return head_position(info)
 
 
 @functools.cache

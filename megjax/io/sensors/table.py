@@ -49,12 +49,14 @@ def read_sensors(
     values = cells.numbers(columns).T
     positions, axes = values[:, :3], values[:, 3:]
     lengths = np.linalg.norm(axes, axis=1)
-    if (wrong := lengths == 0 if cells.header else np.abs(lengths - 1) > 0.02).any():
+    wrong = lengths == 0 if cells.header else np.abs(lengths - 1) > 0.02
+    if wrong.any():
         raise InputError(
             f"{cells.place(int(wrong.argmax()), columns[3])} begins an axis of length "
             f"{lengths[wrong][0]:.3g}; give each row a position and then a unit vector"
         )
-    if len(units := written | ({unit} if unit else set())) > 1:
+    units = written | {unit} if unit else written
+    if len(units) > 1:
         raise InputError(f"{path} is given in {' and '.join(sorted(units))}; use one unit")
     scale = _METRES[units.pop() if units else _evident_unit(cells, positions)]
     return point_sensors(scale * positions, axes, names=_names(cells, label))
@@ -68,9 +70,7 @@ def _by_heading(cells: Cells) -> tuple[int | None, list[int], set[str]]:
     for words, example in ((_POSITION, ""), (_AXIS, "n")):
         for axis in "xyz":
             pattern = re.compile(rf"({words})[ _.]?{axis}|{axis}[ _.]?({words})")
-            found = [
-                column for column, heading in enumerate(headings) if pattern.fullmatch(heading)
-            ]
+            found = [k for k, heading in enumerate(headings) if pattern.fullmatch(heading)]
             if len(found) != 1:
                 raise InputError(
                     f"{cells.path} has {len(found)} columns for {example}{axis}; head the columns "
@@ -79,7 +79,8 @@ def _by_heading(cells: Cells) -> tuple[int | None, list[int], set[str]]:
             columns += found
     units = {match[1] for column in columns[:3] if (match := _UNIT.search(written[column]))}
     named = [column for column, heading in enumerate(headings) if _NAME.fullmatch(heading)]
-    named += [0] * (not all(map(is_number, cells.columns[0])) and 0 not in columns)
+    if 0 not in columns and not all(map(is_number, cells.columns[0])):
+        named.append(0)
     return (named[0] if named else None), columns, units & set(_METRES)
 
 

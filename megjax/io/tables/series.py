@@ -119,9 +119,8 @@ def read_series(
 def _from_text(cells: Cells, sfreq: float | None, columns: Sequence[str] | None) -> Trials:
     headings, clocks = list(cells.header or [""] * len(cells.columns)), {}
     for column, text in enumerate(cells.columns):
-        if (not column or is_time_name(headings[column])) and (
-            found := clock_seconds(text)
-        ) is not None:
+        found = clock_seconds(text) if not column or is_time_name(headings[column]) else None
+        if found is not None:
             clocks[column], headings[column] = found, "time (s)"
     used = _used(cells.path, headings, cells.columns, columns)
     plain = [column for column in used if column not in clocks]
@@ -148,7 +147,9 @@ def from_frame(frame: pd.DataFrame, sfreq: float | None, columns: Sequence[str] 
     )
 
 
-def _used(source: Any, headings: list[str], cells: Sequence[Any], columns: Any) -> list[int]:
+def _used(
+    source: PathLike, headings: list[str], cells: Sequence[Any], columns: Sequence[str] | None
+) -> list[int]:
     """Return the columns that must hold numbers: neither labels, nor those that are not needed."""
     wanted = {str(name).casefold() for name in np.ravel(() if columns is None else columns)}
     only_those = wanted and wanted <= {heading.casefold() for heading in headings}
@@ -173,13 +174,14 @@ def _used(source: Any, headings: list[str], cells: Sequence[Any], columns: Any) 
 
 
 def _without_axes(
-    source: Any, data: np.ndarray, headings: Sequence[str], sfreq: float | None, place: Place
+    source: PathLike, data: np.ndarray, headings: Sequence[str], sfreq: float | None, place: Place
 ) -> Trials:
     """Check and drop the time and index columns of (trial, column, time), and name the rest."""
     filled, named = np.flatnonzero(~np.isnan(data).all(axis=(0, 1))), dict[str, int]()
     every = np.arange(data.shape[-1])
     for column, heading in enumerate(headings):
-        if not is_axis(heading, values := data[0, column], leading=not named):
+        values = data[0, column]
+        if not is_axis(heading, values, leading=not named):
             name = heading or str(len(named) + 1)
             while name in named:
                 name = f"{name} ({len(named) + 1})"
@@ -188,15 +190,19 @@ def _without_axes(
         steps, skips = np.diff(values[filled]), np.diff(filled) > 1
         if skips.any() and np.median(steps[skips] / np.median(steps)) < 1.5:
             # Time runs on across the empty rows, so those are no samples.
-            rest = data[..., filled], headings, sfreq
-            return _without_axes(source, *rest, lambda row, k: place(filled[row], k))
+            data = data[..., filled]
+            return _without_axes(
+                source, data, headings, sfreq, lambda row, k: place(filled[row], k)
+            )
         values = np.interp(every, filled, values[filled])[filled[0] : filled[-1] + 1]
         sfreq = sampling_rate(heading, values, sfreq, lambda row: place(row, column))  # noqa: B023
     if not named:
         raise InputError(f"{source} holds only a time or index column; add the series")
     kept = list(named.values())
     missing = ~np.isfinite(data[:, kept])
-    for _, column, row in np.argwhere(missing & ~missing.all(axis=1, keepdims=True))[:1]:
+    lone = np.argwhere(missing & ~missing.all(axis=1, keepdims=True))
+    if len(lone):
+        _, column, row = lone[0]
         raise InputError(
             f"{place(row, kept[column])} is empty or not finite, unlike the other series; put a "
             "number there, empty the whole row, or leave the column out"

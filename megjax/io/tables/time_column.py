@@ -36,10 +36,10 @@ def clock_seconds(cells: Sequence[str]) -> np.ndarray | None:
         return None
     stamps = pd.Series(cells).str.replace(",", ".")
     try:
-        dated = re.match(r"\d{4}-", cells[0])
-        times = (
-            pd.to_datetime(stamps, format="ISO8601", utc=True) if dated else pd.to_timedelta(stamps)
-        )
+        if re.match(r"\d{4}-", cells[0]):
+            times = pd.to_datetime(stamps, format="ISO8601", utc=True)
+        else:
+            times = pd.to_timedelta(stamps)
     except ValueError:
         return None
     return (times - times[0]).dt.total_seconds().to_numpy()
@@ -50,7 +50,8 @@ def is_axis(name: str, values: np.ndarray, leading: bool) -> bool:
     if is_time_name(name):
         return True
     named = name.lower() == "t" or _unit(name) or _INDEX_NAME.fullmatch(name)
-    if len(values := values[np.isfinite(values)]) < 3 or not (leading or named):
+    values = values[np.isfinite(values)]
+    if len(values) < 3 or not (leading or named):
         return False
     steps = np.diff(values)
     usual = np.median(steps)

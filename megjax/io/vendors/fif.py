@@ -13,7 +13,7 @@ from mne.io.constants import FIFF
 
 from ...numerics import InputError
 from ..files.failures import reading
-from ..notes import note
+from ..notes import Instance, note
 
 ENDINGS = (".fif", ".fif.gz")
 AVERAGE = (
@@ -64,7 +64,8 @@ def contents(path: Path) -> str | None:
 
 def check_fif(path: Path) -> list[str]:
     """Refuse what only has the name of a FIF file, or is cut short; return milder doubts."""
-    if not (start := _start(path)).startswith(_FILE_ID):
+    start = _start(path)
+    if not start.startswith(_FILE_ID):
         fault = "does not begin as a FIF file does" if start else "is empty"
         raise InputError(f"{path.name} {fault}; give the whole file, or copy it again")
     if path.suffix.lower() == ".gz":  # It has a check of its own.
@@ -84,7 +85,7 @@ def check_fif(path: Path) -> list[str]:
     raise InputError(f"{path.name} is cut short; give the whole file, or copy it again")
 
 
-def read_fif(path: Path) -> Any:
+def read_fif(path: Path) -> Instance:
     """Return the Raw or Epochs of a file, with all its further parts."""
     cautions = check_fif(path)
     if first := _first_part(path):
@@ -121,7 +122,7 @@ def read_fif(path: Path) -> Any:
     raise InputError(f"{path.name} holds {held}; give a recording")
 
 
-def _missing_part(path: Path, part: Any) -> InputError:
+def _missing_part(path: Path, part: object) -> InputError:
     name = Path(str(part).strip('"')).name
     return InputError(
         f"{path.name} is split into parts, and the part {name} is missing; put it beside the "

@@ -126,9 +126,10 @@ def _check_markers(info: mne.Info, names: str) -> None:
     measured = [point["r"] for point in info["hpi_results"][0]["dig_points"]]
     digitised = [point["r"] for point in info["dig"] if point["kind"] == FIFF.FIFFV_POINT_HPI]
     moved = mne.transforms.apply_trans(info["dev_head_t"], measured)
+    misfit = np.linalg.norm(moved - digitised, axis=1).mean()
     if not np.any(measured):
         unplace(info, f"{names} have no measured coil; give the side files with {FLAG}")
-    elif (misfit := np.linalg.norm(moved - digitised, axis=1).mean()) > _DOUBTFUL:
+    elif misfit > _DOUBTFUL:
         fault = (
             f"marker coils lie {1e3 * misfit:.0f} mm from their digitised places; check that "
             f"{names} are of one session"

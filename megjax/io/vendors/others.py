@@ -3,14 +3,13 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
 from mne.io.constants import FIFF
 
 from ...numerics import InputError
-from ..notes import note, unplace
+from ..notes import Instance, note, unplace
 from .side_files import FLAG, by_role, matching
 
 _4D_DATA = re.compile(r"[a-z,]*,(rf|n)[\w.,-]*|\d+")
@@ -84,7 +83,7 @@ def read_artemis(path: Path, given: Sequence[Path]) -> mne.io.BaseRaw:
     return raw
 
 
-def read_eeglab(path: Path) -> Any:
+def read_eeglab(path: Path) -> Instance:
     try:
         return mne.io.read_raw_eeglab(path)
     except TypeError as error:

@@ -26,6 +26,7 @@ def further_lines(stream: Stream, average: Array, options: InterferenceOptions) 
     spared = np.zeros(0)
     if stream.stated_mains == 0:
         spared = np.concatenate([np.arange(x, recording.sfreq / 2, x) for x in (50.0, 60.0)])
-    band = recording.sfreq, recording.lowpass
-    found = find_lines(power, *band, spared, options.prominence, options.most_lines)
+    found = find_lines(
+        power, recording.sfreq, recording.lowpass, spared, options.prominence, options.most_lines
+    )
     return [line for line in np.asarray(found)[:room].tolist() if line]

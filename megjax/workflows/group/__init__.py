@@ -21,8 +21,7 @@ from ..common.condition_variables import condition_variables, estimate_variables
 from ..common.link_variables import LINK, Variables
 from ..common.outputs import output_folder, write_for_paper
 from ..common.progress import Progress
-from .matched import Matched, match_people
-from .people import named_results
+from .matched import Matched, match_people, named_results
 
 REACH = 0.03
 
@@ -214,9 +213,8 @@ def _of_conditions(names: list[str], matched: Matched) -> dict[str, _Side]:
         features = Features(gains, own.delays("condition_"), own.responses("condition_response"))
         ranges = np.array([[gains - np.inf, gains + np.inf]])
         if "condition_gain_range" in own.people[0]:
-            ranges = np.where(
-                has, np.moveaxis(own.links("condition_gain_range"), (3, 4), (0, 1)), np.nan
-            )
+            stored = np.moveaxis(own.links("condition_gain_range"), (3, 4), (0, 1))
+            ranges = np.where(has, stored, np.nan)
         sides[name] = _Side(features, ranges)
     return sides
 
@@ -225,14 +223,14 @@ def _differences(
     sides: dict[str, _Side],
     whole: GroupLinks,
     design: str,
-    levels: dict[str, Any],
+    levels: dict[str, float],
     progress: Progress,
 ) -> Variables:
     """Test the gains and the delays of the links that the whole group, or any side, has."""
     own = [side.features for side in sides.values()]
     each = [to_host(group_links(x.response, x.delay, **levels)) for x in own]
     present = np.array([one.significant for one in each])
-    gains, delays = (np.stack([x[row] for x in own], axis=1) for row in (0, 1))
+    gains, delays = np.stack([x.gain for x in own], 1), np.stack([x.delay for x in own], 1)
     values = np.stack([gains, delays], axis=1)  # (person, feature, side, target, source)
     earlier, later = contrasts(len(sides))
     tested = whole.significant | present[earlier] | present[later]
@@ -245,9 +243,8 @@ def _differences(
     margin = np.stack([np.where(rises, high, low), np.full(rises.shape, options.delay)])
     share = np.array([options.share, 0])[:, None, None, None]
     change, p_values = to_host(compare_people(*pair, paired=paired, share=share, margin=margin))
-    change = change._replace(
-        low=change.low - [high, 0 * rises], high=change.high + [low, 0 * rises]
-    )
+    none = np.zeros(rises.shape)  # Noise widens the bands of gains, and not those of delays.
+    change = change._replace(low=change.low - [high, none], high=change.high + [low, none])
     if not np.isfinite(p_values).any():
         progress.caution(
             f"No difference could be tested: that takes a significant link, and {FEWEST_PEOPLE} "

@@ -1,7 +1,9 @@
-"""People's sources under common numbers and signs, and their links in that order."""
+"""People's results, their sources under common numbers and signs, and their links in that order."""
 
+import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +11,64 @@ import xarray as xr
 
 from ...dynamics.inference.people import aligned_signs, mean_over_people, on_grid, signs_of_links
 from ...inverse.matching import match_places
+from ...io.files.output import RESULT
+from ...io.results.result import load_result
 from ...numerics import InputError
 from ...numerics.errors import listed
+from ...numerics.tracing import AnyArray
 from ..common.link_variables import Variables
 from ..common.progress import Progress
 
+_KINDS = ("analyze", "compare", "connect")
 _LATENCIES = 0.02  # seconds by which one source's response may differ between people
 _SHARED_SETTINGS = ("route", "method", "modality", "head_model", "n_resamples", "alpha")
+
+
+def named_results(results: Any) -> dict[str, xr.Dataset]:
+    """Read and check a list or a dict of results or their paths."""
+    if isinstance(results, xr.Dataset | str | os.PathLike) or not np.iterable(results):
+        raise InputError("results is no list; pass a result or a folder for each person")
+    given = list(results.values() if isinstance(results, Mapping) else results)
+    names = [str(key) for key in results] if isinstance(results, Mapping) else _person_names(given)
+    people: dict[str, xr.Dataset] = {}
+    for name, item in zip(names, given, strict=True):
+        result = load_result(item) if isinstance(item, str | os.PathLike) else item
+        if not isinstance(result, xr.Dataset) or result.attrs.get("kind") not in _KINDS:
+            raise InputError(f"{name} is no result of {', '.join(_KINDS)}; give one of those")
+        if "significant" not in result:
+            raise InputError(f"the links of {name} were not tested; analyse it with resamples")
+        responses = result["impulse_response"]
+        for other, earlier in people.items():
+            if responses.any() and responses.equals(earlier["impulse_response"]):
+                raise InputError(f"{other} and {name} are the same result; give each person once")
+        if name in people:
+            raise InputError(f"{name} is given twice; give each person once")
+        people[name] = result
+    formats = {one.attrs["format_version"] for one in people.values()}
+    if len(formats) > 1:
+        old = [name for name, one in people.items() if one.attrs["format_version"] < max(formats)]
+        raise InputError(
+            f"the results of {listed(old)} have an earlier format, whose links were tested and "
+            "sized otherwise; analyse those recordings again"
+        )
+    return people
+
+
+def _person_names(items: list[Any]) -> list[str]:
+    """Name each path by as few of its last parts as tell them apart, and the others by number."""
+
+    def parts(number: int, item: Any) -> tuple[str, ...]:
+        if not isinstance(item, str | os.PathLike):
+            return (f"person {number + 1}",)
+        path = Path(os.path.abspath(item))
+        return (path.parent if path.name == RESULT else path).parts
+
+    every = [parts(*pair) for pair in enumerate(items)]
+    for depth in range(1, max(map(len, every), default=0) + 1):
+        names = ["/".join(one[-depth:]) for one in every]
+        if len(set(names)) == len(names):
+            return names
+    return [one[-1] for one in every]
 
 
 class Matched(NamedTuple):
@@ -50,22 +103,23 @@ class Matched(NamedTuple):
         return _in_order(each, self.rows) * self.link_signs[..., None]
 
 
-def _in_order(each: list[Any], rows: np.ndarray) -> np.ndarray:
+def _in_order(each: Sequence[AnyArray], rows: np.ndarray) -> np.ndarray:
     """Take each person's `rows` of both the targets and the sources."""
-    return _taken([x.swapaxes(0, 1) for x in _taken(each, rows)], rows, True)
+    by_source = [_rows(values, own).swapaxes(0, 1) for values, own in zip(each, rows, strict=True)]
+    return _taken(by_source, rows).swapaxes(1, 2)
 
 
 def _rate(result: xr.Dataset) -> float:
     return float(result.attrs["sfreq"])
 
 
-def _taken(each: list[Any], rows: np.ndarray, swap: bool = False) -> Any:
-    """Take each person's `rows`, with NaN for -1, and `swap` the first two axes back."""
-    found = [
-        np.concatenate([values, np.full((1, *np.shape(values)[1:]), np.nan)])[own]
-        for values, own in zip(each, rows, strict=True)
-    ]
-    return np.stack(found).swapaxes(1, 2) if swap else found
+def _taken(each: Sequence[AnyArray], rows: np.ndarray) -> np.ndarray:
+    """Take each person's `rows`, with NaN for -1."""
+    return np.stack([_rows(values, own) for values, own in zip(each, rows, strict=True)])
+
+
+def _rows(values: AnyArray, own: np.ndarray) -> np.ndarray:
+    return np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])[own]
 
 
 def _flags(result: xr.Dataset, name: str, default: bool) -> np.ndarray:
@@ -77,7 +131,8 @@ def match_people(named: Mapping[str, xr.Dataset], reach: float, progress: Progre
     people = list(named.values())
     frame, places = _places(named, progress)
     own_names = [one["source"].values.astype(str) for one in people]
-    sure = [np.flatnonzero(_flags(one, "reliable", True)) for one in people]
+    reliable = [_flags(one, "reliable", True).astype(bool) for one in people]
+    sure = [np.flatnonzero(own) for own in reliable]
     if places is None:
         known = list(dict.fromkeys(name for names in own_names for name in names))
         numbers = [np.array([known.index(name) for name in names]) for names in own_names]
@@ -105,10 +160,7 @@ def match_people(named: Mapping[str, xr.Dataset], reach: float, progress: Progre
         "has_source": (("person", "source"), rows >= 0),
         "person_source": (("person", "source"), theirs),
         "person_sign": (("person", "source"), signs * (rows >= 0)),
-        "person_unreliable": (
-            "person",
-            [len(x) - len(y) for x, y in zip(own_names, sure, strict=True)],
-        ),
+        "person_unreliable": ("person", [int((~own).sum()) for own in reliable]),
         "person_cautions": ("person", [one.attrs.get("cautions", "") for one in people]),
     }
     if places is not None:
@@ -124,7 +176,9 @@ def match_people(named: Mapping[str, xr.Dataset], reach: float, progress: Progre
     return Matched(people, rows, signs, sfreq, lags, variables, settings)
 
 
-def _places(named: Mapping[str, xr.Dataset], progress: Progress) -> tuple[str, Any]:
+def _places(
+    named: Mapping[str, xr.Dataset], progress: Progress
+) -> tuple[str, list[np.ndarray] | None]:
     """Return the frame in which sources are matched, and everyone's places in it."""
     people = list(named.values())
     placed = [name for name, one in named.items() if "position" in one]
@@ -132,7 +186,8 @@ def _places(named: Mapping[str, xr.Dataset], progress: Progress) -> tuple[str, A
         return "names", None
     if len(placed) < len(people):
         raise InputError(f"only {listed(placed)} have positions; give results of one kind")
-    if not (lacking := [name for name, one in named.items() if "mni_position" not in one]):
+    lacking = [name for name, one in named.items() if "mni_position" not in one]
+    if not lacking:
         return "mni", [one["mni_position"].values for one in people]
     progress.caution(
         f"There are no MNI305 positions for {listed(lacking)}, so all sources are matched in head "
@@ -148,23 +203,19 @@ def _names(
 ) -> list[str]:
     """Keep a name that users gave, and number the other sources."""
     flags = [_flags(one, "given", by_name) for one in people]
-    given, names = np.stack(_taken(flags, rows)) == 1, []
-    for number, (own, kept) in enumerate(zip(theirs.T, given.T, strict=True)):
-        names.append(
-            str(Counter(own[kept]).most_common(1)[0][0]) if kept.any() else f"S{number + 1}"
-        )
+    given = _taken(flags, rows) == 1
+    names = [
+        str(Counter(own[kept]).most_common(1)[0][0]) if kept.any() else f"S{number}"
+        for number, (own, kept) in enumerate(zip(theirs.T, given.T, strict=True), 1)
+    ]
     return names if len(set(names)) == len(names) else [f"S{x + 1}" for x in range(len(names))]
 
 
 def _signs(people: list[xr.Dataset], rows: np.ndarray, sfreq: float) -> np.ndarray:
     """Series without places are turned so that their significant links agree."""
     if "orientation" not in people[0]:
-        peaks = []
-        for one in people:
-            responses = one["impulse_response"]
-            peaks.append(
-                (responses.isel(lag=abs(responses).argmax("lag")) * one["significant"]).values
-            )
+        responses = [one["impulse_response"] * one["significant"] for one in people]
+        peaks = [x.isel(lag=abs(x).argmax("lag")).values for x in responses]
         return np.asarray(signs_of_links(np.nan_to_num(_in_order(peaks, rows))))
     last = min((one["time"].values[-1] for one in people if "source_average" in one), default=0)
     times = np.arange(max(1, last * sfreq)) / sfreq
@@ -183,12 +234,12 @@ def _signs(people: list[xr.Dataset], rows: np.ndarray, sfreq: float) -> np.ndarr
 def _place_variables(
     people: list[xr.Dataset], places: list[np.ndarray], rows: np.ndarray, frame: str
 ) -> Variables:
-    metres, each = {"units": "m"}, np.stack(_taken(places, rows))
+    metres, each = {"units": "m"}, _taken(places, rows)
     variables: Variables = {
         "xyz": ("xyz", list("xyz")),
         "person_position": (("person", "source", "xyz"), each, metres),
     }
-    in_head = np.stack(_taken([one["position"].values for one in people], rows))
+    in_head = _taken([one["position"].values for one in people], rows)
     variables["position"] = ("source", "xyz"), np.asarray(mean_over_people(in_head).value), metres
     if frame == "mni":
         mean = np.asarray(mean_over_people(each).value)

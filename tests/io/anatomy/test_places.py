@@ -5,7 +5,7 @@ import pytest
 import megjax as mj
 from megjax.forward.mesh import round_mesh
 from megjax.io.anatomy.places import resolve_places
-from megjax.io.anatomy.surroundings import Anatomy
+from megjax.io.anatomy.subject import Anatomy
 
 POINTS = np.array([[0.04, 0.0, 0.05], [0.05, 0.0, 0.05], [0.07, 0.0, 0.05]])
 TO_MRI = mne.transforms.translation(0, -0.02, -0.04)
