@@ -1,10 +1,10 @@
 """Frequency bands and time windows, given in hertz and seconds."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 from scipy.fft import next_fast_len
 
 from ..numerics import InputError, kernel
@@ -17,7 +17,7 @@ def power_of(values: Array) -> Array:
     return values.real**2 + values.imag**2
 
 
-def check_frequencies(values: Any, sfreq: float, name: str) -> np.ndarray:
+def check_frequencies(values: ArrayLike | Sequence[float], sfreq: float, name: str) -> np.ndarray:
     """Return frequencies that the sampling rate can carry, as a vector."""
     if not 0 < sfreq < np.inf:
         raise InputError(f"sfreq is {sfreq}; pass the sampling rate in Hz")

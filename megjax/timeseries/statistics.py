@@ -83,12 +83,10 @@ def evoked_statistics(
 
     Parameters
     ----------
-    data : (channel, time)
-        What `clean` returns for the recording, or for whole blocks of it.
-    timing : Timing
-        From `stimulus_timing`.
-    average, start : optional
-        For a piece: the whole recording's response, from `evoked_sums`, and its first sample.
+    data, timing, start
+        As for `evoked_sums`.
+    average : (channel, time), optional
+        For a piece: the whole recording's response, from `evoked_sums`.
     mains : float, optional
         For epochs, whose averages lose the line: its frequency in Hz. By default both 50 and 60.
     n_lags : int

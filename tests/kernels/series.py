@@ -1,5 +1,7 @@
 """The transform test's rows for time series, separation and dynamics."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,8 @@ import megjax as mj
 from megjax import dynamics, inverse, separation, timeseries
 from megjax.inverse.minimum_variance import source_filters
 from megjax.inverse.ongoing.lags import lag_parts
-from tests.dynamics.systems import CHAIN, CHAIN_NOISE, var_correlations, var_series
+from megjax.numerics.tracing import to_host
+from tests.dynamics.systems import CHAIN, CHAIN_NOISE, chain_responses, var_correlations, var_series
 from tests.kernels.case import Case
 
 SERIES = 1e-13 * var_series(CHAIN, CHAIN_NOISE, 2000)
@@ -17,6 +20,16 @@ MIXED = MIXING @ SERIES
 LINK = mj.simulate.Link(0, 1, 0.03, 0.008)
 LINKED = 1e-13 * np.array(mj.simulate.coupled_series([LINK], n_times=4000, sfreq=250.0))
 CYCLES = (0.02, 0.1, 0.25, 0.45)
+
+
+@functools.cache
+def fitted_network():
+    """Its fit takes long to compile, so only its own row transforms it, and the others share it."""
+    with jax.enable_x64(True):
+        found = to_host(dynamics.fit_network(dynamics.measure_series(LINKED.copy(), sfreq=250.0)))
+    # Every float that enters a kernel costs a check, and no row reads these.
+    unused = "strength", "detectable", "gain", "gain_low", "gain_high", "other"
+    return found._replace(**dict.fromkeys(unused))
 
 
 def flat(*arrays):
@@ -110,14 +123,15 @@ def recorded(x):
     )
 
 
-def assessed(x):
+def assessed(x, network):
     noise = timeseries.NoiseShares(np.array([0.1, 0.3]), np.stack([0.1 * np.eye(2)] * 2))
     filters = inverse.BandFilters(np.stack([np.eye(2, 3), np.eye(2, 3) + 0.1]), None, None, noise)
     measured = dynamics.measure_series(inverse.source_series(x, filters), sfreq=100.0, n_blocks=5)
     measured = dynamics.remove_noise(measured, noise)
     model = dynamics.identify_correlations(measured, orders=[4])
-    links = dynamics.assess_links(measured, model, n_resamples=40)
-    # The resamples differ between precisions, but not the verdict on so clear a link.
+    links = dynamics.assess_links(
+        measured, model, n_resamples=40, network=network._replace(fits=None)
+    )
     return flat(
         links.responses, links.significant[1, 0], 1e13 * inverse.source_responses(x[:, :9], filters)
     )
@@ -145,9 +159,9 @@ def varying(x):
 
 def controlled(x):
     timing = timeseries.stimulus_timing(np.arange(20, 1970, 50), x.shape, sfreq=500.0)
-    measured = dynamics.measure_series(x, sfreq=500.0, n_blocks=4)
-    links = dynamics.assess_links(
-        measured, dynamics.identify_correlations(measured, orders=[4]), n_resamples=0
+    significant = np.tri(3, k=-1, dtype=bool)
+    links = dynamics.Assessment(**dict.fromkeys(dynamics.Assessment._fields))._replace(
+        responses=chain_responses(16), significant=significant, rejection=1 - significant
     )
     responses = 1e-13 * np.tile(np.hanning(timing.plan.length) ** 8, (len(x), 1))
     return dynamics.control_links(links, x, timing, responses).gains[:, 1, 0]
@@ -159,9 +173,9 @@ def conditions(x):
     return timeseries.remove_conditions(x, timing, onsets, np.arange(49) % 2)
 
 
-def compared(x):
+def compared(x, network):
     measured = dynamics.measure_series(x, sfreq=250.0)
-    found = dynamics.compare_links(measured, np.arange(4000) // 250 % 2, n_resamples=60)
+    found = dynamics.compare_links(measured, np.arange(4000) // 250 % 2, network=network)
     return flat(found.links.response.value[:, 1, 0], found.links.gain.value[:, 1, 0])
 
 
@@ -172,8 +186,14 @@ def over_people(x):
     return flat(means.response.high, change.value)
 
 
-def case(covers, f, x, **options):
-    return Case(tuple(covers.split()), lambda: (f, x), **options)
+def case(covers, f, x, network=False, **options):
+    def build():
+        if not network:
+            return f, x
+        # A copy, since JAX remembers the precision of an array that it captured.
+        return functools.partial(f, network=jax.tree.map(np.array, fitted_network())), x
+
+    return Case(tuple(covers.split()), build, **options)
 
 
 CASES = {
@@ -197,12 +217,15 @@ CASES = {
         "source_series source_responses measure_series remove_noise assess_links",
         assessed,
         SERIES,
+        network=True,
         slopes=0.05,
     ),
     "network": case("fit_network remove_other_tissue", networked, LINKED, float32=1e-2, step=1e-3),
     "variation": case("remove_variation", varying, SERIES, differentiable=False, float32=3e-3),
     "control": case("control_links", controlled, SERIES, differentiable=False, float32=3e-3),
-    "comparison": case("compare_links", compared, LINKED, differentiable=False, float32=2e-2),
+    "comparison": case(
+        "compare_links", compared, LINKED, network=True, differentiable=False, float32=2e-2
+    ),
     "people": case("group_links compare_people", over_people, SERIES),
     "noise": case("white_noise", lambda x: dynamics.white_noise(x, 0.01).shares, SERIES),
     "whitener": case("whitener source_filters", whitening, MIXED),

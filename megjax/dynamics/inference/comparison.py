@@ -5,7 +5,6 @@ less the noise, and is free to differ. So gains differ only if they do for every
 channels allow.
 """
 
-import itertools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -107,7 +106,7 @@ class Comparison(NamedTuple):
 
 def contrasts(n_conditions: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the earlier and the later condition of each contrast."""
-    earlier, later = np.transpose([*itertools.combinations(range(n_conditions), 2)])
+    earlier, later = np.triu_indices(n_conditions, 1)
     return earlier, later
 
 

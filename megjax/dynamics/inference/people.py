@@ -164,6 +164,7 @@ def _holm(p_values: Array) -> Array:
 
 
 @no_gradient("p_value")
+@kernel("paired")
 def compare_people(
     first: Float[ArrayLike, "person ..."],
     second: Float[ArrayLike, "other ..."],
@@ -191,20 +192,13 @@ def compare_people(
     Difference
         Each difference, second less first, with its 95% band and a p-value by Holm's correction.
     """
-    shapes = np.shape(first), np.shape(second)
-    if not all(shapes) or shapes[0][not paired :] != shapes[1][not paired :]:
-        raise InputError(
-            f"the values have shapes {shapes[0]} and {shapes[1]}; pass people on the first axis, "
-            "and the same people twice if they are paired"
-        )
-    return _compare_people(first, second, share, margin, paired)
-
-
-@kernel("paired")
-def _compare_people(
-    first: ArrayLike, second: ArrayLike, share: ArrayLike, margin: ArrayLike, paired: bool
-) -> Difference:
     first, second = as_float(first), as_float(second)
+    fitting = first.shape == second.shape if paired else first.shape[1:] == second.shape[1:]
+    if not (first.ndim and second.ndim and fitting):
+        raise InputError(
+            f"the values have shapes {first.shape} and {second.shape}; pass people on the first "
+            "axis, and the same people twice if they are paired"
+        )
     if paired:
         fewest, mean, variance = _moments(second - first)
         freedom = fewest - 1.0

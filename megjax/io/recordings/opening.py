@@ -14,12 +14,18 @@ from ..events import bids
 from ..files.failures import reading
 from ..files.text import existing_path
 from ..notes import Instance, note
-from ..vendors import others as vendors
-from ..vendors.ctf import read_ctf
-from ..vendors.edf import read_edf
 from ..vendors.fieldtrip import read_fieldtrip
 from ..vendors.fif import AVERAGE, is_fif, read_fif
 from ..vendors.kit import read_kit
+from ..vendors.others import (
+    find_4d,
+    read_4d,
+    read_artemis,
+    read_ctf,
+    read_edf,
+    read_eeglab,
+    read_fil,
+)
 from ..vendors.side_files import SideFiles, by_role, given_files
 
 GIVE_WHOLE = "give a whole recording with all its parts"
@@ -39,7 +45,7 @@ def is_recording(source: Any) -> bool:
         return isinstance(source, mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked)
     path = bids.file_of(source)
     named = bids.is_bids_path(source) or is_fif(path) or _ENDINGS.fullmatch(path.suffix)
-    return bool(named or vendors.find_4d(path))
+    return bool(named or find_4d(path))
 
 
 def open_recording(source: Any, *, side_files: SideFiles = None) -> Instance:
@@ -58,8 +64,8 @@ def open_recording(source: Any, *, side_files: SideFiles = None) -> Instance:
         raise InputError(f"the recording is a {type(source).__name__}; pass Raw, Epochs or a path")
     path = _main_file(existing_path(bids.file_of(source)))
     with reading(path.name, GIVE_WHOLE):
-        data = vendors.find_4d(path)
-        instance = _read(path, given) if data is None else vendors.read_4d(data, given)
+        data = find_4d(path)
+        instance = _read(path, given) if data is None else read_4d(data, given)
         bids.describe(instance, path.absolute().parent if data == path else path)
     if given:
         note(instance.info, side_files=tuple(file.name for file in given))
@@ -80,15 +86,15 @@ def _read(path: Path, given: Sequence[Path]) -> Instance:
     if ending in (".sqd", ".con"):
         return read_kit(path, given)
     if ending in (".bin", ".txt") and all(path.with_suffix(x).exists() for x in (".bin", ".txt")):
-        return vendors.read_artemis(path.with_suffix(".bin"), given)
+        return read_artemis(path.with_suffix(".bin"), given)
     by_role(given, {}, path)
     if is_fif(path):
         return read_fif(path)
     if path.name.endswith("_meg.bin"):
-        return vendors.read_fil(path)
+        return read_fil(path)
     readers = {
         ".ds": read_ctf,
-        ".set": vendors.read_eeglab,
+        ".set": read_eeglab,
         ".edf": read_edf,
         ".bdf": read_edf,
         ".mat": read_fieldtrip,

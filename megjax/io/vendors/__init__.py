@@ -1,1 +1,1 @@
-"""One reader for each maker's format."""
+"""Readers of the makers' formats."""

@@ -45,7 +45,8 @@ def matching(path: Path, roles: Mapping[str, str]) -> tuple[dict[str, list[Path]
     own = _words(path.stem)
     found: dict[str, dict[int, list[Path]]] = {role: {} for role in roles}
     for file in sorted(path.parent.iterdir()):
-        if file != path and (role := _role(file, roles)):
+        role = _role(file, roles)
+        if role and file != path:
             words = _words(file.stem)
             while words and words != own[: len(words)] and _ROLE.fullmatch(words[-1]):
                 words.pop()

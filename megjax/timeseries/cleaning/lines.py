@@ -154,10 +154,8 @@ def remove_mains(
     ----------
     data : (channel, time)
         In any unit.
-    frequency : float
-        The line's exact frequency in Hz, as from `find_mains`.
-    sfreq : float
-        The sampling rate in Hz.
+    frequency, sfreq : float
+        The line's exact frequency, as from `find_mains`, and the sampling rate, in Hz.
     n_harmonics : int
         How many multiples of it to remove, itself included.
     good : (time,) booleans, optional

@@ -1,7 +1,5 @@
 """Averages: their zero, and how much of them is noise."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -25,12 +23,14 @@ def baselined(average: Float[AnyArray, "row time"], before: Bool[AnyArray, " tim
 
 @kernel()
 def projected_average(
-    average: Float[AnyArray, "channel time"], quiet: Bool[AnyArray, " time"], projector: Any
+    average: Float[AnyArray, "channel time"],
+    quiet: Bool[AnyArray, " time"],
+    projector: AnyArray | None,
 ) -> Array:
     """Subtract the mean of any `quiet` samples, and apply any projector."""
     mean = safe_divide(jnp.sum(average * quiet, axis=1), quiet.sum())
     data = jnp.subtract(average, mean[:, None])
-    return data if projector is None else projector @ data
+    return data if projector is None else jnp.matmul(projector, data)
 
 
 @kernel()

@@ -1,7 +1,7 @@
 """The least-squares response to the stimuli, and the fluctuations around it."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ...numerics import InputError, as_float, kernel, lapack
 from ...numerics.tracing import AnyArray
-from ..timing.blocks import Marks, check_piece, over_blocks, summed_blocks
+from ..timing.blocks import Marks, Sums, check_piece, over_blocks, summed_blocks
 from ..timing.stimuli import Plan, Timing, static
 
 
@@ -28,7 +28,7 @@ class Addable:
 
 
 @kernel()
-def _add(first: Any, second: Any) -> Any:
+def _add(first: Sums, second: Sums) -> Sums:
     return jax.tree.map(jnp.add, first, second)
 
 

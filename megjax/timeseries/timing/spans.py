@@ -1,17 +1,18 @@
 """Unbroken stretches of good samples, and their layout in one row with gaps between them."""
 
-from typing import Any
-
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from ...numerics import InputError
 from ...numerics.padding import padded_length, padded_to
+from ...numerics.tracing import AnyArray
 
 NEVER = 2**30
 """A sample beyond the end of any recording."""
 
 
-def as_spans(spans: Any, n_times: int) -> np.ndarray:
+def as_spans(spans: ArrayLike | None, n_times: int) -> np.ndarray:
     """Return the first sample and the end of each span; by default there is one, the whole."""
     bounds = np.asarray([[0, n_times]] if spans is None else spans)
     if (
@@ -62,6 +63,6 @@ def spaced_like(shape: tuple[int, ...], spans: np.ndarray, gap: int) -> np.ndarr
     return padded_to(samples, padded_length(len(samples), shape[0]), NEVER)
 
 
-def extent(good: Any) -> Any:
+def extent(good: AnyArray) -> Array:
     """Return the number of samples up to the last that is `good`, which may be traced."""
-    return len(good) - good[::-1].argmax()
+    return len(good) - jnp.argmax(good[::-1])

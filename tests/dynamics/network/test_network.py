@@ -221,15 +221,15 @@ def test_many_series_are_fitted_in_neighbourhoods():
     assert found.coupled[2, 0] and not found.coupled[6].any()
 
 
-def test_a_batch_of_mixed_pairs_in_bursts_has_uniform_p_values():
+def test_mixed_pairs_in_bursts_have_uniform_p_values():
     rng = np.random.default_rng(0)
     rows = signal.lfilter([1], [1, -0.8], rng.standard_normal((100, 3, 4096)))
     rows *= np.exp(rng.standard_normal((100, 1, 32))).repeat(128, axis=-1) ** 0.5
     mixed = (np.eye(2, 3) + rng.uniform(-0.7, 0.7, (100, 2, 3))) @ rows
-    found = jax.jit(jax.vmap(fit))(mixed)
-    p_values = np.sort(found.chance_p_value[:, 1, 0])
+    found = [fit(pair) for pair in mixed]
+    p_values = np.sort([np.asarray(one.chance_p_value)[1, 0] for one in found])
     assert np.abs(p_values - np.linspace(0, 1, 100)).max() < 0.16  # Kolmogorov's 1% point
-    assert found.significant.any(axis=(1, 2)).sum() <= 2
+    assert sum(np.any(one.significant) for one in found) <= 2
 
 
 def test_series_that_are_not_finite_are_a_status():

@@ -1,11 +1,14 @@
 import os
 import shutil
+from unittest import mock
 
 import mne
 import numpy as np
 import pytest
 
 import megjax as mj
+from megjax.io.events.stimuli import StimulusOptions
+from megjax.io.recordings.containers import open_series
 from megjax.io.recordings.opening import open_recording
 from megjax.io.recordings.recording import as_recording
 from tests.helpers import call_command
@@ -36,6 +39,16 @@ def test_bad_spans_and_joins_part_the_recording():
         recording.good(8, 12).tolist() == [True, True, False, False]
         and recording.good(99, 101).all()
     )
+
+
+def test_series_are_read_once():
+    data = np.random.default_rng(0).normal(size=(2, 500))
+    raw = mne.io.RawArray(data, mne.create_info(2, 100.0))
+    with mock.patch.object(raw, "get_data", wraps=raw.get_data) as reader:
+        recording = open_series(raw, None, None, None, StimulusOptions())
+        recording.read(0, 500)[:] = 0
+        assert np.array_equal(recording.read(10, 20), data[:, 10:20])
+    assert reader.call_count == 1
 
 
 def test_kit_finds_its_companions_in_any_letter_case(shared, tmp_path):
