@@ -31,6 +31,7 @@ def innovation_correlations(
         The series' own, from lag 0. Their lags beyond `n_lags` are the predictor's memory.
     n_lags : int
         How many lags to return, in samples from 0.
+
     Returns
     -------
     (lag, source, source)

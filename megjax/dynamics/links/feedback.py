@@ -166,6 +166,7 @@ def frequency_responses(
         Hz, or cycles a sample if `sfreq` is 1.
     sfreq : float
         The sampling rate in Hz.
+
     Returns
     -------
     (target, source, frequency), complex

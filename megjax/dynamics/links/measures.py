@@ -63,6 +63,7 @@ def granger_causality(model: AnyModel) -> Float[Array, "target source"]:
     ----------
     model, return_status
         As for `impulse_responses`.
+
     Returns
     -------
     (target, source)
@@ -87,6 +88,7 @@ def spectral_measures(
     ----------
     model, frequencies, sfreq
         As for `frequency_responses`.
+
     Returns
     -------
     SpectralMeasures
