@@ -1,10 +1,10 @@
 """Frequency bands and time windows, given in hertz and seconds."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 from scipy.fft import next_fast_len
 
 from ..numerics import InputError, kernel
@@ -12,7 +12,12 @@ from ..numerics import InputError, kernel
 _ORDER = 4
 
 
-def check_frequencies(values: Any, sfreq: float, name: str) -> np.ndarray:
+def power_of(values: Array) -> Array:
+    """Return the squared modulus, whose gradient is finite at zero."""
+    return values.real**2 + values.imag**2
+
+
+def check_frequencies(values: ArrayLike | Sequence[float], sfreq: float, name: str) -> np.ndarray:
     """Return frequencies that the sampling rate can carry, as a vector."""
     if not 0 < sfreq < np.inf:
         raise InputError(f"sfreq is {sfreq}; pass the sampling rate in Hz")

@@ -9,11 +9,11 @@ import mne
 import numpy as np
 
 from ...numerics import InputError
-from ...timeseries.cleaning.gaps import find_gaps
+from ...timeseries.cleaning.gaps import FEWEST_SHARED, find_gaps, trial_clock
 from ...timeseries.cleaning.passband import held_bands
 from ...timeseries.evoked.conditions import LEAST_TRIALS
 from ...timeseries.timing.spans import in_spans, spans_of
-from ...timeseries.timing.stimuli import SHORTEST_RESPONSE
+from ...timeseries.timing.stimuli import SHORTEST_RESPONSE, TimingOptions
 from ..events.stimuli import (
     EVERY,
     Event,
@@ -27,14 +27,15 @@ from ..events.stimuli import (
     no_stimuli,
 )
 from ..files.failures import reading
-from .opening import Instance, open_recording
-from .overlaps import join_overlapping
+from ..notes import Instance, notes_of
+from .opening import GIVE_WHOLE
 
-__all__ = ["Recording", "as_recording", "open_recording"]
-_WHOLE = "give a whole recording with all its parts"
 _OTHER_BAND = 0.7  # of a low-pass; a filter's slope does not explain so much less
 _MOST_PAUSED = 20  # times the epochs' own samples, that are worth laying out between them
 _WITNESSES = 4  # channels that show where a whole helmet has no data
+_HARMLESS = 0.05  # of the samples may count twice
+_NEAR = 32  # samples on each side of a seam
+_MISSING = 1.5  # times the usual interval, beyond which an unknown stimulus may lie between two
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Recording:
     `bands` are the low-passes, in Hz, that the data of some or all channels show.
     `response` is the first sample from the onset, and the count, of those that enough epochs have.
     A `projection` holds the channels to read in place of `picks`, and the matrix that makes those.
+    Series that were read whole, to find their gaps, are kept as `samples` and not read again.
     """
 
     instance: Instance
@@ -60,6 +62,7 @@ class Recording:
     response: tuple[int, int] | None = None
     cautions: tuple[str, ...] = ()
     projection: tuple[np.ndarray, np.ndarray] | None = None
+    samples: np.ndarray | None = None
 
     @property
     def events(self) -> str:
@@ -133,13 +136,15 @@ class Recording:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Return a copy of the samples from `start` to `stop`, as (channel, time)."""
+        if self.samples is not None:
+            return self.samples[:, start:stop].copy()
         picks, matrix = self.projection or (self.picks, None)
         data = _read(self.instance, picks, start, stop)
         return data if matrix is None else matrix @ data
 
 
 def _read(instance: Instance, picks: np.ndarray, start: int, stop: int) -> np.ndarray:
-    with reading("the recording", _WHOLE):
+    with reading("the recording", GIVE_WHOLE):
         if isinstance(instance, mne.io.BaseRaw):
             data = instance.get_data(picks, start, stop)
         else:
@@ -185,7 +190,7 @@ def as_recording(
     """
     options, picks = StimulusOptions(**stimulus), np.asarray(picks)
     check_stimulus_options(options)
-    with reading("the recording", _WHOLE):
+    with reading("the recording", GIVE_WHOLE):
         if isinstance(instance, mne.BaseEpochs) and not instance.preload:
             instance = instance.copy()
             instance.drop_bad()  # MNE 1.12 returns nothing if there was nothing to do.
@@ -221,8 +226,9 @@ def _laid_out(
     good = np.isfinite(rows).any(axis=0)
     if count:
         trials = rows.reshape(len(rows), count, length).swapaxes(0, 1)
-        if joined := join_overlapping(instance, trials, stimuli):
-            return _laid_out(joined[0], picks, joined[1], options, each)
+        if joined := _join_overlapping(instance, trials, stimuli):
+            raw, marks = joined
+            return _laid_out(raw, picks, marks, options, each)
         good &= np.repeat(stimuli.chosen, length)
     for start, stop in bad:
         good[start:stop] = False
@@ -248,6 +254,59 @@ def _laid_out(
         response = int(shared[0] - zero - stimuli.delay), int(np.ptp(shared) + 1)
     spans = spans_of(good, np.append(breaks, bad))
     bands = instance.info["sfreq"] * held_bands(rows, spans)
-    return Recording(
-        instance, picks, spans, onsets, stimuli, options, bands, response, tuple(cautions)
+    found = Recording(instance, picks, spans, onsets, stimuli, options, bands, response)
+    return replace(found, cautions=tuple(cautions), samples=rows if each else None)
+
+
+def _join_overlapping(
+    epochs: mne.BaseEpochs, witnesses: np.ndarray, stimuli: Stimuli
+) -> tuple[mne.io.BaseRaw, Marks] | None:
+    """Return the continuous data and their marks; or None if few samples of the `witnesses` repeat.
+
+    Samples that count several times make every test too sure, and an epoch that holds several
+    responses has no one latency. Each epoch gives the samples up to the next one's baseline, at
+    the level of the one before. Where a stimulus may have been dropped, its response is left out.
+    """
+    clock = trial_clock(witnesses, stimuli.samples)
+    order, length = np.argsort(clock, kind="stable"), len(epochs.times)
+    shifts = np.diff(np.round(clock[order])).astype(int)
+    if np.maximum(length - shifts, 0).sum() <= _HARMLESS * length * len(order):
+        return None
+    near = shifts[(shifts > 0) & (shifts < length)]
+    if notes_of(epochs.info).untimed and np.ptp(near) > 1:
+        raise InputError(
+            "the trials overlap unevenly, and do not say where in them the stimulus is; pass MNE's "
+            "Raw or Epochs, or cut the trials so that none reaches into the next"
+        )
+
+    def read(number: int) -> np.ndarray:
+        return epochs.get_data(picks="all", item=[order[number]], verbose="error")[0]
+
+    period, zero = np.median(shifts[shifts > 0]), -round(epochs.times[0] * epochs.info["sfreq"])
+    low = int(np.clip(zero - round(TimingOptions().baseline * period), 0, max(0, length - period)))
+    high = min(length, low + round(period))
+    pieces, breaks, onsets = [], [], np.zeros(len(order), int)
+    place, start, data = 0, low, read(0)
+    for number, shift in enumerate([*shifts, length]):
+        following = read(min(number + 1, len(order) - 1))
+        joins = shift <= min(length - FEWEST_SHARED, _MISSING * period)
+        stop = max(start, min(low + shift, length if joins else high))
+        onsets[order[number]] = place + zero - start
+        pieces.append(data[:, start:stop])
+        place, start = place + stop - start, stop - shift if joins else low
+        seam = np.arange(max(0, start - _NEAR), min(length - shift, start + _NEAR))
+        offsets = data[:, seam + shift] - following[:, seam]
+        shared = np.isfinite(offsets).any(axis=0)
+        if joins and shared.any():
+            following = following + offsets[:, shared].mean(axis=1, keepdims=True)
+        else:
+            breaks.append(place)
+        data = following
+    raw = mne.io.RawArray(np.concatenate(pieces, axis=1), epochs.info.copy(), verbose="error")
+    caution = (
+        "The epochs overlap, so they were joined into continuous data in which each sample counts "
+        "once. The response then lasts until the next stimulus."
     )
+    # The events of decimated epochs lie between samples.
+    joined = stimuli._replace(samples=onsets + clock - np.round(clock), cautions=(caution,))
+    return raw, Marks(joined, np.array(breaks), np.zeros((0, 2), int))
