@@ -11,8 +11,8 @@ import megjax as mj
 from benchmarks import false_links, measured_links
 from benchmarks.false_links import N_TIMES, ONE_WAY, ROWS, SFREQ, run
 from megjax import dynamics, timeseries
-from megjax.dynamics.series.line_filter import level_lines
 from megjax.io.recordings.recording import as_recording
+from megjax.timeseries.cleaning.lines import level_lines
 from megjax.timeseries.timing.spans import extent
 from tests.helpers import relative_error
 

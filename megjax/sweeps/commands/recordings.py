@@ -14,7 +14,7 @@ import numpy as np
 from ...io.files.output import REPORT, RESULT
 from ...io.files.text import PathLike
 from ...io.notes import notes_of
-from ...io.recordings.recording import open_recording
+from ...io.recordings.opening import open_recording
 from ...io.results.result import Result, make_result, write_netcdf
 from ...numerics import InputError, in_float64
 from ...workflows.analyze.runs import check_settings

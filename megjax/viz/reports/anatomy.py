@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from mne.transforms import apply_trans
 
 from ...forward import Head, Sensors
-from ...io.anatomy.surroundings import Anatomy
+from ...io.anatomy.subject import Anatomy
 from ..anatomy import draw_slices
 from ..axes import VIEWS, plain
 from ..images import plot_image

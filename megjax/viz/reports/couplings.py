@@ -10,7 +10,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from ...forward import Head, Sensors
-from ...io.anatomy.surroundings import Anatomy
+from ...io.anatomy.subject import Anatomy
 from ...io.results.summary import placed_names, ranked_links, summary_tables
 from .. import couplings, waveforms
 from ..axes import plain

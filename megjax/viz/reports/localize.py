@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ...forward import Head, Sensors
-from ...io.anatomy.surroundings import Anatomy
+from ...io.anatomy.subject import Anatomy
 from ...io.results.summary import summary_tables
 from ..axes import CHANNELS, UNITS, reading_label
 from ..sources import plot_field, plot_moments

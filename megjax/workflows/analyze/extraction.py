@@ -21,7 +21,7 @@ from ...io.anatomy.places import Places
 from ...numerics.padding import padded_length, padded_series, padded_to
 from ...timeseries import Timing, remove_periodic
 from ...timeseries.evoked.response import filtered_fluctuations
-from ...timeseries.timing.runs import joined_timing
+from ...timeseries.timing.stimuli import joined_timing
 from ..common.couplings import Series
 from ..common.variation import without_conditions, without_variation
 from .cautions import check_found

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...dynamics import Network
-from ...dynamics.network.result import loses_a_peak
+from ...dynamics.network.fit import loses_a_peak
 from ...inverse import add_linked_sources, linked_map
 from ...inverse.ongoing.linked import room_to_scan
 from ...numerics.tracing import to_host

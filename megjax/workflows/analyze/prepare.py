@@ -15,7 +15,8 @@ from ...inverse.ongoing.given import check_places
 from ...io.anatomy.places import Places, resolve_places
 from ...io.events.stimuli import StimulusOptions
 from ...io.notes import notes_of
-from ...io.recordings.recording import Recording, as_recording, open_recording
+from ...io.recordings.opening import open_recording
+from ...io.recordings.recording import Recording, as_recording
 from ...io.sensors.checks import check_shielding, check_units, working_info
 from ...numerics import InputError
 from ...timeseries import EvokedStatistics, Timing, evoked_statistics

@@ -10,10 +10,16 @@ from mne.transforms import apply_trans, invert_transform
 from ...forward import Head, Sensors, Sphere
 from ...forward.head import check_geometry
 from ...io.anatomy.head import FittedHead, check_model, fit_head
-from ...io.anatomy.placement import check_placement
-from ...io.anatomy.subject import name_regions, subject_folder
+from ...io.anatomy.head_shape import check_placement
+from ...io.anatomy.subject import (
+    Anatomy,
+    name_regions,
+    own_anatomy,
+    subject_folder,
+    template_anatomy,
+    with_subject,
+)
 from ...io.anatomy.surfaces import Surfaces, place_surfaces, read_trans, surface_files
-from ...io.anatomy.surroundings import Anatomy, own_anatomy, template_anatomy, with_subject
 from ...io.anatomy.template import TemplateFit
 from ...io.sensors.electrodes import place_electrodes
 from ...io.sensors.info import choose_modality, sensors_from_info
