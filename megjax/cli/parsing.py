@@ -78,7 +78,7 @@ def _option(flag: Flag, required: bool) -> click.Option:
     return click.Option(
         [flag.name, *flag.aliases, flag.key],
         type=get_args(kind) or kind,
-        is_flag=kind is bool,
+        is_flag=True if kind is bool else None,  # False would make the value optional.
         multiple=repeated,
         required=required,
         metavar=flag.metavar,

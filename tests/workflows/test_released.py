@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 import megjax as mj
 from benchmarks import source_scenes as scenes
 from benchmarks.instrument_scenes import HEAD, ORIGIN, brain
+from megjax.forward.heads.surface import fit_sphere
 from tests.helpers import relative_error
 from tests.kernels.test_transforms import CASES
 from tests.workflows.experiment import LINKS, SETUP, planar_recording
@@ -139,7 +140,7 @@ def test_localize_takes_its_released_flags(tmp_path):
     # A transform that puts the middle of the template's inner skull at the same origin.
     files |= {"surface": FSAVERAGE / "fsaverage-inner_skull-bem.fif"}
     matrix, files["trans"] = np.eye(4), tmp_path / "a-trans.fif"
-    middle = mj.forward.surface.fit_sphere(mne.read_bem_surfaces(files["surface"])[0]["rr"])
+    middle = fit_sphere(mne.read_bem_surfaces(files["surface"])[0]["rr"])
     matrix[:3, 3] = middle - ORIGIN
     mne.transforms.Transform("head", "mri", matrix).save(files["trans"])
     result = run_released("surface", tmp_path / "surface", **files)

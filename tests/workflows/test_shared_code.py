@@ -27,7 +27,7 @@ def test_further_people_compile_nothing(raw, analyze, clean, check):
 
 def test_series_of_another_length_and_order_compile_nothing():
     orders = []
-    for links, n_times in ([], 12_000), (LINKS, 20_111), (LINKS, 9_000):
+    for links, n_times in (LINKS, 12_000), ([], 20_111), (LINKS, 9_000):
         series = mj.simulate.coupled_series(links, n_times=n_times, sfreq=250.0)
         with compilations() as traces:
             result = only_cautions(mj.connect, series, sfreq=250.0, n_resamples=200, progress=False)
