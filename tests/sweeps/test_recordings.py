@@ -49,7 +49,7 @@ def finished(folder):
     calls = Counter()
     with pytest.MonkeyPatch.context() as patch:
         for module, name in (
-            (analysis, "prepare"),
+            (analysis, "measure_run"),
             (analysis, "extract_series"),
             (couplings, "network_of"),
         ):
@@ -77,7 +77,7 @@ def test_the_planted_delay_is_stable_and_reported(folder, finished):
 
 def test_shared_steps_run_once(finished):
     """The network of 25 blocks serves both orders; that of 2 is refused for each."""
-    assert finished[2] == {"prepare": 2, "extract_series": 2 * 3, "network_of": 2 * 3 * 3}
+    assert finished[2] == {"measure_run": 2, "extract_series": 2 * 3, "network_of": 2 * 3 * 3}
 
 
 @pytest.mark.parametrize("route", ["beamformer", "honest"])
