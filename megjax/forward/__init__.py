@@ -5,9 +5,8 @@ from .gain import lead_field, signed_distance, source_grid
 from .head import Head
 from .heads.boundary import BoundaryElements
 from .heads.layered import LayeredSphere
-from .heads.overlapping import OverlappingSpheres
-from .heads.shell import SingleShell
 from .heads.sphere import Sphere
+from .heads.surface import OverlappingSpheres, SingleShell
 from .heads.torso import FreeSpace, HalfSpace
 from .quadrupoles import quadrupole_axes, quadrupole_lead_field
 from .sensors import Coil, Sensors, point_sensors

@@ -1,9 +1,4 @@
-"""Builders of sensor arrays. Lengths are in metres, and positions and normals may be traced.
-
-Each builder takes the sites' `positions` and outward `normals`, both (site, 3). `size` is the side
-of a square pick-up loop, integrated at four points; zero makes it a point. Channels are named by
-`prefix` and their site's number.
-"""
+"""Builders of sensor arrays. Lengths are in metres, and positions and normals may be traced."""
 
 import math
 from collections.abc import Sequence
@@ -104,9 +99,9 @@ def magnetometers(
     normals : (site, 3)
         The direction in which each site faces, of any length.
     size : float
-        The side of a loop in metres; 0 makes it a point.
+        The side in metres of a square loop, which is integrated at four points; 0 makes it a point.
     prefix : str
-        How the channels' names begin.
+        How the channels' names begin. Their site's number follows.
 
     Returns
     -------
@@ -129,18 +124,12 @@ def axial_gradiometers(
 
     Parameters
     ----------
-    positions : (site, 3)
-        Metres, head frame.
-    normals : (site, 3)
-        The direction in which each site faces, of any length.
+    positions, normals, size, prefix
+        As for `magnetometers`.
     baseline : float
         Metres between the loops.
     order : int
         1 or 2.
-    size : float
-        The side of a loop in metres; 0 makes it a point.
-    prefix : str
-        How the channels' names begin.
 
     Returns
     -------
@@ -164,16 +153,10 @@ def planar_gradiometers(
 
     Parameters
     ----------
-    positions : (site, 3)
-        Metres, head frame.
-    normals : (site, 3)
-        The direction in which each site faces, of any length.
+    positions, normals, size, prefix
+        As for `magnetometers`.
     baseline : float
         Metres between the loops.
-    size : float
-        The side of a loop in metres; 0 makes it a point.
-    prefix : str
-        How the channels' names begin.
 
     Returns
     -------
@@ -199,22 +182,14 @@ def vector_sensors(
 ) -> Sensors:
     """Return three channels a site: two tangential components, x and y, and the normal one, z.
 
-    `order` 0 gives magnetometers; 1 or 2 gives gradiometers whose loops lie along the normal.
-
     Parameters
     ----------
-    positions : (site, 3)
-        Metres, head frame.
-    normals : (site, 3)
-        The direction in which each site faces, of any length.
+    positions, normals, size, prefix
+        As for `magnetometers`.
     order : int
-        0, 1 or 2.
+        0 gives magnetometers; 1 or 2 gives gradiometers whose loops lie along the normal.
     baseline : float
-        Metres between the loops.
-    size : float
-        The side of a loop in metres; 0 makes it a point.
-    prefix : str
-        How the channels' names begin.
+        Metres between those loops.
 
     Returns
     -------
@@ -239,23 +214,16 @@ def opms(
 ) -> Sensors:
     """Return optically pumped magnetometers whose cells lie `standoff` above sites on the scalp.
 
-    Each reads the normal field, z, and with `n_axes` 2 or 3 the tangential x and y too, averaged
-    over a cubic cell of side `size`.
-
     Parameters
     ----------
-    positions : (site, 3)
-        Metres, head frame.
-    normals : (site, 3)
-        The direction in which each site faces, of any length.
+    positions, normals, prefix
+        As for `magnetometers`.
     n_axes : int
-        The components that each site reads, 1 to 3.
+        Each reads the normal field, z, and with 2 or 3 the tangential x and y too.
     standoff : float
         Metres from the scalp to the middle of the cell.
     size : float
-        Metres.
-    prefix : str
-        How the channels' names begin.
+        The side in metres of the cubic cell over which the field is averaged.
 
     Returns
     -------
@@ -294,14 +262,12 @@ def combine(*arrays: Sensors) -> Sensors:
         raise InputError("the arrays share channel names; build each with a prefix of its own")
     coils = []
     for array in arrays:
+        points, normals = array.points, array.normals
         for channel, kind in enumerate(array.kinds):
             tiles = np.flatnonzero(np.equal(array.tile_coils, channel))
-            points, normals = (
-                array.points[tiles].reshape(-1, 3),
-                array.normals[tiles].reshape(-1, 3),
-            )
-            place = (array.positions[channel], array.orientations[channel])
-            coils.append(Coil(points, normals, array.weights[tiles].ravel(), *place, kind))
+            at, along = points[tiles].reshape(-1, 3), normals[tiles].reshape(-1, 3)
+            centre, facing = array.positions[channel], array.orientations[channel]
+            coils.append(Coil(at, along, array.weights[tiles].ravel(), centre, facing, kind))
     return Sensors(coils, names=names)
 
 
@@ -327,9 +293,8 @@ def _stack(axis: np.ndarray, along: np.ndarray, size: float, baseline: float, or
 def _frames(normals: Array) -> Float[Array, "site 3 axis"]:
     """Carry x and y from the top to each site, so that they turn smoothly all over a helmet."""
     below = normals[:, 2, None, None] < -0.99
-    halfway = normals.at[:, 2].add(1)[..., None] / jnp.where(
-        below, 1, 1 + normals[:, 2, None, None]
-    )
+    rise = jnp.where(below, 1, 1 + normals[:, 2, None, None])
+    halfway = normals.at[:, 2].add(1)[..., None] / rise
     carried = np.eye(3, 2) - halfway * normals[:, None, :2]
     across = jnp.where(below, tangential_axes(normals), carried)
     return jnp.concatenate([across, normals[..., None]], axis=-1)

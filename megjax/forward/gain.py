@@ -71,6 +71,13 @@ def _lead_field(sensors: Sensors, head: Head, positions: Array, chunk_size: int 
     return in_chunks(head.gain(sensors), positions, chunk_size, head.chunk_size)
 
 
+def dipole_fields(
+    sensors: Sensors, head: Head, positions: ArrayLike, moments: ArrayLike
+) -> Float[Array, "channel source"]:
+    """Return the field of each dipole; `moments` are (source, 3). Call it within a kernel."""
+    return jnp.einsum("csk,sk->cs", lead_field(sensors, head, positions), moments)
+
+
 def in_chunks(
     gain: Gain, positions: Array, chunk_size: int | None = None, cpu_size: int = 16
 ) -> Array:
@@ -144,10 +151,8 @@ def source_grid(
 
     Parameters
     ----------
-    sensors : Sensors
-        The channels, in the head frame. Their `names` order the rows.
-    head : Head
-        A head model, such as `Sphere`.
+    sensors, head
+        As for `signed_distance`.
     spacing : float
         Metres. The grid passes through the head's origin, and leaves that silent point out.
 

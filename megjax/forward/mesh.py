@@ -52,19 +52,6 @@ class Mesh(NamedTuple):
         angles = [solid_angles(corners - part.T[..., None], np).sum(axis=1) for part in parts]
         return np.concatenate(angles) > 2 * np.pi
 
-    def strays(
-        self, points: Float[np.ndarray, "point 3"], inward: bool = False
-    ) -> Int[np.ndarray, " stray"]:
-        """Return some of the points outside, or with `inward` inside; faster than `holds`."""
-        from scipy.spatial import KDTree
-
-        nearest = KDTree(self.vertices, leafsize=64).query(points)[1]
-        heights = np.sum((points - self.vertices[nearest]) * self.vector_areas[nearest], axis=1)
-        heights *= -1 if inward else 1
-        doubtful = np.flatnonzero(heights > 0)
-        doubtful = doubtful[np.argsort(-heights[doubtful])[:_MOST_DOUBTFUL]]
-        return np.sort(doubtful[self.holds(points[doubtful]) == inward])
-
     def reach(
         self, centre: Float[np.ndarray, "3"], directions: Float[np.ndarray, "ray 3"]
     ) -> Float[np.ndarray, " ray"]:
@@ -80,15 +67,25 @@ class Mesh(NamedTuple):
 
 
 def first_stray(mesh: Mesh, points: Any, inward: bool = False) -> Any:
-    """Return the first of `Mesh.strays`, or the number of points. Arrays on a device stay there."""
+    """Return a point that is outside, or with `inward` inside; the number of points means none.
+
+    The side of the nearest vertex makes a shortlist for `Mesh.holds`. On the host a tree finds that
+    vertex and nothing is compiled; traced arrays and those on a device need a search of their own.
+    """
     if on_device(mesh, points):
         return _first_stray(mesh, points, inward)
-    return min(to_host(mesh).strays(np.asarray(points, float), inward), default=len(points))
+    from scipy.spatial import KDTree
+
+    mesh, points = to_host(mesh), np.asarray(points, float)
+    nearest = KDTree(mesh.vertices, leafsize=64).query(points)[1]
+    heights = np.sum((points - mesh.vertices[nearest]) * mesh.vector_areas[nearest], axis=1)
+    heights *= -1 if inward else 1
+    doubtful = np.argsort(-heights)[: min(_MOST_DOUBTFUL, np.sum(heights > 0))]
+    return min(doubtful[mesh.holds(points[doubtful]) == inward], default=len(points))
 
 
 @device_verdict
 def _first_stray(mesh: Mesh, points: Array, inward: Array) -> Array:
-    """Search as `Mesh.strays` does; the number of points stands for none."""
     vertices, corners = jnp.asarray(mesh.vertices), mesh.corners
     a, b, c = corners.swapaxes(0, 1)
     areas = jnp.zeros_like(vertices).at[mesh.triangles].add(jnp.cross(b - a, c - a)[:, None])
@@ -127,7 +124,8 @@ def as_mesh(surface: Any, name: str) -> Mesh:
         raise InputError(f"the {name}'s triangles are not integers shaped (triangle, 3); pass such")
     if not triangles.size or triangles.min() < 0 or triangles.max() >= len(vertices):
         raise InputError(f"the {name}'s triangles name vertices that it lacks; count them from 0")
-    if not 0.02 < (width := np.ptp(vertices, axis=0).max()) < 1:
+    width = np.ptp(vertices, axis=0).max()
+    if not 0.02 < width < 1:
         raise InputError(f"the {name} is {width:.3g} m wide; pass it in metres")
     used, triangles = np.unique(triangles, return_inverse=True)
     mesh = Mesh(vertices[used], triangles.reshape(-1, 3))

@@ -38,10 +38,8 @@ def quadrupole_axes(
 
     Parameters
     ----------
-    head : Head
-        A head model, such as `Sphere`.
-    positions : (source, 3)
-        Metres, head frame.
+    head, positions
+        As for `lead_field`.
 
     Returns
     -------
@@ -69,17 +67,10 @@ def quadrupole_lead_field(
 
     Parameters
     ----------
-    sensors : Sensors
-        The channels, in the head frame. Their `names` order the rows.
-    head : Head
-        A head model, such as `Sphere`.
-    positions : (source, 3)
-        Metres, head frame.
+    sensors, head, positions, return_status
+        As for `lead_field`.
     observable : bool
         Whether to use the five tensors of `quadrupole_axes` or all nine components Q_ij.
-    return_status : bool
-        Also return a `Status`: ``OUT_OF_BOUNDS`` for traced places that a plain call refuses,
-        ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result is not finite.
 
     Returns
     -------

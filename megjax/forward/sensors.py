@@ -119,9 +119,8 @@ class Sensors(Tree):
     def _turned(self, vectors: Float[Array, "tile point 3"]) -> Float[Array, "tile point 3"]:
         """Apply the shortest turn from `axes` to `orientations`, as two reflections."""
         old, new = _unit(self.axes), _unit(self.orientations)
-        return _reflected(
-            _reflected(vectors, self._of_tiles(old)), self._of_tiles(_unit(old + new))
-        )
+        once = _reflected(vectors, self._of_tiles(old))
+        return _reflected(once, self._of_tiles(_unit(old + new)))
 
     def _of_tiles(self, values: Float[Array, "channel 3"]) -> Float[Array, "tile 1 3"]:
         channels = np.array(self.tile_channels)[:, None]
@@ -137,10 +136,8 @@ class Sensors(Tree):
         new = super().replace(**changes)
         if points is None and normals is None:
             return new
-        points, normals = (
-            new.points if points is None else points,
-            new.normals if normals is None else normals,
-        )
+        points = new.points if points is None else points
+        normals = new.normals if normals is None else normals
         new.offsets, new.directions = points - new._of_tiles(new.positions), normals
         new.axes = new.orientations
         return new

@@ -1,8 +1,8 @@
 """What an array measures and how to clean it: interference, head motion, calibration and design."""
 
+from .correction.blockwise import CorrectionOptions
 from .correction.maxwell import maxwell_filter
 from .correction.motion import Corrected, correct_motion
-from .correction.options import CorrectionOptions
 from .correction.references import Cancellation, regress_references, synthetic_gradiometers
 from .correction.signal_space import sss
 from .design.flat_maps import FieldMap, field_map
@@ -10,11 +10,9 @@ from .design.information import RegionalPower, lead_field_angles, resolving_powe
 from .design.layout import Layout, optimize_layout
 from .design.shielding import Shielding, null_field
 from .tracking.calibration import Calibration, calibrate_array, calibration_coils
-from .tracking.coils import CoilFit, coil_fields, coil_patterns, fit_coils
+from .tracking.coils import CoilFit, HeadTrack, coil_fields, coil_patterns, fit_coils, track_head
 from .tracking.coregistration import Coregistration, Markers, coregister, locate_markers
-from .tracking.head import HeadTrack, track_head
-from .tracking.movement import Movement
-from .tracking.pose import Pose
+from .tracking.pose import Movement, Pose
 
 __all__ = [
     "Calibration",

@@ -3,26 +3,20 @@
 from . import images
 from .dipoles.confidence import Confidence, bootstrap_dipoles, dipole_confidence
 from .dipoles.fit import DipoleFit, fit_dipoles, fit_moving_dipoles
-from .dipoles.likelihood import Likelihood, dipole_likelihood
-from .dipoles.optimization import Optimum, dipole_misfit, optimize
-from .dipoles.residual_noise import residual_noise
+from .dipoles.likelihood import Likelihood, dipole_likelihood, dipole_misfit, residual_noise
+from .dipoles.optimization import Optimum, optimize
 from .dipoles.selection import select_dipoles
 from .evoked.sources import Sources, find_sources
-from .filters.bands import BandFilters, FilterOptions, band_filters
+from .filters.bands import BandFilters, FilterOptions, band_filters, dipole_patterns, source_filters
 from .filters.sensor_pairs import pair_filters, planar_pairs
 from .filters.series import source_correlations, source_responses, source_series
 from .interference.options import InterferenceOptions
 from .interference.search import Interference, find_interference
-from .minimum_variance import dipole_patterns, source_filters
 from .multipoles.explicit import ExplicitSources, explicit_sources, moment_ratios
 from .ongoing.given import given_sources
-from .ongoing.lags import LagSums, lag_sums
-from .ongoing.linked import EvidenceMap, add_linked_sources, linked_map
+from .ongoing.linked import EvidenceMap, LagSums, add_linked_sources, lag_sums, linked_map
 from .runs import Pool, pool_runs, sources_in_run
-from .scans.grid_search import scan_dipoles, signal_space
-from .scans.music import rap_music
-from .scans.pairs import scan_pairs
-from .scans.scan import Scan
+from .scans import Scan, rap_music, scan_dipoles, scan_pairs, signal_space
 from .source_options import SourceOptions
 
 __all__ = [

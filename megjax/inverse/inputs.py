@@ -1,18 +1,21 @@
-"""Checking a noise covariance and a fit's counts, and whitening both sides of a fit."""
+"""Checking a noise covariance, a gain and a fit's counts, and whitening both sides of a fit."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..forward import Sensors
-from ..forward.fields import noise_values
+from ..forward.fields import check_sensors, noise_values
+from ..forward.gain import check_grid
 from ..forward.tree import as_array
-from ..numerics import InputError, kernel, magnitude, safe_divide
-from ..numerics.tracing import is_concrete
+from ..numerics import InputError, kernel, lapack, magnitude, safe_divide
+from ..numerics.tracing import frozen, is_concrete
 from ..numerics.verdicts import on_device, require, verdict
-from ..timeseries.whitening import whitener
+from ..timeseries import whitener
 
 _SSS_TERMS = 80
 _FAINTEST = 0.3  # of the middle direction's noise; the faintest of a single run has about so much
@@ -116,6 +119,43 @@ def _is_diagonal(xp: Any, covariance: Any) -> Any:
     return (xp.diag(covariance).min() > 0) & (xp.count_nonzero(covariance) == len(covariance))
 
 
+class Noise(NamedTuple):
+    """A whitening, and the `deviation` of the noise in each direction that it leaves."""
+
+    weights: Weighting
+    deviation: Float[Array, ""]
+
+
+def whitened_noise(noise_cov: Any, sensors: Sensors) -> Noise:
+    """Whiten as fits do, and keep the noise's scale, which fits have no use for."""
+    given = sensors.typical_noise**2 if noise_cov is None else noise_cov
+    given = noise_values(given, sensors, len(sensors))
+    shape = as_covariance(given, len(sensors))
+    return _noise(shape, abs(frozen(given)).max() ** 0.5, sensors.projector)
+
+
+@kernel()
+def _noise(shape: Array, largest: Array, projector: Array | None) -> Noise:
+    weights = weighting(shape, projector)
+    variance = jnp.sum((weights.matrix @ shape) * weights.matrix) / weights.rank
+    return Noise(weights, largest * jnp.sqrt(variance))
+
+
+def whiten(field: Array, weights: Weighting) -> tuple[Float[Array, "time channel"], Array]:
+    """Return the weighted field with a largest value of one, and what it was divided by."""
+    size = magnitude(field)
+    data = (field / size).T @ weights.matrix.T
+    largest = magnitude(data)
+    return data / largest, size * largest
+
+
+def compress(data: Float[Array, "time channel"]) -> Float[Array, "row channel"]:
+    """Return no more rows than channels, with the same least-squares cost and its gradient."""
+    if len(data) <= data.shape[1]:
+        return data
+    return lapack.qr(lax.stop_gradient(data))[0].T @ data
+
+
 def check_count(count: Any, name: str, n_unknowns: int, n_channels: int) -> None:
     """Refuse a number of sources that is no positive integer, or too many for the channels."""
     if not isinstance(count, int | np.integer) or count < 1:
@@ -134,3 +174,17 @@ def independent_share(n_independent: Any, n_times: int) -> Any:
     message = f"n_independent is {n_independent}; pass a number from 1 to {n_times}"
     sound = (n_independent >= 1) & (n_independent <= n_times)
     return require(sound, n_independent, message) / n_times
+
+
+def as_gain(gain: Any, sensors: Sensors) -> Any:
+    """Return a gain shaped (channel, source, axis), without copying it."""
+    check_sensors(sensors)
+    gain = gain if isinstance(gain, jax.Array) else np.asarray(gain, float)
+    shaped = gain[..., None] if gain.ndim == 2 else gain
+    if shaped.ndim != 3 or len(gain) != len(sensors) or shaped.shape[2] > 3 or not gain.size:
+        raise InputError(
+            f"gain has shape {gain.shape} but sensors has {len(sensors)} channels; pass "
+            "(channel, source, 3) from mj.lead_field, or (channel, source)"
+        )
+    check_grid(gain.shape[1], len(sensors))
+    return shaped

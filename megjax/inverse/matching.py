@@ -41,9 +41,8 @@ def match_places(
             # Beside each place stands a dummy partner at the limit, which means a new number.
             dummies = np.full((len(rows),) * 2, (reach + extra[number]) ** 2)
             partners = linear_sum_assignment(np.hstack([squares, dummies]))[1]
-            labels[rows] = np.append(used, labels.max(initial=0) + 1 + np.arange(len(rows)))[
-                partners
-            ]
+            unused = labels.max(initial=0) + 1 + np.arange(len(rows))
+            labels[rows] = np.append(used, unused)[partners]
         while (pair := _split(*centres(), labels, owners, reach)) is not None:
             labels[labels == pair[1]] = pair[0]
         if np.array_equal(before, np.equal.outer(labels, labels)):

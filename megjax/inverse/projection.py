@@ -1,4 +1,4 @@
-"""Linear least squares on a few field patterns, and for every point of a grid at once.
+"""Linear least squares on a few field patterns.
 
 Patterns are rows, so that channels run along the last axis.
 """
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..numerics import lapack, magnitude, safe_divide, safe_norm
+from ..numerics import lapack, magnitude
 
 
 def orthonormalize(
@@ -76,41 +76,9 @@ def amplitudes(
     return (data @ basis.T) @ inverse
 
 
-def grid_bases(patterns: Float[Array, "axis point channel"]) -> Float[Array, "axis point channel"]:
-    """Orthonormalise each point's patterns. One that adds nothing to the others becomes zero."""
-    patterns = patterns / magnitude(patterns, axis=(0, 2), keepdims=True)
-    floor = jnp.finfo(patterns.dtype).eps ** 0.5
-    bases: list[Array] = []
-    for pattern in patterns:
-        for basis in bases:
-            pattern -= jnp.sum(pattern * basis, axis=-1, keepdims=True) * basis
-        length = safe_norm(pattern, keepdims=True)
-        bases.append(pattern * safe_divide(1, jnp.where(length > floor, length, 0)))
-    return jnp.stack(bases)
-
-
-def conditional_loadings(
-    overlaps: Float[Array, "axis ... pattern"], loadings: Float[Array, "axis ... time"]
-) -> Float[Array, "axis ... time"]:
-    """Return a residual's loadings on each point's basis, once other patterns are projected out.
-
-    `overlaps` and `loadings` are the products of each point's orthonormal basis with the other
-    patterns' orthonormal basis and with their residual. The squares of the result add up to what
-    the point would explain. It is a Cholesky solve, written out because there are so few axes.
-    """
-    ridge = jnp.finfo(loadings.dtype).eps ** 0.5
-    count = len(loadings)
-    gram = {
-        (i, j): (i == j) * (1 + ridge) - jnp.sum(overlaps[i] * overlaps[j], axis=-1, keepdims=True)
-        for i in range(count)
-        for j in range(i + 1)
-    }
-    rows = list(loadings)
-    for j in range(count):
-        pivot = lax.rsqrt(jnp.maximum(gram[j, j], ridge))
-        rows[j] *= pivot
-        for i in range(j + 1, count):
-            rows[i] -= gram[i, j] * pivot * rows[j]
-            for k in range(j + 1, i + 1):
-                gram[i, k] -= gram[i, j] * gram[k, j] * pivot**2
-    return jnp.stack(rows)
+def unit_gain(patterns: Array, white: Float[Array, "direction channel"]) -> Array:
+    """Return the filters of least output with unit gain on one column and nulls on the others."""
+    whitened = white @ patterns
+    scale = magnitude(whitened)
+    whitened /= scale
+    return lapack.solve(whitened.T @ whitened, whitened.T) @ white / scale

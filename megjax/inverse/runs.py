@@ -11,18 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..forward import Head, Sensors, lead_field
+from ..forward import Head, Sensors
+from ..forward.gain import dipole_fields
 from ..forward.head import check_geometry
 from ..forward.sensors import summed_sensors
 from ..numerics import InputError, kernel, magnitude, safe_divide, safe_norm
-from ..numerics.tracing import is_concrete, to_host
+from ..numerics.tracing import AnyArray, is_concrete, to_host
 from ..timeseries import EvokedStatistics, NoiseShares
 from ..timeseries.statistics import Summary, summarize, whitened_summary
 from .evoked.detection import head_error_shape
-from .evoked.patterns import refine_patterns
+from .evoked.head_error import refine_patterns
 from .evoked.sources import Sources, within_range
 from .filters.bands import BandFilters, amplitude_products
-from .ongoing.lags import LagSums, lag_parts
+from .ongoing.linked import LagSums, lag_parts
 from .source_options import SourceOptions
 
 
@@ -79,22 +80,23 @@ def pool_runs(
     places = [np.equal.outer(names, own.names) for own in sensors]
     summary, maps = _pool(summaries, places, np.asarray(weights, float))
     seen = [within_range(own, one.white) for own, one in zip(sensors, summaries, strict=True)]
-    scaled = [
-        one * factor
-        for one, factor in zip(to_host(maps) if is_concrete(maps) else maps, factors, strict=True)
-    ]
+    known = to_host(maps) if is_concrete(maps) else maps
+    scaled = [one * factor for one, factor in zip(known, factors, strict=True)]
     return Pool(summary, summed_sensors(seen, scaled, names), maps)
 
 
 @kernel()
 def _pool(summaries: list[Summary], places: list[Any], weights: Any) -> tuple[Summary, list[Array]]:
     weights = weights / weights.sum()
-    runs = list(zip(summaries, places, weights, strict=True))
-    maps = [weight * (place & one.white.inverse.any(axis=1)) for one, place, weight in runs]
+    live = [
+        place & one.white.inverse.any(axis=1) for one, place in zip(summaries, places, strict=True)
+    ]
+    maps = [weight * rows for weight, rows in zip(weights, live, strict=True)]
     total = sum(one.sum(axis=1, keepdims=True) for one in maps)
     maps = [safe_divide(one, total) for one in maps]
     # The noise of each run's average is that of its samples over its weight.
-    bands: Any = sum(x @ run[0].bands @ x.T / run[2] for x, run in zip(maps, runs, strict=True))
+    runs = zip(maps, summaries, weights, strict=True)
+    bands: Any = sum(rows @ one.bands @ rows.T / weight for rows, one, weight in runs)
     parts = pooled_fields(maps, [one.parts for one in summaries])
     return whitened_summary(parts, bands, summaries[0].plan), maps
 
@@ -125,24 +127,17 @@ def sources_in_run(
 ) -> Sources:
     """Return the `sources` of a pool with the patterns that they have in one run.
 
-    `statistics` and `sensors` are that run's, and the result goes to `band_filters` with them. A
-    pattern is the model's plus the correction that it got in the pool. The run's own fluctuations
+    A pattern is the model's plus the correction that it got in the pool. The run's own fluctuations
     may then move it, by no more than that correction.
 
     Parameters
     ----------
     sources : Sources
-        From `find_sources`.
+        From `find_sources` for the `pool`.
     pool : Pool
         From `pool_runs`.
-    statistics : EvokedStatistics
-        From `timeseries.evoked_statistics`.
-    sensors : Sensors
-        The channels, in the head frame. Their `names` order the rows.
-    head : Head
-        A head model, such as `Sphere`.
-    options : SourceOptions
-        The constants.
+    statistics, sensors, head, options
+        As for `find_sources`, of that run alone. The result goes to `band_filters` with them.
 
     Returns
     -------
@@ -156,13 +151,9 @@ def sources_in_run(
         raise InputError("sources are not those of the pool; fit them to its statistics")
     summary = summarize(statistics, len(sensors))
     rows = np.array([pool.sensors.names.index(name) for name in sensors.names])
-    errors = _errors(sources[:3], pool.sensors, head, rows)
+    errors = _errors(sources, pool.sensors, head, rows)
     sensors = within_range(sensors, summary.white)
     return sources._replace(patterns=_in_run(sources[:2], errors, summary, sensors, head, options))
-
-
-def _fields(sensors: Sensors, head: Head, positions: Array, directions: Array) -> Array:
-    return jnp.einsum("csk,sk->cs", lead_field(sensors, head, positions), directions)
 
 
 @kernel()
@@ -172,7 +163,7 @@ def response_sizes(
     """Return the `sizes` of `pool_runs`, from one dipole's course by least squares in each run."""
 
     def course(summary: Summary, own: Sensors) -> Array:
-        field = _fields(own, head, *dipoles)[:, 0] / own.typical_noise
+        field = dipole_fields(own, head, *dipoles)[:, 0] / own.typical_noise
         unit = field / magnitude(field)
         return unit / own.typical_noise @ summary.parts.mean(axis=0) / (unit @ field)
 
@@ -183,8 +174,9 @@ def response_sizes(
 
 
 @kernel()
-def _errors(dipoles: Any, sensors: Sensors, head: Head, rows: Any) -> Array:
-    return (dipoles[2] - _fields(sensors, head, *dipoles[:2]))[rows]
+def _errors(sources: Sources, sensors: Sensors, head: Head, rows: AnyArray) -> Array:
+    fields = dipole_fields(sensors, head, sources.positions, sources.directions)
+    return (sources.patterns - fields)[rows]
 
 
 @kernel("options")
@@ -197,7 +189,10 @@ def _in_run(
     options: SourceOptions,
 ) -> Array:
     errors = errors if sensors.projector is None else sensors.projector @ errors
-    patterns, typical = _fields(sensors, head, *dipoles) + errors, sensors.typical_noise[:, None]
+    patterns, typical = (
+        dipole_fields(sensors, head, *dipoles) + errors,
+        sensors.typical_noise[:, None],
+    )
     shape = head_error_shape(sensors, head, summary.white.rank, options.n_points)
     move = refine_patterns(summary, patterns, shape, sensors, options) - patterns
     allowed, size = (safe_norm(1e-8 * x / typical, 0) for x in (errors, move))

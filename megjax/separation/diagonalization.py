@@ -7,18 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..numerics import (
-    InputError,
-    Status,
-    as_float,
-    highest_precision,
-    kernel,
-    lapack,
-    magnitude,
-    safe_divide,
-    safe_sqrt,
-    symmetrize,
-)
+from ..numerics import InputError, Status, as_float, highest_precision, kernel, lapack
+from ..numerics.scaling import magnitude, safe_divide, safe_sqrt, symmetrize
 
 _MEMORY = 8  # curvature pairs that the quasi-Newton step remembers
 _WINDOW = 10  # steps over which the fall of the cost is judged

@@ -8,11 +8,10 @@ import numpy as np
 
 from ..forward import Head
 from ..inverse import Confidence, DipoleFit, dipole_confidence, fit_dipoles, select_dipoles
-from ..inverse.dipoles.residual_noise import residual_noise
-from ..inverse.evoked.uncertainty import Trust
-from ..inverse.fit_summary import FitSummary, judge_fit, summarize_fit
+from ..inverse.dipoles.confidence import FitSummary, Trust, judge_fit, summarize_fit
+from ..inverse.dipoles.likelihood import residual_noise
+from ..inverse.dipoles.model import Orientation
 from ..inverse.inputs import as_noise, sensor_weights, without_seams
-from ..inverse.problem import Orientation
 from ..inverse.source_options import SourceOptions
 from ..io.files.output import REPORT, RESULT
 from ..io.files.text import PathLike
@@ -83,7 +82,7 @@ def localize(
         the average has a baseline already. As in MNE, an end that is None is the average's own.
     noise_cov : mne.Covariance or path, optional
         Channels that it marks bad are left out. Without it, kinds of channel get typical weights,
-        and a fit in the template is repeated with `megjax.inverse.dipoles.residual_noise`.
+        and a fit in the template is repeated with `megjax.inverse.residual_noise`.
     origin, head, surface, trans, modality, montage, subject, subjects_dir, head_frame
         As for `analyze`.
     orientation, mirror
@@ -100,140 +99,131 @@ def localize(
     """
     places = GeometryOptions(origin, head, surface, trans, modality, montage, subject, subjects_dir)
     with output_folder(out, overwrite, "localize", [evoked, noise_cov]):
-        return _localize(
-            evoked,
-            condition,
-            places,
-            Progress(progress),
-            window=window,
-            n_sources=n_sources,
-            baseline=baseline,
-            noise_cov=noise_cov,
-            orientation=orientation,
-            mirror=mirror,
-            head_frame=head_frame,
-            out=out,
-        )
+        notes, average = Progress(progress), open_average(evoked, condition)
+        info = working_info(average.info, head_frame=head_frame)
+        geometry, covariance = _geometry(average, info, places, noise_cov, notes)
+        sensors, times = geometry.sensors, average.times
+        data = average.get_data(list(sensors.names))
+        check_units(np.ptp(data, 1) if len(times) > 1 else np.abs(data[:, 0]), sensors.names, info)
+        chosen = _samples(times, window, "the time window", "--time-ms")
+        quiet = _baseline(average, baseline, notes)
+        data = np.asarray(projected_average(data, quiet, sensors.projector))
+
+        notes.step(f"Fitting {len(sensors)} channels at {chosen.sum()} of {len(times)} samples")
+        model = {"noise_cov": covariance, "orientation": orientation, "mirror": mirror}
+        variables, fitting = _fit(data, times, chosen, geometry, n_sources, model, notes)
+        coords = {
+            "source": [f"S{number + 1}" for number in range(len(variables["position"][1]))],
+            "xyz": list("xyz"),
+            "time": ("time", times[chosen], {"units": "s"}),
+            "channel": list(sensors.names),
+        }
+        settings = {
+            "input": label(evoked),
+            "condition": average.comment,
+            "window": window,
+            "baseline": times[quiet][[0, -1]] if quiet.any() else None,
+            "n_sources": n_sources,
+            "noise_cov": label(noise_cov),
+            **geometry.settings,
+            **placement_settings(info),
+            "orientation": orientation,
+            "mirror": mirror,
+            **fitting,
+            "cautions": "\n".join(notes.cautions),
+        }
+        result = make_result("localize", variables, coords, settings)
+        if out is not None:
+            from ..viz.reports.localize import localize_report
+
+            writers = {
+                RESULT: lambda path: write_netcdf(result, path),
+                REPORT: localize_report(result, sensors, times, data, *geometry.drawn).save,
+                DIPOLES: lambda path: _write_dipoles(result, path),
+            }
+            write_outputs(out, writers, notes)
+        return result
 
 
-def _localize(
-    evoked: Any,
-    condition: str | int | None,
-    places: GeometryOptions,
-    notes: Progress,
-    *,
-    window: Span,
-    n_sources: int | None,
-    baseline: Baseline,
-    noise_cov: Any,
-    orientation: Orientation,
-    mirror: bool,
-    head_frame: bool,
-    out: PathLike | None,
-) -> Result:
-    average = open_average(evoked, condition)
+def _geometry(
+    average: mne.Evoked, info: mne.Info, places: GeometryOptions, noise_cov: Any, notes: Progress
+) -> tuple[Geometry, np.ndarray | None]:
+    """Return the head with the usable channels, and their noise covariance if one is given."""
     covariance = None if noise_cov is None else open_covariance(noise_cov)
-    info = working_info(average.info, head_frame=head_frame)
     geometry = _usable(find_geometry(info, places, notes), average, covariance, notes)
     check_shielding(info, geometry.modality != "eeg")
     for caution in notes_of(info).cautions:
         notes.caution(caution)
+    if covariance is None:
+        return geometry, None
+    noise, magnetic = (
+        as_noise(covariance, geometry.sensors),
+        np.not_equal(geometry.sensors.kinds, "eeg"),
+    )
+    return geometry, np.asarray(without_seams(noise, magnetic, had_sss(info)))
+
+
+def _fit(
+    data: np.ndarray,
+    times: np.ndarray,
+    chosen: np.ndarray,
+    geometry: Geometry,
+    n_sources: int | None,
+    model: dict[str, Any],
+    notes: Progress,
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Fit the `chosen` samples; return the result's variables, and the settings that it took."""
     assert geometry.head is not None
-    sensors, head = geometry.sensors, geometry.head.for_sensors(geometry.sensors)
-
-    if covariance is not None:
-        magnetic = np.not_equal(sensors.kinds, "eeg")
-        covariance = np.asarray(
-            without_seams(as_noise(covariance, sensors), magnetic, had_sss(info))
-        )
-    times, data = average.times, average.get_data(list(sensors.names))
-    check_units(np.ptp(data, axis=1) if len(times) > 1 else np.abs(data[:, 0]), sensors.names, info)
-    chosen = _samples(times, window, "the time window", "--time-ms")
-    quiet = _baseline(average, baseline, notes)
-    data = np.asarray(projected_average(data, quiet, sensors.projector))
-    field, weights = data[:, chosen], sensor_weights(covariance, sensors).matrix
+    sensors, head, info = (
+        geometry.sensors,
+        geometry.head.for_sensors(geometry.sensors),
+        geometry.info,
+    )
+    field, before = data[:, chosen], data[:, times < _BEFORE]
+    white = sensor_weights(model["noise_cov"], sensors).matrix
     filtered = max(info["sfreq"] / (2 * info["lowpass"]), 1.0) if info["lowpass"] else 1.0
-    before = data[:, times < _BEFORE]
-    memory = float(noise_memory(before, weights, filtered))
-    n_independent = max(field.shape[1] / memory, 1.0)
-
-    notes.step(f"Fitting {len(sensors)} channels at {field.shape[1]} of {len(times)} samples")
-    options: dict[str, Any] = {
-        "noise_cov": covariance,
-        "orientation": orientation,
-        "mirror": mirror,
-    }
+    n_independent = max(field.shape[1] / float(noise_memory(before, white, filtered)), 1.0)
     if n_sources is None:
         fit = select_dipoles(
-            field, sensors, head, n_independent=n_independent, min_gain=_LEAST_GAIN, **options
+            field, sensors, head, n_independent=n_independent, min_gain=_LEAST_GAIN, **model
         )
     else:
-        fit = fit_dipoles(field, sensors, head, n_dipoles=n_sources, **options)
-    weighting = "typical" if covariance is None else "noise_cov"
-    if covariance is None and geometry.settings["head_model"] == "template" and _is_usable(fit):
-        weighting = "residual"
-        fitted = summarize_fit(fit, field, sensors, head, weights).fitted
-        options["noise_cov"] = residual_noise(field - np.asarray(fitted), sensors, head)
-        start = fit.positions[:: 1 + mirror]
-        fit = fit_dipoles(
-            field, sensors, head, n_dipoles=len(fit.positions), start=start, **options
-        )
+        fit = fit_dipoles(field, sensors, head, n_dipoles=n_sources, **model)
+    weighting = "typical" if model["noise_cov"] is None else "noise_cov"
+    if weighting == "typical" and geometry.settings["head_model"] == "template" and _is_usable(fit):
+        fitted = np.asarray(summarize_fit(fit, field, sensors, head, white).fitted)
+        model = model | {"noise_cov": residual_noise(field - fitted, sensors, head)}
+        weighting, start = "residual", fit.positions[:: 1 + model["mirror"]]
+        fit = fit_dipoles(field, sensors, head, n_dipoles=len(fit.positions), start=start, **model)
     _check_fit(fit, notes)
-    options["noise"] = before if before.shape[1] >= FEWEST_NOISE_SAMPLES else None
-    confidence = dipole_confidence(
-        fit, field, sensors, head, level=_LEVEL, n_independent=n_independent, **options
-    )
 
-    summary = to_host(summarize_fit(fit, field, sensors, head, weights))
+    noise = before if before.shape[1] >= FEWEST_NOISE_SAMPLES else None
+    confidence = dipole_confidence(
+        fit, field, sensors, head, level=_LEVEL, n_independent=n_independent, noise=noise, **model
+    )
+    summary = to_host(summarize_fit(fit, field, sensors, head, white))
     trust = to_host(judge_fit(confidence, summary, sensors, head, SourceOptions()))
     variables = _source_variables(fit, confidence, trust, summary.sizes, times[chosen])
     variables |= _field_variables(field, summary)
     variables |= geometry.place_variables(variables["position"][1])
-    if (gof := variables["gof"][1]) < SourceOptions().least_gof:
+    _caution_doubts(summary.gof, variables["reliable"][1], notes)
+    fitting = {"weighting": weighting, "level": _LEVEL, "n_independent": n_independent}
+    return variables, fitting | {"status": Status(int(fit.status)).name}
+
+
+def _caution_doubts(gof: float, reliable: np.ndarray, notes: Progress) -> None:
+    doubted = [f"S{number + 1}" for number in np.flatnonzero(~reliable)]
+    if gof < SourceOptions().least_gof:
         notes.caution(
             f"The sources explain only {gof:.0%} of the field; check the window, the baseline and "
             "the number of sources."
         )
-    elif doubted := [f"S{k + 1}" for k in np.flatnonzero(~variables["reliable"][1])]:
+    elif doubted:
         notes.caution(
             f"Do not rely on the place of {', '.join(doubted)}: too weak against the noise, too "
             "deep, on the edge of the head, or stronger than cortex can be. Check the unit, or try "
             "--noise-cov, another window or fewer sources."
         )
-    coords = {
-        "source": [f"S{number + 1}" for number in range(len(fit.positions))],
-        "xyz": list("xyz"),
-        "time": ("time", times[chosen], {"units": "s"}),
-        "channel": list(sensors.names),
-    }
-    settings = {
-        "input": label(evoked),
-        "condition": average.comment,
-        "window": window,
-        "baseline": times[quiet][[0, -1]] if quiet.any() else None,
-        "n_sources": n_sources,
-        "noise_cov": label(noise_cov),
-        "weighting": weighting,
-        **geometry.settings,
-        **placement_settings(info),
-        "orientation": orientation,
-        "mirror": mirror,
-        "level": _LEVEL,
-        "n_independent": n_independent,
-        "status": Status(int(fit.status)).name,
-        "cautions": "\n".join(notes.cautions),
-    }
-    result = make_result("localize", variables, coords, settings)
-    if out is not None:
-        from ..viz.reports.localize import localize_report
-
-        writers = {
-            RESULT: lambda path: write_netcdf(result, path),
-            REPORT: localize_report(result, sensors, times, data, *geometry.drawn).save,
-            DIPOLES: lambda path: _write_dipoles(result, path),
-        }
-        write_outputs(out, writers, notes)
-    return result
 
 
 def _usable(geometry: Geometry, average: mne.Evoked, covariance: Any, notes: Progress) -> Geometry:

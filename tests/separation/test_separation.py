@@ -8,7 +8,7 @@ from scipy import signal, stats
 
 import megjax as mj
 from megjax.separation import distribution_matrix, evoked_components
-from megjax.separation.lags import lag_set
+from megjax.separation.kishida import lag_set
 from tests.helpers import relative_error
 
 

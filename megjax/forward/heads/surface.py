@@ -1,4 +1,4 @@
-"""Smooth closed surfaces through scattered points, and the heads that they bound."""
+"""Smooth closed surfaces through scattered points, and two heads for MEG that they bound."""
 
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
@@ -8,19 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ...numerics import InputError, in_float64, safe_divide, safe_norm
+from ...numerics import InputError, in_float64, lapack, safe_divide, safe_norm
 from ...numerics.tracing import AnyArray, is_concrete
 from ...numerics.verdicts import device_verdict
+from ..gain import in_chunks
 from ..harmonics import harmonic_indices, regular_gradients, regular_harmonics
-from ..head import Fault, Head, all_axes
+from ..head import Fault, Gain, Head, all_axes
 from ..regions import Region, unit_ball, unit_sphere
 from ..sensors import Sensors
 from ..tree import as_point, as_points
+from .sphere import Sphere, sarvas
 
 FEWEST_POINTS = 10
 _DEGREE = 12
 _SCATTER = 0.015  # of digitised points about the surface, as a share of its radius
 _ROUGHNESS = 0.5  # the prior deviation of a coefficient of degree l is this share over l**2
+_HIGHEST_DEGREE = 24
+_SAMPLES_PER_TERM = 6
+_N_SAMPLES = 600
 
 
 class Outline(NamedTuple):
@@ -144,3 +149,83 @@ def _fit_relief(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             "and points in one frame"
         )
     return np.asarray(solution[0]), solution[1:] / solution[0]
+
+
+class SingleShell(ShapedHead):
+    """A homogeneous conductor of any smooth shape (Nolte, 2003).
+
+    Each channel's lead field is that of a sphere less the gradient of a harmonic function, chosen
+    so that the lead field is tangential to the surface.
+
+    Parameters
+    ----------
+    surface : (point, 3)
+        Points of the inner skull or, failing that, the scalp, in metres in the head frame. Fits
+        search inside the smooth surface through them.
+    origin : (3,), optional
+        A point well inside. By default it is the centre of the sphere that fits the surface.
+    degree : int
+        The highest degree of the harmonic function.
+    """
+
+    _static = ("degree",)
+
+    def __init__(
+        self, surface: Float[ArrayLike, "point 3"], *, origin: Any = None, degree: int = 10
+    ) -> None:
+        if degree not in range(1, _HIGHEST_DEGREE + 1):
+            raise InputError(f"degree is {degree!r}; pass an integer from 1 to {_HIGHEST_DEGREE}")
+        super().__init__(surface, origin=origin)
+        self.degree = int(degree)
+
+    def gain(self, sensors: Sensors) -> Gain:
+        spherical = Sphere(self.origin).gain(sensors)
+
+        def gradients(points: Array) -> Array:
+            return regular_gradients((points - self.origin) / self.radius, self.degree)
+
+        points, normals = self.outline.sample(_SAMPLES_PER_TERM * (self.degree + 1) ** 2)
+        design = jnp.einsum("stk,sk->ts", gradients(points), normals)
+        lengths = jnp.linalg.norm(design, axis=1, keepdims=True)
+        design /= lengths
+        leakage = jnp.einsum("csk,sk->sc", in_chunks(spherical, points), normals)
+        coefficients = lapack.solve_positive(design @ design.T, design @ leakage) / lengths
+
+        def gain(positions: Array) -> Array:
+            correction = jnp.einsum("tc,stk->csk", coefficients, gradients(positions))
+            return spherical(positions) - correction
+
+        return gain
+
+
+class OverlappingSpheres(ShapedHead):
+    """A head that each coil sees as the sphere that best fits the surface near that coil.
+
+    The method is that of Huang, Mosher and Leahy (1999).
+
+    Parameters
+    ----------
+    surface, origin
+        As for `SingleShell`.
+    """
+
+    def gain(self, sensors: Sensors) -> Gain:
+        readings = sarvas(sensors.points, sensors.elements, self._centres(sensors))
+        return lambda positions: sensors.combine(readings(positions))
+
+    def _centres(self, sensors: Sensors) -> Float[Array, "tile 3"]:
+        """Fit each coil's sphere, weighting the surface by area over squared distance."""
+        owners = np.array(sensors.tile_coils)
+        weights = jnp.abs(sensors.weights)
+        moments = jnp.einsum("tp,tpk->tk", weights, sensors.points)
+        moments = jax.ops.segment_sum(moments, owners, owners[-1] + 1)
+        totals = jax.ops.segment_sum(weights.sum(axis=1, keepdims=True), owners, owners[-1] + 1)
+        coils = (moments / totals - self.origin) / self.radius
+        points, normals = self.outline.sample(_N_SAMPLES)
+        points = (points - self.origin) / self.radius
+        squares = jnp.sum((coils[:, None] - points) ** 2, axis=2)
+        nearness = jnp.linalg.norm(normals, axis=1) / squares
+        design = jnp.concatenate([2 * points, jnp.ones_like(points[:, :1])], axis=1)
+        gram = jnp.einsum("cs,si,sj->cij", nearness, design, design)
+        target = jnp.einsum("cs,si,s->ci", nearness, design, jnp.sum(points**2, axis=1))
+        return self.origin + self.radius * lapack.solve(gram, target[..., None])[owners, :3, 0]

@@ -1,8 +1,8 @@
 """SSS with its temporal step and the compensation of head movement."""
 
+from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,19 +10,25 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ...forward import Sensors
 from ...forward.fields import as_field, check_sensors
-from ...forward.tree import as_array, as_point
+from ...forward.tree import as_array
 from ...numerics import InputError, kernel
 from ...numerics.gradients import refuse_gradient
-from ..inputs import checked_origin
-from ..tracking.head import HeadTrack
-from ..tracking.movement import Movement, mean_pose, placed
-from ..tracking.pose import Pose
-from .decomposition import check_solved, check_terms, decompose, term_fields
-from .expansion import channel_weights, check_degrees
-from .motion import Corrected, as_poses
-from .temporal import SAMPLES_A_CHANNEL, check_correlation, shared_waveforms
-
-_LONGEST_PIECE = 4096  # samples that one product takes
+from ...numerics.tracing import AnyArray
+from ..tracking.coils import HeadTrack
+from ..tracking.pose import Movement, Pose, mean_pose, placed, poses_at
+from .motion import Corrected, Pieces, as_poses, by_pose, cut_pieces
+from .signal_space import (
+    SAMPLES_A_CHANNEL,
+    Decomposition,
+    Expansion,
+    as_expansion,
+    check_correlation,
+    checked_decomposition,
+    count_terms,
+    decompose,
+    shared_waveforms,
+    term_fields,
+)
 
 
 def maxwell_filter(
@@ -80,11 +86,9 @@ def maxwell_filter(
         The lead fields of its `sensors` have had the filter of the reference pose. Gradients take
         the choice of terms and the spatial filter of each temporal window as fixed.
     """
-    data, origin = as_field(data, sensors, "data", keep_shape=True), as_point(origin, "origin")
+    data = as_field(data, sensors, "data", keep_shape=True)
     target = sensors if target is None else target
     check_sensors(target)
-    check_degrees(inner, outer)
-    check_terms(len(sensors), inner, outer)
     check_correlation(correlation)
     if data.ndim != 2 or not data.shape[1]:
         raise InputError(f"data has shape {data.shape}; pass (channel, time)")
@@ -96,35 +100,26 @@ def maxwell_filter(
             f"the {len(sensors)} sensors"
         )
     starts, poses = _timed_poses(movement, reference, sfreq or 1, data.shape[1])
-    fixed = poses if reference is None else as_poses(reference)
-    first = Pose(fixed.rotation[0], fixed.translation[0])
-    still, target = placed(sensors, first), placed(target, first)
-    origin = checked_origin(still, origin)
-    kept = None if regularize else np.ones(inner * (inner + 2), bool)
-    found = decompose(still, origin, inner, outer, kept)
-    check_solved(found)
-    model = sensors, origin, poses, kept, inner, outer
+    fixed = poses_at(poses if reference is None else as_poses(reference), 0)
+    expansion = as_expansion(sensors, origin, inner, outer, fixed)
+    kept = None if regularize else np.ones(count_terms(inner, 0), bool)
+    still, target = expansion.at(fixed), placed(target, fixed)
+    reader = checked_decomposition(still, kept).reader
     mixed = None if cross_talk is None else as_array(cross_talk)
     if duration is not None:
         length = _window(duration, sfreq or 1, data.shape)
         shares = _shares(starts, length, data.shape[1])
-        cleaned = _temporal(data, mixed, shares, correlation, length, *model)
-        data, mixed = refuse_gradient(cleaned, (data, mixed, model), "temporal SSS"), None
-    fields = term_fields(target, origin, inner)
-    pieces, size = _pieces(starts, data.shape[1])
-    rebuilt = _compensate(data, mixed, fields, pieces, size, *model)
-    return Corrected(rebuilt, _filtered(still, target, _product(fields, found.reader)))
-
-
-@kernel()
-def _product(fields: Array, reader: Array) -> Array:
-    return fields @ reader
-
-
-def _filtered(sensors: Sensors, target: Sensors, matrix: Array) -> Sensors:
+        cleaned = _temporal(data, mixed, expansion, kept, poses, shares, correlation, length)
+        data, mixed = (
+            refuse_gradient(cleaned, (data, mixed, expansion, poses), "temporal SSS"),
+            None,
+        )
+    fields = term_fields(replace(still, sensors=target))
+    pieces = cut_pieces(starts, data.shape[1], fade=True)
+    rebuilt, matrix = _compensate(data, mixed, expansion, kept, poses, pieces, fields, reader)
     labels = {x: getattr(target, x) for x in ("names", "kinds", "positions", "orientations")}
     like = [row % len(sensors) for row in range(len(target))]
-    return sensors.mapped(matrix, like=like).relabelled(**labels)
+    return Corrected(rebuilt, still.sensors.mapped(matrix, like=like).relabelled(**labels))
 
 
 def _timed_poses(
@@ -152,7 +147,7 @@ def _timed_poses(
         )
     first = max(int(np.searchsorted(starts, 0, "right")) - 1, 0)
     used = slice(first, int(np.searchsorted(starts, n_times)) + 1)
-    return starts[used], Pose(poses.rotation[used], poses.translation[used])
+    return starts[used], poses_at(poses, used)
 
 
 def _window(duration: float, sfreq: float, shape: tuple[int, ...]) -> int:
@@ -173,27 +168,24 @@ def _shares(starts: np.ndarray, length: int, n_times: int) -> Float[np.ndarray, 
     return np.diff(np.clip(np.r_[0, starts[1:], n_times], lows, highs)).astype(float)
 
 
-@kernel("length", "inner", "outer")
+@kernel("length")
 def _temporal(
     data: Array,
-    cross_talk: Any,
-    shares: Any,
+    cross_talk: Array | None,
+    expansion: Expansion,
+    kept: np.ndarray | None,
+    poses: Pose,
+    shares: np.ndarray,
     correlation: float,
     length: int,
-    sensors: Sensors,
-    origin: Array,
-    poses: Pose,
-    kept: Any,
-    inner: int,
-    outer: int,
 ) -> Array:
     """Clean each window with the terms of its mean pose, and add them up under Hann tapers."""
     data = data if cross_talk is None else cross_talk @ data
     half, last = length // 2, len(shares) - 1
     steps = jnp.arange(data.shape[1] - last * half)
 
-    def terms(share: Array) -> Any:
-        return decompose(placed(sensors, mean_pose(poses, share)), origin, inner, outer, kept)
+    def terms(share: AnyArray) -> Decomposition:
+        return decompose(expansion.at(mean_pose(poses, share)), kept)
 
     steady = terms(shares[0]) if shares.shape[1] == 1 else None
 
@@ -202,7 +194,7 @@ def _temporal(
         part = lax.dynamic_slice_in_dim(data, number * half, len(steps), axis=1)
         part = jnp.where((steps < length) | (number == last), part, 0)
         found = terms(share) if steady is None else steady
-        matrix = shared_waveforms(part, found, channel_weights(sensors), correlation)
+        matrix = shared_waveforms(part, found, expansion.weights, correlation)
         alone = jnp.where(steps < half, number == 0, number == last)
         taper = jnp.where(alone, 1, jnp.sin(jnp.pi * steps / length) ** 2)
         old = lax.dynamic_slice_in_dim(whole, number * half, len(steps), axis=1)
@@ -212,56 +204,21 @@ def _temporal(
     return lax.scan(clean, jnp.zeros_like(data), (jnp.arange(len(shares)), shares))[0]
 
 
-def _pieces(starts: np.ndarray, n_times: int) -> tuple[np.ndarray, int]:
-    """Cut the samples that each pose affects into pieces of one size.
-
-    A row holds the pose, whether it is new, the piece's first sample, and the samples of the
-    pose before, of this one and of the next.
-    """
-    before, after = np.r_[starts[0], starts[:-1]], np.r_[starts[1:], starts[-1]]
-    lows, highs = np.clip([np.r_[0, starts[:-1]], np.r_[starts[1:], n_times]], 0, n_times)
-    size = int(np.clip(np.median(highs - lows), 1, _LONGEST_PIECE))
-    rows = [
-        (pose, first == lows[pose], first, before[pose], starts[pose], after[pose])
-        for pose in range(len(starts))
-        for first in range(lows[pose], highs[pose], size)
-    ]
-    return np.array(rows), size
-
-
-@kernel("size", "inner", "outer")
+@kernel()
 def _compensate(
     data: Array,
-    cross_talk: Any,
-    fields: Array,
-    pieces: Any,
-    size: int,
-    sensors: Sensors,
-    origin: Array,
+    cross_talk: Array | None,
+    expansion: Expansion,
+    kept: np.ndarray | None,
     poses: Pose,
-    kept: Any,
-    inner: int,
-    outer: int,
-) -> Array:
-    """Add up the internal terms that each pose reads, faded towards its neighbours' times."""
+    pieces: Pieces,
+    fields: Array,
+    reader: Array,
+) -> tuple[Array, Array]:
+    """Return the `fields` of the terms that each pose reads, and the filter of the one `reader`."""
 
-    def read(number: Array) -> Array:
-        pose = jax.tree.map(lambda leaf: leaf[number], poses)
-        reader = decompose(placed(sensors, pose), origin, inner, outer, kept).reader
-        return reader if cross_talk is None else reader @ cross_talk
+    def reader_at(pose: Pose) -> Array:
+        own = decompose(expansion.at(pose), kept).reader
+        return own if cross_talk is None else own @ cross_talk
 
-    def add(state: tuple, piece: Array) -> tuple[tuple, None]:
-        (terms, reader), (number, new, first, before, now, after) = state, piece
-        reader = lax.cond(new, read, lambda _: reader, number)
-        start = jnp.minimum(first, data.shape[1] - size)
-        samples = start + jnp.arange(size)
-        gap = jnp.where(samples < now, now - before, after - now)
-        away = (gap > 0) * jnp.minimum(jnp.abs(samples - now) / jnp.maximum(gap, 1), 1)
-        fade = (samples >= first) * jnp.cos(jnp.pi / 2 * away) ** 2
-        part = reader @ lax.dynamic_slice_in_dim(data, start, size, axis=1)
-        part = fade * part + lax.dynamic_slice_in_dim(terms, start, size, axis=1)
-        return (lax.dynamic_update_slice_in_dim(terms, part, start, axis=1), reader), None
-
-    n_terms = fields.shape[1]
-    empty = jnp.zeros((n_terms, data.shape[1])), jnp.zeros((n_terms, len(data)))
-    return fields @ lax.scan(add, empty, pieces)[0][0]
+    return fields @ by_pose(reader_at, len(reader), data, poses, pieces), fields @ reader

@@ -1,32 +1,34 @@
-"""Correcting data for head motion (Wilson, 2004)."""
+"""Correcting data for head motion, by a matrix for each pose.
 
+`by_pose` applies those of every method. `maxwell_filter` keeps only what its internal terms read,
+so it needs more channels than terms. `correct_motion` (Wilson, 2004) moves that part and leaves the
+rest of the data, so any array will do.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ...forward import Sensors
 from ...forward.fields import as_field
 from ...forward.harmonics import harmonic_indices
-from ...forward.tree import as_array, as_point
+from ...forward.tree import as_array
 from ...numerics import InputError, Status, kernel
 from ...numerics.status import finite_status
-from ...numerics.tracing import is_concrete
+from ...numerics.tracing import AnyArray, is_concrete
 from ...numerics.verdicts import require, verdict
-from ..inputs import checked_origin
-from ..tracking.coils import window_starts
-from ..tracking.head import HeadTrack
-from ..tracking.pose import Pose
-from .expansion import (
-    channel_weights,
-    check_degrees,
-    check_ridge,
-    external_basis,
-    internal_basis,
-    least_energy,
-)
+from ..tracking.coils import HeadTrack, window_starts
+from ..tracking.pose import Pose, placed, poses_at
+from .signal_space import Expansion, as_expansion, check_ridge, least_energy
+
+_LONGEST_PIECE = 4096  # samples that one product takes
 
 
 class Corrected(NamedTuple):
@@ -83,23 +85,18 @@ def correct_motion(
     Corrected
         The data in their own unit, and the sensors at that pose.
     """
-    data, origin = as_field(data, sensors, "data", keep_shape=True), as_point(origin, "origin")
-    check_degrees(inner, outer)
+    data, poses = as_field(data, sensors, "data", keep_shape=True), as_poses(poses)
+    fixed = poses_at(as_poses(poses if reference is None else reference), 0)
+    expansion = as_expansion(sensors, origin, inner, outer, fixed)
     check_ridge(regularize)
     if not 0 < shell[0] < shell[1] < 1:
         raise InputError(f"shell is {shell}; pass its inner and outer radii in metres")
-    poses = as_poses(poses)
     if data.ndim != 2 or len(poses.rotation) > data.shape[1]:
         raise InputError(
             f"data has shape {data.shape}; pass (channel, time), a sample or more a pose"
         )
-    fixed = as_poses(poses if reference is None else reference)
-    still = sensors.moved(rotation=fixed.rotation[0], translation=fixed.translation[0])
-    origin = checked_origin(still, origin)
-    corrected = _correct(
-        data, sensors, still, poses, origin, inner, outer, tuple(shell), regularize
-    )
-    return Corrected(corrected, still)
+    corrected = _correct(data, expansion, poses, fixed, tuple(shell), regularize)
+    return Corrected(corrected, placed(sensors, fixed))
 
 
 def as_poses(poses: HeadTrack | Pose) -> Pose:
@@ -133,48 +130,81 @@ def _is_rigid(xp: Any, rotation: Any, translation: Any) -> Any:
     return turns & (xp.abs(translation).max() < 1)
 
 
-@kernel("inner", "outer", "shell")
+@kernel("shell")
 def _correct(
-    data: Array,
-    sensors: Sensors,
-    still: Sensors,
-    poses: Pose,
-    origin: Array,
-    inner: int,
-    outer: int,
-    shell: tuple[float, ...],
-    regularize: float,
+    data: Array, expansion: Expansion, poses: Pose, fixed: Pose, shell: tuple, regularize: float
 ) -> Array:
     near, far = shell
-    inward, outward = harmonic_indices(inner)[0], harmonic_indices(outer)[0]
+    inward, outward = harmonic_indices(expansion.inner)[0], harmonic_indices(expansion.outer)[0]
     # The integral of the field's squared gradient over the shell, for each term of the two bases.
     # A uniform field has none, and is given a small one.
     ratio = near / far
     inner_energy = (inward + 2) * (2 * inward + 1) * (1 - ratio ** (2 * inward + 3))
     outer_energy = np.maximum((outward - 1) * (2 * outward + 1), 1) / ratio
     outer_energy *= 1 - ratio ** (2 * outward - 1)
+    target = expansion.at(fixed).inside(near) / np.sqrt(inner_energy)
 
-    def inside(array: Sensors) -> Array:
-        return internal_basis(array, origin, near, inner) / np.sqrt(inner_energy)
+    def correction(pose: Pose) -> Array:
+        moved = expansion.at(pose)
+        inside = moved.inside(near) / np.sqrt(inner_energy)
+        outside = moved.outside(far) / np.sqrt(outer_energy)
+        reader = least_energy(jnp.hstack([inside, outside]), regularize)[: len(inward)]
+        return moved.on_data(jnp.eye(len(data)) + (target - inside) @ reader) / moved.weights
 
-    weights = channel_weights(sensors)
-    target = inside(still)
-    edges = window_starts(data.shape[1], len(poses.rotation))
-    length = int(np.diff(edges).max())
-    starts = np.minimum(edges[:-1], data.shape[1] - length)
+    starts = window_starts(data.shape[1], len(poses.rotation))[:-1]
+    return by_pose(
+        correction, len(data), data, poses, cut_pieces(starts, data.shape[1], fade=False)
+    )
 
-    def correct(whole: Array, window: tuple) -> tuple[Array, None]:
-        pose, start, edge = window
-        moved = sensors.moved(rotation=pose.rotation, translation=pose.translation)
-        outside = external_basis(moved, origin, far, outer) / np.sqrt(outer_energy)
-        present = inside(moved)
-        reader = least_energy(jnp.hstack([present, outside]), regularize)[: target.shape[1]]
-        part = lax.dynamic_slice_in_dim(data, start, length, axis=1)
-        part = part if sensors.projector is None else sensors.projector @ part
-        new = part + (target - present) @ (reader @ (weights * part)) / weights
-        # A window that is a sample short leaves what its neighbour wrote.
-        old = lax.dynamic_slice_in_dim(whole, start, length, axis=1)
-        new = jnp.where(start + jnp.arange(length) >= edge, new, old)
-        return lax.dynamic_update_slice_in_dim(whole, new, start, axis=1), None
 
-    return lax.scan(correct, jnp.zeros(data.shape, target.dtype), (poses, starts, edges[:-1]))[0]
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Pieces:
+    """The samples that each pose affects, in pieces of one `size`.
+
+    A row holds a pose's number, the piece's first sample and its end, and three samples: where the
+    pose begins to fade in, where it counts in full, and where it has faded out.
+    """
+
+    rows: Int[AnyArray, "piece 6"]
+    size: int = dataclasses.field(metadata={"static": True})
+
+
+def cut_pieces(starts: np.ndarray, n_times: int, *, fade: bool) -> Pieces:
+    """Let each pose hold from its sample in `starts` to the next, or `fade` to its neighbours'."""
+    before, after = starts, starts
+    if fade:
+        before, after = np.r_[starts[0], starts[:-1]], np.r_[starts[1:], starts[-1]]
+    lows, highs = np.clip([np.r_[0, before[1:]], np.r_[starts[1:], n_times]], 0, n_times)
+    size = int(np.clip(np.median(highs - lows), 1, _LONGEST_PIECE))
+    rows = [
+        (pose, first, highs[pose], before[pose], starts[pose], after[pose])
+        for pose in range(len(starts))
+        for first in range(lows[pose], highs[pose], size)
+    ]
+    return Pieces(np.array(rows), size)
+
+
+def by_pose(
+    matrix_at: Callable[[Pose], Array], n_rows: int, data: Array, poses: Pose, pieces: Pieces
+) -> Float[Array, "row time"]:
+    """Apply to each piece the matrix of its pose, which is made anew only for another pose."""
+    size, is_new = pieces.size, jnp.append(True, jnp.diff(pieces.rows[:, 0]) != 0)
+
+    def add(state: tuple, piece: tuple) -> tuple[tuple, None]:
+        whole, matrix = state
+        is_new, (number, first, stop, before, now, after) = piece
+        matrix = lax.cond(is_new, lambda: matrix_at(poses_at(poses, number)), lambda: matrix)
+        start = jnp.minimum(first, data.shape[1] - size)
+        samples = start + jnp.arange(size)
+        gap = jnp.where(samples < now, now - before, after - now)
+        away = (gap > 0) * jnp.minimum(jnp.abs(samples - now) / jnp.maximum(gap, 1), 1)
+        part = jnp.cos(jnp.pi / 2 * away) ** 2 * (
+            matrix @ lax.dynamic_slice_in_dim(data, start, size, 1)
+        )
+        part = jnp.where((samples >= first) & (samples < stop), part, 0)
+        part += lax.dynamic_slice_in_dim(whole, start, size, 1)
+        return (lax.dynamic_update_slice_in_dim(whole, part, start, 1), matrix), None
+
+    empty = jnp.zeros((n_rows, data.shape[1])), jnp.zeros((n_rows, len(data)))
+    return lax.scan(add, empty, (is_new, pieces.rows))[0][0]

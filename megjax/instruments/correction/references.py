@@ -111,7 +111,7 @@ def _balance(
     size = magnitude(sensors.positions - centre)
     fields = sensors.measure(lambda at: regular_gradients((at - centre) / size, order))
     fields /= magnitude(fields)
-    weights = fields[kept] @ _pseudo_inverse(fields[used].T).T
+    weights = regression(fields[kept], fields[used].T @ fields[used]) @ fields[used].T
     return weights, jnp.abs(fields[kept] - weights @ fields[used]).max()
 
 
@@ -120,13 +120,16 @@ def _regress(data: Array, kept: np.ndarray, used: np.ndarray) -> Array:
     data -= data.mean(axis=1, keepdims=True)
     data /= magnitude(data)
     levelled, white = whiten_data(data[used], None, len(used))
-    return data[kept] @ _pseudo_inverse(levelled) @ white.matrix
+    return regression(data[kept] @ levelled.T, levelled @ levelled.T) @ white.matrix
 
 
-def _pseudo_inverse(rows: Array) -> Array:
+def regression(
+    cross: Float[Array, "channel reference"], own: Float[Array, "reference reference"]
+) -> Float[Array, "channel reference"]:
+    """Return the references' weights, from their products with the channels and with themselves."""
     # The rank is given, so that weak but real directions are kept.
-    white = whitener(rows @ rows.T, rank=len(rows)).matrix
-    return (white @ rows).T @ white
+    white = whitener(own, rank=len(own)).matrix
+    return cross @ white.T @ white
 
 
 def _cancellation(

@@ -1,8 +1,4 @@
-"""How much an array can tell about sources. Any gain will do, such as MEG and EEG stacked.
-
-`noise_cov` is a (channel, channel) covariance, the channels' variances, one variance for all, or an
-``mne.Covariance``.
-"""
+"""How much an array can tell about sources. Any gain will do, such as MEG and EEG stacked."""
 
 import math
 from typing import Any, NamedTuple
@@ -14,17 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 from ...forward import Sensors
 from ...forward.fields import check_sensors, noise_values
 from ...forward.tree import as_array
-from ...numerics import (
-    InputError,
-    as_float,
-    kernel,
-    lapack,
-    magnitude,
-    safe_divide,
-    safe_norm,
-    safe_sqrt,
-)
+from ...numerics import InputError, as_float, kernel, lapack
 from ...numerics.linalg import descending_eigh
+from ...numerics.scaling import magnitude, safe_divide, safe_norm, safe_sqrt
 from ...numerics.status import finite_status, reports_status
 from ...numerics.verdicts import extremes, require, verdict
 from ...timeseries.whitening import whitener
@@ -83,8 +71,7 @@ def total_information(
         Those of the gain's rows. They match an ``mne.Covariance`` by name, and their projector is
         applied to the noise. Without them, its channels must be the gain's rows, in that order.
     return_status : bool
-        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
-        is not finite.
+        Also return a `Status`: ``NOT_FINITE`` for such input, or else ``DEGENERATE`` for NaN.
 
     Returns
     -------
@@ -103,20 +90,14 @@ def resolving_power(
     region: ArrayLike,
     sensors: Sensors | None = None,
 ) -> RegionalPower:
-    """Return a region's REGAE estimator and divergence. Arguments are as in `total_information`.
+    """Return a region's REGAE estimator and divergence.
 
     Parameters
     ----------
-    gain : (channel, source, 3)
-        From `lead_field`.
-    noise_cov : (channel, channel), (channel,), float or mne.Covariance
-        Of the sensors' noise, in the square of their unit.
-    moment : float or (source,)
-        The deviation of each component of a source, in A m.
+    gain, noise_cov, moment, sensors
+        As for `total_information`.
     region : (source,)
         Weights from 0 to 1 that mark the region.
-    sensors : Sensors, optional
-        Those of the gain's rows.
 
     Returns
     -------
@@ -137,19 +118,15 @@ def lead_field_angles(
     """Return the angles between whitened field patterns, from 0 to pi / 2 whatever their signs.
 
     Sources about 50 degrees or more apart are easily told apart. A silent one gets right angles.
-    `noise_cov` and `sensors` are as in `total_information`.
 
     Parameters
     ----------
     patterns : (channel, source)
         Fields at any size.
-    noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
-        Of the noise, in the square of the data's unit.
-    sensors : Sensors, optional
-        Those of the rows.
+    noise_cov, sensors
+        As for `total_information`.
     return_status : bool
-        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
-        is not finite.
+        Also return a `Status`: ``NOT_FINITE`` for such input, or else ``DEGENERATE`` for NaN.
 
     Returns
     -------
@@ -162,9 +139,8 @@ def lead_field_angles(
             f"patterns has shape {patterns.shape}; pass (channel, source), the gain times each "
             "source's direction"
         )
-    return _angles(
-        patterns, _as_noise(1.0 if noise_cov is None else noise_cov, len(patterns), sensors)
-    )
+    noise = _as_noise(1.0 if noise_cov is None else noise_cov, len(patterns), sensors)
+    return _angles(patterns, noise)
 
 
 def _per_column(gain: Gain, values: Any, name: str) -> Array:

@@ -109,9 +109,14 @@ def optimize_layout(
     check_geometry(outline, head, sources)
     if is_concrete(region, moment):
         total_information(np.zeros((1, len(sources))), 1.0, moment=moment, region=region)
-    options = (n_sensors, n_axes, standoff, n_steps)
-    weights, moments = as_float(region), as_float(moment)
-    found = _optimize(scalp, head, sources, weights, start, separation, noise, moments, *options)
+    sizes: dict = {
+        "n_sensors": n_sensors,
+        "n_axes": n_axes,
+        "standoff": standoff,
+        "n_steps": n_steps,
+    }
+    weights, moment = as_float(region), as_float(moment) / noise
+    found = _optimize(scalp, head, sources, weights, start, separation, moment, **sizes)
     return found._replace(status=within_bounds(found.status, outline, head, sources))
 
 
@@ -145,26 +150,28 @@ def _optimize(
     region: Array,
     start: Array | None,
     separation: float,
-    noise: float,
     moment: Array,
     n_sensors: int,
     n_axes: int,
     standoff: float,
     n_steps: int,
 ) -> Layout:
+    """`moment` is in units of the noise."""
     radius, allowed = _surface(scalp - head.origin), safe_unit(scalp - head.origin)
     sample = allowed[:: len(allowed) // 256 + 1]
     leash = jnp.median(jnp.sort(safe_norm(sample[:, None] - allowed), axis=1)[:, 1])
     others = ~np.eye(n_sensors, dtype=bool)
 
-    def information(directions: Array) -> tuple[Array, tuple[Array, Array]]:
+    def information(directions: Array) -> tuple[Array, tuple]:
         directions = safe_unit(directions)
         radii, pull_back = jax.vjp(radius, directions)
         outward = directions * radii[:, None]
-        sites = (head.origin + outward, safe_unit(outward - pull_back(jnp.ones_like(radii))[0]))
-        sensors = opms(*sites, n_axes=n_axes, standoff=standoff)
+        places = head.origin + outward
+        normals = safe_unit(outward - pull_back(jnp.ones_like(radii))[0])
+        sensors = opms(places, normals, n_axes=n_axes, standoff=standoff)
         gain = lead_field(sensors, head, sources, chunk_size=len(sources))
-        return total_information(gain, 1.0, moment=moment / noise, region=region), sites
+        bits = total_information(gain, 1.0, moment=moment, region=region)
+        return bits, (bits, places, normals)
 
     def constrain(_: int, directions: Array) -> Array:
         """Push crowded sites apart, a little further than needed, and back onto the scalp."""
@@ -178,16 +185,13 @@ def _optimize(
 
     def step(directions: Array, done: Array) -> tuple[Array, tuple]:
         directions = lax.fori_loop(0, _SPREADING_ROUNDS, constrain, directions)
-        (value, (places, normals)), slope = jax.value_and_grad(information, has_aux=True)(
-            directions
-        )
+        slope, (value, places, normals) = jax.grad(information, has_aux=True)(directions)
         apart = jnp.all(~others | (safe_norm(places[:, None] - places) >= separation))
         # At first all sites stride alike, so that distant ones arrive. By the end each moves in
         # proportion to its gradient, so that crowded ones settle where their pushes balance.
         pull = safe_norm(slope, keepdims=True)
-        stride = (
-            _FIRST_STEP * (1 - done) * safe_divide(pull, pull.max()) ** jnp.minimum(2 * done, 1)
-        )
+        share = safe_divide(pull, pull.max()) ** jnp.minimum(2 * done, 1)
+        stride = _FIRST_STEP * (1 - done) * share
         return directions + stride * safe_unit(slope), (places, normals, value, apart)
 
     first = _spread_evenly(allowed, n_sensors) if start is None else safe_unit(start - head.origin)

@@ -12,7 +12,7 @@ from ...forward import Sensors
 from ...forward.tree import as_points
 from ...numerics import InputError, Status, kernel, magnitude, safe_divide, safe_norm
 from ...numerics.least_squares import least_squares
-from ...numerics.tracing import is_concrete
+from ...numerics.tracing import frozen
 from .coils import dipole_readings, fit_coils
 from .pose import Pose, fit_pose, rotation_matrix
 
@@ -112,10 +112,7 @@ def calibrate_array(
         )
     if getattr(sensors, "mixing", None) is not None:
         raise InputError("the sensors have compensation or projectors; calibrate without them")
-    given = (patterns, sensors)
-    rough = fit_coils(
-        *(given if is_concrete(given) else jax.lax.stop_gradient(given)), origin=origin
-    )
+    rough = fit_coils(frozen(patterns), frozen(sensors), origin=origin)
     return _calibrate(jnp.asarray(patterns), sensors, positions, moments, rough.positions)
 
 

@@ -1,4 +1,4 @@
-"""Small driven coils: their fields, their patterns in a recording, and their places."""
+"""Small driven coils: their fields, their places, and the head that carries them (Wilson, 2004)."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,22 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...forward import Sensors, Sphere
 from ...forward.fields import as_field, check_sensors
 from ...forward.head import MU0_OVER_4PI
-from ...forward.tree import as_point, as_points
-from ...numerics import InputError, Status, as_float, kernel, lapack, magnitude, safe_divide
+from ...forward.tree import as_points
+from ...numerics import InputError, Status, as_float, kernel, lapack
 from ...numerics.batching import each
 from ...numerics.least_squares import least_squares
+from ...numerics.scaling import greatest, magnitude, safe_divide, safe_norm
 from ...numerics.status import reports_status
+from ...numerics.verdicts import require, verdict
 from ...timeseries.bands import check_frequencies
 from ..inputs import checked_origin
+from .pose import Pose, fit_pose
 
 _GRID_POINTS = 400
 _FITS_AT_ONCE = 16
 _WORST_NOISE_GAIN = 10.0
+_NEIGHBOURS = 10.0  # Hz either side of a coil's frequency
 
 
 class CoilFit(NamedTuple):
@@ -56,15 +60,14 @@ def dipole_readings(points: Array, elements: Array, position: Array) -> Float[Ar
 
 
 def _gain(sensors: Sensors, position: Array) -> Float[Array, "channel 3"]:
-    elements = sensors.elements
-    return sensors.combine(dipole_readings(sensors.points, elements, position))
+    return sensors.combine(dipole_readings(sensors.points, sensors.elements, position))
 
 
 @reports_status
 def coil_fields(
     sensors: Sensors, positions: Float[ArrayLike, "coil 3"], moments: Float[ArrayLike, "coil 3"]
 ) -> Float[Array, "coil channel"]:
-    """Return the pattern of each magnetic dipole; `positions` are in metres, `moments` in A m².
+    """Return the pattern of each magnetic dipole.
 
     Parameters
     ----------
@@ -75,8 +78,7 @@ def coil_fields(
     moments : (coil, 3)
         A m².
     return_status : bool
-        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
-        is not finite.
+        Also return a `Status`: ``NOT_FINITE`` for such input, or else ``DEGENERATE`` for NaN.
 
     Returns
     -------
@@ -130,8 +132,7 @@ def coil_patterns(
     mains : float, optional
         The mains' frequency in Hz.
     return_status : bool
-        Also return a `Status`: ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result
-        is not finite.
+        Also return a `Status`: ``NOT_FINITE`` for such input, or else ``DEGENERATE`` for NaN.
 
     Returns
     -------
@@ -159,6 +160,18 @@ def coil_patterns(
         )
     edges = window_starts(data.shape[1], data.shape[1] // length)
     return _demodulate(data, readers, (edges[:-1] + edges[1:] - length) // 2, _weights(sensors))
+
+
+@kernel()
+def driven_coils(
+    data: Any, typical: Any, frequencies: Any, sfreq: float, ratio: float
+) -> Bool[Array, " coil"]:
+    """Say at which frequencies the power is `ratio` times the median of their neighbourhood."""
+    steps = jnp.diff(data / typical[:, None], axis=1)
+    power = jnp.sum(jnp.abs(jnp.fft.rfft(steps * jnp.hanning(steps.shape[1]))) ** 2, axis=0)
+    gaps = jnp.abs(jnp.fft.rfftfreq(steps.shape[1], 1 / sfreq) - frequencies[:, None])
+    around = jnp.nanmedian(jnp.where(gaps < _NEIGHBOURS, power, jnp.nan), axis=1)
+    return power[gaps.argmin(axis=1)] > ratio * around
 
 
 def _weights(sensors: Sensors) -> np.ndarray:
@@ -197,8 +210,7 @@ def fit_coils(
         Positions in metres, moments in A m², and the goodness of each fit.
     """
     check_sensors(sensors)
-    patterns, origin = as_float(patterns), as_point(origin, "origin")
-    origin = checked_origin(sensors, origin)
+    patterns, origin = as_float(patterns), checked_origin(sensors, origin)
     if patterns.shape[-1:] != (len(sensors),):
         raise InputError(f"patterns has shape {patterns.shape}; pass (..., {len(sensors)})")
     if len(sensors) <= 6:
@@ -241,3 +253,101 @@ def _fit(patterns: Array, sensors: Sensors, origin: Array) -> CoilFit:
     rows = patterns.reshape(-1, len(sensors))
     fits = each(fit, rows, _FITS_AT_ONCE)
     return CoilFit(*(v.reshape(patterns.shape[:-1] + v.shape[1:]) for v in fits))
+
+
+class HeadTrack(NamedTuple):
+    """The head's pose in consecutive windows that divide a recording evenly.
+
+    Attributes
+    ----------
+    times : (window,)
+        Each window's middle, in seconds from the first sample.
+    pose : Pose
+        From device to head coordinates, with a leading window axis.
+    coils : CoilFit
+        (window, coil), in the device frame.
+    misfit : (window,)
+        The largest distance between a used coil's fitted and digitised places, in metres.
+    status : (window,)
+        ``DEGENERATE`` where fewer than three coils fit well, or `misfit` is too large.
+    """
+
+    times: Float[np.ndarray, " window"]
+    pose: Pose
+    coils: CoilFit
+    misfit: Float[Array, " window"]
+    status: Int[Array, " window"]
+
+
+def track_head(
+    data: Float[ArrayLike, "channel time"],
+    sensors: Sensors,
+    sfreq: float,
+    frequencies: Sequence[float],
+    digitized: Float[ArrayLike, "coil 3"],
+    *,
+    window: float = 1 / 15,
+    mains: float | None = None,
+    origin: Any = (0, 0, 0),
+    min_gof: float = 0.98,
+    max_misfit: float = 0.01,
+) -> HeadTrack:
+    """Follow the head by its driven coils: demodulate, fit each coil, then fit a rigid motion.
+
+    Parameters
+    ----------
+    data : (channel, time)
+    sensors : Sensors
+        In the device frame: ``sensors_from_info(info, frame="device")``.
+    sfreq, frequencies, window, mains
+        As in `coil_patterns`.
+    digitized : (coil, 3)
+        The coils' places in metres in the head frame, in the order of `frequencies`.
+    origin : (3,)
+        As in `fit_coils`.
+    min_gof : float
+        A coil that fits a window less well is left out of that window's pose.
+    max_misfit : float
+        Metres.
+
+    Returns
+    -------
+    HeadTrack
+        The head's pose in each window, in metres, and the coils' fits.
+    """
+    digitized = as_points(digitized, "digitized", "coil")
+    if len(digitized) != len(frequencies) or len(digitized) < 3:
+        raise InputError(
+            f"there are {len(frequencies)} frequencies and {len(digitized)} digitised places; pass "
+            "one of each for three or more coils"
+        )
+    spreads = _spreads(digitized)
+    message = "the digitised coils lie on a line or metres apart; pass metres"
+    digitized = require((spreads[0] <= 1) & (spreads[1] >= 1e-3), digitized, message)
+    patterns = coil_patterns(data, sensors, sfreq, frequencies, window=window, mains=mains)
+    coils = fit_coils(patterns, sensors, origin=origin)
+    pose, misfit, status = _poses(coils, digitized, min_gof, max_misfit)
+    edges = window_starts(np.shape(data)[1], len(patterns))
+    return HeadTrack((edges[:-1] + edges[1:] - 1) / (2 * sfreq), pose, coils, misfit, status)
+
+
+@verdict
+def _spreads(xp: Any, points: Any) -> Any:
+    return xp.linalg.svdvals(points - points.mean(axis=0))
+
+
+@kernel()
+def _poses(
+    coils: CoilFit, digitized: Array, min_gof: float, max_misfit: float
+) -> tuple[Pose, Array, Array]:
+    def one(coils: CoilFit) -> tuple[Pose, Array, Array]:
+        good = (coils.gof >= min_gof) & (coils.status == Status.OK)
+        enough = good.sum() >= 3
+        used = good | ~enough
+        places = jnp.where(used[:, None], coils.positions, 0)
+        pose = fit_pose(places, digitized, used.astype(places.dtype))
+        misfit = greatest(used * safe_norm(places @ pose.rotation.T + pose.translation - digitized))
+        status = jnp.where(enough & (misfit <= max_misfit), Status.OK, Status.DEGENERATE)
+        return pose, misfit, jnp.where(jnp.isfinite(coils.gof).any(), status, Status.NOT_FINITE)
+
+    return jax.vmap(one)(coils)

@@ -149,7 +149,8 @@ def coregister(
             f"there are {len(markers)} markers and {len(landmarks)} landmarks; pass the same three "
             "or more places in both frames"
         )
-    if np.shape(good := np.ones(len(points), bool) if good is None else good) != (len(points),):
+    good = np.ones(len(points), bool) if good is None else good
+    if np.shape(good) != (len(points),):
         raise InputError(f"good has shape {np.shape(good)}; pass one flag for each point")
     if is_concrete(points, scalp, markers, landmarks, noise, marker_noise):
         _check(points, vertices, as_array(triangles), markers, landmarks, min(noise, marker_noise))

@@ -1,4 +1,8 @@
-"""Confidence regions of fitted dipoles: linearised, and by bootstrap over trials."""
+"""Confidence regions of fitted dipoles, linearised or by bootstrap, and which to rely on.
+
+An average shows its noise only in the residual and the baseline, from which the regions here come.
+`find_sources` has the trials' scatter too. Both radii are then judged by `judge_places`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,20 +12,23 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.special import chdtri
 
-from ...forward import Head, Sensors
+from ...forward import Head, Sensors, lead_field
 from ...forward.fields import as_field
-from ...forward.head import check_geometry, nan_out_of_bounds
+from ...forward.head import nan_out_of_bounds
 from ...forward.tree import as_array, as_points
-from ...numerics import InputError, Status, highest_precision, kernel, lapack, magnitude, safe_sqrt
+from ...numerics import InputError, Status, highest_precision, kernel, lapack
 from ...numerics.batching import each
 from ...numerics.display import position_columns, table_html
 from ...numerics.gradients import no_gradient, refuse_gradient
 from ...numerics.least_squares import minimize
 from ...numerics.linalg import descending_eigh
+from ...numerics.scaling import least, magnitude, safe_divide, safe_norm, safe_sqrt
 from ...numerics.status import finite_status
-from ..inputs import Weighting, independent_share, sensor_weights
-from ..problem import DipoleModel, Orientation, Unknowns, compress, whiten
+from ...numerics.tracing import AnyArray
+from ..inputs import compress, independent_share, whiten
+from ..source_options import SourceOptions, eeg_alone
 from .fit import DipoleFit, count_free_positions
+from .model import DipoleModel, FitSetup, Orientation, Unknowns, as_setup
 
 
 class Confidence(NamedTuple):
@@ -105,34 +112,30 @@ def dipole_confidence(
     """
     field = as_field(field, sensors)
     noise = None if noise is None else as_field(noise, sensors)
-    positions = _fitted_positions(fit, sensors, head, orientation, mirror, level)
-    weights = sensor_weights(noise_cov, sensors)
+    setup = as_setup(sensors, head, noise_cov, mirror)
+    positions = _fitted_positions(fit, setup, orientation, level)
     share = independent_share(n_independent, field.shape[1])
-    quantile = chdtri(3, 1 - level)
-    scene = positions, field, noise, sensors, head, weights, share, quantile
-    regions = _linearised(*scene, orientation, mirror)
+    regions = _linearised(positions, field, noise, setup, share, chdtri(3, 1 - level), orientation)
     if orientation == "fixed":  # The directions are taken from the field, and then held still.
-        return refuse_gradient(regions, scene, "dipole_confidence of fixed dipoles")
+        inputs = positions, field, noise, setup, share
+        return refuse_gradient(regions, inputs, "dipole_confidence of fixed dipoles")
     return regions
 
 
-@kernel("orientation", "mirror")
+@kernel("orientation")
 def _linearised(
     positions: Array,
     field: Array,
     noise: Array | None,
-    sensors: Sensors,
-    head: Head,
-    weights: Weighting,
+    setup: FitSetup,
     share: Array,
     quantile: Array,
     orientation: Orientation,
-    mirror: bool,
 ) -> Confidence:
-    model = DipoleModel(sensors, head, weights, mirror)
+    weights = setup.weights
     data, unit = whiten(field, weights)
     data = compress(data)
-    unknowns = Unknowns(model, model.scale(positions[:: 1 + mirror]), data, orientation)
+    unknowns = _unknowns(positions, data, setup, orientation)
     x = unknowns.start
     left = unknowns.residual(x, data)
     n_series = len(positions) * unknowns.unpack(x)[1].shape[-1]
@@ -189,7 +192,8 @@ def bootstrap_dipoles(
     Confidence
         An ellipsoid for each dipole, in metres.
     """
-    positions = _fitted_positions(fit, sensors, head, orientation, mirror, level)
+    setup = as_setup(sensors, head, noise_cov, mirror)
+    positions = _fitted_positions(fit, setup, orientation, level)
     trials = as_array(trials)
     if trials.ndim != 3 or trials.shape[1] != len(sensors) or len(trials) < 2:
         raise InputError(
@@ -198,32 +202,27 @@ def bootstrap_dipoles(
         )
     if n_resamples < 10:
         raise InputError(f"n_resamples is {n_resamples}; a region needs at least 10")
-    weights = sensor_weights(noise_cov, sensors)
     keys = jax.random.split(jax.random.key(seed), n_resamples)
-    return _bootstrap(positions, trials, sensors, head, weights, keys, level, orientation, mirror)
+    return _bootstrap(positions, trials, setup, keys, level, orientation)
 
 
-@kernel("orientation", "mirror")
+@kernel("orientation")
 def _bootstrap(
     positions: Array,
     trials: Array,
-    sensors: Sensors,
-    head: Head,
-    weights: Weighting,
+    setup: FitSetup,
     keys: Array,
     level: ArrayLike,
     orientation: Orientation,
-    mirror: bool,
 ) -> Confidence:
-    model = DipoleModel(sensors, head, weights, mirror)
-    mean = whiten(trials.mean(axis=0), weights)[0]
-    unknowns = Unknowns(model, model.scale(positions[:: 1 + mirror]), mean, orientation)
+    mean = whiten(trials.mean(axis=0), setup.weights)[0]
+    unknowns = _unknowns(positions, mean, setup, orientation)
     count = len(trials)
 
     def refit(key: Array) -> Array:
         draws = jax.random.randint(key, (count,), 0, count, jnp.int32)
         average = jnp.tensordot(jnp.bincount(draws, length=count) / count, trials, 1)
-        data = compress(whiten(average, weights)[0])
+        data = compress(whiten(average, setup.weights)[0])
         found = minimize(lambda x: unknowns.residual(x, data), unknowns.start, clip=unknowns.clip)
         return unknowns.positions(found.x)
 
@@ -237,16 +236,18 @@ def _bootstrap(
     return _regions(positions, covariance, quantile)._replace(samples=samples)
 
 
-def _fitted_positions(
-    fit: DipoleFit, sensors: Sensors, head: Head, orientation: str, mirror: bool, level: float
-) -> Any:
+def _unknowns(positions: Array, data: Array, setup: FitSetup, orientation: Orientation) -> Unknowns:
+    model = DipoleModel(setup)
+    return Unknowns(model, model.scale(positions[:: 1 + setup.mirror]), data, orientation)
+
+
+def _fitted_positions(fit: DipoleFit, setup: FitSetup, orientation: str, level: float) -> Any:
     if not isinstance(fit, DipoleFit) or np.ndim(fit.positions) != 2:
         raise InputError("fit must be one result of fit_dipoles; use jax.vmap for a batch of them")
-    check_geometry(sensors, head)
-    count_free_positions(len(fit.positions), len(sensors), orientation, mirror)
+    count_free_positions(len(fit.positions), len(setup.sensors), orientation, setup.mirror)
     if not 0 < level < 1:
         raise InputError(f"level is {level}; pass a probability such as 0.95")
-    return nan_out_of_bounds(as_points(fit.positions, "fit.positions"), sensors, head)
+    return nan_out_of_bounds(as_points(fit.positions, "fit.positions"), setup.sensors, setup.head)
 
 
 def _regions(positions: Array, covariance: Array, quantile: Array) -> Confidence:
@@ -254,3 +255,67 @@ def _regions(positions: Array, covariance: Array, quantile: Array) -> Confidence
     lengths = safe_sqrt(variances * quantile)
     volume = 4 * np.pi / 3 * jnp.prod(lengths, axis=1)
     return Confidence(positions, covariance, directions * lengths[:, None], volume)
+
+
+class Trust(NamedTuple):
+    """The fields of `Sources` that say how far to trust each position."""
+
+    on_edge: Bool[Array, " source"]
+    depth: Float[Array, " source"]
+    too_deep: Bool[Array, " source"]
+    confidence_radius: Float[Array, " source"]
+    reliable: Bool[Array, " source"]
+
+    def of_fit(self, gof: Array, peaks: Array, options: SourceOptions) -> "Trust":
+        """Also doubt a fit that explains little, and moments that cortex cannot have."""
+        sound = (gof >= options.least_gof) & (jnp.abs(peaks) <= options.strongest)
+        return self._replace(reliable=self.reliable & sound)
+
+
+def judge_places(
+    positions: Array, scatter: Array, sensors: Sensors, head: Head, options: SourceOptions
+) -> Trust:
+    """Add the model's error to the radii of the dipoles' `scatter`, and judge their places."""
+    beyond = head.origin + 1.01 * (positions - head.origin)
+    on_edge = jnp.abs(head.region(sensors).clip(beyond) - beyond).max(axis=1) > 1e-6
+    depth = jax.vmap(least)(jnp.linalg.norm(positions[:, None] - sensors.positions, axis=-1))
+    electric = eeg_alone(sensors)
+    too_deep = (depth > options.deepest) & electric
+    # The model's error is a bias, which the noise may push further the same way.
+    radius = scatter + options.model_error[electric]
+    usual = jnp.hypot(scatter, options.model_error[electric])
+    reliable = (usual <= options.widest[electric]) & ~(on_edge | too_deep)
+    return Trust(on_edge, depth, too_deep, radius, reliable)
+
+
+class FitSummary(NamedTuple):
+    """The `fitted` field, the whitened share that it explains, and each moment's length."""
+
+    fitted: Float[Array, "channel time"]
+    gof: Float[Array, ""]
+    sample_gof: Float[Array, " time"]
+    sizes: Float[Array, "dipole time"]
+
+
+@kernel()
+def summarize_fit(
+    fit: DipoleFit, field: Any, sensors: Sensors, head: Head, white: AnyArray
+) -> FitSummary:
+    fitted = jnp.einsum("cdk,dkt->ct", lead_field(sensors, head, fit.positions), fit.moments)
+    unit, size = magnitude(field), magnitude(fit.moments)
+    total, left = (jnp.sum((white @ (x / unit)) ** 2, axis=0) for x in (field, field - fitted))
+    return FitSummary(
+        fitted,
+        1 - left.sum() / total.sum(),
+        safe_divide(total - left, total),
+        size * safe_norm(fit.moments.mT / size),
+    )
+
+
+@kernel("options")
+def judge_fit(
+    regions: Confidence, summary: FitSummary, sensors: Sensors, head: Head, options: SourceOptions
+) -> Trust:
+    longest = jnp.linalg.norm(regions.semi_axes[..., 0], axis=1)
+    trust = judge_places(regions.positions, longest, sensors, head, options)
+    return trust.of_fit(summary.gof, summary.sizes.max(axis=1), options)

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ...forward import Head, Sensors
 from ...forward.fields import as_field
 from ...forward.gain import check_grid
-from ...forward.head import check_geometry, within_bounds
+from ...forward.head import within_bounds
+from ...forward.regions import Ball
 from ...forward.tree import as_array, as_points
 from ...numerics import InputError, Status, kernel
 from ...numerics.display import dipoles_html
@@ -19,8 +20,8 @@ from ...numerics.errors import Default, either
 from ...numerics.least_squares import LeastSquares, at_minimum, least_squares
 from ...numerics.tracing import frozen
 from ...numerics.verdicts import extremes, require
-from ..inputs import Weighting, check_count, sensor_weights
-from ..problem import DipoleModel, Orientation, Ties, Unknowns, compress, fit_status, whiten
+from ..inputs import check_count, compress, whiten
+from .model import DipoleModel, FitSetup, Orientation, Unknowns, as_setup, fit_status
 from .search import make_grid, search
 
 _ONE = Default(1)
@@ -109,27 +110,21 @@ def fit_dipoles(
     >>> np.round(1e3 * np.asarray(fit.positions)).tolist()  # millimetres
     [[30.0, 10.0, 80.0]]
     """
-    check_geometry(sensors, head)
-    field = as_field(field, sensors)
+    start = None if start is None else as_points(start, "start", "dipole")
+    setup, field = as_setup(sensors, head, noise_cov, mirror, start), as_field(field, sensors)
     name, count = either(n_dipoles=n_dipoles, n_sources=n_sources)
     n_free = count_free_positions(count, len(sensors), orientation, mirror, name)
-    if start is not None:
-        start = as_points(start, "start", "dipole")
-        check_geometry(sensors, head, start)
-        if len(start) > n_free:
-            raise InputError(f"start has {len(start)} rows; pass at most {n_free}")
+    if start is not None and len(start) > n_free:
+        raise InputError(f"start has {len(start)} rows; pass at most {n_free}")
     ties = None if within is None else _as_ties(start, within, n_free)
     if n_grid < 1:
         raise InputError(f"n_grid is {n_grid}; pass a positive number of grid points")
     check_grid(n_grid, len(sensors))
 
-    weights = sensor_weights(noise_cov, sensors)
     # The search needs no derivatives: the solution gets them from the cost's stationarity.
-    fixed = frozen({"sensors": sensors, "head": head, "weights": weights})
-    grid = make_grid(**fixed, count=n_grid, mirror=mirror)
-    fixed |= frozen({"field": field, "start": start, "ties": ties})
-    found = search(**fixed, grid=grid, n_free=n_free, mirror=mirror)
-    fit = _finish(field, sensors, head, weights, found, ties, orientation, mirror)
+    grid = make_grid(frozen(setup), n_grid)
+    found = search(frozen(field), frozen(setup), grid, frozen(start), frozen(ties), n_free)
+    fit = _finish(field, setup, found, ties, orientation)
     return fit._replace(status=within_bounds(fit.status, sensors, head, start))
 
 
@@ -138,26 +133,17 @@ def fit_moving_dipoles(
 ) -> DipoleFit:
     """Fit each time sample on its own, sharing the grid and the whitener.
 
-    It takes the arguments of `fit_dipoles`. Every part of the result gains a leading time axis:
-    positions are (time, dipole, 3) and moments (time, dipole, 3, 1).
-
     Parameters
     ----------
-    field : (channel, time)
-        T, T/m or V, in the order of ``sensors.names``.
-    sensors : Sensors
-        The channels, in the head frame. Their `names` order the rows.
-    head : Head
-        A head model, such as `Sphere`.
-    **options : keywords
-        Any of `fit_dipoles`.
+    field, sensors, head, **options
+        As for `fit_dipoles`.
 
     Returns
     -------
     DipoleFit
-        Positions in metres and moments in A m, for each sample.
+        With a leading time axis: positions are (time, dipole, 3) in metres, and moments
+        (time, dipole, 3, 1) in A m.
     """
-    check_geometry(sensors, head)
     field = as_field(field, sensors)
     return jax.vmap(lambda column: fit_dipoles(column, sensors, head, **options), 1)(field)
 
@@ -174,7 +160,7 @@ def count_free_positions(
     return int(n_dipoles) // (1 + mirror)
 
 
-def _as_ties(start: Any, within: ArrayLike, n_free: int) -> Ties:
+def _as_ties(start: Any, within: ArrayLike, n_free: int) -> Ball:
     if start is None:
         raise InputError("within needs the points to which dipoles are tied; pass them as start")
     radii = as_array(within)
@@ -185,23 +171,16 @@ def _as_ties(start: Any, within: ArrayLike, n_free: int) -> Ties:
     start = require((least >= 0) & (most < 1), start, message)
     tied = np.arange(n_free) < len(start)
     rows = np.where(tied, np.arange(n_free), 0)
-    return Ties(start[rows], jnp.where(tied, (radii * np.ones(len(start)))[rows], 1e3)[:, None])
+    return Ball(start[rows], jnp.where(tied, (radii * np.ones(len(start)))[rows], 1e3)[:, None])
 
 
-@kernel("orientation", "mirror")
+@kernel("orientation")
 def _finish(
-    field: Array,
-    sensors: Sensors,
-    head: Head,
-    weights: Weighting,
-    found: LeastSquares,
-    ties: Ties | None,
-    orientation: Orientation,
-    mirror: bool,
+    field: Array, setup: FitSetup, found: LeastSquares, ties: Ball | None, orientation: Orientation
 ) -> DipoleFit:
     """Give the positions their gradients, fix the directions if asked, and find the moments."""
-    model = DipoleModel(sensors, head, weights, mirror, ties)
-    data, unit = whiten(field, weights)
+    model = DipoleModel(setup, ties)
+    data, unit = whiten(field, setup.weights)
     rows = compress(data)
     unknowns = Unknowns(model, found.x, rows, orientation)
     residual = functools.partial(unknowns.residual, data=rows)

@@ -8,17 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
-from ...forward import Head, Sensors
-from ...forward.fields import as_field
-from ...forward.head import check_geometry, reports_bounds
-from ...forward.tree import as_points
-from ...numerics import InputError, Status, as_float, kernel, safe_divide
+from ...numerics import InputError, Status, as_float, kernel
 from ...numerics.display import status_names, table_html
-from ..inputs import Weighting, sensor_weights
-from ..problem import DipoleModel, whiten
-from ..projection import unexplained
 
 
 class Optimum(NamedTuple):
@@ -136,54 +129,3 @@ def _descent_status(history: Float[Array, "start step"]) -> Int[Array, " start"]
     moved = fall > 100 * jnp.finfo(history.dtype).eps * jnp.abs(history[:, 0])
     status = jnp.where(moved & (late < fall / 100), Status.OK, Status.NOT_CONVERGED)
     return jnp.where(jnp.isfinite(history[:, -1]), status, Status.NOT_FINITE).astype(int)
-
-
-@reports_bounds
-def dipole_misfit(
-    field: Float[ArrayLike, "channel time"],
-    sensors: Sensors,
-    head: Head,
-    positions: Float[ArrayLike, "dipole 3"],
-    *,
-    noise_cov: Any = None,
-) -> Float[Array, ""]:
-    """Return the share of the whitened field that dipoles at `positions` leave unexplained.
-
-    It is the loss that `fit_dipoles` minimises, with the best moments for these positions: of order
-    one at any scale, and differentiable in every argument, as a term for a loss of one's own.
-
-    Parameters
-    ----------
-    field : (channel, time)
-        T, T/m or V, in the order of ``sensors.names``.
-    sensors : Sensors
-        The channels, in the head frame. Their `names` order the rows.
-    head : Head
-        A head model, such as `Sphere`.
-    positions : (dipole, 3)
-        Metres, head frame.
-    noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
-        Of the noise, in the square of the data's unit.
-    return_status : bool
-        Also return a `Status`: ``OUT_OF_BOUNDS`` for traced places that a plain call refuses,
-        ``NOT_FINITE`` for such input, and ``DEGENERATE`` if only the result is not finite.
-
-    Returns
-    -------
-    ()
-        From 0 to 1.
-    """
-    positions = as_points(positions, "positions", "dipole")
-    check_geometry(sensors, head, positions)
-    weights = sensor_weights(noise_cov, sensors)
-    return _misfit(as_field(field, sensors), sensors, head, positions, weights)
-
-
-@kernel()
-def _misfit(
-    field: Array, sensors: Sensors, head: Head, positions: Array, weights: Weighting
-) -> Array:
-    model = DipoleModel(sensors, head, weights)
-    data = whiten(field, weights)[0]
-    left = unexplained(model.patterns(model.scale(positions)).reshape(-1, len(sensors)), data)
-    return safe_divide(jnp.sum(left**2), jnp.sum(data**2))

@@ -1,18 +1,20 @@
 """The search for several dipoles: one by one on a grid, refining all of them after each."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...forward import Head, Sensors
+from ...forward.regions import Ball
 from ...numerics import kernel, magnitude
-from ...numerics.least_squares import LeastSquares, in_turn, minimize
-from ..inputs import Weighting
-from ..problem import DipoleModel, Ties, compress, whiten
-from ..projection import conditional_loadings, grid_bases, orthonormalize, unexplained_near
-from ..scans.pair_costs import load_points, pair_costs
+from ...numerics.least_squares import LeastSquares, in_turn
+from ..grids import conditional_loadings, grid_bases, load_points, pair_costs
+from ..inputs import compress, whiten
+from ..projection import orthonormalize
+from .model import DipoleModel, FitSetup
 
 _AWAY = 0.3  # how far from its old position a dipole is put down, in region sizes
 _CLOSE = 1.5 * _AWAY
@@ -27,25 +29,25 @@ class Grid(NamedTuple):
     bases: Float[Array, "axis point channel"]
 
 
-@kernel("count", "mirror")
-def make_grid(sensors: Sensors, head: Head, weights: Weighting, count: int, mirror: bool) -> Grid:
-    model = DipoleModel(sensors, head, weights, mirror)
+class _State(NamedTuple):
+    """The best fit so far, the moves that were made, and how many of the last brought nothing."""
+
+    best: LeastSquares
+    turn: Array
+    idle: Array
+
+
+@kernel("count")
+def make_grid(setup: FitSetup, count: int) -> Grid:
+    model = DipoleModel(setup)
     scaled = model.scale(model.region.spread(count))
-    patterns = model.patterns(scaled).reshape(count, -1, len(sensors))
+    patterns = model.patterns(scaled).reshape(count, -1, len(setup.sensors))
     return Grid(scaled, grid_bases(patterns.swapaxes(0, 1)))
 
 
-@kernel("n_free", "mirror")
+@kernel("n_free")
 def search(
-    field: Array,
-    sensors: Sensors,
-    head: Head,
-    weights: Weighting,
-    grid: Grid,
-    start: Float[Array, "given 3"] | None,
-    ties: Ties | None,
-    n_free: int,
-    mirror: bool,
+    field: Array, setup: FitSetup, grid: Grid, start: Array | None, ties: Ball | None, n_free: int
 ) -> LeastSquares:
     """Return the best scaled positions found, starting from those given for the first few.
 
@@ -55,8 +57,7 @@ def search(
     frees dipoles that settled between correlated sources. Those not yet placed are masked, so that
     one loop of one shape does every step.
     """
-    model = DipoleModel(sensors, head, weights, mirror, ties)
-    data = compress(whiten(field, weights)[0])
+    model, data = DipoleModel(setup, ties), compress(whiten(field, setup.weights)[0])
     n_given = 0 if start is None else len(start)
     scaled = jnp.full((n_free, 3), 0.1, data.dtype)
     if start is not None:
@@ -67,16 +68,13 @@ def search(
         return fields.reshape(n_free, -1, fields.shape[-1]) * taken[:, None, None]
 
     def refine(scaled: Array, taken: Array) -> LeastSquares:
-        def residual(scaled: Array) -> Array:
-            return unexplained_near(lambda x: patterns(x, taken), model.weigh, scaled, data)
-
-        return minimize(residual, scaled, clip=model.clip)
+        return model.descend(lambda x: patterns(x, taken), scaled, data)
 
     def reachable(points: Array, source: Array | int) -> Array:
         if ties is None:
             return jnp.ones(len(points), bool)
-        gaps = jnp.linalg.norm(model.unscale(points) - ties.centres[source], axis=1)
-        return gaps <= gaps.min() + ties.radii[source]
+        gaps = jnp.linalg.norm(model.unscale(points) - ties.centre[source], axis=1)
+        return gaps <= gaps.min() + ties.radius[source]
 
     def best_point(loadings: Array, source: Array | int, allowed: Array | bool = True) -> Array:
         scores = jnp.sum(loadings**2, axis=(0, 2)) * allowed
@@ -94,15 +92,19 @@ def search(
         gaps = jnp.linalg.norm(scaled[:, None] - scaled, axis=2) + 9 * jnp.eye(n_free)
         return jnp.stack(jnp.divmod(jnp.argmin(gaps), n_free)), gaps.min()
 
-    def move_one(state: tuple, lifted: Array, others: Array, left: Array) -> Array:
-        scaled, turn, idle, source = state[0].x, state[1], state[2], lifted[0]
-        loadings = conditional_loadings(grid.bases @ others.T, grid.bases @ left.T)
+    def move_one(state: _State, lifted: Array, others: Array, left: Array) -> Array:
+        scaled, source = state.best.x, lifted[0]
         gaps = jnp.linalg.norm(grid.scaled[:, None] - scaled, axis=2)
-        away = jnp.where(idle < n_free, gaps[:, source] > _AWAY, gaps.min(axis=1) > _CLOSE)
-        point = best_point(loadings, source, away | (turn < n_free))
-        return scaled.at[source].set(jnp.where(turn < n_given, scaled[source], point))
+        away = jnp.where(state.idle < n_free, gaps[:, source] > _AWAY, gaps.min(axis=1) > _CLOSE)
+        loadings = conditional_loadings(grid.bases, others, left)
+        point = best_point(loadings, source, away | (state.turn < n_free))
+        return scaled.at[source].set(jnp.where(state.turn < n_given, scaled[source], point))
 
-    def move_two(state: tuple, lifted: Array, others: Array, left: Array) -> Array:
+    def pull_apart(state: _State, lifted: Array, *_: Array) -> Array:
+        scaled, step = state.best.x, _AWAY / 2 * (jnp.arange(3) == state.idle - 2 * n_free)
+        return scaled.at[lifted].set(scaled[lifted].mean(axis=0) + jnp.stack([step, -step]))
+
+    def move_two(state: _State, lifted: Array, others: Array, left: Array) -> Array:
         step = -(-len(grid.scaled) // _MOST_PAIRED)
         places, bases = grid.scaled[::step], grid.bases[:, ::step]
         if n_free > 2:
@@ -112,40 +114,35 @@ def search(
         allowed &= reachable(places, lifted[0])[:, None] & reachable(places, lifted[1])
         costs = jnp.where(allowed, pair_costs(points, points, "least-squares"), jnp.inf)
         pair = jnp.stack(jnp.divmod(jnp.argmin(costs), len(places)))
-        return state[0].x.at[lifted].set(places[pair])
+        return state.best.x.at[lifted].set(places[pair])
 
-    def pull_apart(state: tuple, lifted: Array, *_: Array) -> Array:
-        scaled, step = state[0].x, _AWAY / 2 * (jnp.arange(3) == state[2] - 2 * n_free)
-        return scaled.at[lifted].set(scaled[lifted].mean(axis=0) + jnp.stack([step, -step]))
-
-    def relocate(state: tuple) -> tuple:
+    def relocate(state: _State) -> _State:
         best, turn, idle = state
         taken, filling, alone = numbers <= turn, turn < n_free, idle < 2 * n_free
         lifted = jnp.where(alone, turn % n_free, closest(best.x)[0])
         staying = patterns(best.x, taken & (numbers != lifted[0]) & (numbers != lifted[1]))
-        others = orthonormalize(model.weigh(staying).reshape(-1, len(sensors)))[0]
-        scene = state, lifted, others, data - (data @ others.T) @ others
+        others = orthonormalize(model.weigh(staying).reshape(-1, data.shape[1]))[0]
+        left = data - (data @ others.T) @ others
+        moves: list[Any] = [move_one] if setup.mirror else [move_one, pull_apart, move_two]
         move = jnp.where(alone, 0, jnp.where(idle < 2 * n_free + 3, 1, 2))
-        moved = lax.switch(move, [move_one] if mirror else [move_one, pull_apart, move_two], *scene)
-        found = refine(moved, taken)
+        found = refine(lax.switch(move, moves, state, lifted, others, left), taken)
         gained = filling | (found.cost < best.cost * (1 - 1e-5) - floor)
         # Dipoles that have collapsed onto each other gain a little at every try, without moving.
         shifts = jnp.linalg.norm(found.x[:, None] - best.x, axis=2).min(axis=1)
         is_new = filling | (gained & (shifts.max() > _AWAY / 3))
-        best = LeastSquares(*(jnp.where(gained, *pair) for pair in zip(found, best, strict=True)))
-        return best, turn + 1, jnp.where(is_new, 0, idle + 1)
+        best = jax.tree.map(functools.partial(jnp.where, gained), found, best)
+        return _State(best, turn + 1, jnp.where(is_new, 0, idle + 1))
 
-    def unfinished(state: tuple) -> Array:
+    def unfinished(state: _State) -> Array:
         best, turn, idle = state
-        n_moves = 2 * n_free + 4 * ((closest(best.x)[1] < _CLOSE) & (not mirror))
+        n_moves = 2 * n_free + 4 * ((closest(best.x)[1] < _CLOSE) & (not setup.mirror))
         promising = (idle < n_moves) & (best.cost > floor) & (turn < _MOST_ROUNDS * n_free)
         return (turn < n_free) | promising
 
     def run(scaled: Array) -> LeastSquares:
         zero = jnp.zeros((), int)
         blank = LeastSquares(scaled, jnp.asarray(jnp.inf, data.dtype), zero, zero)
-        return lax.while_loop(unfinished, relocate, (blank, zero + min(n_given, n_free - 1), zero))[
-            0
-        ]
+        first = _State(blank, turn=zero + min(n_given, n_free - 1), idle=zero)
+        return lax.while_loop(unfinished, relocate, first).best
 
     return in_turn(run, scaled)

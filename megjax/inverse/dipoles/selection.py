@@ -1,9 +1,13 @@
-"""Choosing the number of dipoles."""
+"""Choosing the number of dipoles: one rule, whatever the evidence for them."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
+from scipy.spatial import distance
 
 from ...forward import Head, Sensors
 from ...forward.fields import as_field
@@ -11,14 +15,67 @@ from ...forward.head import check_geometry
 from ...numerics import InputError, Status
 from ...numerics.errors import Default, either
 from ...numerics.tracing import is_concrete
-from ..counting import count_dipoles
 from ..inputs import independent_share, sensor_weights
-from ..problem import Orientation
 from ..source_options import SourceOptions
 from .fit import DipoleFit, count_free_positions, fit_dipoles
-from .optimization import dipole_misfit
+from .likelihood import dipole_misfit
+from .model import Orientation
 
+Fit = Any  # a `DipoleFit`, or anything else with `positions` and a `status`
 _FOUR = Default(4)
+
+
+class Proposal(NamedTuple):
+    """The evidence for one more dipole, what it needs, and a `guess` from which to fit it."""
+
+    evidence: Any
+    needed: Any
+    guess: Any
+
+
+class Evidence(Protocol):
+    """What the data say about dipoles. Trials measure it against chance; one field cannot."""
+
+    def for_another(self, fit: Fit) -> Proposal: ...
+
+    def with_another(self, fit: Fit, guess: Any) -> Fit: ...
+
+    def for_each(self, fit: Fit) -> np.ndarray:
+        """Return each dipole's evidence beyond the others."""
+
+    def without(self, fit: Fit, number: int) -> Fit: ...
+
+
+class Count(NamedTuple):
+    """The fit, and the evidence that each dipole needed.
+
+    It is not `complete` if there was evidence of a dipole that could not be placed.
+    """
+
+    fit: Fit
+    needed: Any
+    complete: bool
+
+
+def count_dipoles(evidence: Evidence, fit: Fit, most: int, closest: float) -> Count:
+    """Add dipoles to a first `fit` while the next has enough evidence and stays apart.
+
+    The loop reads values, so it runs on the host.
+    """
+    proposal = evidence.for_another(fit)
+    while proposal.evidence >= proposal.needed and len(fit.positions) < most:
+        more = evidence.with_another(fit, proposal.guess)
+        apart = more.status != Status.DEGENERATE and distance.pdist(more.positions).min() >= closest
+        if not apart:
+            break
+        fit, proposal = more, evidence.for_another(more)
+    # A dipole that stood in for correlated sources has little left once they are all found.
+    while len(fit.positions) > 1:
+        own = evidence.for_each(fit)
+        if not own.min() < proposal.needed:
+            break
+        fit = evidence.without(fit, int(own.argmin()))
+    return Count(fit, proposal.needed, complete=not proposal.evidence >= proposal.needed)
 
 
 def select_dipoles(
@@ -68,63 +125,76 @@ def select_dipoles(
     field = as_field(field, sensors)
     name, most = either(max_dipoles=max_dipoles, max_sources=max_sources)
     count_free_positions(min(most, 1 + mirror), len(sensors), orientation, mirror, name)
-    model = {"noise_cov": noise_cov, "orientation": orientation, "mirror": mirror}
-    evidence = FieldFit((field, sensors, head), model, most, n_independent)
-    return count_dipoles(evidence, min_gain, most, options.closest).fit
+    rank = max(int(sensor_weights(noise_cov, sensors).rank), 1)
+    evidence = _FieldEvidence(
+        functools.partial(
+            fit_dipoles,
+            field,
+            sensors,
+            head,
+            noise_cov=noise_cov,
+            orientation=orientation,
+            mirror=mirror,
+        ),
+        functools.partial(dipole_misfit, field, sensors, head, noise_cov=noise_cov),
+        rotating=orientation == "rotating",
+        step=1 + mirror,
+        most=min(most, (rank - 1) // 5),
+        rank=rank,
+        n_samples=field.shape[1] * float(independent_share(n_independent, field.shape[1])),
+        min_gain=min_gain,
+    )
+    return count_dipoles(evidence, evidence.fit(n_sources=1 + mirror), most, options.closest).fit
 
 
-class FieldFit:
-    """The `counting.Evidence` of a field without its trials: what a dipole adds to the fit.
+@dataclass(frozen=True)
+class _FieldEvidence:
+    """The `Evidence` of a field without its trials: what a dipole adds to the goodness of fit.
 
-    A dipole that Schwarz's criterion does not favour has none. Mirrored ones come in pairs.
+    A dipole that Schwarz's criterion does not favour has none. Mirrored ones come a `step` of two
+    at a time.
     """
 
-    def __init__(
-        self, scene: tuple[Any, Sensors, Head], model: dict[str, Any], most: int, n_independent: Any
-    ) -> None:
-        self.scene, self.model, self.step = scene, model, 1 + model["mirror"]
-        self.rank = max(int(sensor_weights(model["noise_cov"], scene[1]).rank), 1)
-        self.most, n_times = min(most, (self.rank - 1) // 5), scene[0].shape[1]
-        self.n_samples = n_times * float(independent_share(n_independent, n_times))
-        self._larger = self._fit(self.step, None)
+    fit: Callable[..., DipoleFit]
+    misfit: Callable[[Any], Array]
+    rotating: bool
+    step: int
+    most: int
+    rank: int
+    n_samples: float
+    min_gain: float
 
-    def for_another(self, fit: DipoleFit | None, enough: Any) -> float:
-        assert fit is not None
-        last = fit
+    def for_another(self, fit: DipoleFit) -> Proposal:
         # Correlated sources can leave every smaller fit unsound, so the count looks past those.
-        while len(last.positions) + self.step <= self.most and 1 - last.gof > enough:
-            self._larger = self._fit(len(last.positions) + self.step, last.positions[:: self.step])
-            gain = float(self._larger.gof - last.gof)
-            if not (self._criterion(self._larger) < self._criterion(last) and gain >= enough):
+        while len(fit.positions) + self.step <= self.most and 1 - fit.gof > self.min_gain:
+            count = len(fit.positions) + self.step
+            larger = self.fit(n_sources=count, start=fit.positions[:: self.step])
+            gain = float(larger.gof - fit.gof)
+            if not (self._criterion(larger) < self._criterion(fit) and gain >= self.min_gain):
                 break
-            if self._larger.status == Status.OK:
-                return gain
-            last = self._larger
-        return -np.inf
+            if larger.status == Status.OK:
+                return Proposal(gain, self.min_gain, larger)
+            fit = larger
+        return Proposal(-np.inf, self.min_gain, None)
 
-    def with_another(self, fit: DipoleFit | None) -> DipoleFit:
-        return self._larger
+    def with_another(self, fit: DipoleFit, guess: DipoleFit) -> DipoleFit:
+        return guess
 
     def for_each(self, fit: DipoleFit) -> np.ndarray:
         count = len(fit.positions)
         # One rotating dipole can stand for two fixed ones, so the misfit cannot weigh those.
-        if count == self.step or self.model["orientation"] == "fixed":
+        if count == self.step or not self.rotating:
             return np.full(count, np.inf)
-        places: list[Any] = [fit.positions, *(self._others(fit, x) for x in range(count))]
-        noise_cov = self.model["noise_cov"]
-        misfits = np.array([dipole_misfit(*self.scene, x, noise_cov=noise_cov) for x in places])
-        return misfits[1:] - misfits[0]
+        misfits = [self.misfit(self._others(fit, number)) for number in range(count)]
+        return np.subtract(misfits, float(self.misfit(fit.positions)))
 
     def without(self, fit: DipoleFit, number: int) -> DipoleFit:
         others = self._others(fit, number)
-        return self._fit(len(others), others[:: self.step])
+        return self.fit(n_sources=len(others), start=others[:: self.step])
 
     def _others(self, fit: DipoleFit, number: int) -> np.ndarray:
         positions = np.asarray(fit.positions)
         return positions[np.arange(len(positions)) // self.step != number // self.step]
-
-    def _fit(self, count: int, start: Any) -> DipoleFit:
-        return fit_dipoles(*self.scene, n_sources=count, start=start, **self.model)
 
     def _criterion(self, fit: DipoleFit) -> float:
         n_values = self.rank * self.n_samples

@@ -1,18 +1,23 @@
-"""Is there another source? Dipole scans of a response's atoms, given the sources that are known.
+"""Is there another source? Dipole scans of a response, given the sources that are known.
+
+A response fills a small part of its window, and noise is strongest at low frequencies, so a weak
+source drowns in the whole average. It stands out in a few *atoms*: pieces that are brief, lie
+within one band, and are whitened by that band's noise.
 
 Each scan is repeated on the contrasts of the groups of trials, which hold the same noise and no
 response. They give every filter's variance, and the evidence that noise alone reaches.
 """
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
-from scipy import optimize
+from jaxtyping import Array, Bool, Float, Int, ScalarLike
+from scipy import fft, optimize
 
 from ...forward import Head, Sensors, lead_field
 from ...forward.regions import unit_sphere
@@ -20,20 +25,111 @@ from ...numerics import kernel, lapack, magnitude, safe_divide, safe_sqrt
 from ...numerics.batching import each
 from ...numerics.linalg import descending_eigh
 from ...numerics.tracing import AnyArray
+from ...timeseries.statistics import Summary
 from ..projection import orthonormalize, unexplained
-from .atoms import Atoms
-from .error_shape import error_shape
 
+_CHUNK = 8  # atoms that a scan takes at once
+# The lowest band spans octaves, over which the noise falls steeply. It is cut into parts that each
+# span this ratio of frequencies, and hold at least so many atoms.
+_RATIO, _FEWEST = 1.6, 4
 _IN_A_PLANE, _IN_SPACE = 8, 32  # directions tried for a dipole; none is over 15 degrees from one
 FEWEST_GROUPS = 4  # three contrasts: each is scanned against the variance of two others
 _FAINTEST = 4.0  # the least chi-squared of an atom in a source's course; a fast band needs more
 
 
-class Scan(NamedTuple):
+class Atoms(NamedTuple):
+    """The atoms of the bands that have any. Whitened, the noise of their mean has unit variance.
+
+    `contrasts` are sums of the groups of trials in which the response cancels. Each has the noise
+    of the `mean`, whose covariance is `noise`. `members` lists the atoms in chunks that lie within
+    one band, padded with their count. A band's `cycles` are its half-cycles in the window.
+    """
+
+    courses: Float[Array, "atom time"]
+    band: Int[Array, " atom"]
+    members: Int[Array, "chunk member"]
+    cycles: Float[Array, " band"]
+    white: Float[Array, "band direction channel"]
+    mean: Float[Array, "direction atom"]
+    contrasts: Float[Array, "contrast direction atom"]
+    noise: Float[Array, "band channel channel"]
+
+
+class Layout(NamedTuple):
+    """Each atom as a mixture of a summary's values, and the runs of atoms that have like noise.
+
+    A run has the number of its band, its count of atoms, and its `cycles` as in `Atoms`.
+    """
+
+    courses: Float[np.ndarray, "atom time"]
+    runs: tuple[tuple[int, int, float], ...]
+
+
+def cut_atoms(summary: Summary, layout: Layout | None = None) -> Atoms:
+    courses, runs = layout or _response_layout(summary)
+    return _cut(summary, courses, runs)
+
+
+def _response_layout(summary: Summary) -> Layout:
+    """Split the cosine transform into the bands, and turn each band back into time."""
+    plan, n_times = summary.plan, summary.parts.shape[-1]
+    limits = np.round(2 * n_times * np.array(plan.edges) / plan.block).astype(int)
+    limits = np.clip(limits, 1, n_times).tolist()
+    cosines = fft.dct(np.eye(n_times), norm="ortho", axis=0)
+    ranges = [(k, *ends) for k, ends in enumerate(itertools.pairwise(limits)) if np.ptp(ends)]
+    number, low, high = ranges[0]
+    while True:
+        cut = min(round(high / _RATIO), high - _FEWEST)
+        if cut < low + _FEWEST:
+            break
+        ranges[:1] = [(number, low, cut), (number, cut, high)]
+        high = cut
+    courses = np.vstack([fft.idct(cosines[a:b], norm="ortho", axis=0) for _, a, b in ranges])
+    return Layout(courses, tuple((k, b - a, (a + b - 1) / 2) for k, a, b in ranges))
+
+
+def hartley(n_groups: int) -> Float[np.ndarray, "sum group"]:
+    """Return the weights of the mean, and of orthogonal contrasts that use all groups alike.
+
+    Noise that lasts, such as a drift, then enters each contrast as it enters the mean.
+    """
+    angles = 2 * np.pi * np.outer(np.arange(n_groups), np.arange(n_groups)) / n_groups
+    return (np.cos(angles) + np.sin(angles)) / n_groups
+
+
+@kernel("runs")
+def _cut(summary: Summary, courses: AnyArray, runs: tuple[tuple[int, int, float], ...]) -> Atoms:
+    numbers, sizes, cycles = map(np.array, zip(*runs, strict=True))
+    white, highs = summary.band_white[numbers] @ summary.white.matrix, np.cumsum(sizes)
+    lows = highs - sizes
+    pieces = jnp.split(jnp.matmul(courses, summary.parts.mT).swapaxes(0, 1), lows[1:])
+    atoms = jnp.concatenate([piece @ one.T for piece, one in zip(pieces, white, strict=True)])
+    sums = jnp.einsum("sg,tgd->sdt", hartley(len(summary.parts)), atoms)
+    band = np.repeat(np.arange(len(sizes)), sizes)
+    power = jnp.sum(sums**2, axis=1) @ (np.equal.outer(band, np.arange(len(sizes))) / sizes)
+    # Data without noise scatter by rounding alone, which is no measure of the response.
+    variance = jnp.maximum(power[1:].mean(axis=0), 1e-12 * power[0])
+    variance = safe_divide(variance, summary.white.rank)
+    weight = safe_divide(1, safe_sqrt(variance))
+    starts = np.concatenate([np.arange(low, high, _CHUNK) for low, high in np.c_[lows, highs]])
+    members = starts[:, None] + np.arange(_CHUNK)
+    return Atoms(
+        jnp.asarray(courses),
+        jnp.asarray(band),
+        jnp.where(members < highs[band[starts], None], members, len(band)),
+        jnp.asarray(cycles, float),
+        white * weight[:, None, None],
+        sums[0] * weight[band],
+        sums[1:] * weight[band],
+        variance[:, None, None] * summary.bands[numbers],
+    )
+
+
+class AtomScan(NamedTuple):
     """A grid, and the response, as seen against the noise and the model's error together.
 
     `loaded` whitens that sum in each band. It has been applied to the grid's `fields`, and to the
-    `columns`: the mean, then the contrasts. `shape` is that of `error_shape`.
+    `columns`: the mean, then the contrasts. `shape` is that of `_error_shape`.
     """
 
     positions: Float[Array, "point 3"]
@@ -87,11 +183,11 @@ def known_sources(
 @kernel("count")
 def make_scan(
     atoms: Atoms, rank: Array, sensors: Sensors, head: Head, count: int, loading: float
-) -> Scan:
+) -> AtomScan:
     """`loading` is the error's mean power over the noise's, in the whitened directions."""
     positions, typical = head.region(sensors).spread(count), sensors.typical_noise
     fields = known_sources(sensors, head, positions, jnp.ones(count, bool)).strongest
-    shape = error_shape(fields / typical, rank)
+    shape = _error_shape(fields / typical, rank)
 
     def load(white: Array) -> tuple[Array, Array]:
         plain = white * typical / magnitude(white * typical)
@@ -109,14 +205,27 @@ def make_scan(
     # A scan only chooses a point, for which single precision is enough, and twice as fast.
     rows, fields = ((x / magnitude(x)).astype(jnp.float32) for x in (loaded, fields))
     fields = lax.stop_gradient(each(lambda band: band @ fields.mT, rows))
-    return Scan(positions, fields, each(chunk, atoms.members), loaded, shape)
+    return AtomScan(positions, fields, each(chunk, atoms.members), loaded, shape)
+
+
+def _error_shape(
+    fields: Float[Array, "... channel"], rank: Array
+) -> Float[Array, "channel channel"]:
+    """Return the covariance of an error of unit power, in units of each channel's typical noise.
+
+    Half of it is smooth, as of misplaced volume currents or of a patch: it is that of the `fields`
+    of dipoles throughout the head. Half is each channel's own, as of its gain and its place.
+    """
+    rows = fields.reshape(-1, fields.shape[-1]) / magnitude(fields)
+    smooth = rows.T @ rows
+    return (smooth / jnp.trace(smooth) + jnp.eye(len(smooth), dtype=smooth.dtype) / rank) / 2
 
 
 def head_error_shape(sensors: Sensors, head: Head, rank: Array, count: int) -> Array:
-    """Return the `shape` of a `Scan`, where there is no response to scan."""
+    """Return the `shape` of an `AtomScan`, where there is no response to scan."""
     positions = head.region(sensors).spread(count)
     fields = known_sources(sensors, head, positions, jnp.ones(count, bool)).strongest
-    return error_shape(fields / sensors.typical_noise, rank)
+    return _error_shape(fields / sensors.typical_noise, rank)
 
 
 def _turns(n_axes: int) -> Float[np.ndarray, "turn axis"]:
@@ -126,7 +235,7 @@ def _turns(n_axes: int) -> Float[np.ndarray, "turn axis"]:
     return np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
 
-def field_basis(loaded: Array, fields: Array) -> Array:
+def _field_basis(loaded: Array, fields: Array) -> Array:
     """Return an orthonormal basis of the whitened fields."""
     return orthonormalize(_whitened(loaded, fields).reshape(-1, len(loaded)))[0]
 
@@ -161,7 +270,8 @@ def _weigh(
     precision, offsets = safe_divide(1, variance), 2 * jnp.log1p(atoms.cycles).astype(power.dtype)
 
     def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
-        excess = _turned(chunk[0]) ** 2 * precision[chunk[1], :, :, None] - offsets[chunk[1]]
+        output, band = chunk
+        excess = _turned(output) ** 2 * precision[band, :, :, None] - offsets[band]
         return total + jnp.maximum(0, excess).sum(axis=2), None
 
     return lax.scan(add, jnp.zeros_like(variance[0]), (outputs, bands))[0], variance
@@ -169,14 +279,14 @@ def _weigh(
 
 @kernel()
 def best_point(
-    atoms: Atoms, scan: Scan, known: Known, error: Float[Array, "channel atom"], margin: float
+    atoms: Atoms, scan: AtomScan, known: Known, error: AnyArray, margin: float, least: ScalarLike
 ) -> tuple[Float[Array, "3"], Float[Array, " point"], Float[Array, ""]]:
-    """Return the point with most evidence beyond the `known` sources, each one's, and chance's.
+    """Return the point with most evidence beyond the `known` sources, each one's, and the need.
 
-    Chance's lies `margin` standard deviations above the mean of the contrasts' best points. The
-    head model's `error` is taken from the mean first.
+    A source needs `least`, and `margin` standard deviations more than the mean of the contrasts'
+    best points. The head model's `error` (channel, atom) is taken from the mean first.
     """
-    others = each(lambda loaded: field_basis(loaded, known.fields), scan.loaded)
+    others = each(lambda loaded: _field_basis(loaded, known.fields), scan.loaded)
 
     def outputs(chunk: tuple[Array, Array]) -> Array:
         columns, members = chunk
@@ -190,7 +300,8 @@ def best_point(
     evidence = _weigh(atoms, each(outputs, (scan.columns, atoms.members)), power)[0]
     evidence = evidence.max(axis=0).astype(scan.positions.dtype)
     chance = chance_level(evidence[1:].max(axis=1), margin)
-    return scan.positions[evidence[0].argmax()], evidence[0], chance
+    needed = jnp.maximum(chance, jnp.maximum(1, least))
+    return scan.positions[evidence[0].argmax()], evidence[0], needed
 
 
 def chance_level(maxima: Float[Array, " contrast"], margin: float) -> Float[Array, ""]:
@@ -221,7 +332,7 @@ def chance_margin(false_alarms: float, n_contrasts: int) -> float:
 
 
 @kernel()
-def active_atoms(atoms: Atoms, scan: Scan, known: Known, typical: AnyArray) -> Active:
+def active_atoms(atoms: Atoms, scan: AtomScan, known: Known, typical: AnyArray) -> Active:
     """Weigh each of the `known` sources by a filter with nulls on the others."""
     numbers, bands = jnp.arange(len(known.used)), atoms.band[atoms.members[:, 0]]
     fields = known.strongest / magnitude(known.strongest / typical)

@@ -1,33 +1,34 @@
 """The sources of an evoked response: how many, where, and in which direction."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+from scipy import optimize
+from scipy.spatial import distance
 
 from ...forward import Head, Sensors
 from ...forward.head import check_geometry, within_bounds
 from ...numerics import InputError, Status, kernel, lapack, magnitude, safe_divide
 from ...numerics.gradients import no_gradient
 from ...numerics.status import first_failure
-from ...numerics.tracing import frozen, is_concrete
+from ...numerics.tracing import AnyArray, frozen, is_concrete
+from ...separation.kishida import Remix
 from ...timeseries import EvokedStatistics, Whitener
 from ...timeseries.evoked.averages import waveforms
 from ...timeseries.statistics import Summary, summarize
-from ..counting import count_dipoles
+from ..dipoles.confidence import judge_places
+from ..dipoles.selection import count_dipoles
 from ..inputs import check_count
-from ..minimum_variance import unit_gain
-from ..source_options import SourceOptions
-from .atoms import response_layout
-from .columns import ColumnModel
-from .detection import FEWEST_GROUPS, firm_evidence
-from .head_error import corrected, field_errors, supported
-from .patterns import refine_patterns
-from .placing import Placed
-from .response_fit import ResponseFit
-from .uncertainty import judge_places, scatter_radius
+from ..projection import unit_gain
+from ..source_options import SourceOptions, eeg_alone
+from .columns import ColumnModel, scatter_radius
+from .detection import FEWEST_GROUPS, cut_atoms, firm_evidence
+from .head_error import corrected_patterns
+from .response import Placed, Response, prepare_response
 
 _UNKNOWNS = 5  # of a dipole
 
@@ -94,10 +95,8 @@ def find_sources(
     ----------
     statistics : EvokedStatistics
         Of a whole recording, with its rows in the order of ``sensors.names``.
-    sensors : Sensors
-        The channels, in the head frame. Their `names` order the rows.
-    head : Head
-        A head model, such as `Sphere`.
+    sensors, head
+        As for `lead_field`.
     n_sources : int, optional
         Counted if not given, which cannot be done under ``jit``, ``vmap`` or ``grad``.
     options : SourceOptions
@@ -116,7 +115,7 @@ def search_sources(
     head: Head,
     n_sources: int | None,
     options: SourceOptions,
-) -> tuple[Sources, ResponseFit]:
+) -> tuple[Sources, Response]:
     """Return `find_sources`, and what `refit_sources` needs to fit another response like it."""
     check_geometry(sensors, head)
     if n_sources is not None:
@@ -132,124 +131,107 @@ def search_sources(
     if not 1e-6 <= options.false_alarms < 1:
         raise InputError(f"false_alarms is {options.false_alarms}; give a chance such as 0.02")
     sensors = within_range(sensors, summary.white)
-    response = ResponseFit(
-        summary, sensors, head, n_sources or 1, options, response_layout(summary)
-    )
+    response = prepare_response(summary, cut_atoms(summary), sensors, head, n_sources or 1, options)
     first = response.for_another(None)
-    if is_concrete(first) and not float(first) >= 1:
-        status = Status.NO_RESPONSE if np.isfinite(first) else Status.NOT_FINITE
+    excess = first.evidence / first.needed
+    if is_concrete(excess) and not excess >= 1:
+        status = Status.NO_RESPONSE if np.isfinite(excess) else Status.NOT_FINITE
         return _none(n_sources or 0, len(sensors), status), response
+
+    response = replace(response, strongest=first.evidence)
+    fit, needed, complete = response.refined(first.guess), first.needed, True
     if n_sources is None:
-        fit, complete = count_dipoles(response, 1, most_sources(summary, options), options.closest)
-    else:
-        fit, complete = response.with_another(None), True
-        for _ in range(1, n_sources):
-            response.for_another(fit)
-            fit = response.with_another(fit)
+        most = min(options.most, max(1, int(summary.white.rank) // 6))
+        fit, needed, complete = count_dipoles(response, fit, most, options.closest)
+    for _ in range(1, n_sources or 1):
+        _, needed, point = response.for_another(fit)
+        fit = response.with_another(fit, point)
     fit = response.settled(fit)
-    response.learn_error(fit)
-    sources = place_sources(response, fit.positions, first)
+    response = replace(response.allowing_for(fit), needed=needed)
+    sources = place_sources(response, fit.positions, np.zeros(len(fit.positions)), excess < 1)
     status = within_bounds(sources.status, sensors, head)
     return sources._replace(complete=jnp.asarray(complete), status=status), response
 
 
-def most_sources(summary: Summary, options: SourceOptions) -> int:
-    return min(options.most, max(1, int(summary.white.rank) // 6))
+def refit_sources(response: Response, sources: Sources, remix: Remix) -> Sources:
+    """Fit `sources` to what a `remix` leaves of their response. A part leaves no less doubt."""
+    error = response.options.model_error[eeg_alone(response.sensors)]
+    doubts = np.sqrt(np.maximum(np.asarray(sources.confidence_radius) ** 2 - error**2, 0))
+    return place_sources(response.remixed(remix, sources.patterns), sources.positions, doubts)
+
+
+def with_whole_fields(sources: Sources, whole: Sources) -> Sources:
+    """Give `sources` the patterns that the same ones have in the `whole` data.
+
+    A remix acts on those, so it is on them that the filters after it need their gains and nulls.
+    """
+    order = optimize.linear_sum_assignment(distance.cdist(sources.positions, whole.positions))[1]
+    alike = np.sum(np.asarray(whole.directions)[order] * sources.directions, axis=1) >= 0
+    return sources._replace(patterns=np.asarray(whole.patterns)[:, order] * np.where(alike, 1, -1))
 
 
 def place_sources(
-    response: ResponseFit, start: Any, first: Any = np.inf, doubts: Any = None
+    response: Response, start: AnyArray, doubts: AnyArray, silent: Any = np.False_
 ) -> Sources:
-    """Fit dipoles from `start`, and describe them.
-
-    `first` is the evidence that the scan showed for the first source. `doubts` are the least radii.
-    """
-    fit = response.again(response.refined(frozen(start)))
-    scene = response.summary, response.sensors, response.head, response.atoms.courses
-    doubts = np.zeros(len(start)) if doubts is None else doubts
-    evidence = first, response.needed, doubts
-    return _describe(*scene, response.scan.shape, fit, response.other, *evidence, response.options)
+    """Fit dipoles from `start`, and describe them with radii of at least `doubts`."""
+    return _describe(response, response.again(response.refined(frozen(start))), doubts, silent)
 
 
 def _none(count: int, n_channels: int, status: Status) -> Sources:
-    shapes = (count, 3), (count, 3), (n_channels, count), (), (count,)
-    positions, directions, patterns, gof, depth = (jnp.full(shape, jnp.nan) for shape in shapes)
-    no, complete = jnp.zeros(count, bool), jnp.asarray(True)
-    doubts = no, depth, no, depth, no, complete
-    return Sources(positions, directions, patterns, gof, *doubts, jnp.int_(status), no)
-
-
-@kernel("options", brief=True)
-def _describe(
-    summary: Summary,
-    sensors: Sensors,
-    head: Head,
-    courses: Array,
-    shape: Array,
-    fit: Placed,
-    other: Array | None,
-    first: Any,
-    needed: Any,
-    doubts: Any,
-    options: SourceOptions,
-) -> Sources:
-    """Fix each dipole's direction and sign, order them, and say what is doubtful about them."""
-    count, active, typical = len(fit.positions), fit.active, sensors.typical_noise
-    model = ColumnModel(fit.columns, sensors, head)
-    directions = model.directions(fit.known.positions)[:count]
-    patterns = jnp.einsum("cdk,dk->cd", fit.known.gain[:, :count], directions)
-    errors = field_errors(model, fit.known.positions, shape, options)[:, :count]
-    patterns = corrected(patterns, errors, summary.white.matrix, typical)
-    refined = refine_patterns(summary, patterns, shape, sensors, options)
-    patterns = supported(model, fit.known.positions, patterns, refined, options.real_move)
-    radius = scatter_radius(
-        *lax.stop_gradient((fit.columns, fit.known, summary.white.rank, sensors, head))
+    points, numbers = jnp.full((count, 3), jnp.nan), jnp.full(count, jnp.nan)
+    return Sources(
+        positions=points,
+        directions=points,
+        patterns=jnp.full((n_channels, count), jnp.nan),
+        gof=jnp.full((), jnp.nan),
+        depth=numbers,
+        confidence_radius=numbers,
+        complete=jnp.asarray(True),
+        status=jnp.int_(status),
+        **dict.fromkeys(["on_edge", "too_deep", "reliable", "evoked"], jnp.zeros(count, bool)),
     )
-    filters = unit_gain(patterns, summary.white.matrix)
-    parts, courses = (x[..., : np.ptp(summary.plan.window)] for x in (summary.parts, courses))
-    response = parts.mean(axis=0) if other is None else other
-    rows, peaks = waveforms(*lax.stop_gradient((filters, response)), (0, response.shape[1]))
+
+
+@kernel(brief=True)
+def _describe(response: Response, fit: Placed, doubts: AnyArray, silent: Any) -> Sources:
+    """Fix each dipole's direction and sign, order them, and say what is doubtful about them."""
+    summary, sensors, head = response.summary, response.sensors, response.head
+    count, options, white = len(fit.positions), response.options, summary.white
+    model = ColumnModel(fit.columns, sensors, head)
+    directions = model.directions()[:count]
+    patterns = jnp.einsum("cdk,dk->cd", fit.known.gain[:, :count], directions)
+    patterns = corrected_patterns(patterns, model, summary, options)
+
+    filters, average = unit_gain(patterns, white.matrix), response.parts.mean(axis=0)
+    rows, peaks = waveforms(*lax.stop_gradient((filters, average)), (0, average.shape[1]))
     heights = rows[jnp.arange(count), peaks]
     signs, order = jnp.sign(heights), jnp.argsort(peaks)
 
-    seen = summary.white.matrix @ parts @ (courses.T * active.weights)
-    left = seen - summary.white.matrix @ patterns @ (filters @ summary.white.inverse @ seen)
+    seen = white.matrix @ summary.parts @ (response.atoms.courses.T * fit.active.weights)
+    left = seen - white.matrix @ patterns @ (filters @ white.inverse @ seen)
     gof = jnp.clip(1 - safe_divide(_above_noise(left), _above_noise(seen)), 0, 1)
-
-    positions = fit.positions[order]
-    trust = judge_places(
-        positions,
-        jnp.maximum(radius[:count], doubts)[order],
-        gof,
-        heights[order],
-        sensors,
-        head,
-        options,
-    )
-    sure = firm_evidence(active, options.rhythm)[:count][order] >= options.sure * needed
-    silent = (first < 1) | ~active.weights.any()
-    numbers = positions, (directions * signs[:, None])[order], (patterns * signs)[:, order], gof
-    positions, directions, patterns, gof = (jnp.where(silent, jnp.nan, x) for x in numbers)
+    radius = jnp.maximum(scatter_radius(fit.columns, white.rank, sensors, head)[:count], doubts)
+    trust = judge_places(fit.positions[order], radius[order], sensors, head, options)
+    trust = trust.of_fit(gof, heights[order], options)
+    sure = firm_evidence(fit.active, options.rhythm)[order] >= options.sure * response.needed
+    evoked = ~silent & fit.active.weights.any()
+    enough = jnp.where(white.rank > _UNKNOWNS * count, Status.OK, Status.DEGENERATE)
     return Sources(
-        positions,
-        directions,
-        patterns,
-        gof,
-        *trust._replace(reliable=trust.reliable & sure & ~silent),
-        jnp.asarray(True),
-        jnp.where(silent, Status.NO_RESPONSE, within_rank(fit.status, summary.white, count)),
-        jnp.full(count, ~silent),
+        positions=jnp.where(evoked, fit.positions[order], jnp.nan),
+        directions=jnp.where(evoked, (directions * signs[:, None])[order], jnp.nan),
+        patterns=jnp.where(evoked, (patterns * signs)[:, order], jnp.nan),
+        gof=jnp.where(evoked, gof, jnp.nan),
+        complete=jnp.asarray(True),
+        status=jnp.where(
+            evoked, first_failure(fit.status, white.status, enough), Status.NO_RESPONSE
+        ),
+        evoked=jnp.full(count, evoked),
+        **trust._replace(reliable=trust.reliable & sure & evoked)._asdict(),
     )
 
 
 def _above_noise(parts: Float[Array, "group direction atom"]) -> Array:
     return jnp.sum(parts.mean(axis=0) ** 2) - parts.var(axis=0, ddof=1).sum() / len(parts)
-
-
-def within_rank(status: Array, white: Whitener, count: int) -> Array:
-    """Return `status`, unless the data lost directions, or have too few for so many dipoles."""
-    enough = jnp.where(white.rank > _UNKNOWNS * count, Status.OK, Status.DEGENERATE)
-    return first_failure(status, white.status, enough)
 
 
 def within_range(sensors: Sensors, white: Whitener) -> Sensors:

@@ -1,24 +1,99 @@
-"""A spatial filter for each frequency band, and the noise that the filters let through."""
+"""Spatial filters of least output: for given patterns, and for each band with its noise."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ...forward import Head, Sensors, lead_field
-from ...forward.head import check_geometry, nan_out_of_bounds
-from ...numerics import InputError, Status, kernel, lapack, magnitude
+from ...forward.head import check_geometry, nan_out_of_bounds, reports_bounds
+from ...numerics import InputError, Status, as_float, kernel, lapack, magnitude
 from ...numerics.batching import each
+from ...numerics.linalg import leading_direction
 from ...numerics.scaling import safe_unit
-from ...numerics.status import finite_status
-from ...timeseries import EvokedStatistics, NoiseShares
+from ...numerics.status import finite_status, first_failure, reports_status
+from ...timeseries import EvokedStatistics, NoiseShares, whitener
 from ...timeseries.evoked.conditions import ConditionBands
 from ...timeseries.statistics import Summary, summarize
-from ..evoked.patterns import sensor_noise
+from ..evoked.head_error import sensor_noise
 from ..evoked.sources import Sources, within_range
-from ..minimum_variance import unit_gain
+from ..projection import unit_gain
+
+
+def _with_the_whiteners(status: Array, given: dict[str, Any]) -> Array:
+    covariance = given.get("covariance")
+    return status if covariance is None else first_failure(status, whitener(covariance).status)
+
+
+@kernel("return_status")
+@functools.partial(reports_status, judge=_with_the_whiteners)
+def source_filters(
+    patterns: Float[ArrayLike, "channel source"],
+    covariance: Float[ArrayLike, "channel channel"] | None = None,
+) -> Float[Array, "source channel"]:
+    """Return the filters of least output with unit gain on one source and nulls on the others.
+
+    Parameters
+    ----------
+    patterns : (channel, source)
+        Fields per A m.
+    covariance : (channel, channel), optional
+        Of the data, at any rank, in the square of their unit. Without it, channels weigh alike.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input, ``DEGENERATE`` if only the result is
+        not finite, and ``IMPRECISE`` as for `whitener`.
+
+    Returns
+    -------
+    (source, channel)
+        A m per unit of the data.
+
+    Notes
+    -----
+    This is the pseudo-inverse of the whitened patterns. Without a covariance it is that of Kishida
+    (2009, eq. 9; 2012, eq. 16).
+    """
+    patterns = as_float(patterns)
+    covariance = as_float(jnp.eye(len(patterns)) if covariance is None else covariance)
+    if patterns.ndim != 2 or len(patterns) != len(covariance):
+        raise InputError(
+            f"patterns has shape {patterns.shape} but covariance has {len(covariance)} channels; "
+            "pass (channel, source)"
+        )
+    return unit_gain(patterns, whitener(covariance).matrix)
+
+
+@reports_bounds
+def dipole_patterns(fit: Any, sensors: Sensors, head: Head) -> Float[Array, "channel source"]:
+    """Return the field of each dipole of a fit along its main direction, for `source_filters`.
+
+    Parameters
+    ----------
+    fit : DipoleFit or Scan
+        With `moments` (source, 3, time) along x, y and z.
+    sensors, head
+        As for `lead_field`.
+    return_status : bool
+        Also return a `Status`: ``NOT_FINITE`` for such input.
+
+    Returns
+    -------
+    (channel, source)
+        Per A m. Each direction has its largest component positive.
+    """
+    if np.shape(getattr(fit, "moments", ()))[1:-1] != (3,):
+        raise InputError("fit has no moments shaped (source, 3, time); pass one fit or scan")
+    patterns = _along_moments(lead_field(sensors, head, fit.positions), fit.moments)
+    return nan_out_of_bounds(patterns, sensors, head, fit.positions)
+
+
+@kernel()
+def _along_moments(gain: Array, moments: Array) -> Array:
+    moments /= magnitude(moments, axis=(1, 2), keepdims=True)
+    return jnp.einsum("csk,sk->cs", gain, jax.vmap(leading_direction)(moments @ moments.mT))
 
 
 class FilterOptions(NamedTuple):
@@ -81,20 +156,15 @@ def band_filters(
 
     Noise along a source's own pattern cannot be told from the source. It is taken to be the sensor
     noise that the filter passes, times the factor by which the output of control dipoles around the
-    source exceeds theirs. The arguments are those of `find_sources`, and its result.
+    source exceeds theirs.
 
     Parameters
     ----------
-    statistics : EvokedStatistics
-        From `timeseries.evoked_statistics`.
+    statistics, sensors, head
+        As for `find_sources`.
     sources : Sources
-        From `find_sources`.
-    sensors : Sensors
-        The channels, in the head frame. Their `names` order the rows.
-    head : Head
-        A head model, such as `Sphere`.
+        Its result.
     options : FilterOptions
-        The constants.
 
     Returns
     -------
@@ -129,10 +199,7 @@ def _band_filters(
     colouring = sensor_noise(summary)
 
     def solve(precision: Array) -> tuple[Array, Array, Array]:
-        weighted = precision @ gain
-        output = lapack.inv(gain.T @ weighted)
-        filters = output @ weighted.T
-        beside = precision @ probes - weighted @ (filters @ probes)
+        filters, output, beside = _band_solution(precision, gain, probes)
         excess = jnp.sum(beside * probes, axis=0) / jnp.sum((beside.T @ colouring) ** 2, axis=1)
         factor = jnp.sqrt(jnp.nanmedian(excess.reshape(len(positions), -1), axis=1))
         passed = factor[:, None] * filters @ colouring
@@ -163,16 +230,21 @@ def noise_levels(
     gain, probes = gain / magnitude(gain), probes / magnitude(probes)
 
     def in_band(band: tuple[Array, Array]) -> Array:
-        precision = band[0].T @ band[0]
-        weighted = precision @ gain
-        beside = precision @ probes - weighted @ lapack.solve(
-            gain.T @ weighted, weighted.T @ probes
-        )
-        outputs = jnp.sum(white @ band[1] @ white.T @ beside * beside, axis=1)
+        band_white, own = band
+        beside = _band_solution(band_white.T @ band_white, gain, probes)[2]
+        outputs = jnp.sum(white @ own @ white.T @ beside * beside, axis=1)
         ratios = outputs / jnp.sum(beside * probes, axis=0)
         return jnp.nanmedian(ratios.reshape(len(ratios), len(positions), -1), axis=-1)
 
     return each(in_band, (summary.band_white, covariances.swapaxes(0, 1))).swapaxes(0, 1)
+
+
+def _band_solution(precision: Array, gain: Array, probes: Array) -> tuple[Array, Array, Array]:
+    """Return the sources' filters, their output, and the probes' filters, with nulls on them."""
+    weighted = precision @ gain
+    output = lapack.inv(gain.T @ weighted)
+    filters = output @ weighted.T
+    return filters, output, precision @ probes - weighted @ (filters @ probes)
 
 
 def _controls(

@@ -97,9 +97,8 @@ def strongest_pairs(
 
 
 def _principal(pairs: AnyArray, response: Array) -> Float[Array, "pair channel"]:
-    turns = lapack.svd(response[pairs] / magnitude(response), full_matrices=False)[0][..., 0]
-    rows = jnp.arange(len(pairs))[:, None]
-    return jnp.zeros((len(pairs), len(response)), response.dtype).at[rows, pairs].set(turns)
+    scaled = response / magnitude(response)
+    return pair_filters(scaled @ scaled.T, pairs)
 
 
 @kernel()

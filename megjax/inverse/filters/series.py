@@ -1,11 +1,14 @@
-"""The sources' series, responses or correlations, with each band's filter at its frequencies."""
+"""The sources' series, responses and correlations, and how far round its place a series reaches."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ...numerics import InputError, as_float, kernel
+from ...forward import Head, Sensors, lead_field
+from ...forward.regions import unit_sphere
+from ...numerics import InputError, as_float, kernel, safe_norm
 from ...numerics.batching import each
 from ...numerics.padding import padded_length, padded_to
 from ...numerics.tracing import AnyArray
@@ -14,6 +17,7 @@ from ...timeseries.timing.spans import NEVER, as_spans, spaced
 from .bands import BandFilters
 
 _RINGING = 4096  # samples of zeros after a span, or as many as it has, in which the blend dies away
+_STEP, _N_STEPS, _N_RAYS = 0.002, 30, 48  # The step is in metres.
 
 
 def source_series(
@@ -157,3 +161,28 @@ def _source_correlations(sums: Array, pairs: Array, filters: BandFilters) -> Arr
     shares = _shares(filters.noise.cycles, 8 * n_lags)
     half = jnp.sum(half * (shares.T[:, :, None] * shares.T[:, None])[:, :, None, :, None], (1, 3))
     return jnp.fft.irfft(half + half.conj().mT, axis=0)[:n_lags]
+
+
+@kernel()
+def series_reach(
+    weights: Float[Array, "source channel"],
+    positions: Float[Array, "source 3"],
+    sensors: Sensors,
+    head: Head,
+) -> Float[Array, " source"]:
+    """Return the metres from each place at which a dipole gives its series half the power.
+
+    `weights` are filters of unit gain at the `positions`. The dipole is as strong as the source,
+    and points in the direction that shows most. The distance is the median over all bearings, and
+    at most 60 mm. A link joins two such places, not two points.
+    """
+    offsets = _STEP * np.arange(1, _N_STEPS + 1)[:, None, None] * unit_sphere(_N_RAYS)
+
+    def reach(source: tuple[Array, Array]) -> Array:
+        row, place = source
+        points = head.region(sensors).clip((place + offsets).reshape(-1, 3))
+        gains = safe_norm(jnp.einsum("c,cpk->pk", row, lead_field(sensors, head, points)))
+        within = jnp.cumprod(gains.reshape(offsets.shape[:2]) ** 2 >= 0.5, axis=0)
+        return _STEP * jnp.median(within.sum(axis=0).astype(gains.dtype))
+
+    return each(reach, lax.stop_gradient((weights, positions)))

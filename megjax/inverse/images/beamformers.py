@@ -1,6 +1,8 @@
 """Scalar minimum-variance beamformers over a whole grid (Robinson and Vrba, 1999)."""
 
+import dataclasses
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -10,24 +12,16 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ...forward import Sensors
+from ...forward.fields import check_sensors
 from ...forward.gain import in_chunks
 from ...forward.head import tangential_axes
-from ...numerics import (
-    InputError,
-    as_float,
-    kernel,
-    lapack,
-    magnitude,
-    safe_divide,
-    safe_norm,
-    safe_sqrt,
-)
+from ...numerics import InputError, as_float, kernel, lapack
 from ...numerics.linalg import descending_eigh
+from ...numerics.scaling import magnitude, safe_divide, safe_norm, safe_sqrt
 from ...numerics.status import finite_status, precision_status
 from ...numerics.verdicts import require
 from ...timeseries.bands import analytic_signal, samples_between
-from ..inputs import Weighting
-from .arguments import Noise, as_gain, whitened_noise
+from ..inputs import Noise, as_gain, whitened_noise
 
 Trials = Float[ArrayLike, "trial channel time"]
 Gain = Float[ArrayLike, "channel source ..."]
@@ -77,14 +71,6 @@ class BeamformerImage(NamedTuple):
         return finite_status(*((part, 2) for part in self))
 
 
-class _Spectrum(NamedTuple):
-    """The data's covariance, in the directions `rows` that make it and the noise's diagonal."""
-
-    rows: Float[Array, "direction channel"]
-    inverse: Float[Array, " direction"]
-    noise: Float[Array, ""]
-
-
 def sam(
     trials: Trials,
     sensors: Sensors,
@@ -128,41 +114,29 @@ def sam(
     SamImage
         The pseudo-t and the direction of each source.
     """
-    gain = as_gain(gain, sensors)
     trials = _as_trials(trials, sensors)
     windows = tuple(
         samples_between(period, tmin, sfreq, trials.shape[-1], name).indices(trials.shape[-1])[:2]
         for name, period in (("active", active), ("control", control))
     )
     n_samples = len(trials) * sum(stop - start for start, stop in windows)
-    regularize = _checked_share(regularize, n_samples, sensors)
+    beamformer = _as_beamformer(sensors, gain, noise_cov, regularize, n_samples)
     if band is not None:
         trials = analytic_signal(trials, sfreq, band).real
-    noise = whitened_noise(noise_cov, sensors)
-    return _sam(
-        trials, gain, noise, regularize, windows, noise_cov is not None, bool(sensors.electrodes)
-    )
+    return _sam(beamformer, trials, windows)
 
 
 def event_related_sam(
     trials: Trials, sensors: Sensors, gain: Gain, *, noise_cov: Any = None, regularize: float = 0.05
 ) -> BeamformerImage:
-    """Pass the average through filters made from the single trials. Arguments are as in `sam`.
+    """Pass the average through filters made from the single trials.
 
     The covariance is taken about each trial's mean, and the average is filtered as it is: remove
     the baseline first.
 
     Parameters
     ----------
-    trials : (trial, channel, time)
-        In the data's unit.
-    sensors : Sensors
-        The channels, in the head frame. Their `names` order the rows.
-    gain : (channel, source, 3)
-        From `lead_field`.
-    noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
-        Of the noise, in the square of the data's unit.
-    regularize : float
+    trials, sensors, gain, noise_cov, regularize
         As for `sam`.
 
     Returns
@@ -170,7 +144,11 @@ def event_related_sam(
     BeamformerImage
         Each source's pseudo-Z, and its moment in A m.
     """
-    return _event_related(trials, sensors, gain, noise_cov, regularize, None)
+    trials = _as_trials(trials, sensors)
+    n_samples = len(trials) * trials.shape[-1]
+    return _average(
+        _as_beamformer(sensors, gain, noise_cov, regularize, n_samples), trials, len(sensors)
+    )
 
 
 def eigenspace_beamformer(
@@ -190,48 +168,91 @@ def eigenspace_beamformer(
 
     Parameters
     ----------
-    trials : (trial, channel, time)
-        In the data's unit.
-    sensors : Sensors
-        The channels, in the head frame. Their `names` order the rows.
-    gain : (channel, source, 3)
-        From `lead_field`.
+    trials, sensors, gain, noise_cov, regularize
+        As for `sam`.
     n_signals : int
         The axes of the covariance that hold signal.
-    noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
-        Of the noise, in the square of the data's unit.
-    regularize : float
-        As for `sam`.
 
     Returns
     -------
     BeamformerImage
         Each source's pseudo-Z, and its moment in A m.
     """
+    trials = _as_trials(trials, sensors)
     if not isinstance(n_signals, int | np.integer) or not 0 < n_signals <= len(sensors):
         raise InputError(f"n_signals is {n_signals}; pass a whole number from 1 to {len(sensors)}")
-    return _event_related(trials, sensors, gain, noise_cov, regularize, n_signals)
-
-
-def _event_related(
-    trials: Trials,
-    sensors: Sensors,
-    gain: Gain,
-    noise_cov: Any,
-    regularize: float,
-    n_signals: int | None,
-) -> BeamformerImage:
-    gain = as_gain(gain, sensors)
-    trials = _as_trials(trials, sensors)
-    regularize = _checked_share(regularize, len(trials) * trials.shape[-1], sensors)
-    noise = whitened_noise(noise_cov, sensors)
-    kept = np.arange(len(sensors)) < (n_signals or len(sensors))
+    n_samples = len(trials) * trials.shape[-1]
     return _average(
-        trials, gain, noise, regularize, kept, noise_cov is not None, bool(sensors.electrodes)
+        _as_beamformer(sensors, gain, noise_cov, regularize, n_samples), trials, n_signals
     )
 
 
+class _Spectrum(NamedTuple):
+    """The data's covariance, in the directions `rows` that make it and the noise's diagonal."""
+
+    rows: Float[Array, "direction channel"]
+    inverse: Float[Array, " direction"]
+    noise: Float[Array, ""]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Beamformer:
+    """The filters of a grid, for any covariance. Without `known_noise`, its level is estimated."""
+
+    gain: Float[Array, "channel source axis"]
+    noise: Noise
+    regularize: float
+    known_noise: bool = dataclasses.field(metadata={"static": True})
+    electric: bool = dataclasses.field(metadata={"static": True})
+
+    def spectrum(self, covariance: Array, size: Array, n_signals: int = 0) -> _Spectrum:
+        """Diagonalise the covariance of data that were divided by `size`.
+
+        It is NaN if rounding decides the weakest direction, or the last of `n_signals`.
+        """
+        white, rank = self.noise.weights.matrix, self.noise.weights.rank
+        values, vectors = descending_eigh(white @ covariance @ white.T)
+        loaded = values + self.regularize * values.sum() / rank
+        # Without regularisation, directions that ICA or SSS emptied are left out.
+        kept = loaded > len(values) * jnp.finfo(values.dtype).eps * values[0]
+        least = jnp.min(jnp.where(kept & (jnp.arange(len(values)) < rank), loaded, loaded[0]))
+        variance = (self.noise.deviation / size) ** 2 if self.known_noise else least
+        inverse = safe_divide(least, jnp.where(kept, loaded, 0))
+        last = values[jnp.where(n_signals < rank, jnp.maximum(n_signals - 1, 0), 0)]
+        imprecise = precision_status(jnp.minimum(least, last) / loaded[0])
+        return _Spectrum(vectors.T @ white, jnp.where(imprecise, jnp.nan, inverse), variance)
+
+    def scan(
+        self, spectrum: _Spectrum, image: Callable[[Array, Array], Array]
+    ) -> tuple[Float[Array, "value source"], Float[Array, "source axis"]]:
+        """Apply `image` to the filters and their gains, a chunk of sources at a time."""
+        balance, (_, n_sources, n_axes) = safe_norm(self.noise.weights.matrix, 0), self.gain.shape
+
+        def chunk(indices: Array) -> Array:
+            part = lax.dynamic_slice_in_dim(self.gain, indices[0], len(indices), axis=1)
+            filters, gains, orientations = _filters(part, spectrum, balance, self.electric)
+            return jnp.vstack([orientations.T, image(filters, gains)])
+
+        rows = in_chunks(chunk, jnp.arange(n_sources), cpu_size=_SOURCES_AT_ONCE)
+        return rows[n_axes:], rows[:n_axes].T
+
+
+def _as_beamformer(
+    sensors: Sensors, gain: Gain, noise_cov: Any, regularize: float, n_samples: int
+) -> _Beamformer:
+    regularize = require(
+        regularize >= 0 if n_samples > len(sensors) else regularize > 0,
+        regularize,
+        f"regularize is {regularize}, and {n_samples} samples must give the covariance of "
+        f"{len(sensors)} channels; pass a positive share, such as 0.05",
+    )
+    shaped, noise = as_gain(gain, sensors), whitened_noise(noise_cov, sensors)
+    return _Beamformer(shaped, noise, regularize, noise_cov is not None, bool(sensors.electrodes))
+
+
 def _as_trials(trials: Any, sensors: Sensors) -> Array:
+    check_sensors(sensors)
     if hasattr(trials, "ch_names") or np.ndim(trials) != 3 or np.shape(trials)[1] != len(sensors):
         raise InputError(
             f"trials must be an array shaped (trial, {len(sensors)}, time); pass "
@@ -240,44 +261,32 @@ def _as_trials(trials: Any, sensors: Sensors) -> Array:
     return as_float(trials)
 
 
-def _checked_share(regularize: float, n_samples: int, sensors: Sensors) -> Any:
-    return require(
-        regularize >= 0 if n_samples > len(sensors) else regularize > 0,
-        regularize,
-        f"regularize is {regularize}, and {n_samples} samples must give the covariance of "
-        f"{len(sensors)} channels; pass a positive share, such as 0.05",
-    )
+@kernel("windows")
+def _sam(beamformer: _Beamformer, trials: Array, windows: tuple[tuple[int, int], ...]) -> SamImage:
+    trials -= trials.mean(axis=-1, keepdims=True)
+    size = magnitude(trials)
+    active, control = (_covariance(trials[..., start:stop] / size) for start, stop in windows)
+    spectrum = beamformer.spectrum((active + control) / 2, size)
+    change = spectrum.rows @ (active - control) @ spectrum.rows.T / (2 * spectrum.noise)
+    values, orientations = beamformer.scan(spectrum, lambda w, _: jnp.sum(w * (change @ w), 0))
+    return SamImage(values[0], orientations)
+
+
+@kernel()
+def _average(beamformer: _Beamformer, trials: Array, n_signals: int) -> BeamformerImage:
+    centred = trials - trials.mean(axis=-1, keepdims=True)
+    size, kept = magnitude(centred), jnp.arange(trials.shape[1]) < n_signals
+    spectrum = beamformer.spectrum(_covariance(centred / size), size, n_signals)
+    average = (trials.mean(axis=0) / size).T @ spectrum.rows.T * kept
+    values, orientations = beamformer.scan(spectrum, lambda w, g: jnp.vstack([g, average @ w]))
+    gains, outputs = values[0][:, None], values[1:].T
+    moments = safe_divide(outputs, gains) * size
+    return BeamformerImage(outputs / jnp.sqrt(spectrum.noise), moments, orientations)
 
 
 def _covariance(trials: Array) -> Array:
     rows = jnp.moveaxis(trials, 1, 0).reshape(trials.shape[1], -1)
     return rows @ rows.T / rows.shape[1]
-
-
-def _spectrum(
-    covariance: Array,
-    size: Array,
-    noise: Noise,
-    regularize: float,
-    known_noise: bool,
-    n_signals: Any = 0,
-) -> _Spectrum:
-    """Diagonalise the covariance of data that were divided by `size`.
-
-    It is NaN if rounding decides the weakest direction, or the last of `n_signals`.
-    """
-    weights = noise.weights
-    values, vectors = descending_eigh(weights.matrix @ covariance @ weights.matrix.T)
-    loaded = values + regularize * values.sum() / weights.rank
-    floor = len(values) * jnp.finfo(values.dtype).eps * values[0]
-    # Without regularisation, directions that ICA or SSS emptied are left out.
-    kept = loaded > floor
-    least = jnp.min(jnp.where(kept & (jnp.arange(len(values)) < weights.rank), loaded, loaded[0]))
-    variance = (noise.deviation / size) ** 2 if known_noise else least
-    inverse = safe_divide(least, jnp.where(kept, loaded, 0))
-    last = values[jnp.where(n_signals < weights.rank, jnp.maximum(n_signals - 1, 0), 0)]
-    inverse = jnp.where(precision_status(jnp.minimum(least, last) / loaded[0]), jnp.nan, inverse)
-    return _Spectrum(vectors.T @ weights.matrix, inverse, variance)
 
 
 def _strong_axes(gain: Array) -> Float[Array, "source axis 2"]:
@@ -316,7 +325,10 @@ def _filters(
 
 
 def _best_turn(first: Array, second: Array, inverse: Array) -> Float[Array, "2 source"]:
-    """Maximise ``u' A u / u' B u``, with A = G' C^-1 G and B = G' C^-2 G, in closed form."""
+    """Maximise ``u' A u / u' B u``, with A = G' C^-1 G and B = G' C^-2 G.
+
+    It is `_best_direction` in closed form, which spares each source two calls of LAPACK.
+    """
     pairs = (first * first, first * second, second * second)
     (a, b, c), (d, e, f) = ([jnp.sum(w * pair, 0) for pair in pairs] for w in (inverse, inverse**2))
     # The columns of adj(B) A, less its smaller eigenvalue, lie along the wanted eigenvector.
@@ -337,66 +349,3 @@ def _best_direction(columns: Array, inverse: Array) -> Float[Array, "3 source"]:
     best = jax.vmap(descending_eigh)(root @ (a / size) @ root.mT)[1][..., 0]
     turn = jnp.einsum("sij,si->js", root, best)
     return safe_divide(turn, safe_norm(turn, 0))
-
-
-def _scan(
-    image: Callable[[Array, Array], Array],
-    gain: Array,
-    spectrum: _Spectrum,
-    weights: Weighting,
-    electric: bool,
-) -> tuple[Float[Array, "value source"], Float[Array, "source axis"]]:
-    """Apply `image` to the filters and their gains, a chunk of sources at a time."""
-    balance = safe_norm(weights.matrix, 0)
-
-    def chunk(indices: Array) -> Array:
-        part = lax.dynamic_slice_in_dim(gain, indices[0], len(indices), axis=1)
-        filters, gains, orientations = _filters(part, spectrum, balance, electric)
-        return jnp.vstack([orientations.T, image(filters, gains)])
-
-    rows = in_chunks(chunk, jnp.arange(gain.shape[1]), cpu_size=_SOURCES_AT_ONCE)
-    return rows[gain.shape[2] :], rows[: gain.shape[2]].T
-
-
-@kernel("windows", "known_noise", "electric")
-def _sam(
-    trials: Array,
-    gain: Array,
-    noise: Noise,
-    regularize: float,
-    windows: tuple[tuple[int, int], ...],
-    known_noise: bool,
-    electric: bool,
-) -> SamImage:
-    trials -= trials.mean(axis=-1, keepdims=True)
-    size = magnitude(trials)
-    active, control = (_covariance(trials[..., start:stop] / size) for start, stop in windows)
-    spectrum = _spectrum((active + control) / 2, size, noise, regularize, known_noise)
-    change = spectrum.rows @ (active - control) @ spectrum.rows.T / (2 * spectrum.noise)
-    values, orientations = _scan(
-        lambda w, _: jnp.sum(w * (change @ w), 0), gain, spectrum, noise.weights, electric
-    )
-    return SamImage(values[0], orientations)
-
-
-@kernel("known_noise", "electric")
-def _average(
-    trials: Array,
-    gain: Array,
-    noise: Noise,
-    regularize: float,
-    kept: np.ndarray,
-    known_noise: bool,
-    electric: bool,
-) -> BeamformerImage:
-    centred = trials - trials.mean(axis=-1, keepdims=True)
-    size = magnitude(centred)
-    covariance = _covariance(centred / size)
-    spectrum = _spectrum(covariance, size, noise, regularize, known_noise, kept.sum())
-    average = (trials.mean(axis=0) / size).T @ spectrum.rows.T * kept
-    values, orientations = _scan(
-        lambda w, g: jnp.vstack([g, average @ w]), gain, spectrum, noise.weights, electric
-    )
-    gains, outputs = values[0][:, None], values[1:].T
-    moments = safe_divide(outputs, gains) * size
-    return BeamformerImage(outputs / jnp.sqrt(spectrum.noise), moments, orientations)

@@ -13,9 +13,7 @@ from ...numerics import InputError, kernel, lapack, magnitude, safe_divide, safe
 from ...numerics.linalg import descending_eigh
 from ...numerics.status import finite_status
 from ...numerics.verdicts import extremes, require
-from ..inputs import Weighting
-from ..problem import whiten
-from .arguments import Noise, as_gain, whitened_noise
+from ..inputs import Noise, Weighting, as_gain, whiten, whitened_noise
 
 
 class MinimumNorm(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...forward import Head, Sensors
@@ -18,14 +19,13 @@ from ...numerics import kernel, lapack, magnitude, safe_divide, safe_sqrt
 from ...numerics.batching import each
 from ...numerics.linalg import descending_eigh
 from ...numerics.scaling import safe_unit
-from ...numerics.tracing import to_host
+from ...numerics.tracing import AnyArray, to_host
+from ...timeseries import Whitener
 from ...timeseries.statistics import Summary
 from ..dipoles.fit import fit_dipoles
-from ..dipoles.optimization import dipole_misfit
-from ..evoked.atoms import Atoms, cut_atoms, hartley, response_layout
-from ..evoked.detection import FEWEST_GROUPS, chance_level, chance_margin
+from ..dipoles.likelihood import dipole_misfit
+from ..evoked.detection import FEWEST_GROUPS, Atoms, chance_level, chance_margin, cut_atoms, hartley
 from ..projection import amplitudes, orthonormalize
-from .artefact_pattern import sharpened
 from .options import InterferenceOptions
 
 # Outside sources are sought along so many rays, at these multiples of the sensors' distance.
@@ -35,6 +35,8 @@ _MOST_DIPOLES = 6
 
 Parts = Float[Array, "group channel time"]
 Outside = Float[Array, "place term channel"]
+_SWEEPS = 3  # over the patterns; their courses are nearly orthogonal, so few are needed
+_WITHIN = 1e-4  # of a pattern's power may lie outside the response's, for it to be their mixture
 
 
 class Suspects(NamedTuple):
@@ -57,14 +59,13 @@ class Suspects(NamedTuple):
 class Faint(NamedTuple):
     """An early pattern that stands out only among outside fields, one of which is `fitted` to it.
 
-    That explains the `share` of it, when whitened by `covariance`.
+    That explains the `share` of it, when whitened by the fluctuations' covariance.
     """
 
     measured: Float[Array, " channel"]
     fitted: Float[Array, " channel"]
     present: Bool[Array, ""]
     share: Float[Array, ""]
-    covariance: Float[Array, "channel channel"]
 
 
 def find_artefact(
@@ -80,7 +81,7 @@ def find_artefact(
     plan, most = summary.plan, min(_MOST_DIPOLES, int(summary.white.rank) // 6)
     span = options.early[0], max(options.early[1], timed * options.lasting)
     first, last = np.searchsorted(plan.times[slice(*plan.window)], span).tolist()
-    atoms = cut_atoms(summary, response_layout(summary))
+    atoms = cut_atoms(summary)
     found, faint = to_host(_suspects(summary, atoms, sensors, head.origin, first, last, options))
     present = found.present & sought
     smooth = present & (found.beyond < options.outside)
@@ -92,7 +93,9 @@ def find_artefact(
         return (misfit - found.noise[number]) / (1 - found.noise[number])
 
     def exact(number: int) -> Array:
-        return sharpened(found.patterns[number], found.response, found.strong, atoms, summary.white)
+        return _sharpened(
+            found.patterns[number], found.response, found.strong, atoms, summary.white
+        )
 
     early = found.patterns[0]
     if smooth[0] and left(0, early, 1) > options.margin * found.beyond[0]:
@@ -105,7 +108,9 @@ def find_artefact(
         if left(number, found.response, max(2, int(found.rank))) > needed:
             return "outside", exact(number)
     if faint.present and sought[0]:
-        fit = fit_dipoles(faint.measured, sensors, head, noise_cov=faint.covariance)
+        fit = fit_dipoles(
+            faint.measured, sensors, head, noise_cov=np.asarray(summary.bands).sum(axis=0)
+        )
         if fit.gof < faint.share:
             return "stimulus", faint.fitted
     return None, None
@@ -156,9 +161,7 @@ def _suspects(
         clear.sum(),
         weights > 0,
     )
-    measured, fitted, shows, share = _faint(about, sums, white, outside, margin)
-    covariance = summary.bands.sum(axis=0)
-    return suspects, Faint(measured * typical, fitted * typical, shows, share, covariance)
+    return suspects, _faint(about, sums, white, outside, margin, typical)
 
 
 def _stands_out(powers: Float[Array, " sum"], margin: float) -> Array:
@@ -246,8 +249,8 @@ def _most_outside(
 
 
 def _faint(
-    about: Parts, sums: Array, white: Array, outside: Outside, margin: float
-) -> tuple[Array, ...]:
+    about: Parts, sums: Array, white: Array, outside: Outside, margin: float, typical: AnyArray
+) -> Faint:
     """Scan the samples about the stimulus for outside sources, which have few unknowns.
 
     `sums` are their whitened mean, and then the contrasts of their groups.
@@ -258,4 +261,48 @@ def _faint(
     terms, sizes, courses = lapack.svd(bases[best] @ mean, full_matrices=False)
     share = safe_divide(sizes[0] ** 2, jnp.sum((mean @ courses[0]) ** 2))
     fitted = terms[:, 0] @ maps[best] @ outside[best]
-    return about.mean(axis=0) @ courses[0], fitted, _stands_out(powers.max(axis=1), margin), share
+    measured, present = about.mean(axis=0) @ courses[0], _stands_out(powers.max(axis=1), margin)
+    return Faint(measured * typical, fitted * typical, present, share)
+
+
+@kernel()
+def _sharpened(
+    pattern: Float[Array, " channel"],
+    response: Float[Array, "channel pattern"],
+    strong: Bool[Array, " atom"],
+    atoms: Atoms,
+    white: Whitener,
+) -> Float[Array, " channel"]:
+    """Refit the `response`'s patterns to its `strong` atoms by generalised least squares.
+
+    Return the same mixture of them as `pattern` was. One that is no such mixture stays as it is.
+    A pattern that is read off the average holds the noise of those moments, chiefly slow rhythms.
+    Projecting it out would leave their fields with the artefact's course, to pass for sources.
+    """
+    unit = magnitude(white.matrix @ response)
+    rows, own = (white.matrix @ response).T / unit, white.matrix @ pattern / unit
+    maps = atoms.white @ white.inverse
+    size = magnitude(maps)
+    maps, values = maps / size, (atoms.mean * strong).T / size
+    numbers = jnp.arange(len(values))
+    courses = each(lambda band: amplitudes(rows @ band.T, values), maps)[atoms.band, numbers]
+    left = values - jnp.einsum("ak,bkd->bad", courses, rows @ maps.mT)[atoms.band, numbers]
+    precisions, eye = maps.mT @ maps, jnp.eye(maps.shape[-1], dtype=maps.dtype)
+
+    def refit(left: Array, course: Array) -> tuple[Array, Array]:
+        sums, powers = (
+            jax.ops.segment_sum(x, atoms.band, len(maps))
+            for x in (course[:, None] * left, course**2)
+        )
+        curvature = jnp.tensordot(powers, precisions, 1)
+        level = jnp.diag(curvature).max()
+        curvature = safe_divide(curvature, level) + 100 * jnp.finfo(eye.dtype).eps * eye
+        slope = safe_divide(jnp.einsum("bd,bde->e", sums, maps), level)
+        step = lapack.solve_positive(curvature, slope[:, None])[:, 0]
+        return left - course[:, None] * (maps @ step)[atoms.band], step
+
+    steps = lax.scan(refit, left, jnp.tile(courses.T, (_SWEEPS, 1)))[1]
+    steps = steps.reshape(_SWEEPS, *rows.shape).sum(axis=0)
+    mixture = amplitudes(rows, own[None])[0]
+    within = jnp.sum((own - mixture @ rows) ** 2) < _WITHIN * jnp.sum(own**2)
+    return pattern + within * unit * (white.inverse @ (mixture @ steps))

@@ -1,4 +1,4 @@
-"""Nara's explicit method: dipoles and quadrupoles from one field pattern, without a search."""
+"""The calls of Nara's method: their checks, the count of sources and the result. See `nara.py`."""
 
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, get_args
@@ -9,10 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ...forward import Head, Sensors
+from ...forward import Head, Sensors, quadrupole_axes
 from ...forward.fields import as_field
-from ...forward.head import check_geometry, nan_out_of_bounds, within_bounds
-from ...forward.quadrupoles import quadrupole_axes
+from ...forward.head import nan_out_of_bounds, within_bounds
 from ...forward.tree import as_array
 from ...numerics import InputError, Status, kernel, safe_divide
 from ...numerics.display import fit_html
@@ -21,11 +20,10 @@ from ...numerics.least_squares import at_minimum, in_turn
 from ...numerics.status import finite_status
 from ...numerics.tracing import is_concrete
 from ...numerics.verdicts import require, verdict
-from ..inputs import Weighting, check_count, sensor_weights
-from ..problem import DipoleModel, fit_status, whiten
-from . import polish as polishing
-from .algebra import Method, chapter_sources
-from .moments import Moments, by_harmonics, by_quadrature, icosahedral_frames
+from ..dipoles.model import DipoleModel, FitSetup, as_setup, fit_status
+from ..inputs import check_count, whiten
+from .nara import Method, Moments, by_harmonics, by_quadrature, chapter_sources, icosahedral_frames
+from .polish import Candidate, Multipoles, polished
 
 _MOST_SOURCES = {False: 6, True: 4}  # by whether they have quadrupoles: 16 moments allow no more
 
@@ -135,20 +133,20 @@ def explicit_sources(
     The field is eq. 3 of Nara (2011). Dipoles are the roots of his eq. 12, and quadrupoles those of
     eq. 16.
     """
-    field, weights, areas = _inputs(pattern, sensors, head, method, noise_cov, quadrature)
+    field, setup, areas = _inputs(pattern, sensors, head, method, noise_cov, quadrature)
     if quadrupoles not in (False, True, "all"):
         raise InputError(f"quadrupoles is {quadrupoles!r}; pass False, True or 'all'")
     if method != "robust":
-        quadrupoles = method != "prony" and "all"
+        quadrupoles = False if method == "prony" else "all"
     polish = method == "robust" if polish is None else polish
 
     def solve(count: int) -> ExplicitSources:
         _check_sources(count, bool(quadrupoles), len(sensors))
-        return _explicit(field, sensors, head, weights, areas, count, quadrupoles, method, polish)
+        return _explicit(field, setup, areas, count, quadrupoles, method, polish)
 
     if n_sources is not None:
         best = solve(n_sources)
-    elif not is_concrete(field, sensors, head, weights):
+    elif not is_concrete(field, setup):
         raise InputError("sources cannot be counted under jit, vmap or grad; pass n_sources")
     else:
         _check_sources(max_sources, bool(quadrupoles), len(sensors))
@@ -160,9 +158,8 @@ def explicit_sources(
             best = larger
     best = best._replace(status=within_bounds(best.status, sensors, head))
     if not polish:  # The roots are found apart from any derivative.
-        best = refuse_gradient(
-            best, (field, sensors, head, weights), "explicit_sources without polish"
-        )
+        inputs = field, setup
+        best = refuse_gradient(best, inputs, "explicit_sources without polish")
     return best if np.ndim(pattern) == 2 else jax.tree.map(lambda leaf: leaf[0], best)
 
 
@@ -179,44 +176,36 @@ def moment_ratios(
 ) -> MomentRatios:
     """Return the chapter's test of the number of sources: ask for too many, and see a ratio drop.
 
-    It takes the arguments of `explicit_sources`, with one of the chapter's methods. In noise the
-    ratios of quadrupolar fits are unreliable; `explicit_sources` counts better.
+    In noise the ratios of quadrupolar fits are unreliable; `explicit_sources` counts better.
 
     Parameters
     ----------
     pattern : (channel,)
         T, or T/m for planar gradiometers.
-    sensors : Sensors
-        The channels, in the head frame. Their `names` order the rows.
-    head : Head
-        A head model, such as `Sphere`.
+    sensors, head, noise_cov, quadrature
+        As for `explicit_sources`.
     n_sources : int
         More than are expected.
     method : "prony", "elimination" or "pairing"
-        As for `explicit_sources`.
-    noise_cov : (channel, channel), (channel,) or mne.Covariance, optional
-        Of the noise, in the square of the data's unit.
-    quadrature : (channel,), optional
-        As for `explicit_sources`.
+        One of the chapter's.
 
     Returns
     -------
     MomentRatios
         Each source's size relative to the one before.
     """
-    field, weights, areas = _inputs(pattern, sensors, head, method, noise_cov, quadrature)
+    field, setup, areas = _inputs(pattern, sensors, head, method, noise_cov, quadrature)
     if method == "robust" or np.ndim(pattern) != 1:
         raise InputError("pass one pattern, and 'prony', 'elimination' or 'pairing' as the method")
     _check_sources(n_sources, method != "prony", len(sensors))
     field = nan_out_of_bounds(field, sensors, head)
-    return _ratios(field, sensors, head, weights, areas, n_sources, method)
+    return _ratios(field, setup, areas, n_sources, method)
 
 
 def _inputs(
     pattern: Any, sensors: Sensors, head: Head, method: str, noise_cov: Any, quadrature: Any
-) -> tuple[Any, Weighting, Any]:
-    check_geometry(sensors, head)
-    field = as_field(pattern, sensors, "pattern")
+) -> tuple[Any, FitSetup, Any]:
+    setup, field = as_setup(sensors, head, noise_cov), as_field(pattern, sensors, "pattern")
     if method not in get_args(Method):
         raise InputError(f"method is {method!r}; pass one of {', '.join(get_args(Method))}")
     if quadrature is not None:
@@ -230,7 +219,7 @@ def _inputs(
             "quadrature needs outward radial point sensors that cover a whole sphere about the "
             "head's origin; leave it out for other arrays",
         )
-    return field, sensor_weights(noise_cov, sensors), quadrature
+    return field, setup, quadrature
 
 
 @verdict
@@ -250,46 +239,36 @@ def _check_sources(count: int, quadrupoles: bool, n_channels: int) -> None:
 
 
 def _moment_map(
-    sensors: Sensors,
-    weights: Weighting,
-    model: DipoleModel,
-    areas: Array | None,
-    count: int,
-    method: Method,
+    model: DipoleModel, areas: Array | None, count: int, method: Method
 ) -> Callable[[Array], Moments]:
     """Return the map from a whitened field to its moments, in units of the region's size."""
     frames = icosahedral_frames()[: None if method == "robust" else 1]
     if areas is None:
-        return by_harmonics(sensors, weights, model.origin, model.size, frames, count)
-    integrate = by_quadrature(model.scale(sensors.positions), areas, frames, count)
-    return lambda data: integrate(weights.inverse @ data)
+        return by_harmonics(model, frames, count)
+    integrate = by_quadrature(model.scale(model.sensors.positions), areas, frames, count)
+    return lambda data: integrate(model.weights.inverse @ data)
 
 
 @kernel("n", "quadrupoles", "method", "polish")
 def _explicit(
     field: Array,
-    sensors: Sensors,
-    head: Head,
-    weights: Weighting,
+    setup: FitSetup,
     areas: Array | None,
     n: int,
     quadrupoles: bool | str,
     method: Method,
     polish: bool,
 ) -> ExplicitSources:
-    extended = bool(quadrupoles)
-    data, units = jax.vmap(lambda column: whiten(column, weights), 1)(field)
-    fixed_sensors, fixed_head, fixed_weights = lax.stop_gradient((sensors, head, weights))
-    fixed = DipoleModel(fixed_sensors, fixed_head, fixed_weights)
+    extended, head = bool(quadrupoles), setup.head
+    data, units = jax.vmap(lambda column: whiten(column, setup.weights), 1)(field)
+    fixed = DipoleModel(lax.stop_gradient(setup))
     count = max(12, 4 * n if extended else 2 * n + 2)
-    moments_of = _moment_map(
-        fixed_sensors, fixed_weights, fixed, lax.stop_gradient(areas), count, method
-    )
+    moments_of = _moment_map(fixed, lax.stop_gradient(areas), count, method)
 
-    def locate(data: Array) -> polishing.Candidate:
-        problem = polishing.Multipoles(fixed, data, weights.rank, extended)
+    def locate(data: Array) -> Candidate:
+        problem = Multipoles(fixed, data, extended)
         if method == "robust" and polish:
-            return polishing.polish(problem, moments_of, n, quadrupoles != "all")
+            return polished(problem, moments_of, n, quadrupoles != "all")
         types = jnp.full(n, extended)
         if method == "robust":
             scaled = problem.ranked(problem.solve(moments_of(data), n, extended), types)[0]
@@ -297,12 +276,12 @@ def _explicit(
             scaled = chapter_sources(moments_of(data).values[0], n, method)[0]
         if polish:
             return problem.refine(scaled, types)
-        return polishing.Candidate(scaled, types, jnp.zeros(()), jnp.asarray(Status.OK.value))
+        return Candidate(scaled, types, jnp.zeros(()), jnp.asarray(Status.OK.value))
 
-    model = DipoleModel(sensors, head, weights)
+    model = DipoleModel(setup)
 
-    def describe(found: polishing.Candidate, data: Array, unit: Array) -> ExplicitSources:
-        problem = polishing.Multipoles(model, data, weights.rank, extended)
+    def describe(found: Candidate, data: Array, unit: Array) -> ExplicitSources:
+        problem = Multipoles(model, data, extended)
         scaled, types = found.scaled, found.quadrupolar
         if polish:
             scaled = at_minimum(lambda x: problem.residual(x, types), scaled, clip=model.clip)
@@ -312,9 +291,8 @@ def _explicit(
         dipoles, extents = jnp.split(series * unit, [axes.shape[-1]], axis=1)
         tensors = jnp.zeros((n, 3, 3), data.dtype)
         if extended:
-            tensors = (
-                jnp.einsum("sq,sqij->sij", extents, quadrupole_axes(head, positions)) * model.size
-            )
+            tensors = jnp.einsum("sq,sqij->sij", extents, quadrupole_axes(head, positions))
+            tensors *= model.size
         gof, status = fit_status(model, positions, parts[:, None], data[None], found.status)
         bic = problem.criterion(jnp.sum((data - parts.sum(axis=0)) ** 2), jnp.full(n, extended))
         positions = jnp.where(status == Status.NOT_FINITE, jnp.nan, positions)
@@ -327,18 +305,10 @@ def _explicit(
 
 @kernel("n", "method")
 def _ratios(
-    field: Array,
-    sensors: Sensors,
-    head: Head,
-    weights: Weighting,
-    areas: Array | None,
-    n: int,
-    method: Method,
+    field: Array, setup: FitSetup, areas: Array | None, n: int, method: Method
 ) -> MomentRatios:
-    moments_of = _moment_map(
-        sensors, weights, DipoleModel(sensors, head, weights), areas, 4 * min(n, 4), method
-    )
-    moments = moments_of(whiten(field[:, 0], weights)[0])
+    moments_of = _moment_map(DipoleModel(setup), areas, 4 * min(n, 4), method)
+    moments = moments_of(whiten(field[:, 0], setup.weights)[0])
     strengths = jnp.abs(chapter_sources(moments.values[0], n, method)[1])
     strengths = strengths[:, jnp.argsort(-strengths[0])]
     ratios = safe_divide(strengths[:, 1:], strengths[:, :-1])

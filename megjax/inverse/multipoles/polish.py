@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...forward.quadrupoles import gain_and_slopes, quadrupole_axes
+from ...forward import quadrupole_axes
+from ...forward.quadrupoles import gain_and_slopes
 from ...numerics.batching import each
-from ...numerics.least_squares import minimize
-from ..problem import DipoleModel
-from ..projection import unexplained, unexplained_near
-from .algebra import weighted_positions
-from .moments import Moments, icosahedral_frames
+from ..dipoles.model import DipoleModel
+from ..projection import unexplained
+from .nara import Moments, icosahedral_frames, weighted_positions
 
 _N_POLISHED = 3
 _N_ROUNDS = 2
@@ -32,8 +31,8 @@ class Candidate(NamedTuple):
 class Multipoles:
     """One whitened field, and the sources that may explain it. It lives within one trace."""
 
-    def __init__(self, model: DipoleModel, data: Array, rank: Array, quadrupoles: bool) -> None:
-        self.model, self.data, self.rank, self.quadrupoles = model, data, rank, quadrupoles
+    def __init__(self, model: DipoleModel, data: Array, quadrupoles: bool) -> None:
+        self.model, self.data, self.quadrupoles = model, data, quadrupoles
         self.coil_patterns = jax.jit(self._coil_patterns)
 
     def patterns(self, scaled: Array, quadrupolar: Array) -> Float[Array, "source term channel"]:
@@ -50,9 +49,8 @@ class Multipoles:
         return jnp.concatenate([dipoles, extents * quadrupolar[:, None, None] * self.model.size], 1)
 
     def residual(self, scaled: Array, quadrupolar: Array) -> Array:
-        return unexplained(
-            self.patterns(scaled, quadrupolar).reshape(-1, self.data.size), self.data
-        )
+        patterns = self.patterns(scaled, quadrupolar)
+        return unexplained(patterns.reshape(-1, self.data.size), self.data)
 
     def parts(
         self, scaled: Array, quadrupolar: Array
@@ -66,25 +64,22 @@ class Multipoles:
         """Return n ln(RSS / n) + k ln n, with the data's power as the unit. Exact fits all tie."""
         floor = 10 * jnp.finfo(cost.dtype).eps
         left = jnp.maximum(cost / jnp.sum(self.data**2), floor)
-        n_unknowns = 5 * jnp.sum(1 + quadrupolar)
-        return self.rank * jnp.log(left / self.rank) + n_unknowns * jnp.log(self.rank)
+        n_unknowns, rank = 5 * jnp.sum(1 + quadrupolar), self.model.weights.rank
+        return rank * jnp.log(left / rank) + n_unknowns * jnp.log(rank)
 
     def refine(self, scaled: Array, quadrupolar: Array, final: Array | bool = True) -> Candidate:
         """Fit the sensor data: fully if `final`, else only as far as a comparison needs."""
         eps = float(jnp.finfo(scaled.dtype).eps)
-        found = minimize(
-            lambda x: unexplained_near(
-                lambda x: self.coil_patterns(x, quadrupolar), self.model.weigh, x, self.data[None]
-            ),
+        found = self.model.descend(
+            lambda x: self.coil_patterns(x, quadrupolar),
             scaled,
-            clip=self.model.clip,
+            self.data[None],
             tolerance=eps**0.55,
             max_steps=jnp.where(final, 200, 30),
             least_gain=jnp.where(final, 10 * eps, 1e-5),
         )
-        return Candidate(
-            found.x, quadrupolar, self.criterion(found.cost, quadrupolar), found.status
-        )
+        criterion = self.criterion(found.cost, quadrupolar)
+        return Candidate(found.x, quadrupolar, criterion, found.status)
 
     def solve(self, moments: Moments, n: int, quadrupoles: bool) -> Float[Array, "frame source 3"]:
         """Return every frame's explicit solution."""
@@ -121,7 +116,7 @@ def _plan(n: int, quadrupoles: bool, choose_types: bool) -> Array:
     return jnp.array([*steps, _Step(_FINISH, int(quadrupoles))])
 
 
-def polish(
+def polished(
     problem: Multipoles, moments_of: Callable[[Array], Moments], n: int, choose_types: bool
 ) -> Candidate:
     """Refine the best frames, solve each source again without the others, and choose the types.
@@ -152,20 +147,20 @@ def polish(
             options = lax.cond(action == _ALONE, solve_alone, lambda *_: options, own, source)
         found = problem.refine(problem.ranked(options, types)[choice], types, final)
         better = final | (found.criterion < own.criterion - 1e-2)
-        return jax.tree.map(
-            lambda old, new: jnp.where(
-                final, new, old.at[track].set(jnp.where(better, new, old[track]))
-            ),
-            kept,
-            found,
-        )
+
+        def updated(old: Array, new: Array) -> Array:
+            """The last fit is the answer, on all tracks."""
+            return jnp.where(final, new, old.at[track].set(jnp.where(better, new, old[track])))
+
+        return jax.tree.map(updated, kept, found)
 
     def step(kept: Candidate, row: Array) -> tuple[Candidate, None]:
         # An exact fit is improved only by dropping a quadrupole.
         exact = jax.vmap(problem.criterion, (None, 0))(jnp.zeros(()), kept.quadrupolar)
         settled = kept.criterion <= exact + 1e-2
-        needless = (settled[0] & choose_types) | (settled[row[1]] & (row[0] != _SWITCH))
-        wanted = ~needless | (row[0] == _FINISH)
+        action, track = row[:2]
+        needless = (settled[0] & choose_types) | (settled[track] & (action != _SWITCH))
+        wanted = ~needless | (action == _FINISH)
         return lax.cond(wanted, attempt, lambda kept, _: kept, kept, row), None
 
     blank = Candidate(

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ...forward import Head, Sensors, lead_field
+from ...forward import Head, Sensors
+from ...forward.gain import dipole_fields
 from ...forward.head import check_geometry, within_bounds
 from ...forward.regions import unit_ball
 from ...forward.tree import as_points
@@ -21,12 +22,12 @@ from ...numerics.tracing import is_concrete
 from ...timeseries import EvokedStatistics, NoiseShares
 from ...timeseries.evoked.averages import waveforms
 from ...timeseries.statistics import Summary, summarize
+from ..dipoles.confidence import judge_places
 from ..evoked.detection import head_error_shape, known_sources
-from ..evoked.patterns import refine_patterns
+from ..evoked.head_error import refine_patterns
 from ..evoked.sources import Sources, within_range
-from ..evoked.uncertainty import judge_places
 from ..filters.bands import FilterOptions, band_filters
-from ..minimum_variance import unit_gain
+from ..projection import unit_gain
 from ..source_options import SourceOptions, eeg_alone
 
 _POINTS = 120  # of each search, a third of its radius apart
@@ -78,33 +79,24 @@ def given_sources(
         with jax.core.eval_context():
             check_places(np.asarray(positions), directions, sensors, head, options)
     rank = summary.white.rank
-    if is_concrete(rank) and len(positions) > (most := max(1, int(rank) // _CHANNELS_A_SOURCE)):
+    most = max(1, int(rank) // _CHANNELS_A_SOURCE) if is_concrete(rank) else len(positions)
+    if len(positions) > most:
         raise InputError(
             f"data of rank {rank} cannot tell {len(positions)} sources apart; give at most {most}"
         )
     sensors = within_range(sensors, summary.white)
-    sources = _given(summary, positions, directions, sensors, head, options, directions is None)
+    sources = sources_near(
+        summary, positions, directions, sensors, head, options, directions is None
+    )
     noise = band_filters(summary, sources, sensors, head, options=filter_options).noise
     traced = None if is_concrete(positions) else positions  # Known ones may lie a little outside.
-    apart = _gaps(positions).min() >= options.closest
-    status = (
-        sources.status
-        if is_concrete(apart)
-        else jnp.where(apart, sources.status, Status.DEGENERATE)
-    )
+    apart, status = _gaps(positions).min() >= options.closest, sources.status
+    if not is_concrete(apart):
+        status = jnp.where(apart, status, Status.DEGENERATE)
     return sources._replace(
         reliable=_stands_out(sources.reliable, noise, options.quiet),
         status=within_bounds(status, sensors, head, traced),
     )
-
-
-def sources_at(
-    summary: Summary, dipoles: Any, sensors: Sensors, head: Head, options: SourceOptions
-) -> Sources:
-    """Describe dipoles of known positions and directions, which something else has shown."""
-    sensors = within_range(sensors, summary.white)
-    positions, directions = dipoles
-    return _given(summary, positions, directions, sensors, head, options._replace(reach=0.0), True)
 
 
 def _gaps(positions: Any) -> Any:
@@ -141,7 +133,7 @@ def _clipped(positions: Any, sensors: Sensors, head: Head) -> Array:
 
 
 @kernel("options", "turn")
-def _given(
+def sources_near(
     summary: Summary,
     given: Any,
     fixed: Any,
@@ -150,6 +142,10 @@ def _given(
     options: SourceOptions,
     turn: bool,
 ) -> Sources:
+    """Describe the strongest dipoles about `given` places, along the `fixed` directions if any.
+
+    With `turn`, each direction is given the sign that `given_sources` states.
+    """
     summary, given, fixed, sensors, head = lax.stop_gradient((summary, given, fixed, sensors, head))
     count, typical, region = len(given), sensors.typical_noise, head.region(sensors)
     white = summary.band_white[: summary.plan.top + 1] @ (summary.white.matrix * typical)
@@ -188,18 +184,19 @@ def _given(
             row = jnp.nanargmax(scores)
             return places[row], (places[row], scores[row], gain[row], fields[row])
 
-        steps = lax.scan(step, centre, reach * jnp.asarray(_STEPS))[1]
-        best, score, gain, field = (x[_WITHIN - 1] for x in steps)
+        places, scores, gains, fields = lax.scan(step, centre, reach * jnp.asarray(_STEPS))[1]
+        best, gain = _WITHIN - 1, gains[_WITHIN - 1]
         if direction is None:
-            direction = (lapack.pinv(gain @ gain.T, rtol=1e-4) @ gain @ field)[:, 0]
-        away = safe_norm(steps[0][-1] - centre) > options.widest[eeg_alone(sensors)]
-        return best, safe_unit(direction), away & (steps[1][-1] - score > np.log(options.flank))
+            direction = (lapack.pinv(gain @ gain.T, rtol=1e-4) @ gain @ fields[best])[:, 0]
+        away = safe_norm(places[-1] - centre) > options.widest[eeg_alone(sensors)]
+        is_flank = away & (scores[-1] - scores[best] > np.log(options.flank))
+        return places[best], safe_unit(direction), is_flank
 
     # Neighbours keep to their own sides, or both would find the stronger source.
     gaps = safe_norm(given[:, None] - given) + jnp.eye(count)
     reach = jnp.minimum(options.reach, gaps.min(axis=1) / 4)
     positions, directions, flanks = each(nearby, (given, reach, fixed))
-    patterns = jnp.einsum("csk,sk->cs", lead_field(sensors, head, positions), directions)
+    patterns = dipole_fields(sensors, head, positions, directions)
     shape = head_error_shape(sensors, head, summary.white.rank, options.n_points)
     patterns = refine_patterns(summary, patterns, shape, sensors, options)
 
@@ -212,33 +209,27 @@ def _given(
     largest = directions[numbers, jnp.abs(directions).argmax(axis=1)]
     signs = jnp.sign(jnp.where(evoked, rows[numbers, peaks], largest))
     signs = signs if turn else jnp.ones(count)
-    trust = judge_places(
-        positions,
-        safe_norm(positions - given),
-        jnp.ones(()),
-        jnp.zeros(count),
-        sensors,
-        head,
-        options,
-    )
+    trust = judge_places(positions, safe_norm(positions - given), sensors, head, options)
     finite = jnp.isfinite(filters).all()
+    trust = trust._replace(
+        on_edge=jnp.zeros(count, bool), reliable=~(trust.too_deep | flanks) & finite
+    )
     return Sources(
-        positions,
-        directions * signs[:, None],
-        patterns * signs,
-        jnp.asarray(jnp.nan),
-        *trust._replace(
-            on_edge=jnp.zeros(count, bool), reliable=~(trust.too_deep | flanks) & finite
-        ),
-        jnp.asarray(True),
-        first_failure(jnp.where(finite, Status.OK, Status.DEGENERATE), summary.white.status),
-        evoked,
+        positions=positions,
+        directions=directions * signs[:, None],
+        patterns=patterns * signs,
+        gof=jnp.asarray(jnp.nan),
+        complete=jnp.asarray(True),
+        status=first_failure(jnp.where(finite, Status.OK, Status.DEGENERATE), summary.white.status),
+        evoked=evoked,
+        **trust._asdict(),
     )
 
 
 @kernel()
 def _stands_out(reliable: Array, noise: NoiseShares, quiet: float) -> Array:
-    return reliable & (jnp.log(noise.own[: -(-len(noise.own) // 2)]).mean(axis=0) < jnp.log(quiet))
+    lower_bands = noise.own[: (len(noise.own) + 1) // 2]
+    return reliable & (jnp.log(lower_bands).mean(axis=0) < jnp.log(quiet))
 
 
 def joined_sources(first: Sources, second: Sources, kept: np.ndarray) -> Sources:

@@ -1,31 +1,141 @@
-"""Sources that lead or follow the known ones, and stand out from the brain's own background."""
+"""Sources that lead or follow the known ones, and stand out from the brain's own background.
 
-from dataclasses import replace
+Independent sources reach every channel at once, however a filter mixes them, so their cross-spectra
+are real. The imaginary part holds only the fields of sources that act on each other with a delay
+(Nolte and others, 2004). It is scanned as a response is.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 from scipy import fft, linalg
 
 from ...forward import Head, Sensors
+from ...forward.gain import dipole_fields
 from ...forward.head import check_geometry
-from ...numerics import InputError, kernel
+from ...numerics import InputError, as_float, kernel, safe_divide, safe_sqrt
+from ...numerics.scaling import largest
 from ...numerics.tracing import is_concrete, to_host
-from ...timeseries import EvokedStatistics
+from ...timeseries import EvokedStatistics, Timing
+from ...timeseries.evoked.covariances import flattened_spectra
+from ...timeseries.evoked.response import Addable, check_average, without_response
 from ...timeseries.statistics import Summary, summarize
-from ..evoked.atoms import Layout
+from ...timeseries.timing.blocks import Marks, check_piece, summed_blocks
+from ...timeseries.timing.stimuli import Plan
 from ..evoked.columns import ColumnModel, Columns
-from ..evoked.detection import Known, best_point, chance_margin, known_sources
-from ..evoked.head_error import field_slopes
-from ..evoked.placing import Placing
+from ..evoked.detection import Known, Layout, cut_atoms, known_sources
+from ..evoked.response import Response, prepare_response
 from ..evoked.sources import Sources, within_range
+from ..filters.bands import BandFilters
 from ..source_options import SourceOptions
-from .given import joined_sources, sources_at
-from .lags import LagSums, cells, lag_parts
+from .given import joined_sources, sources_near
 
+_SEGMENTS = 8  # of a block; they go to the groups in turn
+_CELL = 6.0  # Hz that are summed. That keeps two thirds of a link whose delay is 80 ms.
+# Hz. Most of a link lies below; above are the mains, and most of what travels across a patch.
+_HIGHEST = 45.0
 _MOST_ADDED = 3
 _PATTERNS_A_SOURCE = 7  # three moments, three slopes, and its own field
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LagSums(Addable):
+    """Sums over a recording's samples, in cells of frequency. Those of pieces add up with ``+``.
+
+    `cross` is the imaginary cross-spectrum of each channel with each series, and `power` the
+    series' own. `counts` are the good samples of each group.
+    """
+
+    cross: Float[Array, "group channel cell source"]
+    power: Float[Array, "cell source"]
+    counts: Float[Array, " group"]
+
+
+def lag_sums(
+    data: Float[ArrayLike, "channel time"],
+    timing: Timing,
+    average: Float[ArrayLike, "channel lag"],
+    filters: BandFilters,
+    *,
+    start: int = 0,
+) -> LagSums:
+    """Sum how each channel leads or follows each source's series, for `add_linked_sources`.
+
+    Parameters
+    ----------
+    data : (channel, time)
+        What `clean` returns for the recording, or for whole blocks of it; in T, T/m or V.
+    timing : Timing
+        From `stimulus_timing`.
+    average : (channel, time)
+        The whole recording's response, in the data's unit.
+    filters : BandFilters
+        From `band_filters`.
+    start : int
+        The first sample of `data` in the recording.
+
+    Returns
+    -------
+    LagSums
+        Sums that add up over pieces with ``+``.
+    """
+    check_piece(data, timing, start)
+    check_average(average, data, timing)
+    shape = len(timing.plan.cycles), np.shape(data)[0]
+    if not isinstance(filters, BandFilters) or filters.filters.shape[::2] != shape:
+        raise InputError("filters are not those of these data; pass the result of band_filters")
+    return _lag_sums(data, timing, average, filters.filters, start)
+
+
+def cells(plan: Plan) -> tuple[int, Int[np.ndarray, " cell"]]:
+    """Return the Fourier bins of a segment that make a cell, and the band of each cell."""
+    width = max(1, round(_CELL * plan.block / _SEGMENTS / plan.sfreq))
+    last = min(plan.edges[plan.top + 1], int(_HIGHEST * plan.block / plan.sfreq))
+    count = max(1, last // _SEGMENTS // width)
+    middles = _SEGMENTS * (width * np.arange(count) + (width + 1) / 2)
+    return width, np.searchsorted(plan.edges[1 : plan.top + 1], middles)
+
+
+@kernel()
+def _lag_sums(data: Any, timing: Timing, average: Any, filters: Array, start: Any) -> LagSums:
+    plan, (width, bands) = timing.plan, cells(timing.plan)
+    filters = (filters / largest(filters) / largest(average))[bands]
+
+    def sums(block: Array, marks: Marks) -> LagSums:
+        rest = without_response(block, marks, average).reshape(len(block), _SEGMENTS, -1)
+        follows = marks.follows.reshape(_SEGMENTS, -1).at[:, 0].set(False)
+        spectra = flattened_spectra(rest, follows, plan.pole, 1 + width * len(bands))[..., 1:]
+        spectra = spectra.reshape(*rest.shape[:2], len(bands), width)
+        real, imaginary = (
+            jnp.einsum("kjc,cskb->skbj", filters, x) for x in (spectra.real, spectra.imag)
+        )
+        cross = jnp.einsum("cskb,skbj->sckj", spectra.imag, real)
+        cross -= jnp.einsum("cskb,skbj->sckj", spectra.real, imaginary)
+        numbers = marks.start // plan.block * _SEGMENTS + np.arange(_SEGMENTS)
+        cross, counts = (
+            jax.ops.segment_sum(x, numbers % plan.n_groups, plan.n_groups)
+            for x in (cross, follows.sum(axis=1).astype(block.dtype))
+        )
+        return LagSums(cross, jnp.sum(real**2 + imaginary**2, axis=(0, 2)), counts)
+
+    return summed_blocks(sums, as_float(data), timing, start)
+
+
+@kernel()
+def lag_parts(sums: LagSums) -> Float[Array, "group channel value"]:
+    """Return each group's estimate of the cross-spectra, with the series whitened.
+
+    Their noise then has the fluctuations' covariance in each band, as that of an average has.
+    """
+    mean = sums.cross.mean(axis=0)
+    parts = sums.cross + (1 - sums.counts / sums.counts.mean())[:, None, None, None] * mean
+    parts = safe_divide(parts, safe_sqrt(sums.power) * safe_sqrt(sums.counts.sum()))
+    return parts.reshape(*parts.shape[:2], -1)
 
 
 class EvidenceMap(NamedTuple):
@@ -69,20 +179,26 @@ def add_linked_sources(
     summary = _checked(statistics, sums, sources, sensors, head)
     if not (options.linked and np.any(sources.reliable)):
         return sources
-    scan, found = _LagScan(summary, sums, sources, sensors, head, options), to_host(sources)
-    point, evidence = scan.beyond(found)
+    found = to_host(sources)
+    lags, left_over = _lag_response(summary, sums, found, sensors, head, options)
+    point, evidence = _beyond(lags, found, left_over)
     for _ in range(_MOST_ADDED):
         if not (evidence.max() >= 1 and room_to_scan(summary, found)):
             break
-        place, direction = scan.fitted(found, point)
-        if not np.linalg.norm(found.positions - place, axis=1).min() > options.closest:
+        # All are fitted together, but only the new dipole is taken from that fit.
+        fit, count = lags.again(lags.refined(found.positions, point)), len(found.positions)
+        if (
+            not np.linalg.norm(found.positions - fit.positions[count], axis=1).min()
+            > options.closest
+        ):
             break
-        dipoles = np.vstack([found.positions, place]), np.vstack([found.directions, direction])
-        every = to_host(sources_at(summary, dipoles, sensors, head, options))
-        found = joined_sources(
-            found, every, np.arange(len(every.positions)) == len(found.positions)
-        )
-        best, (point, evidence) = evidence.max(), scan.beyond(found)
+        direction = np.asarray(_directions(fit.columns, lags.sensors, head))[count]
+        places = np.vstack([found.positions, fit.positions[count]])
+        directions, held = np.vstack([found.directions, direction]), options._replace(reach=0.0)
+        every = sources_near(summary, places, directions, lags.sensors, head, held, True)
+        found = joined_sources(found, every, np.arange(count + 1) == count)
+        best = evidence.max()
+        point, evidence = _beyond(lags, found, left_over)
         if best >= options.stands_out * evidence.max():
             return found
     return sources
@@ -97,22 +213,12 @@ def linked_map(
     *,
     options: SourceOptions = SourceOptions(),
 ) -> EvidenceMap:
-    """Return the scan with which `add_linked_sources` begins, from the same arguments.
+    """Return the scan with which `add_linked_sources` begins.
 
     Parameters
     ----------
-    statistics : EvokedStatistics
-        From `timeseries.evoked_statistics`.
-    sums : LagSums
-        From `lag_sums`.
-    sources : Sources
-        From `find_sources`.
-    sensors : Sensors
-        The channels, in the head frame. Their `names` order the rows.
-    head : Head
-        A head model, such as `Sphere`.
-    options : SourceOptions
-        The constants.
+    statistics, sums, sources, sensors, head, options
+        As for `add_linked_sources`.
 
     Returns
     -------
@@ -120,8 +226,8 @@ def linked_map(
         Points in metres, and their evidence; a source needs 1.
     """
     summary = _checked(statistics, sums, sources, sensors, head)
-    scan = _LagScan(summary, sums, sources, sensors, head, options)
-    return EvidenceMap(scan.placing.scan.positions, scan.beyond(sources)[1])
+    lags, left_over = _lag_response(summary, sums, sources, sensors, head, options)
+    return EvidenceMap(lags.scan.positions, _beyond(lags, sources, left_over)[1])
 
 
 def room_to_scan(summary: Summary, sources: Sources) -> bool:
@@ -129,63 +235,59 @@ def room_to_scan(summary: Summary, sources: Sources) -> bool:
     return _PATTERNS_A_SOURCE * len(sources.positions) <= 0.75 * int(summary.white.rank)
 
 
-class _LagScan:
-    """Scans of the sums, beyond what the patches of given sources explain."""
-
-    def __init__(
-        self,
-        summary: Summary,
-        sums: LagSums,
-        sources: Sources,
-        sensors: Sensors,
-        head: Head,
-        options: SourceOptions,
-    ) -> None:
-        self.scene, self.clear = (within_range(sensors, summary.white), head), options.clear
-        self.size = max(options.most, len(sources.positions) + _MOST_ADDED)
-        lags, layout = replace(summary, parts=lag_parts(sums)), _lag_layout(summary, sums)
-        self.placing = Placing(lags, *self.scene, self.size, options, layout)
-        self.margin = chance_margin(options.false_alarms, len(summary.parts) - 1)
-        # What is left of the known sources' own links grows with those links.
-        self.left_over = options.left_over * self._scan(sources, 0)[1].max()
-
-    def _scan(self, sources: Sources, count: int) -> Any:
-        """Leave out the first `count` sources. One padded size shares the compiled code."""
-        rows = np.arange(self.size) % len(sources.positions)
-        positions, directions, patterns = (
-            np.asarray(x)[rows] for x in (sources.positions, sources.directions, sources.patterns.T)
-        )
-        known = _with_patches(
-            positions, directions, patterns, np.arange(self.size) < count, *self.scene
-        )
-        atoms, points = self.placing.atoms, self.placing.scan
-        nothing: Any = np.zeros(atoms.mean.shape)
-        return to_host(best_point(atoms, points, known, nothing, self.margin))
-
-    def fitted(self, sources: Sources, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a dipole's place and direction, from a point. The others' fits are dropped."""
-        fit = self.placing.again(self.placing.refined(np.vstack([sources.positions, point])))
-        directions = _directions(fit.columns, fit.known.positions, *self.scene)
-        return fit.positions[-1], np.asarray(directions)[len(sources.positions)]
-
-    def beyond(self, sources: Sources) -> tuple[np.ndarray, Any]:
-        """Return the best point, and each point's evidence over what a source needs."""
-        point, evidence, chance = self._scan(sources, len(sources.positions))
-        return point, evidence / max(self.clear * max(chance, 1), self.left_over)
+def _lag_response(
+    summary: Summary,
+    sums: LagSums,
+    sources: Sources,
+    sensors: Sensors,
+    head: Head,
+    options: SourceOptions,
+) -> tuple[Response, float]:
+    """Return the sums as a response, and the evidence that the sources' own links may leave."""
+    summary = replace(summary, parts=lag_parts(sums))
+    atoms, sensors = (
+        cut_atoms(summary, _lag_layout(summary, sums)),
+        within_range(sensors, summary.white),
+    )
+    most = len(sources.positions) + _MOST_ADDED
+    lags = prepare_response(summary, atoms, sensors, head, most, options)
+    return lags, options.left_over * _scan(lags, sources, 0)[1].max()
 
 
-@kernel(brief=True)
-def _directions(columns: Columns, positions: Array, sensors: Sensors, head: Head) -> Array:
-    return ColumnModel(columns, sensors, head).directions(positions)
+def _beyond(lags: Response, sources: Sources, left_over: float) -> tuple[np.ndarray, Any]:
+    """Return the best point beyond the sources, and each point's evidence over what one needs."""
+    point, evidence, needed = _scan(lags, sources, len(sources.positions))
+    return point, evidence / max(lags.options.clear * needed, left_over)
+
+
+def _scan(lags: Response, sources: Sources, count: int) -> tuple[Any, Any, Any]:
+    """Leave out the patches of the first `count` sources. One padded size shares the code."""
+    rows, used = np.arange(lags.size) % len(sources.positions), np.arange(lags.size) < count
+    positions, directions, patterns = (
+        np.asarray(x)[rows] for x in (sources.positions, sources.directions, sources.patterns.T)
+    )
+    return lags.scan_beyond(
+        _patches(positions, directions, patterns, used, lags.sensors, lags.head)
+    )
 
 
 @kernel()
-def _with_patches(
+def _patches(
     positions: Any, directions: Any, patterns: Any, used: Any, sensors: Sensors, head: Head
 ) -> Known:
+    """Add to the dipoles' fields their own patterns, and their change over 10 mm along each axis.
+
+    Activity that travels across a patch leaves those changes, ahead of the patch's own or behind.
+    """
     known = known_sources(sensors, head, positions, used)
-    more = jnp.concatenate([field_slopes(sensors, head, positions, directions), patterns[None]])
+    shifted = jax.jacfwd(lambda shift: dipole_fields(sensors, head, positions + shift, directions))
+    more = jnp.concatenate([0.01 * shifted(jnp.zeros(3, positions.dtype)).T, patterns[None]])
     return known._replace(fields=jnp.concatenate([known.fields, more * used[:, None]]))
+
+
+@kernel(brief=True)
+def _directions(columns: Columns, sensors: Sensors, head: Head) -> Array:
+    return ColumnModel(columns, sensors, head).directions()
 
 
 def _checked(statistics: Any, sums: Any, sources: Any, sensors: Sensors, head: Head) -> Summary:

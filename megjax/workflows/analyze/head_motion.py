@@ -1,12 +1,13 @@
 """Where the head was in each short interval of a recording."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...instruments import CorrectionOptions, Pose, track_head
-from ...instruments.correction.blockwise import driven_coils
-from ...instruments.tracking.movement import displacements, held_poses, mean_pose
+from ...instruments.tracking.coils import driven_coils
+from ...instruments.tracking.pose import displacements, held_poses, mean_pose, poses_at
 from ...io.recordings.recording import Recording
 from ...io.sensors.head_positions import head_coils, read_head_positions, recorded_positions
 from ...io.sensors.info import sensors_from_info
@@ -75,22 +76,19 @@ def follow_head(
         starts, poses = read_head_positions(source, recording.instance)
         latest = (np.searchsorted(starts, times, "right") - 1).clip(0)
         known = times <= starts[-1] + max(1, np.diff(starts).max(initial=0))
-    if (lost := np.mean(~known[good])) > options.lost:
+    lost = np.mean(~known[good])
+    if lost > options.lost:
         progress.caution(
             f"The head's position is unknown for {lost:.0%} of the time, in which the last known "
             "one is used; check the head positions, or mark those spans bad."
         )
-    poses = _taken(poses, latest)
+    poses = poses_at(poses, latest)
     mean = to_host(mean_pose(poses, good.astype(float)))
     shifts, distances = to_host(displacements(poses, mean, placed.centre))
     shifts = np.where((known & good)[:, None], shifts, np.nan)
-    held = _taken(poses, np.asarray(held_poses(poses, placed.centre, options.step)))
+    held = poses_at(poses, np.asarray(held_poses(poses, placed.centre, options.step)))
     within = middles < recording.n_times
     return Motion(name, interval, held, mean, times[within], shifts[within], distances[good])
-
-
-def _taken(poses: Pose, rows: np.ndarray) -> Pose:
-    return Pose(poses.rotation[rows], poses.translation[rows])
 
 
 def _from_coils(
@@ -113,20 +111,24 @@ def _from_coils(
         return np.pad(data * recording.good(start, stop), ((0, 0), (0, start + length - stop)))
 
     probes = (read(start, 4 * interval) for start, _ in recording.stretches(4 * interval))
-    scales = device.typical_noise, coils.frequencies, sfreq, options.driven
-    driven = np.any([driven_coils(probe, *scales) for probe in probes], axis=0)
+    typical, hertz = device.typical_noise, coils.frequencies
+    driven = np.any([driven_coils(x, typical, hertz, sfreq, options.driven) for x in probes], 0)
     if driven.sum() < 3:
         return None
     progress.step("Following the head by its coils")
-    given = device, sfreq, coils.frequencies[driven].tolist(), coils.places[driven]
-    middle = placed.centre_in_device
+    track = functools.partial(
+        track_head,
+        sensors=device,
+        sfreq=sfreq,
+        frequencies=hertz[driven].tolist(),
+        digitized=coils.places[driven],
+        window=interval / sfreq,
+        origin=placed.centre_in_device,
+    )
     starts = range(0, recording.n_times, block)
-    tracks = [
-        to_host(track_head(read(start, block), *given, window=interval / sfreq, origin=middle))
-        for start in progress.over(starts, len(starts))
-    ]
-    known = np.concatenate([track.status for track in tracks]) == Status.OK
+    tracks = [to_host(track(read(start, block))) for start in progress.over(starts, len(starts))]
+    known = np.concatenate([one.status for one in tracks]) == Status.OK
     if not known.any():
         raise InputError(_NO_FIT)
-    parts: Any = map(np.concatenate, zip(*(track.pose for track in tracks), strict=True))
+    parts: Any = map(np.concatenate, zip(*(one.pose for one in tracks), strict=True))
     return Pose(*parts), known

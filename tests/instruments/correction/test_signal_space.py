@@ -52,7 +52,7 @@ def test_a_small_array_weakens_interference_tenfold():
 
 def test_an_array_that_cannot_support_the_request_says_so():
     small = arrays.axial_gradiometers(*arrays.helmet_sites(76))
-    with pytest.raises(mj.InputError, match="76 channels cannot determine 95.*regularize=True"):
+    with pytest.raises(mj.InputError, match="76 good channels cannot .* 95.*regularize=True"):
         sss(np.ones(76), small, ORIGIN)
     # Radial sensors on one sphere see internal and external harmonics alike.
     radial, data = arrays.magnetometers(*SITES), np.ones(120)

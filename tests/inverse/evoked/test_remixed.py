@@ -3,9 +3,13 @@
 import numpy as np
 
 import megjax as mj
-from megjax.inverse.evoked.remixed import refit_sources, with_whole_fields
-from megjax.inverse.evoked.sources import place_sources, search_sources
-from megjax.separation.remixing import Remix
+from megjax.inverse.evoked.sources import (
+    place_sources,
+    refit_sources,
+    search_sources,
+    with_whole_fields,
+)
+from megjax.separation.kishida import Remix
 from tests.helpers import relative_error
 from tests.workflows.experiment import LINKS, SETUP, prepared
 
@@ -23,8 +27,9 @@ def test_a_remix_without_slow_activity_neither_moves_sources_nor_turns_their_fie
         return np.linalg.norm(sources.positions - truth["position"].values, axis=1).max()
 
     sources = refit_sources(response, whole, remix)
-    unaware = response.remixed(np.eye(40), remix.response, whole.patterns)
-    assert error(sources) < min(0.003, error(place_sources(unaware, whole.positions)) / 2)
+    unaware = response.remixed(remix._replace(matrix=np.eye(40)), whole.patterns)
+    misplaced = place_sources(unaware, whole.positions, np.zeros(2))
+    assert error(sources) < min(0.003, error(misplaced) / 2)
 
     turned = sources._replace(positions=sources.positions[::-1], directions=-whole.directions[::-1])
     patterns = with_whole_fields(turned, whole).patterns

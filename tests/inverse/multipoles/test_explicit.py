@@ -6,8 +6,8 @@ import megjax as mj
 from benchmarks import source_scenes as scenes
 from benchmarks.instrument_scenes import HEAD, ORIGIN
 from benchmarks.source_scenes import errors_mm
-from megjax.inverse.multipoles import algebra
-from megjax.inverse.multipoles.moments import gauss_sphere
+from megjax.inverse.multipoles import nara
+from megjax.inverse.multipoles.nara import gauss_sphere
 from tests.helpers import relative_error
 
 SENSORS = scenes.radial_sensors()
@@ -79,7 +79,7 @@ def test_three_sources_come_back_from_their_closed_form_moments(method):
     c = mu * s**m + m * nu * s ** (m - 1)
     d = s**m + m * (mu * z + tau) * s ** (m - 1) + m * (m - 1) * nu * z * s ** (m - 2)
     moments = np.stack([c, d]).sum(axis=2)
-    solver = jax.jit(algebra.chapter_sources, static_argnums=(1, 2))
+    solver = jax.jit(nara.chapter_sources, static_argnums=(1, 2))
     positions = solver(np.hstack([moments.real, moments.imag]), 3, method)[0]
     assert errors_mm(positions, np.column_stack([s.real, s.imag, z])).max() < 1e-5
 

@@ -1,6 +1,14 @@
-"""A dipole fit as a whitened least-squares problem of order one, with its constraints."""
+"""A dipole fit as a whitened least-squares problem of order one, with its constraints.
 
-from typing import Literal, NamedTuple
+Every fit moves its positions by `DipoleProblem.descend`. `DipoleModel` weighs a field by one noise
+covariance, which is all that an average offers. Where there are trials, `evoked.columns` measures
+the noise of each source's own time course, and weighs by that.
+"""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -8,59 +16,84 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..forward import Head, Sensors
-from ..forward.gain import in_chunks
-from ..forward.regions import Ball
-from ..numerics import Status, lapack, magnitude, safe_divide, safe_norm
-from ..numerics.linalg import descending_eigh
-from .inputs import Weighting
-from .projection import amplitudes, unexplained
+from ...forward import Head, Sensors
+from ...forward.gain import in_chunks
+from ...forward.head import check_geometry
+from ...forward.regions import Ball
+from ...numerics import Status, lapack, magnitude, safe_divide, safe_norm
+from ...numerics.least_squares import LeastSquares, Map, minimize
+from ...numerics.linalg import descending_eigh
+from ..inputs import Weighting, sensor_weights
+from ..projection import amplitudes, unexplained, unexplained_near
 
 Orientation = Literal["rotating", "fixed"]
 _CANCELLING = 1e3  # dipoles whose own powers exceed that of their sum this much have coincided
-NEARLY_SILENT = 0.2  # of the strongest direction's field, as in MNE
+_NEARLY_SILENT = 0.2  # of the strongest direction's field, as in MNE
 
 
-class Ties(NamedTuple):
-    """The balls to which positions are tied, in metres."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FitSetup:
+    """What a fit is made in. With `mirror`, each dipole has an image across the sagittal plane."""
 
-    centres: Float[Array, "source 3"]
-    radii: Float[Array, "source 1"]
+    sensors: Sensors
+    head: Head
+    weights: Weighting
+    mirror: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
-class DipoleModel:
-    """The whitened patterns of dipoles, as functions of scaled positions. It lives in one trace.
+def as_setup(
+    sensors: Sensors, head: Head, noise_cov: Any, mirror: bool = False, places: Any = None
+) -> FitSetup:
+    check_geometry(sensors, head, places)
+    return FitSetup(sensors, head, sensor_weights(noise_cov, sensors), mirror)
 
-    A scaled position is taken from the head's origin, in units of the search region's size. It
-    places one dipole, or with `mirror` a dipole and its image across the origin's sagittal plane.
+
+class DipoleProblem:
+    """Sources whose positions are fitted, with their moments eliminated. It lives in one trace.
+
+    A scaled position is taken from the head's origin, in units of the search region's size.
     """
 
-    def __init__(
-        self,
-        sensors: Sensors,
-        head: Head,
-        weights: Weighting,
-        mirror: bool = False,
-        ties: Ties | None = None,
-    ) -> None:
-        self.sensors, self.head, self.mirror, self.ties = sensors, head, mirror, ties
-        self.region = head.region(sensors)
+    def __init__(self, sensors: Sensors, head: Head) -> None:
+        self.sensors, self.head, self.region = sensors, head, head.region(sensors)
         self.origin, self.size = lax.stop_gradient((head.origin, self.region.size))
-        # The map from coils to whitened channels comes last, so that it is one product for all
-        # patterns and their derivatives.
-        self.coil_gain = head.gain(sensors.replace(mixing=None))
-        self._weights = weights.matrix if weights.diagonal is None else weights.diagonal
-        if sensors.mixing is not None:
-            self._weights = jnp.matmul(weights.matrix, sensors.mixing)
 
-    def weigh(self, patterns: Float[Array, "... coil"]) -> Float[Array, "... channel"]:
-        return patterns * self._weights if self._weights.ndim == 1 else patterns @ self._weights.T
+    def weigh(self, patterns: Array) -> Array:
+        """Apply the linear map from the sources' patterns to the whitened data's rows."""
+        raise NotImplementedError
 
     def scale(self, positions: Array) -> Array:
         return (positions - self.origin) / self.size
 
     def unscale(self, scaled: Array) -> Array:
         return self.origin + self.size * scaled
+
+    def clip(self, scaled: Array) -> Array:
+        return self.scale(self.region.clip(self.unscale(scaled)))
+
+    def descend(self, patterns: Map, start: Array, data: Array, **stopping: Any) -> LeastSquares:
+        """Return the nearest scaled positions whose weighed `patterns` leave least of the data."""
+        residual = functools.partial(unexplained_near, patterns, self.weigh, data=data)
+        return minimize(residual, start, clip=self.clip, **stopping)
+
+
+class DipoleModel(DipoleProblem):
+    """Dipoles in one noise. `ties` holds a ball for each position."""
+
+    def __init__(self, setup: FitSetup, ties: Ball | None = None) -> None:
+        sensors, head, weights = setup.sensors, setup.head, setup.weights
+        super().__init__(sensors, head)
+        self.weights, self.mirror, self.ties = weights, setup.mirror, ties
+        # The map from coils to whitened channels comes last, so that it is one product for all
+        # patterns and their derivatives.
+        self.coil_gain = head.gain(sensors.replace(mixing=None))
+        self._map = weights.matrix if weights.diagonal is None else weights.diagonal
+        if sensors.mixing is not None:
+            self._map = jnp.matmul(weights.matrix, sensors.mixing)
+
+    def weigh(self, patterns: Float[Array, "... coil"]) -> Float[Array, "... channel"]:
+        return patterns * self._map if self._map.ndim == 1 else patterns @ self._map.T
 
     def positions(self, scaled: Float[Array, "source 3"]) -> Float[Array, "dipole 3"]:
         """Return every dipole's position in metres, each image after its dipole."""
@@ -73,7 +106,7 @@ class DipoleModel:
     def clip(self, scaled: Array) -> Array:
         places = self.unscale(scaled)
         if self.ties is not None:
-            places = Ball(*self.ties).clip(places)
+            places = self.ties.clip(places)
         return self.scale(self.region.clip(places))
 
     def coil_patterns(
@@ -89,12 +122,14 @@ class DipoleModel:
     ) -> Float[Array, "dipole axis channel"]:
         return self.weigh(self.coil_patterns(scaled, axes))
 
+    def residual(self, scaled: Array, data: Array, axes: Array | None = None) -> Array:
+        return unexplained(self.patterns(scaled, axes).reshape(-1, data.shape[1]), data)
+
     @staticmethod
     def series(patterns: Array, data: Array) -> Float[Array, "time dipole axis"]:
         """Return the amplitudes of the patterns that fit the data best."""
-        return amplitudes(patterns.reshape(-1, data.shape[1]), data).reshape(
-            -1, *patterns.shape[:2]
-        )
+        series = amplitudes(patterns.reshape(-1, data.shape[1]), data)
+        return series.reshape(-1, *patterns.shape[:2])
 
     def moments(
         self, scaled: Array, axes: Array, series: Array, data: Array
@@ -118,7 +153,7 @@ class DipoleModel:
         faint = safe_norm((fields @ directions[..., 2:])[..., 0])
         signal = jnp.sum(((moments - weak) * faint[:, None, None]) ** 2, axis=(1, 2))
         kept = safe_divide(signal, signal + left + jnp.finfo(left.dtype).eps * jnp.sum(data**2))
-        dropped = jnp.where(powers[:, 2] < NEARLY_SILENT**2 * powers[:, 0], 1 - kept, 0)
+        dropped = jnp.where(powers[:, 2] < _NEARLY_SILENT**2 * powers[:, 0], 1 - kept, 0)
         return moments - dropped[:, None, None] * weak
 
     def on_edge(self, positions: Array) -> Array:
@@ -164,7 +199,8 @@ class Unknowns:
         return jnp.concatenate([scaled.ravel(), x[self.n_coordinates :]])
 
     def residual(self, x: Array, data: Float[Array, "time channel"]) -> Array:
-        return unexplained(self.model.patterns(*self.unpack(x)).reshape(-1, data.shape[1]), data)
+        scaled, axes = self.unpack(x)
+        return self.model.residual(scaled, data, axes)
 
 
 def fit_status(
@@ -181,18 +217,3 @@ def fit_status(
     status = jnp.where(model.on_edge(positions), Status.OUT_OF_BOUNDS, status)
     status = jnp.where(idle | (powers.sum() > _CANCELLING * total), Status.DEGENERATE, status)
     return jnp.clip(gof, 0, 1), jnp.where(jnp.isfinite(gof), status, Status.NOT_FINITE).astype(int)
-
-
-def whiten(field: Array, weights: Weighting) -> tuple[Float[Array, "time channel"], Array]:
-    """Return the weighted field with a largest value of one, and what it was divided by."""
-    size = magnitude(field)
-    data = (field / size).T @ weights.matrix.T
-    largest = magnitude(data)
-    return data / largest, size * largest
-
-
-def compress(data: Float[Array, "time channel"]) -> Float[Array, "row channel"]:
-    """Return no more rows than channels, with the same least-squares cost and its gradient."""
-    if len(data) <= data.shape[1]:
-        return data
-    return lapack.qr(lax.stop_gradient(data))[0].T @ data

@@ -1,29 +1,65 @@
-"""How well every pair from two sets of grid points explains a field.
+"""What one more dipole, or a pair, would explain of a field, at every point of a grid at once.
 
-Each pair has a small symmetric problem. Its elimination is written out entry by entry, so that the
-arithmetic runs along the pairs and all else is matrix products.
+Each point or pair has a small symmetric problem. Its elimination is written out entry by entry, so
+that the arithmetic runs along the grid and all else is matrix products. The scans and the search of
+`fit_dipoles` all choose their points by these.
 """
 
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from ...numerics import InputError
+from ..numerics import magnitude, safe_divide, safe_norm
 
 Criterion = Literal["least-squares", "determinant"]
+Bases = Float[Array, "axis point channel"]
 Matrix = dict[tuple[int, int], Any]  # the lower triangle of a small matrix, one array an entry
 
 
-def check_criterion(criterion: str) -> None:
-    if criterion not in get_args(Criterion):
-        raise InputError(f"criterion is {criterion!r}; pass 'least-squares' or 'determinant'")
+def grid_bases(patterns: Float[Array, "axis point channel"]) -> Bases:
+    """Orthonormalise each point's patterns. One that adds nothing to the others becomes zero."""
+    patterns = patterns / magnitude(patterns, axis=(0, 2), keepdims=True)
+    floor = jnp.finfo(patterns.dtype).eps ** 0.5
+    bases: list[Array] = []
+    for pattern in patterns:
+        for basis in bases:
+            pattern -= jnp.sum(pattern * basis, axis=-1, keepdims=True) * basis
+        length = safe_norm(pattern, keepdims=True)
+        bases.append(pattern * safe_divide(1, jnp.where(length > floor, length, 0)))
+    return jnp.stack(bases)
+
+
+def conditional_loadings(
+    bases: Bases, others: Float[Array, "pattern channel"], left: Float[Array, "time channel"]
+) -> Float[Array, "axis point time"]:
+    """Return the loadings on each point's basis of what the orthonormal `others` have `left`.
+
+    The others are first projected out of the basis, by a Cholesky solve. So the squares of the
+    result add up to what the point would explain beyond them.
+    """
+    overlaps, rows = bases @ others.T, list(bases @ left.T)
+    count, ridge = len(bases), jnp.finfo(left.dtype).eps ** 0.5
+    gram = {
+        (i, j): (i == j) * (1 + ridge) - jnp.sum(overlaps[i] * overlaps[j], axis=-1, keepdims=True)
+        for i in range(count)
+        for j in range(i + 1)
+    }
+    for j in range(count):
+        pivot = lax.rsqrt(jnp.maximum(gram[j, j], ridge))
+        rows[j] *= pivot
+        for i in range(j + 1, count):
+            rows[i] -= gram[i, j] * pivot * rows[j]
+            for k in range(j + 1, i + 1):
+                gram[i, k] -= gram[i, j] * gram[k, j] * pivot**2
+    return jnp.stack(rows)
 
 
 class Points(NamedTuple):
     """Each point's orthonormal fields, their products with the data, and the Gram of those."""
 
-    bases: Float[Array, "axis point channel"]
+    bases: Bases
     loadings: Float[Array, "axis point row"]
     power: Float[Array, "axis point axis"]
 

@@ -1,1 +1,0 @@
-"""Searches of a grid: single dipoles, pairs and MUSIC."""
