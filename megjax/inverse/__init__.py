@@ -15,8 +15,9 @@ from .interference.search import Interference, find_interference
 from .multipoles.explicit import ExplicitSources, explicit_sources, moment_ratios
 from .ongoing.given import given_sources
 from .ongoing.linked import EvidenceMap, LagSums, add_linked_sources, lag_sums, linked_map
+from .projection import signal_space
 from .runs import Pool, pool_runs, sources_in_run
-from .scans import Scan, rap_music, scan_dipoles, scan_pairs, signal_space
+from .scans import Scan, rap_music, scan_dipoles, scan_pairs
 from .source_options import SourceOptions
 
 __all__ = [

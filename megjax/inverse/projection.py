@@ -1,16 +1,21 @@
-"""Linear least squares on a few field patterns.
+"""Linear least squares on a few field patterns, and the few patterns that hold a signal.
 
 Patterns are rows, so that channels run along the last axis.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ..numerics import lapack, magnitude
+from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_sqrt
+from ..numerics.linalg import descending_eigh
+from ..numerics.status import first_failure, precision_status, reports_status
 
 
 def orthonormalize(
@@ -82,3 +87,57 @@ def unit_gain(patterns: Array, white: Float[Array, "direction channel"]) -> Arra
     scale = magnitude(whitened)
     whitened /= scale
     return lapack.solve(whitened.T @ whitened, whitened.T) @ white / scale
+
+
+def _with_its_precision(status: Array, given: dict[str, Any]) -> Array:
+    covariance = as_float(given["covariance"])
+    values = descending_eigh(covariance / magnitude(covariance))[0]
+    return first_failure(status, precision_status(values[given["rank"] - 1] / values[0]))
+
+
+@kernel("rank", "return_status")
+@functools.partial(reports_status, judge=_with_its_precision)
+def signal_space(
+    covariance: Float[ArrayLike, "channel channel"], *, rank: int
+) -> Float[Array, "channel rank"]:
+    """Return a covariance's leading eigenvectors, each times the root of its eigenvalue.
+
+    They serve as the field of any fit or scan, whose `gof` is then the share of that part of the
+    covariance which the dipoles explain.
+
+    Parameters
+    ----------
+    covariance : (channel, channel)
+        In the square of the data's unit. Channels of several kinds need a common unit first.
+    rank : int
+        How many to keep.
+    return_status : bool
+        Also return a `Status`: ``IMPRECISE`` if the last of them is lost in rounding.
+
+    Returns
+    -------
+    (channel, rank)
+        In the data's unit, each with its largest entry positive.
+
+    Notes
+    -----
+    They span the signal subspace of Kishida (2009, eq. 7; 2012, eq. 14).
+    """
+    covariance = as_float(covariance)
+    if covariance.shape != covariance.shape[:1] * 2 or not 1 <= rank <= len(covariance):
+        raise InputError(
+            f"covariance has shape {covariance.shape} and rank is {rank}; pass (channel, channel), "
+            "and a rank from 1 to the channels"
+        )
+    scale = magnitude(covariance)
+    values, vectors = (x[..., :rank] for x in descending_eigh(covariance / scale))
+    values = jnp.where(values > len(covariance) * jnp.finfo(scale.dtype).eps * values[0], values, 0)
+    signs = jnp.sign(vectors[jnp.abs(vectors).argmax(axis=0), np.arange(rank)])
+    return vectors * signs * safe_sqrt(values) * jnp.sqrt(scale)
+
+
+def signal_subspace(data: Float[Array, "time channel"], rank: int) -> Float[Array, "rank channel"]:
+    """Return the strongest orthonormal patterns. Those at rounding level are zero."""
+    _, strengths, patterns = lapack.svd(jnp.nan_to_num(data), full_matrices=False)
+    present = strengths > 1e2 * jnp.finfo(data.dtype).eps * strengths[0]
+    return (patterns * present[:, None])[:rank]

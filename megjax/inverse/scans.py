@@ -1,7 +1,6 @@
 """Searches of a given gain matrix: all pairs of its points, RAP-MUSIC, and any number in turn."""
 
 import dataclasses
-import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple, get_args
 
@@ -20,8 +19,7 @@ from ..numerics.batching import each
 from ..numerics.display import dipoles_html
 from ..numerics.gradients import no_gradient
 from ..numerics.linalg import descending_eigh
-from ..numerics.scaling import greatest, magnitude, safe_divide, safe_sqrt
-from ..numerics.status import first_failure, precision_status, reports_status
+from ..numerics.scaling import greatest, magnitude, safe_divide
 from .grids import (
     Bases,
     Criterion,
@@ -40,7 +38,7 @@ from .inputs import (
     weighting,
     whiten,
 )
-from .projection import amplitudes, orthonormalize, unexplained
+from .projection import amplitudes, orthonormalize, signal_subspace, unexplained
 
 _MOST_ROUNDS = 100  # in each of which every dipole is tried everywhere
 
@@ -146,13 +144,6 @@ def _as_problem(
 def check_criterion(criterion: str) -> None:
     if criterion not in get_args(Criterion):
         raise InputError(f"criterion is {criterion!r}; pass 'least-squares' or 'determinant'")
-
-
-def signal_subspace(data: Float[Array, "time channel"], rank: int) -> Float[Array, "rank channel"]:
-    """Return the strongest orthonormal patterns. Those at rounding level are zero."""
-    _, strengths, patterns = lapack.svd(jnp.nan_to_num(data), full_matrices=False)
-    present = strengths > 1e2 * jnp.finfo(data.dtype).eps * strengths[0]
-    return (patterns * present[:, None])[:rank]
 
 
 @no_gradient("cost")
@@ -317,53 +308,6 @@ def _rap_music(problem: _Problem, n_sources: int, rank: int) -> Scan:
     empty = jnp.zeros((n_sources, signal.shape[1]), signal.dtype)
     indices, costs, directions = lax.scan(find, empty, jnp.arange(n_sources))[1]
     return problem.result(indices, costs, directions)
-
-
-def _with_its_precision(status: Array, given: dict[str, Any]) -> Array:
-    covariance = as_float(given["covariance"])
-    values = descending_eigh(covariance / magnitude(covariance))[0]
-    return first_failure(status, precision_status(values[given["rank"] - 1] / values[0]))
-
-
-@kernel("rank", "return_status")
-@functools.partial(reports_status, judge=_with_its_precision)
-def signal_space(
-    covariance: Float[ArrayLike, "channel channel"], *, rank: int
-) -> Float[Array, "channel rank"]:
-    """Return a covariance's leading eigenvectors, each times the root of its eigenvalue.
-
-    They serve as the field of any fit or scan, whose `gof` is then the share of that part of the
-    covariance which the dipoles explain.
-
-    Parameters
-    ----------
-    covariance : (channel, channel)
-        In the square of the data's unit. Channels of several kinds need a common unit first.
-    rank : int
-        How many to keep.
-    return_status : bool
-        Also return a `Status`: ``IMPRECISE`` if the last of them is lost in rounding.
-
-    Returns
-    -------
-    (channel, rank)
-        In the data's unit, each with its largest entry positive.
-
-    Notes
-    -----
-    They span the signal subspace of Kishida (2009, eq. 7; 2012, eq. 14).
-    """
-    covariance = as_float(covariance)
-    if covariance.shape != covariance.shape[:1] * 2 or not 1 <= rank <= len(covariance):
-        raise InputError(
-            f"covariance has shape {covariance.shape} and rank is {rank}; pass (channel, channel), "
-            "and a rank from 1 to the channels"
-        )
-    scale = magnitude(covariance)
-    values, vectors = (x[..., :rank] for x in descending_eigh(covariance / scale))
-    values = jnp.where(values > len(covariance) * jnp.finfo(scale.dtype).eps * values[0], values, 0)
-    signs = jnp.sign(vectors[jnp.abs(vectors).argmax(axis=0), np.arange(rank)])
-    return vectors * signs * safe_sqrt(values) * jnp.sqrt(scale)
 
 
 @no_gradient("cost")

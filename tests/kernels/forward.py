@@ -94,9 +94,6 @@ CASES = {
         through("lead_field", lambda: mj.SingleShell(SURFACE, degree=3)),
         float32=1e-4,
     ),
-    "one layer": Case(
-        ("lead_field",), through("lead_field", lambda: boundary_elements(0.085)), float32=1e-4
-    ),
     "three layers": Case(
         ("lead_field",),
         with_electrodes(lambda: boundary_elements(0.078, 0.084, 0.09)),

@@ -166,7 +166,7 @@ def evoked_source():
     rng, onsets = np.random.default_rng(0), np.arange(0, 1980, 20)
     timing = mj.timeseries.stimulus_timing(onsets, (60, 2000), sfreq=20.0)
     course = rng.standard_normal(2000) + np.tile(3 * np.hanning(20) ** 4, 100)
-    options = inverse.SourceOptions(n_points=60)
+    options = inverse.SourceOptions(n_points=60, most=2)  # One source is padding.
 
     def f(x):
         statistics = mj.timeseries.evoked_statistics(x, timing, n_lags=8)

@@ -1,4 +1,7 @@
-"""The corrections of a recording that `analyze` cleans a block at a time."""
+"""The corrections of a recording that `analyze` cleans a block at a time.
+
+Each block is one window of temporal SSS: those of `maxwell_filter` overlap, and need all data.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple

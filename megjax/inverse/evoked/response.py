@@ -1,4 +1,8 @@
-"""The fits of dipoles to one response, and the evidence for each of them and for one more."""
+"""The fits of dipoles to one response, and the evidence for each of them and for one more.
+
+`fit_dipoles` starts where a dipole explains most, and an artefact or a rhythm may decide that. Here
+the trials show what chance reaches, so each start is the place with most evidence against it.
+"""
 
 import dataclasses
 from dataclasses import dataclass, replace

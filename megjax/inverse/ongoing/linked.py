@@ -195,7 +195,7 @@ def add_linked_sources(
         direction = np.asarray(_directions(fit.columns, lags.sensors, head))[count]
         places = np.vstack([found.positions, fit.positions[count]])
         directions, held = np.vstack([found.directions, direction]), options._replace(reach=0.0)
-        every = sources_near(summary, places, directions, lags.sensors, head, held, True)
+        every = sources_near(summary, places, directions, lags.sensors, head, held, turn=True)
         found = joined_sources(found, every, np.arange(count + 1) == count)
         best = evidence.max()
         point, evidence = _beyond(lags, found, left_over)

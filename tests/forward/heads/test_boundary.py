@@ -92,7 +92,7 @@ def test_fits_scans_and_images_take_boundary_elements(shell):
     chosen = np.linalg.norm(grid - ORIGIN - [0.03, 0, 0.03], axis=1).argmin()
     field = gain[:, chosen] @ np.array([0, 2e-8, 0])
     found = [
-        mj.fit_dipoles(field, sensors, shell).positions,
+        mj.fit_dipoles(field, sensors, shell, n_grid=200).positions,
         mj.inverse.rap_music(field[:, None], gain, grid, n_sources=1, sensors=sensors).positions,
     ]
     assert np.abs(np.array(found) - grid[chosen]).max() < 1e-5

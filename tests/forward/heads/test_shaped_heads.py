@@ -38,14 +38,19 @@ def test_a_shell_serves_fits_and_keeps_noise_out_of_the_weakest_direction(bem):
     sensors, skull, _ = bem
     shell = mj.SingleShell(skull)
     truth, moment = shell.origin + [[0.04, 0.01, 0.04]], np.array([[1e-8, 3e-8, 0]])
-    fit = mj.fit_dipoles(scenes.dipole_field(sensors, truth, moment, shell), sensors, shell)
+    fit = mj.fit_dipoles(
+        scenes.dipole_field(sensors, truth, moment, shell), sensors, shell, n_grid=200
+    )
     assert scenes.errors_mm(fit.positions, truth) < 1e-4
     assert relative_error(fit.moments[..., 0], moment) < 1e-5
 
     truth, moment = ORIGIN + [[0, 0, 0.06]], np.array([[5e-8, 0, 0]])
     noise = 0.2 * sensors.typical_noise * np.random.default_rng(0).normal(size=len(sensors))
     fit = mj.fit_dipoles(
-        scenes.dipole_field(sensors, truth, moment) + noise, sensors, mj.SingleShell(BALL)
+        scenes.dipole_field(sensors, truth, moment) + noise,
+        sensors,
+        mj.SingleShell(BALL),
+        n_grid=200,
     )
     assert fit.status == mj.Status.OK
     assert relative_error(fit.moments[..., 0], moment) < 0.1

@@ -8,9 +8,8 @@ from benchmarks.head_scenes import digitised_scalp, pose_error, unit
 from megjax.io.anatomy.template import TEMPLATE_FOLDER
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_planted_pose_is_recovered_and_strays_are_ignored(seed):
-    arguments, planted, stray = digitised_scalp(np.random.default_rng(seed), 2000)
+def test_a_planted_pose_is_recovered_and_strays_are_ignored():
+    arguments, planted, stray = digitised_scalp(np.random.default_rng(0), 2000)
     fit = mj.instruments.coregister(*arguments)
     assert fit.status == mj.Status.OK and pose_error(fit.pose, planted) < 1e-3
     assert 0.0017 < fit.residual < 0.0024

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -40,7 +41,7 @@ def test_the_rigid_fit_equals_scipys():
     rng = np.random.default_rng(0)
     points, targets = rng.standard_normal((2, 5, 3))
     theirs = Rotation.align_vectors(targets - targets.mean(0), points - points.mean(0))[0]
-    assert relative_error(fit_pose(points, targets).rotation, theirs.as_matrix()) < 1e-10
+    assert relative_error(jax.jit(fit_pose)(points, targets).rotation, theirs.as_matrix()) < 1e-10
 
 
 def test_planted_poses_and_moments_are_recovered(device, recording):
