@@ -1,16 +1,21 @@
-"""Linear least squares on a few field patterns, and for every point of a grid at once.
+"""Linear least squares on a few field patterns, and the few patterns that hold a signal.
 
 Patterns are rows, so that channels run along the last axis.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ..numerics import lapack, magnitude, safe_divide, safe_norm
+from ..numerics import InputError, as_float, kernel, lapack, magnitude, safe_sqrt
+from ..numerics.linalg import descending_eigh
+from ..numerics.status import first_failure, precision_status, reports_status
 
 
 def orthonormalize(
@@ -76,41 +81,63 @@ def amplitudes(
     return (data @ basis.T) @ inverse
 
 
-def grid_bases(patterns: Float[Array, "axis point channel"]) -> Float[Array, "axis point channel"]:
-    """Orthonormalise each point's patterns. One that adds nothing to the others becomes zero."""
-    patterns = patterns / magnitude(patterns, axis=(0, 2), keepdims=True)
-    floor = jnp.finfo(patterns.dtype).eps ** 0.5
-    bases: list[Array] = []
-    for pattern in patterns:
-        for basis in bases:
-            pattern -= jnp.sum(pattern * basis, axis=-1, keepdims=True) * basis
-        length = safe_norm(pattern, keepdims=True)
-        bases.append(pattern * safe_divide(1, jnp.where(length > floor, length, 0)))
-    return jnp.stack(bases)
+def unit_gain(patterns: Array, white: Float[Array, "direction channel"]) -> Array:
+    """Return the filters of least output with unit gain on one column and nulls on the others."""
+    whitened = white @ patterns
+    scale = magnitude(whitened)
+    whitened /= scale
+    return lapack.solve(whitened.T @ whitened, whitened.T) @ white / scale
 
 
-def conditional_loadings(
-    overlaps: Float[Array, "axis ... pattern"], loadings: Float[Array, "axis ... time"]
-) -> Float[Array, "axis ... time"]:
-    """Return a residual's loadings on each point's basis, once other patterns are projected out.
+def _with_its_precision(status: Array, given: dict[str, Any]) -> Array:
+    covariance = as_float(given["covariance"])
+    values = descending_eigh(covariance / magnitude(covariance))[0]
+    return first_failure(status, precision_status(values[given["rank"] - 1] / values[0]))
 
-    `overlaps` and `loadings` are the products of each point's orthonormal basis with the other
-    patterns' orthonormal basis and with their residual. The squares of the result add up to what
-    the point would explain. It is a Cholesky solve, written out because there are so few axes.
+
+@kernel("rank", "return_status")
+@functools.partial(reports_status, judge=_with_its_precision)
+def signal_space(
+    covariance: Float[ArrayLike, "channel channel"], *, rank: int
+) -> Float[Array, "channel rank"]:
+    """Return a covariance's leading eigenvectors, each times the root of its eigenvalue.
+
+    They serve as the field of any fit or scan, whose `gof` is then the share of that part of the
+    covariance which the dipoles explain.
+
+    Parameters
+    ----------
+    covariance : (channel, channel)
+        In the square of the data's unit. Channels of several kinds need a common unit first.
+    rank : int
+        How many to keep.
+    return_status : bool
+        Also return a `Status`: ``IMPRECISE`` if the last of them is lost in rounding.
+
+    Returns
+    -------
+    (channel, rank)
+        In the data's unit, each with its largest entry positive.
+
+    Notes
+    -----
+    They span the signal subspace of Kishida (2009, eq. 7; 2012, eq. 14).
     """
-    ridge = jnp.finfo(loadings.dtype).eps ** 0.5
-    count = len(loadings)
-    gram = {
-        (i, j): (i == j) * (1 + ridge) - jnp.sum(overlaps[i] * overlaps[j], axis=-1, keepdims=True)
-        for i in range(count)
-        for j in range(i + 1)
-    }
-    rows = list(loadings)
-    for j in range(count):
-        pivot = lax.rsqrt(jnp.maximum(gram[j, j], ridge))
-        rows[j] *= pivot
-        for i in range(j + 1, count):
-            rows[i] -= gram[i, j] * pivot * rows[j]
-            for k in range(j + 1, i + 1):
-                gram[i, k] -= gram[i, j] * gram[k, j] * pivot**2
-    return jnp.stack(rows)
+    covariance = as_float(covariance)
+    if covariance.shape != covariance.shape[:1] * 2 or not 1 <= rank <= len(covariance):
+        raise InputError(
+            f"covariance has shape {covariance.shape} and rank is {rank}; pass (channel, channel), "
+            "and a rank from 1 to the channels"
+        )
+    scale = magnitude(covariance)
+    values, vectors = (x[..., :rank] for x in descending_eigh(covariance / scale))
+    values = jnp.where(values > len(covariance) * jnp.finfo(scale.dtype).eps * values[0], values, 0)
+    signs = jnp.sign(vectors[jnp.abs(vectors).argmax(axis=0), np.arange(rank)])
+    return vectors * signs * safe_sqrt(values) * jnp.sqrt(scale)
+
+
+def signal_subspace(data: Float[Array, "time channel"], rank: int) -> Float[Array, "rank channel"]:
+    """Return the strongest orthonormal patterns. Those at rounding level are zero."""
+    _, strengths, patterns = lapack.svd(jnp.nan_to_num(data), full_matrices=False)
+    present = strengths > 1e2 * jnp.finfo(data.dtype).eps * strengths[0]
+    return (patterns * present[:, None])[:rank]
