@@ -13,7 +13,7 @@ from benchmarks.harness import peak_memory
 from benchmarks.instrument_scenes import HEAD, ORIGIN, make_sensors
 from benchmarks.source_scenes import errors_mm
 from benchmarks.sources import pair_scene
-from megjax.inverse.multipoles.moments import gauss_sphere
+from megjax.inverse.multipoles.nara import gauss_sphere
 
 # Nara (2011), Table 1: dipoles and pairing in the xy plane, then the same in three dimensions.
 CHAPTER = {

@@ -14,6 +14,8 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from .batching import on_cpu
+
 
 class _State(threading.local):
     workflow: Any = None  # JAX's state of tracing, where a workflow began
@@ -95,4 +97,4 @@ def in_a_hurry() -> bool:
     """Say whether a workflow itself is calling, on a CPU. Only the outermost jit takes options."""
     if _state.workflow is None:
         return False
-    return _state.workflow == get_opaque_trace_state() and jax.default_backend() == "cpu"
+    return _state.workflow == get_opaque_trace_state() and on_cpu()

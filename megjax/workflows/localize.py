@@ -29,9 +29,10 @@ from ..io.sensors.checks import (
 from ..numerics import InputError, Status, in_float64
 from ..numerics.tracing import to_host
 from ..timeseries.evoked.averages import FEWEST_NOISE_SAMPLES, noise_memory, projected_average
-from .common.geometry import Geometry, GeometryOptions, find_geometry, label
+from .common.geometry import Geometry, find_geometry
 from .common.outputs import DIPOLES, output_folder, write_outputs
 from .common.progress import Progress
+from .settings import Settings, label
 
 _LEVEL = 0.95
 _LEAST_GAIN = 0.05  # in goodness of fit, for which a further dipole is counted
@@ -84,7 +85,7 @@ def localize(
         Channels that it marks bad are left out. Without it, kinds of channel get typical weights,
         and a fit in the template is repeated with `megjax.inverse.residual_noise`.
     origin, head, surface, trans, modality, montage, subject, subjects_dir, head_frame
-        As for `analyze`.
+        As in `megjax.Settings`.
     orientation, mirror
         As for `fit_dipoles`.
     out : path, optional
@@ -97,7 +98,16 @@ def localize(
         With ``position``, ``moment``, ``gof``, ``confidence_radius``, ``reliable``, the noise's
         95% regions, and the measured and fitted fields. Sources are in order of their peak moment.
     """
-    places = GeometryOptions(origin, head, surface, trans, modality, montage, subject, subjects_dir)
+    places = Settings(
+        origin=origin,
+        head=head,
+        surface=surface,
+        trans=trans,
+        modality=modality,
+        montage=montage,
+        subject=subject,
+        subjects_dir=subjects_dir,
+    )
     with output_folder(out, overwrite, "localize", [evoked, noise_cov]):
         notes, average = Progress(progress), open_average(evoked, condition)
         info = working_info(average.info, head_frame=head_frame)
@@ -136,9 +146,10 @@ def localize(
         if out is not None:
             from ..viz.reports.localize import localize_report
 
+            report = localize_report(result, sensors, times, data, geometry.head, geometry.anatomy)
             writers = {
                 RESULT: lambda path: write_netcdf(result, path),
-                REPORT: localize_report(result, sensors, times, data, *geometry.drawn).save,
+                REPORT: report.save,
                 DIPOLES: lambda path: _write_dipoles(result, path),
             }
             write_outputs(out, writers, notes)
@@ -146,7 +157,7 @@ def localize(
 
 
 def _geometry(
-    average: mne.Evoked, info: mne.Info, places: GeometryOptions, noise_cov: Any, notes: Progress
+    average: mne.Evoked, info: mne.Info, places: Settings, noise_cov: Any, notes: Progress
 ) -> tuple[Geometry, np.ndarray | None]:
     """Return the head with the usable channels, and their noise covariance if one is given."""
     covariance = None if noise_cov is None else open_covariance(noise_cov)

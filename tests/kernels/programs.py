@@ -128,7 +128,7 @@ def study():
             inverse.runs.pooled_levels([filters], [levels], [bands.counts], np.ones(1)),
             dynamics.inference.people.mean_gain(dynamics.Estimate(places, places, places)),
             dynamics.inference.people.noise_margins(*[(places, places[None, None])] * 2, True),
-            inverse.given._clipped(places, sensors, head),
+            inverse.ongoing.given._clipped(places, sensors, head),
             dynamics.inference.people.aligned_signs(data[None, :2], places[None], 2),
             dynamics.inference.people.signs_of_links(places[None, :, :2]),
             dynamics.remove_variation(data, timing, statistics.average),

@@ -8,8 +8,8 @@ import numpy as np
 
 import megjax as mj
 from megjax import dynamics, inverse, separation, timeseries
-from megjax.inverse.minimum_variance import source_filters
-from megjax.inverse.ongoing.lags import lag_parts
+from megjax.inverse.filters.bands import source_filters
+from megjax.inverse.ongoing.linked import lag_parts
 from megjax.numerics.tracing import to_host
 from tests.dynamics.systems import CHAIN, CHAIN_NOISE, chain_responses, var_correlations, var_series
 from tests.kernels.case import Case

@@ -10,7 +10,7 @@ import pytest
 import megjax as mj
 from benchmarks.instrument_scenes import HEAD, ORIGIN
 from megjax import dynamics, instruments, inverse, timeseries
-from megjax.forward.heads import collocation
+from megjax.forward.heads import boundary
 from megjax.forward.mesh import round_mesh
 from megjax.inverse import images
 from megjax.numerics.batching import inner_programs
@@ -55,7 +55,7 @@ def measures(coefficients):
 
 
 def elements(points):
-    return collocation._angles(points, *round_mesh(20), False)
+    return boundary._angles(points, *round_mesh(20), False)
 
 
 def resampled_dipoles(trials):

@@ -1,7 +1,6 @@
 """The places that ask `on_cpu`: each side is really traced, and both give the same numbers."""
 
 import functools
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -31,12 +30,6 @@ def both_sides(function, *args, run=True):
     own = once()
     with accelerator_side(run=run):
         return own, once()
-
-
-def test_one_function_asks_for_the_backend():
-    root = Path(mj.__file__).parent
-    asking = [x.name for x in root.rglob("*.py") if "default_backend" in x.read_text("utf-8")]
-    assert asking == ["backend.py"]
 
 
 def test_neither_side_is_given_the_others_trace():

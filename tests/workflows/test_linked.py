@@ -10,7 +10,7 @@ from benchmarks.scenes import planted
 from benchmarks.validate.score import score_recording
 from benchmarks.validation import judge
 from megjax import inverse, timeseries
-from megjax.inverse.ongoing.lags import cells
+from megjax.inverse.ongoing.linked import cells
 from tests.helpers import relative_error
 from tests.workflows.experiment import LINKS, SETUP
 

@@ -89,7 +89,7 @@ def control_links(
     return Control(gains, errors, links._replace(significant=significant, rejection=rejection))
 
 
-@kernel("options")
+@kernel("options", brief=True)
 def _gains(
     taps: Array,
     series: ArrayLike,

@@ -42,7 +42,7 @@ class Intervals(NamedTuple):
     delay: Float[Array, "2 target source"]
 
 
-@kernel()
+@kernel(brief=True)
 def intervals(
     halves: Halves,
     transfer: Complex[Array, "target source frequency"],

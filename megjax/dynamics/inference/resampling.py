@@ -270,7 +270,7 @@ class Halves(NamedTuple):
     mixtures: Mixtures
 
 
-@kernel("size", "count", "method", "n_lags")
+@kernel("size", "count", "method", "n_lags", brief=True)
 def resample_halves(
     measured: Measurement,
     order: Array,

@@ -199,7 +199,7 @@ def fit_network(
     return network
 
 
-@kernel("longest", "count")
+@kernel("longest", "count", brief=True)
 def _observe(
     measured: Measurement, seed: ArrayLike, alpha: float, longest: int, count: int
 ) -> Observed:
@@ -223,7 +223,7 @@ def _observe(
     )
 
 
-@kernel()
+@kernel(brief=True)
 def _fit(
     observed: Observed,
     trusted: ArrayLike,

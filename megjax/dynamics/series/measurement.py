@@ -172,7 +172,7 @@ def _loading(correlations: Array, floor: float, options: MeasureOptions) -> Arra
     return jnp.maximum(options.loading, safe_divide(floor, greatest(1 - smoothness**2)))
 
 
-@kernel("sfreq", "counts", "segment", "prefilter", "options")
+@kernel("sfreq", "counts", "segment", "prefilter", "options", brief=True)
 def _measure(
     series: ArrayLike,
     samples: AnyArray,

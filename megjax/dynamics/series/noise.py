@@ -154,7 +154,7 @@ def _own_spectra(correlations: Array, count: int) -> Float[Array, "frequency sou
     return jnp.fft.rfft(own, count, axis=0).real
 
 
-@kernel()
+@kernel(brief=True)
 def _remove_noise(correlations: Array, noise: NoiseShares) -> Array:
     n_lags, n, _ = correlations.shape
     count = 4 * n_lags

@@ -200,7 +200,7 @@ def _identify(
     return sweep_orders(tensor, weights.sum(), orders, load, size, method, scale)
 
 
-@kernel("size", "method")
+@kernel("size", "method", brief=True)
 def sweep_orders(
     correlations: AnyArray,
     n_samples: ArrayLike,

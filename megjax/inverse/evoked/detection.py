@@ -331,7 +331,7 @@ def chance_margin(false_alarms: float, n_contrasts: int) -> float:
     return optimize.brentq(surplus, -10, 1e9)
 
 
-@kernel()
+@kernel(brief=True)
 def active_atoms(atoms: Atoms, scan: AtomScan, known: Known, typical: AnyArray) -> Active:
     """Weigh each of the `known` sources by a filter with nulls on the others."""
     numbers, bands = jnp.arange(len(known.used)), atoms.band[atoms.members[:, 0]]

@@ -9,9 +9,15 @@ from ...numerics import InputError
 from ...numerics.errors import listed
 from ...numerics.tracing import to_host, whole_numbers
 from ...separation import Separation
-from ...separation.lags import lag_set
-from ...separation.remixing import Counterparts, Remix, counterparts, keep_evoked, remix
-from ...separation.sobi import separate
+from ...separation.kishida import (
+    Counterparts,
+    Remix,
+    counterparts,
+    keep_evoked,
+    lag_set,
+    remix,
+    separate,
+)
 from ...timeseries.evoked.lagged import add_lagged, lagged_correlations, no_sums
 from ..common.evoked import stimulus_period
 from ..common.progress import Progress

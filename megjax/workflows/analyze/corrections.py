@@ -12,8 +12,7 @@ from ...forward.dead_channels import with_dead_channels
 from ...forward.head import check_geometry
 from ...instruments import CorrectionOptions, Pose
 from ...instruments.correction import blockwise
-from ...instruments.correction.decomposition import count_terms
-from ...instruments.correction.temporal import SAMPLES_A_CHANNEL
+from ...instruments.correction.signal_space import SAMPLES_A_CHANNEL, count_terms
 from ...io.files.text import PathLike
 from ...io.notes import notes_of
 from ...io.recordings.recording import Recording

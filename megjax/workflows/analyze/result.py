@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...inverse.filters.reach import series_reach
+from ...inverse.filters.series import series_reach
 from ...io.results.result import Result, make_result
 from ...io.sensors.checks import placement_settings
 from ...numerics.padding import doubled_to

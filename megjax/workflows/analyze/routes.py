@@ -9,8 +9,7 @@ import numpy as np
 
 from ...forward import Sensors
 from ...inverse import Sources, find_sources
-from ...inverse.evoked.remixed import refit_sources, with_whole_fields
-from ...inverse.evoked.sources import search_sources
+from ...inverse.evoked.sources import refit_sources, search_sources, with_whole_fields
 from ...inverse.filters.bands import remixed_filters, sensor_filters
 from ...inverse.filters.sensor_pairs import pair_weights, planar_pairs, strongest_pairs
 from ...numerics import InputError

@@ -28,19 +28,6 @@ from ..settings import Settings, label
 from .progress import Progress
 
 
-class GeometryOptions(NamedTuple):
-    """The options of `analyze` and `localize` that say where things are."""
-
-    origin: Any = None
-    head: Head | str = "auto"
-    surface: Any = None
-    trans: Any = None
-    modality: str | None = None
-    montage: Any = None
-    subject: Any = None
-    subjects_dir: Any = None
-
-
 class Geometry(NamedTuple):
     """`info` is a copy with its electrodes placed. `settings` are for the result."""
 
@@ -51,11 +38,6 @@ class Geometry(NamedTuple):
     head: Head | None
     anatomy: Anatomy | None
     settings: dict[str, Any]
-
-    @property
-    def drawn(self) -> tuple[Head | None, Anatomy | None]:
-        """What a report draws around the sources."""
-        return self.head, self.anatomy
 
     @property
     def centre(self) -> np.ndarray:
