@@ -97,7 +97,7 @@ def hartley(n_groups: int) -> Float[np.ndarray, "sum group"]:
     return (np.cos(angles) + np.sin(angles)) / n_groups
 
 
-@kernel("runs")
+@kernel("runs", brief=True)
 def _cut(summary: Summary, courses: AnyArray, runs: tuple[tuple[int, int, float], ...]) -> Atoms:
     numbers, sizes, cycles = map(np.array, zip(*runs, strict=True))
     white, highs = summary.band_white[numbers] @ summary.white.matrix, np.cumsum(sizes)

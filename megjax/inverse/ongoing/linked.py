@@ -271,7 +271,7 @@ def _scan(lags: Response, sources: Sources, count: int) -> tuple[Any, Any, Any]:
     )
 
 
-@kernel()
+@kernel(brief=True)
 def _patches(
     positions: Any, directions: Any, patterns: Any, used: Any, sensors: Sensors, head: Head
 ) -> Known:
