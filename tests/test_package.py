@@ -1,3 +1,4 @@
+import graphlib
 import importlib
 import inspect
 import re
@@ -7,6 +8,7 @@ from collections import Counter
 from dataclasses import fields
 from pathlib import Path
 
+import grimp
 import pytest
 
 import megjax as mj
@@ -63,9 +65,16 @@ def test_every_setting_has_a_flag():
     assert {flag.target for flag in ANALYZE} == {field.name for field in fields(mj.Settings)}
 
 
-def test_no_folder_holds_many_more_than_fifteen_files():
+def test_no_file_imports_itself_by_way_of_others():
+    """The linter compares siblings, and would miss a circle through a folder's ``__init__``."""
+    graph = grimp.build_graph("megjax", cache_dir=None)
+    imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    assert len([*graphlib.TopologicalSorter(imports).static_order()]) == len(imports) > 100
+
+
+def test_no_folder_holds_more_than_fifteen_files():
     counts = Counter(path.parent for path in (ROOT / "megjax").rglob("[!_]*.py"))
-    assert max(counts.values()) <= 16, counts.most_common(1)
+    assert max(counts.values()) <= 15, counts.most_common(1)
 
 
 def test_kernels_call_lapack_through_the_guard():
