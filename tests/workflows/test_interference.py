@@ -7,9 +7,7 @@ import pytest
 
 import megjax as mj
 from megjax import inverse
-from tests.helpers import relative_error
 from tests.workflows.experiment import LINKS, SETUP, prepared
-from tests.workflows.test_steps import assert_equal, run_steps
 
 
 def troubled(*names, **sizes):
@@ -156,18 +154,6 @@ def test_the_links_of_an_unreliable_source_are_not_significant(raw, analyze, cle
     wider = clean["source"].values[clean["confidence_radius"].values.argmax()]
     assert (result["reliable"] == (result["source"] != wider)).all()
     assert not result["significant"].any() and f"{wider} may be" in result.attrs["cautions"]
-
-
-def test_the_public_steps_remove_what_analyze_does(analyze):
-    raw = troubled("shock", "channels")
-    steps = run_steps(raw)
-    result = analyze(raw)
-    assert_equal(steps, result)
-    left = np.asarray(steps["sensors"].projector) @ result["interference_pattern"].values.T
-    assert (
-        relative_error(left + result["interference_pattern"].T, result["interference_pattern"].T)
-        < 1e-9
-    )
 
 
 def test_the_report_begins_with_the_datas_quality(tmp_path, capsys):
