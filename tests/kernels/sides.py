@@ -23,11 +23,14 @@ LOWERED = set()
 
 
 @contextlib.contextmanager
-def accelerator_side(*, run=False):
-    """Make `on_cpu` say no. To `run` the code on this CPU, keep the guard against its deadlock."""
+def accelerator_side(*, run=False, purpose="tracing"):
+    """Make `on_cpu` say no. To `run` the code on this CPU, keep the guard against its deadlock.
+
+    Each `purpose` has its own traces, since one that is reused calls no inner kernel.
+    """
     guard = lapack._can_deadlock()
     with (
-        _SIDE("accelerator, guarded" if run else "accelerator"),
+        _SIDE(("accelerator", run, purpose)),
         mock.patch("jax.default_backend", lambda: "gpu"),
         mock.patch.object(lapack, "_can_deadlock", lambda: guard)
         if run
@@ -90,7 +93,7 @@ def recorded_calls():
 
 def lower_for_cuda(function, *args, **kwargs):
     """Trace a jitted function's accelerator side, lower it, and check what a GPU would be given."""
-    with accelerator_side(), recorded_calls() as calls:
+    with accelerator_side(purpose="lowering"), recorded_calls() as calls:
         cuda = function.trace(*args, **kwargs).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in cuda
     assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", cuda))

@@ -58,7 +58,6 @@ def test_four_host_devices(reference, tmp_path):
     assert_same(mj.io.load_result(tmp_path / "a.nc"), reference)
 
 
-@pytest.mark.long
 def test_a_killed_run_resumes(reference, tmp_path):
     out, folder = tmp_path / "a.nc", tmp_path / "chunks"
     assert run_program(out, folder, 11).returncode == -signal.SIGKILL
@@ -141,7 +140,6 @@ def test_one_stream_of_random_numbers_is_not_copied_to_each_worker(client):
         )
 
 
-@pytest.mark.long
 def test_a_killed_worker(reference, client, tmp_path, monkeypatch):
     victims = list(client.run(os.getpid).values())[:1]
     before, save = set(client.nthreads()), Store.put
@@ -156,7 +154,6 @@ def test_a_killed_worker(reference, client, tmp_path, monkeypatch):
     assert len(before - set(client.nthreads())) == 1
 
 
-@pytest.mark.long
 def test_a_cell_that_kills_its_workers_fails_alone(client, tmp_path):
     def fragile(x):
         return os._exit(1) if x == 2 else x

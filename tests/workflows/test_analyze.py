@@ -131,7 +131,6 @@ def test_reduced_rank_and_projectors(raw, analyze, check):
     same(unnoted, noted)
 
 
-@pytest.mark.long
 def test_a_single_shell_serves_as_the_head(raw, analyze, check):
     result = analyze(raw, head="single-shell")
     assert result.attrs["head"] == "SingleShell"
@@ -171,7 +170,6 @@ def test_a_single_source_has_no_links(raw, analyze, tmp_path):
     assert "only one source" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.long
 def test_slow_stimuli_show_rhythms(analyze, tmp_path):
     raw, truth = mj.simulate.recording(
         links=LINKS, **SETUP | {"rate": 0.8, "n_stimuli": 60, "evoked": 1e-7}
@@ -268,7 +266,6 @@ def test_links_export_to_scipy(clean):
     assert np.abs(factor / factor[0] - 1).max() < 1e-6
 
 
-@pytest.mark.long
 def test_a_recording_from_mnes_forward_model(reference, analyze):
     raw, truth = reference.simulate(reference.SCENARIOS["sef2hz"], 0)
     found = score(analyze(raw, origin=truth["origin"]), truth)

@@ -104,7 +104,6 @@ def test_overlapping_epochs_are_the_raw_data_again(baseline):
     assert not as_recording(made_up, [0, 1]).continuous
 
 
-@pytest.mark.long
 def test_a_retinal_cell_drives_its_thalamic_neuron(shared):
     counts = measured_links.spike_counts(shared / "data", "19960918_002_grating-000")
     result = measured_links.connect(counts, 1000.0)

@@ -133,7 +133,6 @@ def test_an_artefact_that_is_kept_makes_no_reliable_source_and_no_link(analyze, 
     assert not result["reliable"].values[errors > 0.015].any()
 
 
-@pytest.mark.long
 def test_the_radius_grows_with_the_scatter_and_holds_the_truth(analyze):
     """Without the allowances for the model, which is exact here, it is the noise's own."""
     options = inverse.SourceOptions(model_error=(0, 0), field_error=0)

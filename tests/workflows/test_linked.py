@@ -61,7 +61,6 @@ def test_the_sources_of_the_response_stay_where_it_puts_them(analyze):
     assert np.array_equal(analyze(raw)["position"].values[:2], alone["position"].values)
 
 
-@pytest.mark.long
 def test_two_sources_in_measured_eeg_are_found_alone_with_their_link(analyze, shared):
     raw, truth = planted.plant(planted.measured("eegmmidb"), 0, 15.0)
     figures = score_recording(analyze(raw), truth)

@@ -231,7 +231,6 @@ def test_a_last_row_that_was_cut_leaves_the_link(tmp_path):
     assert "leap far beyond" in result.attrs["cautions"]
 
 
-@pytest.mark.long
 def test_delays_do_not_shrink_with_many_series():
     link = connect(series(LINKED, 0, 20), n_resamples=20).isel(target=1, source=0)
     assert (
