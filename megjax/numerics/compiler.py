@@ -19,6 +19,7 @@ from .batching import on_cpu
 
 class _State(threading.local):
     workflow: Any = None  # JAX's state of tracing, where a workflow began
+    much_work = False
 
 
 _state = _State()
@@ -60,17 +61,17 @@ def make_room() -> None:
 
 
 @functools.cache
-def quick_options() -> dict[str, Any]:
+def quick_options(level: int = 1) -> dict[str, Any]:
     """Return none for a release of XLA that was not tried, since an unknown one is fatal.
 
     The older code generator compiles in half the time. Fewer passes of LLVM save another quarter,
-    and more parts than cores only repeat its work.
+    and none, at `level` 0, save half again. More parts than cores only repeat its work.
     """
     if not version("jaxlib").startswith("0.10."):
         return {}
     return {
         "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": 1,
+        "xla_backend_optimization_level": level,
         "xla_cpu_parallel_codegen_split_count": min(32, 2 * (os.cpu_count() or 1)),
     }
 
@@ -93,8 +94,21 @@ def hurried() -> Iterator[None]:
         _state.workflow = before
 
 
-def in_a_hurry() -> bool:
-    """Say whether a workflow itself is calling, on a CPU. Only the outermost jit takes options."""
-    if _state.workflow is None:
-        return False
-    return _state.workflow == get_opaque_trace_state() and on_cpu()
+@contextlib.contextmanager
+def much_work(is_much: bool) -> Iterator[None]:
+    """Optimise even the kernels that are usually brief, if their arrays are large this time."""
+    before, _state.much_work = _state.much_work, is_much
+    try:
+        yield
+    finally:
+        _state.much_work = before
+
+
+def optimisation_level(brief: bool) -> int | None:
+    """Return LLVM's level for a kernel that a workflow itself calls on a CPU, and else None.
+
+    Only the outermost ``jit`` can take options.
+    """
+    if _state.workflow is None or _state.workflow != get_opaque_trace_state() or not on_cpu():
+        return None
+    return 0 if brief and not _state.much_work else 1

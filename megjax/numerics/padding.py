@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 # On a few series a kernel runs for far less time than it compiles, so their steps are wide.
-_FEW_SERIES, _WIDE_STEPS = 8, (2**12, 2**15, 2**18, 2**20)
+FEW_SERIES, _WIDE_STEPS = 8, (2**12, 2**15, 2**18, 2**20)
 
 
 def padded_length(n_times: int, n_series: int) -> int:
     """Return the length that serves for `n_times`. Beyond the wide steps it adds under 25%."""
-    if n_series <= _FEW_SERIES and n_times <= _WIDE_STEPS[-1]:
+    if n_series <= FEW_SERIES and n_times <= _WIDE_STEPS[-1]:
         return next(length for length in _WIDE_STEPS if length >= n_times)
     step = 1 << max(0, (int(n_times) - 1).bit_length() - 3)
     return step * -(-int(n_times) // step)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .compiler import hurried, in_a_hurry, quick_options
+from .compiler import hurried, optimisation_level, quick_options
 from .errors import InputError
 
 P = ParamSpec("P")
@@ -39,14 +39,12 @@ def kernel(*static: str, brief: bool = False) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         jit = functools.partial(jax.jit, highest_precision(function), static_argnames=static)
-        options = quick_options()
-        if options and brief:
-            options = options | {"xla_backend_optimization_level": 0}
-        usual, quick = jit(), jit(compiler_options=options)
+        usual = jit()
+        by_level = {None: usual, **{x: jit(compiler_options=quick_options(x)) for x in (0, 1)}}
 
         @functools.wraps(usual)
         def run(*args: Any, **kwargs: Any) -> Any:
-            return (quick if in_a_hurry() else usual)(*args, **kwargs)
+            return by_level[optimisation_level(brief)](*args, **kwargs)
 
         for method in "trace", "lower", "eval_shape", "clear_cache":
             setattr(run, method, getattr(usual, method))

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from megjax.numerics import in_float64, kernel
-from megjax.numerics.compiler import quick_flags, quick_options
+from megjax.numerics.compiler import much_work, quick_flags, quick_options
 
 MODULE = """
 from megjax.numerics import kernel
@@ -79,6 +79,14 @@ def test_a_workflow_compiles_a_kernel_once_and_in_a_hurry(monkeypatch, flags, br
     workflow = in_float64(lambda: (own(x), own(x), jax.jit(lambda y: y * own(x))(x)))
     level = {"xla_backend_optimization_level": 0 if brief else 1}
     assert compiled_with(workflow) == [quick_options() | level]
+
+
+@pytest.mark.skipif(not quick_options(), reason="no options are known for this release of XLA")
+def test_a_brief_kernel_is_optimised_for_much_work(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    workflow = in_float64(kernel(brief=True)(twice))
+    with much_work(True):
+        assert compiled_with(lambda: workflow(np.ones(6))) == [quick_options(1)]
 
 
 def test_a_direct_call_and_a_users_flags_are_left_to_jax(monkeypatch):

@@ -25,7 +25,9 @@ from ...dynamics.network.groups import ALL_TOGETHER
 from ...dynamics.statespace.identification import check_orders
 from ...dynamics.statespace.inputs import check_test, resample_count
 from ...numerics import InputError, Status
+from ...numerics.compiler import much_work
 from ...numerics.errors import LIMITS
+from ...numerics.padding import FEW_SERIES
 from ...numerics.tracing import to_host
 from ...timeseries import NoiseShares, Timing
 from ..settings import Settings
@@ -128,6 +130,13 @@ def find_couplings(
     """
     if len(series.names) < 2:
         return None
+    with much_work(len(series.names) > FEW_SERIES):
+        return _couplings(series, settings, progress, network)
+
+
+def _couplings(
+    series: Series, settings: Settings, progress: Progress, network: Network | None
+) -> Couplings:
     progress.step(f"Identifying the links between {len(series.names)} series")
     if network is None:
         measured, network = network_of(series, settings)
