@@ -40,11 +40,12 @@ def kernel(*static: str, brief: bool = False) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         jit = functools.partial(jax.jit, highest_precision(function), static_argnames=static)
         usual = jit()
-        by_level = {None: usual, **{x: jit(compiler_options=quick_options(x)) for x in (0, 1)}}
+        quick = {level: jit(compiler_options=quick_options(level)) for level in (0, 1)}
 
         @functools.wraps(usual)
         def run(*args: Any, **kwargs: Any) -> Any:
-            return by_level[optimisation_level(brief)](*args, **kwargs)
+            level = optimisation_level(brief)
+            return (usual if level is None else quick[level])(*args, **kwargs)
 
         for method in "trace", "lower", "eval_shape", "clear_cache":
             setattr(run, method, getattr(usual, method))
