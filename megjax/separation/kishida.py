@@ -1,8 +1,18 @@
 """Kishida's separation: second-order blind identification (SOBI) at fractions of the period.
 
-`fractional_lags` gives the lags, and `sobi` the components that are uncorrelated at them.
+The channels x are a mixture ``x = A s`` of components s that are uncorrelated at every lag. With W
+the whitener of x and C its correlations, `sobi` finds the rotation U that minimises
+
+    the sum over the lags of the squares off the diagonal of  U W C(lag) W' U',
+
+and then ``inv(A) = U W``. Kishida's idea is the choice of lags: T, T/2, ..., T/k for stimuli that
+are T samples apart (`fractional_lags`). These are the periods of a repeated response's harmonics,
+so its components correlate there unlike those of the rest.
+
 `evoked_components` chooses those with a response, `distribution_matrix` checks them against another
-separation, and `remix_matrix` keeps their part of the data.
+separation, and `remix_matrix` keeps their part of the data: ``A diag(kept) inv(A)``. The routes
+chain these steps in `workflows/analyze/components.py`. There, the *fluctuations* are the recording
+less its average at every stimulus.
 """
 
 from typing import Any, NamedTuple
@@ -35,9 +45,9 @@ class ComponentOptions(NamedTuple):
         The share of the response, or of an evoked component, that the kept components must hold.
         Remixing less distorts the field, and moves the sources by centimetres.
     robust : float
-        The least entry of the distribution matrix, as in Kishida (2009).
+        The least entry of `distribution_matrix` between two sets of lags, as in Kishida (2009).
     carried : float
-        The least entry of the transformation matrix, as in Kishida (2012).
+        Its least entry between a recording and its fluctuations, as in Kishida (2012).
     alike : float
         The least cosine between the field patterns of two such components. The paper judges by eye.
     tolerance : float
@@ -245,8 +255,8 @@ def evoked_components(
     gram = (series - average) @ (series - average).mT
     variance = jnp.trace(gram, axis1=1, axis2=2) / (count - 1)
     power = jnp.sum(average**2, axis=(1, 2))
-    score = safe_divide(count * power, variance)
-    # Products of different trials scatter by 1 / sqrt(degrees of freedom), as the score does.
+    score = safe_divide(count * power, variance)  # Noise alone gives the average variance / count.
+    # In noise, the score scatters as the products of two different trials do, over the variance.
     apart = (gram + variance[:, None, None] / count) * (1 - jnp.eye(count))
     scatter = safe_sqrt(2 * jnp.sum(apart**2, axis=(1, 2)) / (count * (count - 1)))
     excess = power - variance / count
@@ -263,12 +273,13 @@ class Kept(NamedTuple):
 
 
 @kernel("options")
-def keep_evoked(parts: Separation, summary: Summary, options: ComponentOptions) -> Kept:
+def keep_evoked(separation: Separation, summary: Summary, options: ComponentOptions) -> Kept:
     """Keep the clearly evoked components or, if they hold too little, all with any response."""
+    groups = summary.parts  # the averages of groups of trials
     score, clear = evoked_components(
-        parts, summary.parts, deviations=options.deviations, least_share=options.least_share
+        separation, groups, deviations=options.deviations, least_share=options.least_share
     )
-    power = jnp.sum((parts.unmixing @ summary.parts.mean(axis=0)) ** 2, axis=1)
+    power = jnp.sum((separation.unmixing @ groups.mean(axis=0)) ** 2, axis=1)
     evoked = power * (1 - 1 / jnp.where(score > 0, score, 1))
     held = jnp.sum(evoked * clear) / evoked.sum()
     return Kept(score, jnp.where(held < options.held, score > 1, clear), held)
@@ -314,6 +325,7 @@ class Counterparts(NamedTuple):
 
 @kernel()
 def counterparts(old: Separation, new: Separation, typical: AnyArray, held: float) -> Counterparts:
+    """Compare patterns in units of each channel's `typical` noise; "most" is the share `held`."""
     spread = jnp.abs(distribution_matrix(old, new))
     patterns = (x.T / typical for x in (old.mixing, new.mixing[:, spread.argmax(0)]))
     first, second = (safe_unit(x / magnitude(x)) for x in patterns)
@@ -364,7 +376,7 @@ def remix_matrix(
 
 
 @kernel()
-def remix(parts: Separation, kept: Bool[AnyArray, " component"], summary: Summary) -> Remix:
-    matrix = remix_matrix(parts, kept)
+def remix(separation: Separation, kept: Bool[AnyArray, " component"], summary: Summary) -> Remix:
+    matrix = remix_matrix(separation, kept)
     values = lapack.svd(summary.white.matrix @ matrix @ summary.white.inverse, compute_uv=False)
     return Remix(matrix, jnp.sum(values > 1e-6), matrix @ summary.parts.mean(axis=0))

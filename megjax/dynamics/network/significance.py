@@ -1,5 +1,11 @@
 """The link test: what gives a link its p-value, and makes it `significant`.
 
+A link's impulse response is a sum of *peaks*, each a Gaussian *bump* at some delay. A *network* is
+a set of peaks, and its *cost* is its chi-squared on the cross-spectra plus a price for each peak
+(`model.py`). A *rival* is the best network without one of the peaks (`search.py`). Its *excess* is
+its cost less that of the best network, and a peak is *firm* if all its rivals have a large one.
+The recording's frames are summed in 64 consecutive *groups* (`spectra.py`).
+
 A link's p-value is the largest of three chances, each corrected across the links.
 
 1. Its two series are coupled (`find_couplings`). Series that are only mixed look the same
@@ -10,7 +16,8 @@ A link's p-value is the largest of three chances, each corrected across the link
 3. It is directed and direct: the networks in which `search` has turned it round or replaced it
    fit clearly worse (`weigh_rivals`).
 
-`judge_links` joins the three. With stimuli, `control_links` may still reject a link that fades.
+`judge_links` joins the three. With stimuli, `inference/between.py` may still reject a link that
+holds only during the responses.
 """
 
 from enum import IntEnum
@@ -32,7 +39,7 @@ from .search import LINK, PEAK, REPLACED, TURNED, Rivals
 from .spectra import N_GROUPS, Frames, Spectra, frequencies, group_sums, probes, smoothed
 from .tissue import wave_sizes, waves
 
-_N_SMOOTH = 4  # waves of the real part that are taken for mixing
+_N_SMOOTH = 4  # slow cosines over frequency, whose part of the real coherency is taken for mixing
 
 
 class Rejection(IntEnum):
@@ -76,8 +83,9 @@ def find_couplings(
 ) -> Coupling:
     """Try every bump in every pair.
 
-    A bump's evidence is the square of its t-statistic in the imaginary part. A link shows as much
-    in the real part, so that adds as much again, and never more: flips leave it as it is.
+    A bump's evidence is ``t**2 + min(t**2, ripple)``. t is its t-statistic over the groups in the
+    imaginary part, and `ripple` the chi-squared that it explains of the real part beyond the smooth
+    mixing. A link shows as much in both. Flips do not test the real part, so it never counts more.
     """
     frames, spectra = lax.stop_gradient((frames, spectra))
     n, count = spectra.held.shape
@@ -138,8 +146,8 @@ def _without_slight_lag(
 ) -> Float[Array, "group pair frequency"]:
     """Take from the imaginary parts what a slight delay of the real part gives them.
 
-    Activity that travels across tissue, or along a muscle, reaches two series so. A loop can
-    imitate its real part, whatever that is.
+    Activity that travels across tissue, or along a muscle, reaches two series so. A small delay d
+    adds ``-d omega real`` to the imaginary part, so that shape is regressed out.
     """
     turned = smoothed(real) * jnp.asarray(frequencies(real.shape[-1]), real.dtype)
     weights = safe_divide(turned * precision, jnp.sum(turned**2 * precision, -1, keepdims=True))
@@ -168,16 +176,21 @@ def _rival_count(coupling: Coupling, alpha: float) -> Array:
 def rival_margin(coupling: Coupling, alpha: float) -> Float[Array, ""]:
     """Return the excess of cost by which a rival must lose.
 
-    A rival that is true loses by an excess x with a chance of ``ndtr(-sqrt(x))`` at most.
+    A rival that is true loses by an excess x with a chance of ``ndtr(-sqrt(x))`` at most: of two
+    models D standard errors apart, the true one's excess is ``2 D z - D**2`` with z standard
+    normal, and the worst D is ``sqrt(x)``.
     """
     return ndtri(alpha / _rival_count(coupling, alpha)) ** 2
 
 
 def weigh_rivals(
-    fit: Fit, rivals: Rivals, data: Data, group: Array, earliest: ArrayLike, margin: Array
+    fit: Fit, rivals: Rivals, data: Data, series: Array, earliest: ArrayLike, margin: Array
 ) -> tuple[Contest, Bool[Array, "link peak"]]:
-    """Also return the peaks that describe each link: its firm ones, or else its firmest."""
-    members = on_links(fit.slots, len(group))
+    """Find each link's firmest peak, and by how much its rivals lose, in a fit of these `series`.
+
+    Also return the peaks that describe each link: its firm ones, or else its firmest.
+    """
+    members = on_links(fit.slots, len(series))
     counted = members & (peak_values(fit.slots, fit.parameters, data)[1] >= earliest)
     # One peak may take another's place, so a link can be firm although none of its peaks is.
     least = rivals.excess.min(axis=1)
@@ -191,7 +204,7 @@ def weigh_rivals(
     excess = rivals.excess[scope, :, peak]
     added = rivals.links[scope, excess.argmin(axis=1), peak] & ~present
     added &= (timely & (firmest < margin))[:, None]
-    rival = jnp.where(added[..., None], group[np.transpose(links_of(len(group)))], -1)
+    rival = jnp.where(added[..., None], series[np.transpose(links_of(len(series)))], -1)
     return Contest(present, timely, excess, rival), shown
 
 

@@ -1,4 +1,12 @@
-"""The Riccati iteration: the steady-state Kalman predictor, as the limit of `recursion`."""
+"""The Riccati iteration: the steady-state Kalman predictor, as the limit of `recursion`.
+
+Series y follow ``x(t + 1) = A x + w`` and ``y = C x + v``, where the noises w and v have the
+covariances Q and R, and S between them. The error of the best prediction of x has the covariance P
+of `solve_riccati`, and the predictor has the gain ``K = (A P C' + S) inv(C P C' + R)``.
+
+Correlations give A and C but not K, from which the links between the series follow.
+`realisation.py` sets the equation up from them.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -56,7 +64,8 @@ def solve_riccati(
     """Solve ``P = A P A' + Q - (A P C' + S) inv(C P C' + R) (A P C' + S)'`` by doubling.
 
     P equals SciPy's ``solve_discrete_are(A.T, C.T, Q, R, s=S)``, and has the gradients of the
-    solution. This is eq. A2 of Kishida (2009), whose E is -P.
+    solution. Eq. A2 of Kishida (2009) is the case Q = 0, with R the series' covariance. Its
+    unknown E, the covariance of the predicted state, is then -P.
 
     Parameters
     ----------
@@ -94,6 +103,7 @@ def checked_solution(given: Equation, retry: bool = False) -> RiccatiSolution:
     stable = spectral_radius(a - gain @ c) < 1
     positive = jnp.isfinite(lapack.cholesky(lax.stop_gradient(innovation_cov))).all()
     size = jnp.abs(solution).max() + jnp.abs(system.q).max() + jnp.finfo(a.dtype).tiny
+    # Half of the digits are safe from rounding; a few more go where a pole is near the circle.
     settled = error < jnp.finfo(a.dtype).eps ** 0.4 * size
     status = jnp.where(stable & positive & settled, Status.OK, Status.NO_VALID_MODEL)
     return RiccatiSolution(solution * scale, gain, innovation_cov * scale, residual, status)
@@ -132,7 +142,15 @@ def stabilising_solution(system: Equation, retry: bool = False) -> Array:
 
 
 def _limit_from_zero(system: Equation) -> Array:
-    """Each step doubles the number of `recursion`s that the solution stands for."""
+    """Each step doubles the number of `recursion`s that the solution stands for.
+
+    This is the structure-preserving doubling of Chu, Fan, Lin and Wang (2004). With F, G and H for
+    `power`, `dual` and `solution`, and ``W = inv(I + G H)``, a step is
+
+        F <- F W F,    G <- G + F W G F',    H <- H + F' H W F.
+
+    F falls to zero, and H tends to P.
+    """
     a, c, q, r, s = system
     weighted = lapack.solve(r, c)
     eye, eps = jnp.eye(len(a), dtype=a.dtype), jnp.finfo(a.dtype).eps

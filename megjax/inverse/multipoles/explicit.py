@@ -22,7 +22,7 @@ from ...numerics.tracing import is_concrete
 from ...numerics.verdicts import require, verdict
 from ..dipoles.model import DipoleModel, FitSetup, as_setup, fit_status
 from ..inputs import check_count, whiten
-from .nara import Method, Moments, by_harmonics, by_quadrature, chapter_sources, icosahedral_frames
+from .nara import Method, Moments, by_harmonics, by_quadrature, exact_sources, icosahedral_frames
 from .polish import Candidate, Multipoles, polished
 
 _MOST_SOURCES = {False: 6, True: 4}  # by whether they have quadrupoles: 16 moments allow no more
@@ -273,7 +273,7 @@ def _explicit(
         if method == "robust":
             scaled = problem.ranked(problem.solve(moments_of(data), n, extended), types)[0]
         else:
-            scaled = chapter_sources(moments_of(data).values[0], n, method)[0]
+            scaled = exact_sources(moments_of(data).values[0], n, method)[0]
         if polish:
             return problem.refine(scaled, types)
         return Candidate(scaled, types, jnp.zeros(()), jnp.asarray(Status.OK.value))
@@ -309,7 +309,7 @@ def _ratios(
 ) -> MomentRatios:
     moments_of = _moment_map(DipoleModel(setup), areas, 4 * min(n, 4), method)
     moments = moments_of(whiten(field[:, 0], setup.weights)[0])
-    strengths = jnp.abs(chapter_sources(moments.values[0], n, method)[1])
+    strengths = jnp.abs(exact_sources(moments.values[0], n, method)[1])
     strengths = strengths[:, jnp.argsort(-strengths[0])]
     ratios = safe_divide(strengths[:, 1:], strengths[:, :-1])
     return MomentRatios(ratios[0], ratios[1] if len(ratios) > 1 else None)

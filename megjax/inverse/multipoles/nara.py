@@ -9,10 +9,18 @@ A source at (x, y, z) has the projection S = x + iy, and adds to these moments
     c_m += mu S**m + m nu S**(m - 1),
     d_m += M_z S**m + m (mu z + tau) S**(m - 1) + m (m - 1) nu z S**(m - 2),
 
-where nu and tau vanish for a dipole. So c gives a polynomial whose roots are the projections, and d
-then gives the heights. `chapter_sources` does that as Nara does, and `weighted_positions` in noise.
+M is the source's magnetic moment about the origin, and ``mu = M_x + i M_y``. nu and tau are like
+parts of its quadrupole, and vanish for a dipole. If the polynomial P has the roots S, then
 
-Moments are taken in several frames, and stored as real parts followed by imaginary parts.
+    sum over k of p_k c_(m + k) = 0  for every m,
+
+with p the coefficients of P for dipoles, and of its square for quadrupoles. So c gives P, its roots
+are the projections, and d then gives the heights. `exact_sources` does that as Nara does, and
+`weighted_positions` in noise. `explicit.py` has the public call.
+
+Two sources with one projection cannot be told apart. So moments are taken in several *frames*, or
+turned axes, and `polish.py` keeps the solution that fits the sensors best. They are stored as real
+parts followed by imaginary parts.
 Polynomials list their coefficients from the constant up.
 """
 
@@ -49,10 +57,13 @@ class Moments(NamedTuple):
     whiteners: Float[Array, "frame 2 part part"]
 
 
-def chapter_sources(
+def exact_sources(
     moments: Float[Array, "2 part"], n: int, method: Method
 ) -> tuple[Float[Array, "n 3"], Complex[Array, "order n"]]:
-    """Return positions from the fewest moments, unweighted, and each source's mu and any nu."""
+    """Return positions from the fewest moments, unweighted, and each source's mu and any nu.
+
+    `prony` serves dipoles; `elimination` and `pairing` are Nara's two ways for quadrupoles.
+    """
     c, d = as_complex(moments / magnitude(moments))
     order = 1 if method == "prony" else 2
     if method == "pairing":
@@ -137,7 +148,9 @@ def by_harmonics(model: DipoleModel, frames: np.ndarray, count: int) -> Callable
     """Return the map to moments from a whitened field, for sensors of any kind and coverage.
 
     The field is expanded in internal harmonics under a Gaussian prior, and the moments are those of
-    the posterior. The ratio of noise to signal is the one that makes the field most likely.
+    the posterior. The prior is the power in each degree of random dipoles within the head. In the
+    design's singular directions the field's `parts` are independent, with the variances
+    ``strengths**2 + ratio``. That ratio of noise to signal is the one that makes them most likely.
     """
     degrees, weights = harmonic_indices(DEGREE)[0], model.weights
     variances = degrees * (degrees + 1) / ((2 * degrees + 1) ** 2 * (2 * degrees + 3))
@@ -219,6 +232,7 @@ def weighted_positions(
     strengths = as_complex(_solve(design, target / scale).reshape(n, -1))
     mu, nu = strengths[:, :1], strengths[:, -1:] * quadrupoles
     value, slope, bend = _powers(lax.complex(*planar.T), count, 2)
+    # The rows are the slopes of d in each source's z, M_z, and the two parts of tau.
     # tau is about as large as nu. That prior lets mu give the height of a source with little nu.
     rows = [mu * slope + nu * bend, value, 2 * jnp.abs(nu) * slope, 2j * jnp.abs(nu) * slope]
     system = jnp.concatenate(

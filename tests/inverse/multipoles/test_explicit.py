@@ -79,7 +79,7 @@ def test_three_sources_come_back_from_their_closed_form_moments(method):
     c = mu * s**m + m * nu * s ** (m - 1)
     d = s**m + m * (mu * z + tau) * s ** (m - 1) + m * (m - 1) * nu * z * s ** (m - 2)
     moments = np.stack([c, d]).sum(axis=2)
-    solver = jax.jit(nara.chapter_sources, static_argnums=(1, 2))
+    solver = jax.jit(nara.exact_sources, static_argnums=(1, 2))
     positions = solver(np.hstack([moments.real, moments.imag]), 3, method)[0]
     assert errors_mm(positions, np.column_stack([s.real, s.imag, z])).max() < 1e-5
 
