@@ -1,4 +1,5 @@
 import sys
+import threading
 import warnings
 from unittest import mock
 
@@ -27,3 +28,9 @@ def call_command(*arguments):
     ):
         main()
     return ending.value.code
+
+
+def joined_compilers():
+    """Wait until all that is compiled ahead is ready."""
+    while busy := [x for x in threading.enumerate() if x.name == "megjax-compiler"]:
+        busy[0].join()

@@ -19,7 +19,7 @@ from ..numerics import InputError, kernel, magnitude, safe_divide, safe_norm
 from ..numerics.tracing import AnyArray, is_concrete, to_host
 from ..timeseries import EvokedStatistics, NoiseShares
 from ..timeseries.statistics import Summary, summarize, whitened_summary
-from .evoked.detection import head_error_shape
+from .evoked.detection import scan_grid
 from .evoked.head_error import refine_patterns
 from .evoked.sources import Sources, within_range
 from .filters.bands import BandFilters, amplitude_products
@@ -193,7 +193,7 @@ def _in_run(
         dipole_fields(sensors, head, *dipoles) + errors,
         sensors.typical_noise[:, None],
     )
-    shape = head_error_shape(sensors, head, summary.white.rank, options.n_points)
+    shape = scan_grid(sensors, head, summary.white.rank, options.n_points).shape
     move = refine_patterns(summary, patterns, shape, sensors, options) - patterns
     allowed, size = (safe_norm(1e-8 * x / typical, 0) for x in (errors, move))
     return patterns + move * jnp.minimum(1, safe_divide(allowed, size))

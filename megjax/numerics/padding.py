@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 # On a few series a kernel runs for far less time than it compiles, so their steps are wide.
-FEW_SERIES, _WIDE_STEPS = 8, (2**12, 2**15, 2**18, 2**20)
+FEW_SERIES, _WIDE_STEPS = 8, (2**12, 2**15, 2**16, 2**18, 2**20)
 
 
 def padded_length(n_times: int, n_series: int) -> int:

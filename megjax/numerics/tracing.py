@@ -13,8 +13,11 @@ AnyArray = Array | np.ndarray
 
 
 def to_host(tree: Any) -> Any:
-    """Return a result with NumPy arrays in place of JAX's, so that glue code compiles nothing."""
-    return jax.tree.map(np.asarray, tree)
+    """Return a result with NumPy arrays in place of JAX's, so that glue code compiles nothing.
+
+    Under a JAX transform it stays as it is.
+    """
+    return jax.tree.map(np.asarray, tree) if is_concrete(tree) else tree
 
 
 def is_concrete(*trees: Any) -> bool:

@@ -243,7 +243,7 @@ def sweep_orders(
         [~jnp.isfinite(correlations).all(), (deviation == 0).any(), ~found],
         [Status.NOT_FINITE, Status.DEGENERATE, Status.NO_VALID_MODEL],
         Status.OK,
-    )
+    ).astype(int)
     return Identification(
         **Model(*(jnp.where(found, x, jnp.nan) for x in rescale(best, scale)))._asdict(),
         order=orders[chosen],

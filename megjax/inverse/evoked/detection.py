@@ -125,11 +125,24 @@ def _cut(summary: Summary, courses: AnyArray, runs: tuple[tuple[int, int, float]
     )
 
 
+class ScanGrid(NamedTuple):
+    """Points throughout the head, their strongest fields, and the `shape` of the model's error.
+
+    That is the covariance of an error of unit power, in units of each channel's typical noise. Half
+    of it is smooth, as of misplaced volume currents or of a patch: it is that of the `fields`. Half
+    is each channel's own, as of its gain and its place.
+    """
+
+    positions: Float[Array, "point 3"]
+    fields: Float[Array, "axis point channel"]
+    shape: Float[Array, "channel channel"]
+
+
 class AtomScan(NamedTuple):
     """A grid, and the response, as seen against the noise and the model's error together.
 
     `loaded` whitens that sum in each band. It has been applied to the grid's `fields`, and to the
-    `columns`: the mean, then the contrasts. `shape` is that of `_error_shape`.
+    `columns`: the mean, then the contrasts. `shape` is that of the `ScanGrid`.
     """
 
     positions: Float[Array, "point 3"]
@@ -181,13 +194,21 @@ def known_sources(
 
 
 @kernel("count")
+def scan_grid(sensors: Sensors, head: Head, rank: Array, count: int) -> ScanGrid:
+    positions = head.region(sensors).spread(count)
+    fields = known_sources(sensors, head, positions, jnp.ones(count, bool)).strongest
+    rows = (fields / sensors.typical_noise).reshape(-1, len(sensors))
+    rows /= magnitude(rows)
+    smooth, own = rows.T @ rows, jnp.eye(len(sensors), dtype=rows.dtype)
+    return ScanGrid(positions, fields, (smooth / jnp.trace(smooth) + own / rank) / 2)
+
+
+@kernel(brief=True)
 def make_scan(
-    atoms: Atoms, rank: Array, sensors: Sensors, head: Head, count: int, loading: float
+    atoms: Atoms, grid: ScanGrid, rank: Array, typical: AnyArray, loading: float
 ) -> AtomScan:
     """`loading` is the error's mean power over the noise's, in the whitened directions."""
-    positions, typical = head.region(sensors).spread(count), sensors.typical_noise
-    fields = known_sources(sensors, head, positions, jnp.ones(count, bool)).strongest
-    shape = _error_shape(fields / typical, rank)
+    positions, fields, shape = grid
 
     def load(white: Array) -> tuple[Array, Array]:
         plain = white * typical / magnitude(white * typical)
@@ -206,26 +227,6 @@ def make_scan(
     rows, fields = ((x / magnitude(x)).astype(jnp.float32) for x in (loaded, fields))
     fields = lax.stop_gradient(each(lambda band: band @ fields.mT, rows))
     return AtomScan(positions, fields, each(chunk, atoms.members), loaded, shape)
-
-
-def _error_shape(
-    fields: Float[Array, "... channel"], rank: Array
-) -> Float[Array, "channel channel"]:
-    """Return the covariance of an error of unit power, in units of each channel's typical noise.
-
-    Half of it is smooth, as of misplaced volume currents or of a patch: it is that of the `fields`
-    of dipoles throughout the head. Half is each channel's own, as of its gain and its place.
-    """
-    rows = fields.reshape(-1, fields.shape[-1]) / magnitude(fields)
-    smooth = rows.T @ rows
-    return (smooth / jnp.trace(smooth) + jnp.eye(len(smooth), dtype=smooth.dtype) / rank) / 2
-
-
-def head_error_shape(sensors: Sensors, head: Head, rank: Array, count: int) -> Array:
-    """Return the `shape` of an `AtomScan`, where there is no response to scan."""
-    positions = head.region(sensors).spread(count)
-    fields = known_sources(sensors, head, positions, jnp.ones(count, bool)).strongest
-    return _error_shape(fields / sensors.typical_noise, rank)
 
 
 def _turns(n_axes: int) -> Float[np.ndarray, "turn axis"]:
@@ -249,6 +250,20 @@ def _turned(outputs: Float[Array, "axis ..."]) -> Float[Array, "turn ..."]:
     return sum((turns[:, k] * x for k, x in enumerate(outputs[1:], 1)), turns[:, 0] * outputs[0])
 
 
+def _axis_products(
+    outputs: Float[Array, "axis column member point"],
+) -> Float[Array, "pair column point"]:
+    """Sum the products of each two axes. They are fewer than the turns, and give all their sums."""
+    pairs = zip(*np.triu_indices(len(outputs)), strict=True)
+    return jnp.stack([jnp.sum(outputs[i] * outputs[j], axis=1) for i, j in pairs])
+
+
+def _square_weights(n_axes: int) -> Float[np.ndarray, "turn pair"]:
+    """Return what each of the `_axis_products` adds to a turned output's sum of squares."""
+    turns, (first, second) = _turns(n_axes), np.triu_indices(n_axes)
+    return turns[:, first] * turns[:, second] * np.where(first == second, 1, 2)
+
+
 def _weigh(
     atoms: Atoms,
     outputs: Float[Array, "chunk axis column member point"],
@@ -260,9 +275,10 @@ def _weigh(
     response fills no more. No contrast enters its own variance, so that it is like the mean.
     """
     bands, n_bands, n_columns = atoms.band[atoms.members[:, 0]], len(power), outputs.shape[2]
-    squares = each(lambda chunk: jnp.sum(_turned(chunk) ** 2, axis=2), outputs)
-    squares = jax.ops.segment_sum(squares, bands, n_bands, indices_are_sorted=True)
-    squares = squares.at[:, :, 0].set(0)
+    products = each(_axis_products, outputs)
+    products = jax.ops.segment_sum(products, bands, n_bands, indices_are_sorted=True)
+    weights = _square_weights(outputs.shape[1]).astype(outputs.dtype)
+    squares = jnp.einsum("tk,bkcp->btcp", weights, products).at[:, :, 0].set(0)
     counts = jnp.bincount(atoms.band, length=n_bands)[:, None, None, None]
     counts *= np.maximum(1, n_columns - 1 - (np.arange(n_columns) > 0))[:, None]
     variance = (squares.sum(axis=2, keepdims=True) - squares) / counts.astype(squares.dtype)

@@ -35,6 +35,7 @@ from .detection import (
     firm_evidence,
     known_sources,
     make_scan,
+    scan_grid,
 )
 from .head_error import atom_errors, error_to_allow
 
@@ -83,7 +84,7 @@ class Response:
 
     def again(self, fit: Placed) -> Placed:
         """Fit once more, since the columns depend on the positions."""
-        positions, status, misfit = _fetched(fit_columns(fit.columns, self.sensors, self.head))
+        positions, status, misfit = to_host(fit_columns(fit.columns, self.sensors, self.head))
         return self._cut_for(positions[: len(fit.positions)])._replace(status=status, misfit=misfit)
 
     def settled(self, fit: Placed) -> Placed:
@@ -101,7 +102,7 @@ class Response:
         margin = chance_margin(self.options.false_alarms, len(self.parts) - 1)
         atoms, scan, known, error = frozen((self.atoms, self.scan, known, error))
         least = self.options.weakest * self.strongest
-        return _fetched(best_point(atoms, scan, known, error, margin, least))
+        return to_host(best_point(atoms, scan, known, error, margin, least))
 
     def for_another(self, fit: Placed | None) -> Proposal:
         error = None
@@ -139,7 +140,7 @@ class Response:
     def allowing_for(self, fit: Placed) -> Self:
         """Allow only for the error that this fit shows, since more costs precision."""
         error = error_to_allow(*frozen((fit.columns, self.sensors, self.head)))
-        return replace(self, error=_fetched(error))
+        return replace(self, error=to_host(error))
 
     def remixed(self, remix: Remix, patterns: AnyArray) -> Self:
         """Return what a `remix` leaves of sources of these `patterns`, with the same scatter."""
@@ -157,7 +158,7 @@ class Response:
         return Placed(positions, known, active, columns)
 
     def _known(self, positions: AnyArray) -> Known:
-        filling = _fetched(frozen(self.scan.positions))[: self.size - len(positions)]
+        filling = to_host(frozen(self.scan.positions))[: self.size - len(positions)]
         used: Any = np.arange(self.size) < len(positions)
         return known_sources(self.sensors, self.head, _stacked(positions, filling), used)
 
@@ -166,14 +167,10 @@ def prepare_response(
     summary: Summary, atoms: Atoms, sensors: Sensors, head: Head, most: int, options: SourceOptions
 ) -> Response:
     """Make a response ready for `most` sources, or for ``options.most`` if that is more."""
-    scan = make_scan(atoms, summary.white.rank, sensors, head, options.n_points, options.loading)
+    grid = scan_grid(sensors, head, summary.white.rank, options.n_points)
+    scan = make_scan(atoms, grid, summary.white.rank, sensors.typical_noise, options.loading)
     error, size = np.float64(options.field_error), max(most, options.most)
     return Response(summary, sensors, head, atoms, scan, summary.parts, error, size, options)
-
-
-def _fetched(tree: Any) -> Any:
-    """Bring known values to the host, where joining and cutting them compiles nothing."""
-    return to_host(tree) if is_concrete(tree) else tree
 
 
 def _stacked(*rows: AnyArray) -> Any:

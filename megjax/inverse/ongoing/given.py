@@ -23,7 +23,7 @@ from ...timeseries import EvokedStatistics, NoiseShares
 from ...timeseries.evoked.averages import waveforms
 from ...timeseries.statistics import Summary, summarize
 from ..dipoles.confidence import judge_places
-from ..evoked.detection import head_error_shape, known_sources
+from ..evoked.detection import known_sources, scan_grid
 from ..evoked.head_error import refine_patterns
 from ..evoked.sources import Sources, within_range
 from ..filters.bands import FilterOptions, band_filters
@@ -197,7 +197,7 @@ def sources_near(
     reach = jnp.minimum(options.reach, gaps.min(axis=1) / 4)
     positions, directions, flanks = each(nearby, (given, reach, fixed))
     patterns = dipole_fields(sensors, head, positions, directions)
-    shape = head_error_shape(sensors, head, summary.white.rank, options.n_points)
+    shape = scan_grid(sensors, head, summary.white.rank, options.n_points).shape
     patterns = refine_patterns(summary, patterns, shape, sensors, options)
 
     filters, numbers = unit_gain(patterns, summary.white.matrix), jnp.arange(count)

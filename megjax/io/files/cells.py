@@ -7,7 +7,6 @@ from pathlib import Path
 from statistics import mode
 from typing import NamedTuple
 
-import clevercsv
 import numpy as np
 
 from ...numerics import InputError
@@ -180,6 +179,8 @@ def _sample(rows: list) -> list:
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
     """Padding, and the marks between the words of a label, must not count as separators."""
+    import clevercsv  # Not at the top, since it takes 0.2 s and most recordings have no table.
+
     text = "\n".join(line.strip(" ") for line in lines)
     sample = re.sub(r"(?<=[^\W\d])[ ,;]+(?=[^\W\d])|(?<= ) +", "", text)
     decimal_commas = decimal == "," or re.search(r"\d,\d\S* [-+]?\d+,\d", sample)

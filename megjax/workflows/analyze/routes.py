@@ -13,14 +13,16 @@ from ...inverse.evoked.sources import refit_sources, search_sources, with_whole_
 from ...inverse.filters.bands import remixed_filters, sensor_filters
 from ...inverse.filters.sensor_pairs import pair_weights, planar_pairs, strongest_pairs
 from ...numerics import InputError
+from ...numerics.compiler import compile_ahead
 from ...numerics.tracing import to_host
 from ...timeseries.evoked.averages import evoked_rank
+from ..common.couplings import find_couplings
 from ..common.progress import Progress
 from ..settings import Settings
 from . import components
 from .cautions import caution_about, check_found, no_response
 from .components import Components
-from .extraction import Extraction, filtered
+from .extraction import Extraction, blank_series, filtered
 from .given import at_places
 from .linked import with_linked
 from .prepare import Prepared, given_places
@@ -53,6 +55,7 @@ def _with_linked(
     prepared: Prepared, sources: Sources, settings: Settings, progress: Progress
 ) -> Extraction:
     extraction = filtered(prepared, sources)
+    compile_ahead(lambda: find_couplings(blank_series(prepared, extraction), settings, Progress()))
     return extraction if settings.n_sources else with_linked(prepared, extraction, progress)
 
 

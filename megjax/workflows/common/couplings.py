@@ -1,5 +1,6 @@
 """From series to links: the steps that `analyze` and `connect` share."""
 
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -27,8 +28,8 @@ from ...dynamics.statespace.inputs import check_test, resample_count
 from ...numerics import InputError, Status
 from ...numerics.compiler import much_work
 from ...numerics.errors import LIMITS
-from ...numerics.padding import FEW_SERIES
-from ...numerics.tracing import to_host
+from ...numerics.padding import FEW_SERIES, doubled_to
+from ...numerics.tracing import is_concrete, to_host
 from ...timeseries import NoiseShares, Timing
 from ..settings import Settings
 from .progress import Progress
@@ -92,17 +93,32 @@ def measure(series: Series, settings: Settings) -> Measurement:
     return measured if series.noise is None else remove_noise(measured, series.noise)
 
 
+def _padded(noise: NoiseShares | None) -> NoiseShares | None:
+    """Repeat the last band, so that recordings with other bands share their compiled code."""
+    if noise is None:
+        return None
+    count = np.size(noise.cycles)
+    bands = np.minimum(np.arange(doubled_to(count, 16)), count - 1)
+    return NoiseShares(*(values[bands] for values in to_host(noise)))
+
+
+def sized_for(series: Series) -> AbstractContextManager[None]:
+    """Have the link model's kernels optimised if the series are many."""
+    return much_work(len(series.names) > FEW_SERIES)
+
+
 def network_of(series: Series, settings: Settings) -> tuple[Measurement, Network]:
-    measured = measure(series, settings)
-    return measured, fit_network(
-        measured,
-        n_resamples=settings.n_resamples,
-        alpha=settings.alpha,
-        seed=settings.seed,
-        trusted=series.trusted,
-        earliest=series.earliest,
-        options=settings.constants.network,
-    )
+    with sized_for(series):
+        measured = measure(series._replace(noise=_padded(series.noise)), settings)
+        return measured, fit_network(
+            measured,
+            n_resamples=settings.n_resamples,
+            alpha=settings.alpha,
+            seed=settings.seed,
+            trusted=series.trusted,
+            earliest=series.earliest,
+            options=settings.constants.network,
+        )
 
 
 def _identified(
@@ -118,7 +134,11 @@ def _identified(
         if plain.status == Status.OK and has_unstable_link(Model(*plain[:4]), measured.n_samples):
             return measured, plain
     measured = remove_other_tissue(measured, network)
-    return measured, to_host(identify(measured))
+    # The orders decide the shapes of the resamples, so `compile_ahead` must know them too.
+    orders, _ = check_orders(
+        settings.orders, len(network.coupled), measured.n_blocks, settings.method
+    )
+    return measured, to_host(identify(measured))._replace(orders=orders)
 
 
 def find_couplings(
@@ -130,7 +150,7 @@ def find_couplings(
     """
     if len(series.names) < 2:
         return None
-    with much_work(len(series.names) > FEW_SERIES):
+    with sized_for(series):
         return _couplings(series, settings, progress, network)
 
 
@@ -143,7 +163,7 @@ def _couplings(
     else:
         measured = measure(series, settings)
     measured, fitted = _identified(measured, network, settings)
-    if fitted.status != Status.OK:
+    if is_concrete(fitted) and fitted.status != Status.OK:
         raise InputError(
             f"none of the {len(fitted.orders)} orders gives a valid model with {measured.n_blocks} "
             "blocks; "

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from ...io.events.stimuli import StimulusOptions
 from ...io.recordings.recording import Recording
 from ...numerics.errors import listed
+from ..settings import label
 from .link_variables import Variables
 from .progress import Progress
 
@@ -47,16 +47,13 @@ def stimulus_variables(recording: Recording) -> Variables:
 def stimulus_settings(recording: Recording) -> dict[str, Any]:
     """Return the options as they were used, a file by its name alone and the delay as rounded."""
     options: StimulusOptions = recording.options
-    given = options.stim_events
-    if given is not None:
-        given = Path(given).name if isinstance(given, str | Path) else type(given).__name__
     return {
         "events": recording.events,
         "n_stimuli": len(recording.onsets),
         "stim_mask": options.stim_mask,
         "stim_slope": options.stim_slope,
         "stim_delay": recording.stimuli.delay / recording.sfreq,
-        "stim_events": given,
+        "stim_events": label(options.stim_events),
     }
 
 

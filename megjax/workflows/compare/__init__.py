@@ -29,7 +29,7 @@ from ..analyze.result import analysis_folder, labelled_result, without_others, w
 from ..analyze.routes import find_filters
 from ..analyze.runs import as_runs, prepare_runs
 from ..common.condition_variables import condition_variables
-from ..common.couplings import Series, find_couplings, measure
+from ..common.couplings import Series, find_couplings, measure, sized_for
 from ..common.link_variables import LINK
 from ..common.progress import Progress
 from ..common.variation import without_variation
@@ -107,17 +107,19 @@ def _compare(recording: Any, plan: Plan, settings: Settings, progress: Progress)
     progress.step(f"Comparing {len(plan.names)} conditions")
     # A link that the stimulus switches on fades too, but then the trials need not vary.
     fades = np.asarray(couplings.links.rejection) == Rejection.FADES
-    found = compare_links(
-        measure(series, settings),
-        design.numbers,
-        spans=series.spans,
-        levels=_levels(prepared, extraction, design),
-        alpha=settings.alpha,
-        trusted=~(fades & bool(result.get("trials_vary", False))),
-        network=couplings.links.network,
-        options=settings.constants.compare,
-        network_options=settings.constants.network,
-    )
+    levels = _levels(prepared, extraction, design)
+    with sized_for(series):
+        found = compare_links(
+            measure(series, settings),
+            design.numbers,
+            spans=series.spans,
+            levels=levels,
+            alpha=settings.alpha,
+            trusted=~(fades & bool(result.get("trials_vary", False))),
+            network=couplings.links.network,
+            options=settings.constants.compare,
+            network_options=settings.constants.network,
+        )
     if found.status != Status.OK:
         raise InputError("the links of a condition cannot be fitted; give more trials")
     result = _with_conditions(result, to_host(found), plan, design, progress)
