@@ -18,6 +18,7 @@ from tqdm import tqdm
 
 import megjax as mj
 from benchmarks.scenes import DATA
+from benchmarks.validate.bounds import broken_bounds
 from benchmarks.validate.rows import ROWS
 from benchmarks.validate.worker import run_one, start_worker
 
@@ -73,12 +74,14 @@ def main():
             job.result()
 
     print("| row | runs | outcome |\n|---|---|---|")
-    failed = False
+    faults = []
     for name, paths in files.items():
         outcomes = [json.loads(path.read_text()) for path in paths.values()]
-        failed |= any("failed" in outcome for outcome in outcomes)
+        faults += [f"{name}: a run failed" for outcome in outcomes if "failed" in outcome]
+        faults += broken_bounds(name, outcomes)
         print(f"| `{name}` | {len(outcomes)} | {summary(outcomes)} |")
-    return failed
+    print("\n" + "\n".join(faults or ["Every rate holds."]))
+    return bool(faults)
 
 
 if __name__ == "__main__":

@@ -138,6 +138,18 @@ def no_response(seed):
     return found
 
 
+def radius(seed):
+    """Without the allowances for the model, which is exact here, the radius is the noise's own."""
+    raw, truth = mj.simulate.recording(
+        n_channels=40, sfreq=500.0, rate=4.0, n_stimuli=300, evoked=15e-9, seed=seed
+    )
+    options = mj.inverse.SourceOptions(model_error=(0, 0), field_error=0)
+    result = mj.analyze(raw, n_sources=2, n_resamples=0, options=options, progress=False)
+    errors = np.linalg.norm(result["position"].values - truth["position"].values, axis=1)
+    ratios = errors / result["confidence_radius"].values
+    return {"sources": 2, "within radius": sum(ratios < 1), "beyond 15% of it": sum(ratios > 0.15)}
+
+
 def retina(number):
     row = pd.read_csv(DATA / "retina_lgn" / "delays.csv").iloc[number]
     result = measured_links.connect(measured_links.spike_counts(DATA, row["name"]), 1000.0)
@@ -231,6 +243,7 @@ ROWS = {
     },
     "series-unlinked": Row(unlinked, 100, 20),
     "no-response": Row(no_response, 200, 24),
+    "radius": Row(radius, 100, 10),
     "series-one-link": Row(one_link, 100, 20),
     **{
         f"study-{name}": Row(run, 20 if name in studies.CONDITIONS else 10, 2)
