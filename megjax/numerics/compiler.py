@@ -6,7 +6,7 @@ import gc
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ class _State(threading.local):
 
 
 _state = _State()
+_REHEARSED: set[Hashable] = set()
 _COMPILERS = threading.Semaphore(min(4, os.cpu_count() or 1))
 
 
@@ -106,18 +107,20 @@ def much_work(is_much: bool) -> Iterator[None]:
         _state.much_work = before
 
 
-def compile_ahead(step: Callable[[], object]) -> None:
+def compile_ahead(step: Callable[[], object], shapes: Hashable) -> None:
     """Compile the kernels of a workflow's later `step` in a thread, while the workflow goes on.
 
     The step is only traced, so it changes no result. If the workflow then takes another way, the
-    work is lost; if the step has a fault, the workflow meets it in its own time.
+    work is lost; if the step has a fault, the workflow meets it in its own time. A process does
+    this once for each value of `shapes`, which stands for what chiefly decides the step's shapes.
     """
 
     def traced() -> None:
         _state.workflow, _state.ahead = get_opaque_trace_state(), True
         step()
 
-    if optimisation_level(False) is not None:
+    if optimisation_level(False) is not None and shapes not in _REHEARSED:
+        _REHEARSED.add(shapes)
         _in_thread(lambda: jax.eval_shape(traced))
 
 

@@ -101,13 +101,14 @@ def test_a_step_that_is_compiled_ahead_is_not_run_and_then_compiles_nothing(monk
 
     @in_float64
     def ahead():
-        compile_ahead(step)
+        for _ in range(2):
+            compile_ahead(step, x.shape)
         joined_compilers()
         return 2
 
     with jax.enable_x64(False):
         assert compiled_with(ahead) == [quick_options()]
-        assert isinstance(seen[0], jax.core.Tracer)
+        assert len(seen) == 1 and isinstance(seen[0], jax.core.Tracer)
         assert compiled_with(lambda: in_float64(own)(x)) == []
 
 

@@ -43,15 +43,15 @@ def test_what_is_compiled_ahead_is_what_analyze_then_calls(raw, analyze, clean, 
         built.append((name, threading.current_thread().name))
         return build(backend, module, *args, **kwargs)
 
-    def waiting(step):
-        compile_ahead(step)
+    def waiting(*step):
+        compile_ahead(*step)
         joined_compilers()
 
     monkeypatch.setattr(compiler, "compile_or_get_cached", spy)
     for module in prepare, routes:
         monkeypatch.setattr(module, "compile_ahead", waiting)
     assert relative_error(analyze(raw)["impulse_response"], clean["impulse_response"]) < 1e-6
-    for name in "_statistics", "fit_columns", "_observe", "_fit", "resample_halves", "intervals":
+    for name in "_suspects", "fit_columns", "_observe", "_fit", "resample_halves", "whiteness":
         assert [thread for one, thread in built if one == name] == ["megjax-compiler"], name
 
 

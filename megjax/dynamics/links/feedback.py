@@ -110,7 +110,7 @@ def impulse_responses(model: AnyModel, n_lags: int) -> Float[Array, "target sour
     return jnp.pad(responses, ((0, 0), (0, 0), (1, 0)))
 
 
-@kernel()
+@kernel(brief=True)
 def some_links(model: Model, targets: ArrayLike, sources: ArrayLike) -> tuple[Array, ...]:
     """Return which links are stable, and the systems of a few: all would take gigabytes."""
     links = feedback_links(model)

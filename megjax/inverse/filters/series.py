@@ -113,7 +113,7 @@ def source_responses(
     return _source_responses(filters.filters, average, filters.noise.cycles)
 
 
-@kernel()
+@kernel(brief=True)
 def _source_responses(filters: Array, average: ArrayLike, cycles: ArrayLike) -> Array:
     outputs = filters @ as_float(average)
     if len(outputs) == 1:

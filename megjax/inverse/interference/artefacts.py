@@ -78,11 +78,8 @@ def find_artefact(
     sought = [cause not in options.keep for cause in ("stimulus", "outside", "outside")]
     if not any(sought) or len(summary.parts) < FEWEST_GROUPS:
         return None, None
-    plan, most = summary.plan, min(_MOST_DIPOLES, int(summary.white.rank) // 6)
-    span = options.early[0], max(options.early[1], timed * options.lasting)
-    first, last = np.searchsorted(plan.times[slice(*plan.window)], span).tolist()
-    atoms = cut_atoms(summary)
-    found, faint = to_host(_suspects(summary, atoms, sensors, head.origin, first, last, options))
+    most, atoms = min(_MOST_DIPOLES, int(summary.white.rank) // 6), cut_atoms(summary)
+    found, faint = to_host(find_suspects(summary, atoms, sensors, head, options, timed))
     present = found.present & sought
     smooth = present & (found.beyond < options.outside)
 
@@ -114,6 +111,19 @@ def find_artefact(
         if fit.gof < faint.share:
             return "stimulus", faint.fitted
     return None, None
+
+
+def find_suspects(
+    summary: Summary,
+    atoms: Atoms,
+    sensors: Sensors,
+    head: Head,
+    options: InterferenceOptions,
+    timed: bool = False,
+) -> tuple[Suspects, Faint]:
+    span, plan = (options.early[0], max(options.early[1], timed * options.lasting)), summary.plan
+    first, last = np.searchsorted(plan.times[slice(*plan.window)], span).tolist()
+    return _suspects(summary, atoms, sensors, head.origin, first, last, options)
 
 
 @kernel("first", "last", "options")

@@ -132,7 +132,7 @@ def _so_far(found: Interference) -> Any:
     return np.eye(len(found.noisy)) if found.projector is None else found.projector
 
 
-@kernel("options")
+@kernel("options", brief=True)
 def _screen(
     statistics: EvokedStatistics,
     summary: Summary,

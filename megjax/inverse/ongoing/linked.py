@@ -126,7 +126,7 @@ def _lag_sums(data: Any, timing: Timing, average: Any, filters: Array, start: An
     return summed_blocks(sums, as_float(data), timing, start)
 
 
-@kernel()
+@kernel(brief=True)
 def lag_parts(sums: LagSums) -> Float[Array, "group channel value"]:
     """Return each group's estimate of the cross-spectra, with the series whitened.
 

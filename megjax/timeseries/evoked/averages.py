@@ -13,7 +13,7 @@ _N_FLIPS = 48
 FEWEST_NOISE_SAMPLES = 20
 
 
-@kernel()
+@kernel(brief=True)
 def baselined(average: Float[AnyArray, "row time"], before: Bool[AnyArray, " time"]) -> Array:
     """Subtract the mean `before` the stimulus or, without such samples, the median."""
     mean = safe_divide(jnp.sum(average * before, axis=1), before.sum())
@@ -50,7 +50,7 @@ def noise_memory(noise: Float[AnyArray, "channel time"], white: AnyArray, least:
     return jnp.maximum(2 * safe_divide(positive, correlation[0]) - 1, least)
 
 
-@kernel("window")
+@kernel("window", brief=True)
 def waveforms(
     filters: Float[AnyArray, "source channel"],
     average: Float[AnyArray, "channel time"],

@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array
 
 from ...forward import Head, Sensors
-from ...inverse import Interference, InterferenceOptions, Pool, SourceOptions
+from ...inverse import Interference, InterferenceOptions, Pool
+from ...inverse.evoked.detection import cut_atoms
 from ...inverse.evoked.sources import rehearse_search, within_range
+from ...inverse.interference.artefacts import find_suspects
 from ...inverse.interference.search import search_interference
 from ...inverse.ongoing.given import check_places
 from ...io.anatomy.places import Places, resolve_places
@@ -158,7 +160,8 @@ def measure_run(
     progress.step(f"{task} {len(placed.sensors)} channels")
     stream = Stream(recording, timing, mains, progress, projector, memory, helmet.live)
     if sss is None and settings.positions is None and placed.head is not None:
-        compile_ahead(partial(_rehearse, stream, sensors, placed.head, constants.sources))
+        rehearsal = partial(_rehearse, stream, sensors, placed.head, constants)
+        compile_ahead(rehearsal, (timing.plan, len(sensors), type(placed.head)))
     measured, kinds = _measure(stream), constants.interference
     quality = Quality([], measured.average if before is None else stream.spread(before), done)
     # The channels nearest to a head coil would be taken for noisy, so its line goes first.
@@ -186,13 +189,15 @@ def measure_run(
     return Prepared(stream, average, summary, placed, sensors, head, constants, quality)
 
 
-def _rehearse(stream: Stream, sensors: Sensors, head: Head, options: SourceOptions) -> None:
+def _rehearse(stream: Stream, sensors: Sensors, head: Head, constants: Constants) -> None:
     """Take the usual way from an empty block to the search for sources."""
     timing = stream.timing
     block, average = (jnp.zeros((len(sensors), n)) for n in (timing.block, timing.plan.length))
     statistics = evoked_statistics(block, timing, average=average, mains=stream.mains)
     summary = summarize(statistics, len(sensors))
-    rehearse_search(summary, sensors, head.for_sensors(sensors), options)
+    head = head.for_sensors(sensors)
+    find_suspects(summary, cut_atoms(summary), sensors, head, constants.interference)
+    rehearse_search(summary, sensors, head, constants.sources)
 
 
 class _Measured(NamedTuple):

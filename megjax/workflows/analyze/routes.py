@@ -16,7 +16,7 @@ from ...numerics import InputError
 from ...numerics.compiler import compile_ahead
 from ...numerics.tracing import to_host
 from ...timeseries.evoked.averages import evoked_rank
-from ..common.couplings import find_couplings
+from ..common.link_variables import rehearse_links
 from ..common.progress import Progress
 from ..settings import Settings
 from . import components
@@ -55,7 +55,8 @@ def _with_linked(
     prepared: Prepared, sources: Sources, settings: Settings, progress: Progress
 ) -> Extraction:
     extraction = filtered(prepared, sources)
-    compile_ahead(lambda: find_couplings(blank_series(prepared, extraction), settings, Progress()))
+    shapes = prepared.summary.plan, len(extraction.names)
+    compile_ahead(lambda: rehearse_links(blank_series(prepared, extraction), settings), shapes)
     return extraction if settings.n_sources else with_linked(prepared, extraction, progress)
 
 
