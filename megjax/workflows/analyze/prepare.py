@@ -161,7 +161,7 @@ def measure_run(
     stream = Stream(recording, timing, mains, progress, projector, memory, helmet.live)
     if sss is None and settings.positions is None and placed.head is not None:
         rehearsal = partial(_rehearse, stream, sensors, placed.head, constants)
-        compile_ahead(rehearsal, (timing.plan, len(sensors), type(placed.head)))
+        compile_ahead(rehearsal, (timing.plan, len(sensors), type(placed.head).__name__))
     measured, kinds = _measure(stream), constants.interference
     quality = Quality([], measured.average if before is None else stream.spread(before), done)
     # The channels nearest to a head coil would be taken for noisy, so its line goes first.

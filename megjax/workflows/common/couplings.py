@@ -163,7 +163,7 @@ def _couplings(
     else:
         measured = measure(series, settings)
     measured, fitted = _identified(measured, network, settings)
-    if is_concrete(fitted) and fitted.status != Status.OK:
+    if is_concrete(fitted) and fitted.status != Status.OK:  # `compile_ahead` has no values.
         raise InputError(
             f"none of the {len(fitted.orders)} orders gives a valid model with {measured.n_blocks} "
             "blocks; "
