@@ -6,13 +6,16 @@ QUICK := tests/timeseries tests/separation tests/forward/test_gain.py tests/dyna
 NOTEBOOKS ?= $(wildcard notebooks/*.ipynb notebooks/posters/*.ipynb)
 EACH := printf '%s\n' $(NOTEBOOKS) | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2
 
-.PHONY: demo test quick lint notebooks figures docs benchmarks gpu-check validate validate-quick oldest newest
+.PHONY: demo test test-slow quick lint notebooks figures docs benchmarks gpu-check validate validate-quick oldest newest
 
 demo: $(VENV)/.run
 	$(BIN)/megjax demo --out demo-output --overwrite
 
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m slow
 
 quick: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile $(QUICK)

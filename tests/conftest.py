@@ -12,7 +12,7 @@ from megjax.numerics.compiler import make_room
 
 pytest_plugins = ["tests.workflows.experiment"]
 
-# Nearly all of the tests' time is compilation, which these settings shorten and share among the
+# Much of the tests' time is compilation, which these settings shorten and share among the
 # workers and the commands that they start.
 CACHE = str(Path(__file__).parents[1] / ".pytest_cache" / "jax")
 if version("jaxlib").startswith("0.10."):
@@ -27,6 +27,9 @@ for name, value in {
     jax.config.update(name, value)
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
+# A worker has one core, on which XLA's idle threads would spin.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("PJRT_NPROC", "1")
 gc.set_threshold(100_000, 50, 100)
 matplotlib.use("Agg")
 mne.set_log_level("ERROR")

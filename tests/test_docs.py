@@ -19,6 +19,7 @@ def examples(page):
 
 
 @pytest.mark.parametrize("name", [name for name, page in PAGES.items() if examples(page)])
+@pytest.mark.slow
 def test_examples_run_in_jaxs_default_precision(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with jax.enable_x64(False):
@@ -31,6 +32,7 @@ def test_links_lead_somewhere(name):
     assert not [target for target in targets if not (PAGES[name].parent / target).exists()]
 
 
+@pytest.mark.slow
 def test_the_demo_shows_both_routes_beside_the_truth(tmp_path, capsys):
     """It is here because it shares its compiled kernels with the README's example."""
     tmp_path /= "demo"

@@ -25,6 +25,7 @@ def test_every_argument_and_the_result_are_described(name):
 
 
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
+@pytest.mark.slow
 def test_the_example_runs(name):
     text = inspect.getdoc(EVERYTHING[name])
     example = doctest.DocTestParser().get_doctest(text, {"mj": mj, "np": np}, name, None, None)

@@ -5,8 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from benchmarks.gpu_check import jobs
 from tests.kernels.test_transforms import CASES
+
+pytestmark = pytest.mark.slow
 
 
 def check(out, *flags):

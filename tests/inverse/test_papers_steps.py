@@ -30,6 +30,7 @@ def five_dipoles(gain, points, seed, own):
 
 
 @pytest.mark.parametrize("criterion", ["least-squares", "determinant"])
+@pytest.mark.slow
 def test_five_correlated_dipoles_land_on_their_points(grid, criterion):
     for seed in range(3):
         rows, field = five_dipoles(*grid, seed, own=0.3)  # correlations of 0.92

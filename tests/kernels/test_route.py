@@ -16,6 +16,8 @@ from tests.helpers import relative_error
 from tests.kernels.sides import lower_for_cuda
 from tests.workflows.experiment import LINKS, SETUP
 
+pytestmark = pytest.mark.slow
+
 SFREQ, N_BLOCKS, PEAK = SETUP["sfreq"], 25, 12
 
 

@@ -189,6 +189,7 @@ def test_the_serial_steps_do_not_grow(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_nor_do_those_of_any_kernel_with_the_members_of_a_batch(name):
     f, x = CASES[name].build()
     batched = jax.vmap(jax.jit(f))

@@ -91,6 +91,7 @@ def test_resamples_in_turn_and_in_a_batch():
     assert own[0] != other[0] and relative_error(other[1], own[1]) < 1e-9
 
 
+@pytest.mark.slow
 def test_the_link_model_in_turn_and_in_a_batch():
     own, other = both_sides(series.networked, series.LINKED)
     assert own[0] != other[0] and relative_error(other[1], own[1]) < 1e-6

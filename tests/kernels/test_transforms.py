@@ -7,6 +7,8 @@ from tests.kernels.case import check_transforms, lowered
 from tests.kernels.programs import PROGRAMS
 from tests.kernels.sides import LOWERED, all_kernels, lower_calls
 
+pytestmark = pytest.mark.slow
+
 TABLES = forward, instruments, inverse, series
 CASES = {
     f"{table.__name__.split('.')[-1]}-{name}": case

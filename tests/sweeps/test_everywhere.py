@@ -23,6 +23,8 @@ from megjax.sweeps.cluster import own_devices, run_tasks
 from megjax.sweeps.functions.store import Store
 from tests.sweeps import ten_thousand
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def reference():

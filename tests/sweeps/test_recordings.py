@@ -19,7 +19,7 @@ from tests.helpers import call_command
 from tests.workflows.experiment import only_cautions
 from tests.workflows.released_commands import assert_released_parts, run_released
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*cells failed")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*cells failed")]
 
 CONFIG = """
 recordings = [{path = "1_raw.fif", name = "<b>one</b>"}, "2_raw.fif"]

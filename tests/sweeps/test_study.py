@@ -11,6 +11,8 @@ from megjax.sweeps.commands import study
 from tests.helpers import call_command
 from tests.workflows.experiment import SETUP
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.filterwarnings("ignore:.*(is left out|no MNI305 positions)")
 def test_a_bids_folder_gives_a_group_and_resumes_to_the_same_numbers(tmp_path):

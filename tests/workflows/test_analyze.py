@@ -86,6 +86,7 @@ def test_several_codes_are_listed_and_chosen(raw, analyze, clean):
     same(result, clean)
 
 
+@pytest.mark.slow
 def test_bad_flat_and_missing_channels_are_alike(raw, analyze, check):
     dropped = analyze(raw.copy().drop_channels(raw.ch_names[5]))
     check(dropped)
@@ -110,6 +111,7 @@ def test_offsets_drift_bad_spans_joins_and_events_at_the_ends(raw, analyze, chec
     check(analyze(mne.concatenate_raws([first, second])))
 
 
+@pytest.mark.slow
 def test_jittered_and_overlapping_responses(analyze, check):
     check(analyze(mj.simulate.recording(links=LINKS, jitter=0.6, **SETUP)[0], window=(0, 0.2)))
 
@@ -131,6 +133,7 @@ def test_reduced_rank_and_projectors(raw, analyze, check):
     same(unnoted, noted)
 
 
+@pytest.mark.slow
 def test_a_single_shell_serves_as_the_head(raw, analyze, check):
     result = analyze(raw, head="single-shell")
     assert result.attrs["head"] == "SingleShell"
@@ -170,6 +173,7 @@ def test_a_single_source_has_no_links(raw, analyze, tmp_path):
     assert "only one source" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_slow_stimuli_show_rhythms(analyze, tmp_path):
     raw, truth = mj.simulate.recording(
         links=LINKS, **SETUP | {"rate": 0.8, "n_stimuli": 60, "evoked": 1e-7}
@@ -266,12 +270,14 @@ def test_links_export_to_scipy(clean):
     assert np.abs(factor / factor[0] - 1).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_a_recording_from_mnes_forward_model(reference, analyze):
     raw, truth = reference.simulate(reference.SCENARIOS["sef2hz"], 0)
     found = score(analyze(raw, origin=truth["origin"]), truth)
     assert found["mm"] < 3 and found["peak ms"] <= 2 and found["error"] < 0.4 and found["verdicts"]
 
 
+@pytest.mark.slow
 def test_a_source_between_grid_points_is_counted_in_clean_data():
     links = [mj.simulate.Link(0, 1, 0.030), mj.simulate.Link(1, 0, 0.008, 0.002, -0.3)]
     raw, truth = mj.simulate.recording(links=links, n_stimuli=200)

@@ -10,6 +10,8 @@ from benchmarks.studies import CONDITIONS
 from tests.helpers import call_command
 from tests.workflows.experiment import only_cautions, person
 
+pytestmark = pytest.mark.slow
+
 FORWARD = [[False, False], [True, False]]
 
 

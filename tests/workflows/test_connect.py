@@ -69,6 +69,12 @@ def test_a_path_through_a_noisy_series_is_no_link(second):
     assert result["coupled"].values[2, 1 - second.source]
 
 
+def test_the_table_names_a_rival_that_fits_as_well(clean):
+    rival = np.array([["", "b → a"], ["", ""]])
+    assert "fits as well" not in repr(clean)
+    assert "b → a fits as well" in repr(clean.assign(rival=(("target", "source"), rival)))
+
+
 def test_responses_are_in_the_columns_own_units(coupled, clean):
     scaled = connect(coupled * [[1e-13], [1e3]] + [[1e-12], [7]])
     assert (
@@ -161,6 +167,7 @@ def test_names_stay_text_in_the_report_and_the_file(coupled, tmp_path):
         assert names[0] not in page and "&lt;script&gt;alert(1)" in page
 
 
+@pytest.mark.slow
 def test_the_dryer_has_its_known_response(shared, tmp_path):
     path = shared / "data/series/dryer.dat"
     assert call_command("connect", path, "--sfreq", 12.5, "--out", tmp_path) == 0

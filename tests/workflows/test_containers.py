@@ -92,6 +92,7 @@ def test_a_data_frames_time_is_no_series(series, tmp_path, options):
     assert_same_links(result, connect(tmp_path / "t.csv"), 1e-6)
 
 
+@pytest.mark.slow
 def test_an_atlas_of_68_regions_is_analysed():
     link = mj.simulate.Link(5, 40, 0.008, 0.001)
     data = mj.simulate.coupled_series([link], n_series=68, n_times=6000, sfreq=SFREQ)

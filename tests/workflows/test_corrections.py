@@ -14,6 +14,8 @@ from tests.helpers import relative_error
 from tests.io import vendor_files as write
 from tests.workflows.experiment import COILS, FEW_TERMS, LINKS, SETUP, prepared
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def moving():

@@ -47,6 +47,7 @@ def with_lucky_rhythm(seed, **options):
     return raw
 
 
+@pytest.mark.slow
 def test_a_rhythm_that_happens_to_survive_averaging_is_no_source():
     counts = {inverse.SourceOptions().rhythm: [], (1e3, 1e3): []}
     for seed in range(6):

@@ -154,6 +154,7 @@ def test_a_subjects_skull_may_be_mnes_file(tmp_path):
     assert found.settings["head_model"] == "bem" and not cautions
 
 
+@pytest.mark.slow
 def test_the_radius_holds_a_source_that_the_template_misplaces(shared):
     raw, truth = lifelike.simulate(lifelike.SCENARIOS["chain306"], ["anatomy"], 41)
     result = mj.analyze(raw, n_resamples=0, progress=False)
@@ -199,6 +200,7 @@ def test_impossible_geometry_is_named_before_the_data_are_read(shift, options, m
     assert "; " in str(caught.value) and ". " not in str(caught.value)
 
 
+@pytest.mark.slow
 def test_the_default_head_places_sources_under_a_real_skull(shared):
     real = scenes.sample(1)
     places, moments = scenes.cortical_dipoles(np.random.default_rng(1), real.skull, 5)
@@ -210,6 +212,7 @@ def test_the_default_head_places_sources_under_a_real_skull(shared):
     assert result.attrs["head_model"] == "template" and np.median(errors) < 0.003
 
 
+@pytest.mark.slow
 def test_meg_and_eeg_with_any_reference_join_in_one_fit(shared):
     real = scenes.sample(3)
     place = scenes.cortical_dipoles(np.random.default_rng(0), real.skull, 1)[0]
@@ -231,6 +234,7 @@ def test_the_measured_median_nerve_response_is_where_mne_puts_it(shared):
     assert result["peak_moment"].item() == pytest.approx(theirs.amplitude[0], rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_measured_eeg_recording_runs_and_says_what_is_in_doubt(shared):
     path = shared / "data" / "eeglab" / "eeglab_data.set"
     with pytest.warns(UserWarning):
@@ -242,6 +246,7 @@ def test_a_measured_eeg_recording_runs_and_says_what_is_in_doubt(shared):
         assert words in result.attrs["cautions"]
 
 
+@pytest.mark.slow
 def test_eeg_from_mnes_three_layers_gives_its_sources_and_links(shared):
     real = scenes.sample(3)
     raw, truth = scenes.eeg_recording(real, 0, [mj.simulate.Link(0, 1, 0.03, 0.005)])

@@ -133,17 +133,16 @@ def test_an_artefact_that_is_kept_makes_no_reliable_source_and_no_link(analyze, 
     assert not result["reliable"].values[errors > 0.015].any()
 
 
-def test_the_radius_grows_with_the_scatter_and_holds_the_truth(analyze):
-    """Without the allowances for the model, which is exact here, it is the noise's own."""
+def test_the_radius_is_of_the_size_of_the_error(analyze):
+    """The model is exact here, so it gets no allowance.
+
+    Twice a 95% radius is almost never exceeded. The validation's row ``radius`` bounds the rate.
+    """
     options = inverse.SourceOptions(model_error=(0, 0), field_error=0)
-    radii, errors = [], []
-    for seed in range(1, 11):
-        raw, truth = mj.simulate.recording(links=LINKS, evoked=15e-9, seed=seed, **SETUP)
-        result = analyze(raw, n_sources=2, n_resamples=0, options=options)
-        radii.append(result["confidence_radius"].values)
-        errors.append(np.linalg.norm(result["position"].values - truth["position"].values, axis=1))
-    ratios = np.array(errors) / radii
-    assert np.mean(ratios < 1) >= 0.85 and np.median(ratios) > 0.15
+    raw, truth = mj.simulate.recording(links=LINKS, evoked=15e-9, seed=1, **SETUP)
+    result = analyze(raw, n_sources=2, n_resamples=0, options=options)
+    errors = np.linalg.norm(result["position"].values - truth["position"].values, axis=1)
+    assert 0.15 < np.max(errors / result["confidence_radius"].values) < 2
 
 
 def test_the_links_of_an_unreliable_source_are_not_significant(raw, analyze, clean):

@@ -104,6 +104,7 @@ def test_a_bids_runs_events_and_bad_channels_are_used(raw, quick, tmp_path):
         assert bad not in result["channel"].values and "events.tsv" in result.attrs["events"]
 
 
+@pytest.mark.slow
 def test_fieldtrips_structures_give_the_sources_of_the_same_data(raw, average, quick, tmp_path):
     epochs = mne.Epochs(raw, mne.find_events(raw), None, -0.05, 0.198, None, "meg", preload=True)
     grad, origin = fieldtrip_grad(epochs.info, "ctf151", "ctf"), (0, 0, 0.045)
@@ -120,6 +121,7 @@ def test_fieldtrips_structures_give_the_sources_of_the_same_data(raw, average, q
     assert_same(localize(path, origin=origin), localize(average, origin=origin), 1e-4)
 
 
+@pytest.mark.slow
 def test_an_opms_field_correction_is_applied_as_mne_applies_it(raw, quick):
     for channel in raw.info["chs"][:-1]:
         channel["coil_type"] = FIFF.FIFFV_COIL_QUSPIN_ZFOPM_MAG2

@@ -15,6 +15,7 @@ from tests.helpers import relative_error
 from tests.workflows.experiment import LINKS, SETUP
 
 
+@pytest.mark.slow
 def test_a_hidden_driver_is_placed_and_explains_the_false_link(analyze):
     raw, truth = mj.simulate.recording(links=[], troubles="hidden", **SETUP)
     result = analyze(raw)
@@ -32,6 +33,7 @@ def test_a_hidden_driver_is_placed_and_explains_the_false_link(analyze):
         assert analyze(raw, **option)["evoked"].values.tolist() == [True, True]
 
 
+@pytest.mark.slow
 def test_a_published_route_calls_no_link_significant_beside_a_hidden_driver(analyze):
     raw = mj.simulate.recording(links=[], troubles="hidden", **SETUP)[0]
     result = analyze(raw, route="honest")
@@ -51,22 +53,26 @@ def only_the_first_responds(links):
 
 
 @pytest.mark.parametrize("links", [[], LINKS])
+@pytest.mark.slow
 def test_a_source_without_a_response_that_changes_no_verdict_is_not_listed(analyze, links):
     assert analyze(only_the_first_responds(links)[0]).sizes["source"] == 1
 
 
+@pytest.mark.slow
 def test_the_sources_of_the_response_stay_where_it_puts_them(analyze):
     raw = mj.simulate.recording(links=[], troubles="hidden", **SETUP)[0]
     alone = analyze(raw, options=inverse.SourceOptions(linked=False))
     assert np.array_equal(analyze(raw)["position"].values[:2], alone["position"].values)
 
 
+@pytest.mark.slow
 def test_two_sources_in_measured_eeg_are_found_alone_with_their_link(analyze, shared):
     raw, truth = planted.plant(planted.measured("eegmmidb"), 0, 15.0)
     figures = score_recording(analyze(raw), truth)
     assert figures["exact"] and figures["within 6 mm and 4 ms"] and figures["gain held"] == 1
 
 
+@pytest.mark.slow
 def test_activity_that_crosses_a_patch_is_no_source(analyze):
     troubles = ["patches", "rhythmic", "mains"]
     raw, truth = mj.simulate.recording(links=LINKS, troubles=troubles, **SETUP)
@@ -75,6 +81,7 @@ def test_activity_that_crosses_a_patch_is_no_source(analyze):
     assert (result["significant"].values == truth["significant"].values).all()
 
 
+@pytest.mark.slow
 def test_with_everyday_troubles_the_answer_is_right(analyze):
     raw, truth = mj.simulate.recording(links=LINKS, troubles="everyday", **SETUP)
     outcome = judge(analyze(raw), truth)

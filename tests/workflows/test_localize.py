@@ -98,6 +98,7 @@ def test_a_dipole_that_fits_the_brains_noise_is_not_reliable(evoked):
     assert result["gof"] > 0.7 and not result["reliable"]
 
 
+@pytest.mark.slow
 def test_the_real_auditory_response_has_a_source_in_each_auditory_cortex(shared):
     path = shared / "data" / "vectorview" / "left_auditory-ave.fif"
     rap_music = 1e-3 * np.array([[44, 16, 68], [-56, 8, 64]])

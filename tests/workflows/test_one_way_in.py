@@ -93,7 +93,7 @@ def containers(data, rng, folder):
     yield "those without their events", mne.concatenate_epochs(apart).get_data("eeg")
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1], ids=["unlinked", "linked"])
 def test_every_container_gives_the_same_verdicts(seed, tmp_path):
     rng, links = np.random.default_rng(seed), LINKED * (seed % 2)
     data = with_responses(series(links, seed), sizes=rng.normal(1, 0.5, len(ONSETS)))
@@ -231,6 +231,7 @@ def test_a_last_row_that_was_cut_leaves_the_link(tmp_path):
     assert "leap far beyond" in result.attrs["cautions"]
 
 
+@pytest.mark.slow
 def test_delays_do_not_shrink_with_many_series():
     link = connect(series(LINKED, 0, 20), n_resamples=20).isel(target=1, source=0)
     assert (

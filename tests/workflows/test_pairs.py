@@ -5,6 +5,8 @@ import megjax as mj
 from megjax.workflows.analyze.routes import named_pairs
 from tests.workflows.experiment import LINKS, SETUP
 
+pytestmark = pytest.mark.slow
+
 
 def test_planar_pairs_find_the_link_without_a_head_position(analyze):
     raw, truth = mj.simulate.recording(

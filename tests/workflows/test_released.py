@@ -88,6 +88,7 @@ def test_the_command_lines_use_every_released_flag():
         assert {word for line in lines for word in line if word[:2] == "--"} == set(flags.split())
 
 
+@pytest.mark.slow
 def test_analyze_takes_its_released_flags(raw, check, tmp_path):
     raw.save(tmp_path / "a_raw.fif")
     result = run_released("honest", tmp_path / "honest", recording=tmp_path / "a_raw.fif")
@@ -105,6 +106,7 @@ def test_analyze_takes_its_released_flags(raw, check, tmp_path):
     assert abs(result["delay"].values[1, 0] - 0.024) < 0.002
 
 
+@pytest.mark.slow
 def test_connect_takes_its_released_flags(tmp_path):
     series = mj.simulate.coupled_series([LINK], n_times=12000, sfreq=250.0)
     frame = pd.DataFrame({"b": series[1], "é": series[0]})
@@ -124,6 +126,7 @@ def test_connect_takes_its_released_flags(tmp_path):
     assert abs(result["delay"].values[1, 0] - 0.03) < 0.002 and "source_average" in result
 
 
+@pytest.mark.slow
 def test_localize_takes_its_released_flags(tmp_path):
     sensors, info = scenes.helmet("neuromag", 4), scenes.centred_info("neuromag", 4)
     pattern = scenes.dipole_field(sensors, PAIR, np.array([[0, 5e-8, 0], [0, 4e-8, 0]]))

@@ -10,6 +10,8 @@ from benchmarks.study_scenes import Condition
 from tests.helpers import call_command, relative_error
 from tests.workflows.experiment import person, three_runs
 
+pytestmark = pytest.mark.slow
+
 BOTH = [[False, True], [True, False]]
 OFF = np.array([[0.003, 0.004, 0], [0, -0.003, 0.004]])
 

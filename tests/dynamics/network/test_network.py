@@ -214,6 +214,7 @@ def test_a_late_link_widens_the_model_and_the_delay_is_the_pictures_peak():
     assert abs(np.abs(found.responses[1, 0]).argmax() / SFREQ - found.delay[1, 0]) < 1 / SFREQ
 
 
+@pytest.mark.slow
 def test_many_series_are_fitted_in_neighbourhoods():
     links = [Link(k, k + 1, 0.016 + 0.006 * k, 0.004) for k in range(4)] + [Link(7, 5, 0.03, 0.004)]
     found = fit(noisy(series(links, 8), np.full(8, 0.1)))

@@ -65,6 +65,7 @@ def test_a_lost_head_is_flagged_and_not_corrected(device, recording):
     assert swapped.status.all()
 
 
+@pytest.mark.slow
 def test_correction_brings_a_source_back_within_a_millimetre():
     figures = accuracy.head_motion(N_WINDOWS)
     assert figures["uncorrected, worst (mm)"] > 24
