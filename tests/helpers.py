@@ -1,5 +1,4 @@
 import sys
-import threading
 import warnings
 from unittest import mock
 
@@ -28,9 +27,3 @@ def call_command(*arguments):
     ):
         main()
     return ending.value.code
-
-
-def joined_compilers():
-    """Wait until all that is compiled ahead is ready."""
-    while busy := [x for x in threading.enumerate() if x.name == "megjax-compiler"]:
-        busy[0].join()

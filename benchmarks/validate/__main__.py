@@ -45,7 +45,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.validate", description=__doc__)
     add = parser.add_argument
     add("rows", nargs="*", default=["*"], help=f"patterns for any of {', '.join(ROWS)}")
-    add("--quick", action="store_true", help="a subset that takes under half an hour on two cores")
+    add("--quick", action="store_true", help="a subset that takes about half an hour on two cores")
     add("--first-seed", type=int, default=40_001)
     add("--runs", type=int, help="of each row that has seeds")
     add("--workers", type=int, default=min(os.cpu_count(), 8))

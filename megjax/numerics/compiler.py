@@ -1,4 +1,4 @@
-"""Waiting less for XLA: JAX's cache on disk, and on a CPU quick options and a second thread."""
+"""Waiting less for XLA: options that halve a compilation on a CPU, and JAX's cache on disk."""
 
 import contextlib
 import functools
@@ -6,7 +6,7 @@ import gc
 import os
 import threading
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -20,12 +20,9 @@ from .batching import on_cpu
 class _State(threading.local):
     workflow: Any = None  # JAX's state of tracing, where a workflow began
     much_work = False
-    ahead = False
 
 
 _state = _State()
-_REHEARSED: set[Hashable] = set()
-_COMPILERS = threading.Semaphore(min(4, os.cpu_count() or 1))
 
 
 def use_cache(folder: str | os.PathLike | None = None) -> None:
@@ -105,52 +102,6 @@ def much_work(is_much: bool) -> Iterator[None]:
         yield
     finally:
         _state.much_work = before
-
-
-def compile_ahead(step: Callable[[], object], shapes: Hashable) -> None:
-    """Compile the kernels of a workflow's later `step` in a thread, while the workflow goes on.
-
-    The step is only traced, so it changes no result. If the workflow then takes another way, the
-    work is lost; if the step has a fault, the workflow meets it in its own time. A process does
-    this once for each value of `shapes`, which stands for what chiefly decides the step's shapes.
-    """
-
-    def traced() -> None:
-        _state.workflow, _state.ahead = get_opaque_trace_state(), True
-        step()
-
-    if optimisation_level(False) is not None and shapes not in _REHEARSED:
-        _REHEARSED.add(shapes)
-        _in_thread(lambda: jax.eval_shape(traced))
-
-
-def call_kernel(usual: Any, quick: dict[int, Any], brief: bool, args: tuple, kwargs: dict) -> Any:
-    """Call a kernel's `usual` ``jit``, or in a workflow the `quick` one for its level."""
-    level = optimisation_level(brief)
-    if level is None:
-        return usual(*args, **kwargs)
-    if not _state.ahead:
-        return quick[level](*args, **kwargs)
-    _in_thread(functools.partial(_compile, quick[level].lower(*args, **kwargs)))
-    return usual(*args, **kwargs)
-
-
-def _compile(lowered: jax.stages.Lowered) -> None:
-    with _COMPILERS:
-        if threading.main_thread().is_alive():  # or the process would wait for this at its exit
-            lowered.compile()
-
-
-def _in_thread(job: Callable[[], object]) -> None:
-    """Start a job under this thread's settings, since JAX keys its compiled code by them."""
-    settings = jax.default_device, jax.enable_x64, jax.default_matmul_precision
-    same = [setting(setting.value) for setting in settings]
-
-    def work() -> None:
-        with same[0], same[1], same[2], contextlib.suppress(Exception):
-            job()
-
-    threading.Thread(target=work, name="megjax-compiler").start()
 
 
 def optimisation_level(brief: bool) -> int | None:

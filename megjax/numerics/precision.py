@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .compiler import call_kernel, hurried, quick_options
+from .compiler import hurried, optimisation_level, quick_options
 from .errors import InputError
 
 P = ParamSpec("P")
@@ -44,7 +44,8 @@ def kernel(*static: str, brief: bool = False) -> Callable[[F], F]:
 
         @functools.wraps(usual)
         def run(*args: Any, **kwargs: Any) -> Any:
-            return call_kernel(usual, quick, brief, args, kwargs)
+            level = optimisation_level(brief)
+            return (usual if level is None else quick[level])(*args, **kwargs)
 
         for method in "trace", "lower", "eval_shape", "clear_cache":
             setattr(run, method, getattr(usual, method))

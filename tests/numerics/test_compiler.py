@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 from megjax.numerics import in_float64, kernel
-from megjax.numerics.compiler import compile_ahead, much_work, quick_flags, quick_options
-from tests.helpers import joined_compilers
+from megjax.numerics.compiler import much_work, quick_flags, quick_options
 
 MODULE = """
 from megjax.numerics import kernel
@@ -88,28 +87,6 @@ def test_a_brief_kernel_is_optimised_for_much_work(monkeypatch):
     workflow = in_float64(kernel(brief=True)(twice))
     with much_work(True):
         assert compiled_with(lambda: workflow(np.ones(6))) == [quick_options(1)]
-
-
-@pytest.mark.skipif(not quick_options(), reason="no options are known for this release of XLA")
-def test_a_step_that_is_compiled_ahead_is_not_run_and_then_compiles_nothing(monkeypatch):
-    monkeypatch.setenv("XLA_FLAGS", "")
-    own, x, seen = kernel()(twice), np.ones(7), []
-
-    def step():
-        seen.append(own(own(x) / 2))
-        raise ValueError("which only the workflow itself may meet")
-
-    @in_float64
-    def ahead():
-        for _ in range(2):
-            compile_ahead(step, x.shape)
-        joined_compilers()
-        return 2
-
-    with jax.enable_x64(False):
-        assert compiled_with(ahead) == [quick_options()]
-        assert len(seen) == 1 and isinstance(seen[0], jax.core.Tracer)
-        assert compiled_with(lambda: in_float64(own)(x)) == []
 
 
 def test_a_direct_call_and_a_users_flags_are_left_to_jax(monkeypatch):

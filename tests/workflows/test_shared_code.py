@@ -1,21 +1,16 @@
 """Recordings of one kind share their compiled code, and the padding for that changes no number."""
 
-import threading
-
 import mne
 import numpy as np
 import pytest
-from jax._src import compiler
 
 import megjax as mj
 from benchmarks.harness import compilations
 from megjax import dynamics, timeseries
 from megjax.forward.dead_channels import with_dead_channels
-from megjax.numerics.compiler import compile_ahead, quick_options
 from megjax.numerics.padding import padded_length, padded_series
 from megjax.timeseries.timing.stimuli import round_interval
-from megjax.workflows.analyze import prepare, routes
-from tests.helpers import joined_compilers, relative_error
+from tests.helpers import relative_error
 from tests.workflows.experiment import LINKS, only_cautions
 
 
@@ -29,30 +24,6 @@ def test_further_people_compile_nothing(raw, analyze, clean, check):
         check(result)
         assert list(result["channel"].values) == list(mj.io.sensors_from_info(person.info).names)
     assert not traces
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not quick_options(), reason="no options are known for this release of XLA")
-def test_what_is_compiled_ahead_is_what_analyze_then_calls(raw, analyze, clean, monkeypatch):
-    """A fault in a rehearsal is silent, and so is a shape that differs from the real one."""
-    monkeypatch.setenv("XLA_FLAGS", "")
-    build, built = compiler.compile_or_get_cached, []
-
-    def spy(backend, module, *args, **kwargs):
-        name = str(module.operation.attributes["sym_name"]).strip('"').removeprefix("jit_")
-        built.append((name, threading.current_thread().name))
-        return build(backend, module, *args, **kwargs)
-
-    def waiting(*step):
-        compile_ahead(*step)
-        joined_compilers()
-
-    monkeypatch.setattr(compiler, "compile_or_get_cached", spy)
-    for module in prepare, routes:
-        monkeypatch.setattr(module, "compile_ahead", waiting)
-    assert relative_error(analyze(raw)["impulse_response"], clean["impulse_response"]) < 1e-6
-    for name in "_suspects", "fit_columns", "_observe", "_fit", "resample_halves", "whiteness":
-        assert [thread for one, thread in built if one == name] == ["megjax-compiler"], name
 
 
 def test_series_of_another_length_and_order_compile_nothing():

@@ -149,7 +149,7 @@ def _responding(response: Array, quiet: float) -> Array:
     return power > jnp.maximum(jnp.median(power), quiet * power.max())
 
 
-@kernel("options")
+@kernel("options", brief=True)
 def _verdict(
     significant: Array, rejection: Array, gains: Array, errors: Array, options: VariationOptions
 ) -> tuple[Array, Array]:

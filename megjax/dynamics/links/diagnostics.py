@@ -67,7 +67,7 @@ def whiteness(
     return tensor, gammaincc(freedom / 2, statistic / 2)
 
 
-@kernel()
+@kernel(brief=True)
 def disagreement(
     responses: Float[ArrayLike, "*link lag"], others: Float[ArrayLike, "other *link lag"]
 ) -> Float[Array, "*link"]:

@@ -153,14 +153,6 @@ def search_sources(
     return sources._replace(complete=jnp.asarray(complete), status=status), response
 
 
-def rehearse_search(summary: Summary, sensors: Sensors, head: Head, options: SourceOptions) -> None:
-    """Call each kernel of the search that serves any count of sources, for `compile_ahead`."""
-    response = prepare_response(summary, cut_atoms(summary), sensors, head, 1, options)
-    fit = response.refined(response.for_another(None).guess)
-    response.for_another(fit)
-    response.allowing_for(fit)
-
-
 def refit_sources(response: Response, sources: Sources, remix: Remix) -> Sources:
     """Fit `sources` to what a `remix` leaves of their response. A part leaves no less doubt."""
     error = response.options.model_error[eeg_alone(response.sensors)]

@@ -79,7 +79,7 @@ def find_artefact(
     if not any(sought) or len(summary.parts) < FEWEST_GROUPS:
         return None, None
     most, atoms = min(_MOST_DIPOLES, int(summary.white.rank) // 6), cut_atoms(summary)
-    found, faint = to_host(find_suspects(summary, atoms, sensors, head, options, timed))
+    found, faint = to_host(_find_suspects(summary, atoms, sensors, head, options, timed))
     present = found.present & sought
     smooth = present & (found.beyond < options.outside)
 
@@ -113,32 +113,31 @@ def find_artefact(
     return None, None
 
 
-def find_suspects(
+def _find_suspects(
     summary: Summary,
     atoms: Atoms,
     sensors: Sensors,
     head: Head,
     options: InterferenceOptions,
-    timed: bool = False,
+    timed: bool,
 ) -> tuple[Suspects, Faint]:
     span, plan = (options.early[0], max(options.early[1], timed * options.lasting)), summary.plan
     first, last = np.searchsorted(plan.times[slice(*plan.window)], span).tolist()
-    return _suspects(summary, atoms, sensors, head.origin, first, last, options)
+    outside = _outside_fields(sensors, head.origin, options.clearance)
+    return _suspects(summary, atoms, sensors.typical_noise, outside, first, last, options)
 
 
-@kernel("first", "last", "options")
+@kernel("first", "last", "options", brief=True)
 def _suspects(
     summary: Summary,
     atoms: Atoms,
-    sensors: Sensors,
-    origin: Array,
+    typical: AnyArray,
+    outside: Outside,
     first: int,
     last: int,
     options: InterferenceOptions,
 ) -> tuple[Suspects, Faint]:
-    typical = sensors.typical_noise
     parts, white = summary.parts / typical[:, None], summary.white.matrix * typical
-    outside = _outside_fields(sensors, origin, options.clearance)
     weights = _strong_atoms(summary, atoms, options)
     columns = parts @ atoms.courses.T * weights
     courses, clear = _courses(columns, white, options.margin)
@@ -185,6 +184,7 @@ def _power_and_noise(groups: Float[Array, "pattern group channel"]) -> tuple[Arr
     return jnp.sum(groups.mean(axis=1) ** 2, axis=-1), noise
 
 
+@kernel()
 def _outside_fields(sensors: Sensors, origin: Array, clearance: float) -> Outside:
     """Return, for places around the head, a basis of the fields of any small source there.
 

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ...inverse import (
@@ -130,29 +129,12 @@ def joined_series(prepared: Prepared, extraction: Extraction, *, responses: bool
         elif not responses:
             series = without_conditions(series, recording, timing)
         joined = np.hstack([padded_to(joined, start), series.data[:, : n_blocks * timing.block]])
-    return _as_series(prepared, extraction, padded_series(joined))
-
-
-def blank_series(prepared: Prepared, extraction: Extraction) -> Series:
-    """Return zeros in the shapes that `extract_series` gives, for `compile_ahead`."""
-    block, count = prepared.summary.plan.block, len(extraction.names)
-    n_blocks = -(-prepared.runs[-1].stream.recording.n_times // block)
-    zeros: Any = jnp.zeros(
-        (count, padded_length(run_starts(prepared)[-1] + n_blocks * block, count))
-    )
-    evoked = series_timing(prepared), np.zeros((count, prepared.summary.plan.length))
-    return _as_series(prepared, extraction, zeros)._replace(evoked=evoked)
-
-
-def _as_series(prepared: Prepared, extraction: Extraction, data: np.ndarray) -> Series:
-    first, noise = prepared.stream.recording, extraction.filters.noise
+    noise = extraction.filters.noise
     if extraction.in_runs:
         noise = pooled_noise([own.filters for own in extraction.runs], run_lengths(prepared))
-    return Series(
-        data,
-        series_timing(prepared).spans,
-        first.sfreq,
-        extraction.names,
+    return series._replace(
+        data=padded_series(joined),
+        spans=series_timing(prepared).spans,
         noise=None if extraction.sources is None else noise,
         lowpass=first.lowpass,
         earliest=prepared.constants.sources.crossing,

@@ -7,7 +7,7 @@ from ...dynamics.network.fit import loses_a_peak
 from ...inverse import add_linked_sources, linked_map
 from ...inverse.ongoing.linked import room_to_scan
 from ...numerics.tracing import to_host
-from ..common.couplings import network_of
+from ..common.couplings import network_of, sized_for
 from ..common.progress import Progress
 from ..settings import Settings
 from .extraction import Extraction, extract_series, filtered, sum_lags
@@ -46,6 +46,7 @@ def with_linked(prepared: Prepared, extraction: Extraction, progress: Progress) 
 
 def _network(prepared: Prepared, extraction: Extraction) -> Network:
     """Fit at the usual level and seed, so that the list of sources does not depend on those."""
-    usual = Settings(options=list(prepared.constants))
-    _, network = network_of(extract_series(prepared, extraction), usual)
+    series = extract_series(prepared, extraction)
+    with sized_for(series):
+        _, network = network_of(series, Settings(options=list(prepared.constants)))
     return to_host(network)

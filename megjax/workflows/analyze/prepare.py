@@ -2,18 +2,14 @@
 
 import dataclasses
 from collections.abc import Collection
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ...forward import Head, Sensors
 from ...inverse import Interference, InterferenceOptions, Pool
-from ...inverse.evoked.detection import cut_atoms
-from ...inverse.evoked.sources import rehearse_search, within_range
-from ...inverse.interference.artefacts import find_suspects
+from ...inverse.evoked.sources import within_range
 from ...inverse.interference.search import search_interference
 from ...inverse.ongoing.given import check_places
 from ...io.anatomy.places import Places, resolve_places
@@ -23,7 +19,6 @@ from ...io.recordings.opening import open_recording
 from ...io.recordings.recording import Recording, as_recording
 from ...io.sensors.checks import check_shielding, check_units, working_info
 from ...numerics import InputError
-from ...numerics.compiler import compile_ahead
 from ...timeseries import EvokedStatistics, Timing, evoked_statistics
 from ...timeseries.statistics import Summary, check_noise_samples, summarize
 from ..common.evoked import check_stimuli, sum_responses
@@ -159,9 +154,6 @@ def measure_run(
     task = "Reading" if timing.plan.resting else f"Averaging {len(recording.onsets)} stimuli on"
     progress.step(f"{task} {len(placed.sensors)} channels")
     stream = Stream(recording, timing, mains, progress, projector, memory, helmet.live)
-    if sss is None and settings.positions is None and placed.head is not None:
-        rehearsal = partial(_rehearse, stream, sensors, placed.head, constants)
-        compile_ahead(rehearsal, (timing.plan, len(sensors), type(placed.head).__name__))
     measured, kinds = _measure(stream), constants.interference
     quality = Quality([], measured.average if before is None else stream.spread(before), done)
     # The channels nearest to a head coil would be taken for noisy, so its line goes first.
@@ -187,17 +179,6 @@ def measure_run(
     caution_about_quality(quality, sensors.names, progress)
     sensors = within_range(sensors, summary.white)
     return Prepared(stream, average, summary, placed, sensors, head, constants, quality)
-
-
-def _rehearse(stream: Stream, sensors: Sensors, head: Head, constants: Constants) -> None:
-    """Take the usual way from an empty block to the search for sources."""
-    timing = stream.timing
-    block, average = (jnp.zeros((len(sensors), n)) for n in (timing.block, timing.plan.length))
-    statistics = evoked_statistics(block, timing, average=average, mains=stream.mains)
-    summary = summarize(statistics, len(sensors))
-    head = head.for_sensors(sensors)
-    find_suspects(summary, cut_atoms(summary), sensors, head, constants.interference)
-    rehearse_search(summary, sensors, head, constants.sources)
 
 
 class _Measured(NamedTuple):

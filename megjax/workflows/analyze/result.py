@@ -136,7 +136,7 @@ def _source_variables(
         radius = {"units": "m", "long_name": "within"}
         variables["confidence_radius"] = ("source", sources.confidence_radius, radius)
         assert prepared.head is not None
-        lowest = extraction.filters.filters[0]  # That band holds most of a link.
+        lowest = np.asarray(extraction.filters.filters)[0]  # That band holds most of a link.
         reach = np.asarray(series_reach(lowest, sources.positions, prepared.sensors, prepared.head))
         variables["reach"] = ("source", reach, {"units": "m", "long_name": "series reaches"})
         variables["reliable"] = ("source", sources.reliable)

@@ -13,16 +13,14 @@ from ...inverse.evoked.sources import refit_sources, search_sources, with_whole_
 from ...inverse.filters.bands import remixed_filters, sensor_filters
 from ...inverse.filters.sensor_pairs import pair_weights, planar_pairs, strongest_pairs
 from ...numerics import InputError
-from ...numerics.compiler import compile_ahead
 from ...numerics.tracing import to_host
 from ...timeseries.evoked.averages import evoked_rank
-from ..common.link_variables import rehearse_links
 from ..common.progress import Progress
 from ..settings import Settings
 from . import components
 from .cautions import caution_about, check_found, no_response
 from .components import Components
-from .extraction import Extraction, blank_series, filtered
+from .extraction import Extraction, filtered
 from .given import at_places
 from .linked import with_linked
 from .prepare import Prepared, given_places
@@ -55,8 +53,6 @@ def _with_linked(
     prepared: Prepared, sources: Sources, settings: Settings, progress: Progress
 ) -> Extraction:
     extraction = filtered(prepared, sources)
-    shapes = prepared.summary.plan, len(extraction.names)
-    compile_ahead(lambda: rehearse_links(blank_series(prepared, extraction), settings), shapes)
     return extraction if settings.n_sources else with_linked(prepared, extraction, progress)
 
 

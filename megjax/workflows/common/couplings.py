@@ -29,7 +29,7 @@ from ...numerics import InputError, Status
 from ...numerics.compiler import much_work
 from ...numerics.errors import LIMITS
 from ...numerics.padding import FEW_SERIES, doubled_to
-from ...numerics.tracing import is_concrete, to_host
+from ...numerics.tracing import to_host
 from ...timeseries import NoiseShares, Timing
 from ..settings import Settings
 from .progress import Progress
@@ -108,17 +108,16 @@ def sized_for(series: Series) -> AbstractContextManager[None]:
 
 
 def network_of(series: Series, settings: Settings) -> tuple[Measurement, Network]:
-    with sized_for(series):
-        measured = measure(series._replace(noise=_padded(series.noise)), settings)
-        return measured, fit_network(
-            measured,
-            n_resamples=settings.n_resamples,
-            alpha=settings.alpha,
-            seed=settings.seed,
-            trusted=series.trusted,
-            earliest=series.earliest,
-            options=settings.constants.network,
-        )
+    measured = measure(series._replace(noise=_padded(series.noise)), settings)
+    return measured, fit_network(
+        measured,
+        n_resamples=settings.n_resamples,
+        alpha=settings.alpha,
+        seed=settings.seed,
+        trusted=series.trusted,
+        earliest=series.earliest,
+        options=settings.constants.network,
+    )
 
 
 def _identified(
@@ -134,11 +133,7 @@ def _identified(
         if plain.status == Status.OK and has_unstable_link(Model(*plain[:4]), measured.n_samples):
             return measured, plain
     measured = remove_other_tissue(measured, network)
-    # The orders decide the shapes of the resamples, so `compile_ahead` must know them too.
-    orders, _ = check_orders(
-        settings.orders, len(network.coupled), measured.n_blocks, settings.method
-    )
-    return measured, to_host(identify(measured))._replace(orders=orders)
+    return measured, to_host(identify(measured))
 
 
 def find_couplings(
@@ -163,7 +158,7 @@ def _couplings(
     else:
         measured = measure(series, settings)
     measured, fitted = _identified(measured, network, settings)
-    if is_concrete(fitted) and fitted.status != Status.OK:  # `compile_ahead` has no values.
+    if fitted.status != Status.OK:
         raise InputError(
             f"none of the {len(fitted.orders)} orders gives a valid model with {measured.n_blocks} "
             "blocks; "

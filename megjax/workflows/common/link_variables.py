@@ -21,7 +21,7 @@ from ...io.results.lti import poles_and_zeros
 from ...numerics.errors import listed
 from ...numerics.tracing import AnyArray, to_host
 from ..settings import Settings
-from .couplings import Couplings, Series, find_couplings, finish_couplings
+from .couplings import Couplings, Series, finish_couplings
 from .progress import Progress
 
 LINK = ("target", "source")
@@ -82,15 +82,6 @@ def link_variables(
         "n_resamples": int(found.links.n_resamples),
     }
     return variables, used
-
-
-def rehearse_links(series: Series, settings: Settings) -> None:
-    """Call the larger kernels on the way from series to these variables, for `compile_ahead`."""
-    found = find_couplings(series, settings, Progress())
-    if found is not None:
-        whiteness(found.model, found.measured, 0)
-        spectral_measures(found.model, np.linspace(0, 0.5, found.links.transfer.shape[-1]))
-        granger_causality(found.model)
 
 
 def no_link_variables(series: Series) -> Variables:

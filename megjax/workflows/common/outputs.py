@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import h5py
 import xarray as xr
 
 from ...io.events.bids import is_bids_path
@@ -97,9 +98,7 @@ def files_of(kind: str) -> list[str]:
 def old_files(folder: PathLike) -> list[str]:
     """Return the files of the result that a folder holds. Its report names its figures."""
     try:
-        with xr.open_dataset(
-            Path(folder, RESULT), engine="h5netcdf", decode_timedelta=False
-        ) as old:
+        with h5py.File(Path(folder, RESULT)) as old:  # xarray would look at every variable
             kind = "demo" if old.attrs.get("simulated") else old.attrs["kind"]
     except (OSError, ValueError, KeyError):
         return []
