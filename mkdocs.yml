@@ -50,6 +50,7 @@ nav:
       - Open your recordings: recordings.md
       - Choose a head, or use EEG: heads.md
       - Correct for SSS and movement: corrections.md
+      - Take a result back to MNE: mne.md
       - Compare conditions and people: studies.md
       - Sweep a setting: sweeps.md
       - Differentiate a result: gradients.md

@@ -1,6 +1,6 @@
 """`connect` on measured series whose links are known: ``python -m benchmarks.measured_links``.
 
-It needs the extra ``peers``, and ``MEGJAX_SHARED`` with two public sets in its folder ``data``:
+It needs ``MEGJAX_SHARED`` with two public sets in its folder ``data``:
 
 - ``retina_lgn``, spikes of retinal cells and of the thalamic neurons that they drive (Alexander,
   Alitto, Fisher, Rathbun, Weyand and Usrey, eNeuro, 2022; MIT licence);

@@ -184,6 +184,7 @@ ROUTES = in_panel(
 ANALYZE = [
     *OUTPUT,
     FIGURES,
+    Flag("--keep-series", bool, "Keep the sources' whole series in result.nc."),
     *SOURCES,
     *HEAD,
     *in_panel(

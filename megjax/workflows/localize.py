@@ -17,7 +17,7 @@ from ..io.files.output import REPORT, RESULT
 from ..io.files.text import PathLike
 from ..io.notes import notes_of
 from ..io.recordings.averages import open_average, open_covariance
-from ..io.results.convert import to_mne_dipoles
+from ..io.results.dipoles import to_mne_dipoles
 from ..io.results.result import Result, make_result, write_netcdf
 from ..io.sensors.checks import (
     check_shielding,

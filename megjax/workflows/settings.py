@@ -40,7 +40,7 @@ _LABELLED = (
 )
 # These change no number, would name the person, or are recorded in another form.
 _UNRECORDED = (
-    *("out", "overwrite", "progress", "figures"),
+    *("out", "overwrite", "progress", "figures", "keep_series"),
     *("subject", "subjects_dir", "positions", "options"),
 )
 
@@ -139,6 +139,9 @@ class Settings:
         Add the sources that are found, after the given ones.
     figures : {"svg", "pdf"}, optional
         Also write each figure of the report into `out`, as vectors.
+    keep_series : bool
+        Keep the sources' whole series in the result, for `megjax.io.to_mne_raw` and
+        `megjax.io.to_mne_epochs`.
     """
 
     # The sources
@@ -193,6 +196,7 @@ class Settings:
     overwrite: bool = False
     progress: bool = True
     figures: str | None = None
+    keep_series: bool = False
 
     @cached_property
     def constants(self) -> Constants:

@@ -103,6 +103,13 @@ class Recording:
             return np.round(found.samples).astype(int) + found.delay, found.labels
         return self.onsets, found.labels[found.chosen]
 
+    @property
+    def labels(self) -> np.ndarray:
+        """The kind of event at each of the `onsets`."""
+        found = self.stimuli
+        firsts = np.unique(found.samples[found.chosen], return_index=True)[1]
+        return found.labels[found.chosen][firsts if self.continuous else slice(None)]
+
     def onsets_of(self, event: Event) -> np.ndarray:
         """Return the onsets of those events, which may be none."""
         which = matching(self.stimuli, event)

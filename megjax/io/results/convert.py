@@ -1,67 +1,14 @@
-"""Dipoles, gains and images to and from MNE's objects."""
+"""Gains to and from MNE's forward solutions."""
 
 from typing import Any
 
 import mne
 import numpy as np
-import xarray as xr
 from mne.io.constants import FIFF
 
 from ...forward import Sensors
 from ...forward.tree import as_points
 from ...numerics import InputError
-
-_CLASSES = {
-    "surface": (mne.SourceEstimate, mne.VectorSourceEstimate),
-    "mixed": (mne.MixedSourceEstimate, mne.MixedVectorSourceEstimate),
-    "volume": (mne.VolSourceEstimate, mne.VolVectorSourceEstimate),
-    "discrete": (mne.VolSourceEstimate, mne.VolVectorSourceEstimate),
-}
-
-
-def to_mne_dipoles(fit: Any, *, times: Any = None) -> list[mne.Dipole]:
-    """Return one ``mne.Dipole`` for each source, with one entry a sample, in the head frame.
-
-    Parameters
-    ----------
-    fit : DipoleFit, Scan, ExplicitSources or a result of ``localize``
-        Also a moving fit. Quadrupoles are left out.
-    times : (time,), optional
-        Seconds. A result has its own, and a single sample is at zero by default.
-
-    Returns
-    -------
-    list of mne.Dipole
-        In the order of the sources.
-    """
-    if isinstance(fit, xr.Dataset):
-        if "moment" not in fit or "sample_gof" not in fit:
-            raise InputError("the result holds no dipole moments; convert one from localize")
-        times = fit["time"].values if times is None else times
-        parts = fit["position"].values, fit["moment"].values, fit["sample_gof"].values
-    else:
-        parts = fit.positions, fit.moments, fit.gof
-    positions, moments, gof = (np.asarray(part, float) for part in parts)
-    if moments.shape == positions.shape:
-        moments = moments[..., None]
-    if positions.ndim == 3 and moments.shape[-1] == 1:
-        positions, moments = positions.swapaxes(0, 1), moments[..., 0].swapaxes(0, 1)
-    elif positions.ndim == 2 and moments.shape[1] == 3:
-        positions, moments = positions[:, None], moments.swapaxes(1, 2)
-    else:
-        raise InputError("pass one fit or a moving fit, with moments along x, y and z")
-    count = moments.shape[1]
-    if times is None and count == 1:
-        times = [0.0]
-    if times is None or np.shape(times) != (count,):
-        raise InputError(f"the fit has {count} samples; pass as many times, in seconds")
-    amplitudes = np.linalg.norm(moments, axis=2)
-    directions = moments / np.where(amplitudes > 0, amplitudes, 1)[..., None]
-    percent = 100 * gof * np.ones(count)
-    return [
-        mne.Dipole(np.array(times, float), places * np.ones((count, 1)), *moment, percent.copy())
-        for places, *moment in zip(positions, amplitudes, directions, strict=True)
-    ]
 
 
 def to_mne_forward(gain: Any, positions: Any, sensors: Sensors, info: mne.Info) -> mne.Forward:
@@ -156,48 +103,3 @@ def _rows(sensors: Sensors, names: list[str], owner: str) -> list[int]:
     if missing := [name for name in sensors.names if name not in rows]:
         raise InputError(f"{owner} has no channel {missing[0]}; use that of the same recording")
     return [rows[name] for name in sensors.names]
-
-
-def to_mne_source_estimate(
-    values: Any, *, source_space: Any = None, sfreq: float | None = None, tmin: float = 0.0
-) -> Any:
-    """Return an image as the MNE source estimate that suits its source space.
-
-    Parameters
-    ----------
-    values : (source,), (source, time) or (source, 3, time)
-        One part of an image, such as ``dspm``, ``pseudo_t`` or ``moments``.
-    source_space : mne.SourceSpaces or mne.Forward, optional
-        The space whose points in use, in order, made the gain. Without it the estimate is a volume
-        whose vertices number the sources, as in ``mne.setup_volume_source_space(pos=dict(...))``.
-    sfreq : float, optional
-        Hz. Needed for more than one sample.
-    tmin : float
-        The time of the first sample, in seconds.
-
-    Returns
-    -------
-    MNE source estimate
-        With the image's own values.
-    """
-    if hasattr(values, "_fields"):
-        raise InputError(f"values is a whole image; pass one of its parts: {values._fields}")
-    data = np.array(values, float)
-    data = data[:, None] if data.ndim == 1 else data
-    if data.ndim not in (2, 3) or data.shape[1:-1] not in ((), (1,), (3,)):
-        raise InputError(f"values has shape {data.shape}; pass (source, time) or (source, 3, time)")
-    data = data[:, 0] if data.shape[1:-1] == (1,) else data
-    if not (data.shape[-1] == 1 if sfreq is None else sfreq > 0):
-        raise InputError(f"values has {data.shape[-1]} samples; pass their rate in Hz as sfreq")
-    kind, subject, vertices = "discrete", None, [np.arange(len(data))]
-    if source_space is not None:
-        space = source_space["src"] if isinstance(source_space, mne.Forward) else source_space
-        kind, subject = space.kind, space[0].get("subject_his_id")
-        vertices = [part["vertno"].copy() for part in space]
-    count = sum(map(len, vertices))
-    if count != len(data):
-        raise InputError(
-            f"values has {len(data)} sources and the source space {count}; make the gain from that "
-            "space's points in use, such as forward['source_rr']"
-        )
-    return _CLASSES[kind][data.ndim - 2](data, vertices, tmin, 1 / (sfreq or 1), subject=subject)

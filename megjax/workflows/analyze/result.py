@@ -26,6 +26,7 @@ from ..common.progress import Progress
 from ..common.stimulus_variables import caution_if_early, stimulus_settings, stimulus_variables
 from ..settings import Settings
 from .extraction import Extraction, series_timing
+from .kept_series import series_variables
 from .prepare import Prepared
 from .quality import quality_variables
 from .runs import run_variables
@@ -69,6 +70,9 @@ def labelled_result(
         evoked = np.asarray(True if extraction.sources is None else extraction.sources.evoked)
         caution_if_early(responses * evoked[..., None], coords["time"][1], series.names, progress)
         variables |= (series.trials or {}) | _rhythm_variables(prepared, series)
+    if settings.keep_series:
+        progress.step("Keeping the sources' series")
+        variables |= series_variables(prepared, extraction)
     if couplings is None:
         progress.caution("There is only one source, so there are no links.")
         links, used_for_links = no_link_variables(series), {"sfreq": series.sfreq}
