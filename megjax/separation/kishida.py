@@ -377,6 +377,7 @@ def remix_matrix(
 
 @kernel()
 def remix(separation: Separation, kept: Bool[AnyArray, " component"], summary: Summary) -> Remix:
+    """Mix the `kept` components back into the channels, and apply that to the average."""
     matrix = remix_matrix(separation, kept)
     values = lapack.svd(summary.white.matrix @ matrix @ summary.white.inverse, compute_uv=False)
     return Remix(matrix, jnp.sum(values > 1e-6), matrix @ summary.parts.mean(axis=0))

@@ -2,9 +2,11 @@
 
 A link's impulse response is a sum of *peaks*, each a Gaussian *bump* at some delay. A *network* is
 a set of peaks, and its *cost* is its chi-squared on the cross-spectra plus a price for each peak
-(`model.py`). A *rival* is the best network without one of the peaks (`search.py`). Its *excess* is
-its cost less that of the best network, and a peak is *firm* if all its rivals have a large one.
-The recording's frames are summed in 64 consecutive *groups* (`spectra.py`).
+(`model.py`). A *rival* is the best network without one peak, or without all of a link's
+(`search.py`). Its *excess* is its cost less that of the best network, and a peak is *firm* if all
+its rivals have a large one. The series are cut into short *frames*, whose Fourier *bins* are
+multiplied and summed in 64 consecutive *groups*. A coherency's *precision* is its inverse variance
+(`spectra.py`).
 
 A link's p-value is the largest of three chances, each corrected across the links.
 
@@ -16,8 +18,9 @@ A link's p-value is the largest of three chances, each corrected across the link
 3. It is directed and direct: the networks in which `search` has turned it round or replaced it
    fit clearly worse (`weigh_rivals`).
 
-`judge_links` joins the three. With stimuli, `inference/between.py` may still reject a link that
-holds only during the responses.
+`judge_links` joins the three. The p-value is 1 if all of a link's peaks come too early, or if the
+series' band is too narrow to show a delay. With stimuli, `inference/between.py` may still reject a
+link that holds only during the responses.
 """
 
 from enum import IntEnum
@@ -90,7 +93,8 @@ def find_couplings(
     frames, spectra = lax.stop_gradient((frames, spectra))
     n, count = spectra.held.shape
     dtype = spectra.held.dtype
-    shapes = probes(count, dtype)
+    shapes = probes(count, dtype)  # the transfer functions of a grid of bumps
+    # Slow cosines over frequency, each at the size that the prior gives it, stand for the mixing.
     basis = jnp.asarray(wave_sizes(0.3, _N_SMOOTH)[:, None] * waves(_N_SMOOTH, count), dtype)
     # Single precision is enough to rank resamples, and twice as fast.
     flips = jax.random.rademacher(jax.random.key(seed), (n_resamples, N_GROUPS), jnp.int32)
@@ -147,7 +151,8 @@ def _without_slight_lag(
     """Take from the imaginary parts what a slight delay of the real part gives them.
 
     Activity that travels across tissue, or along a muscle, reaches two series so. A small delay d
-    adds ``-d omega real`` to the imaginary part, so that shape is regressed out.
+    adds ``-d omega real`` to the imaginary part, so that shape is regressed out, with the real part
+    smoothed against its noise.
     """
     turned = smoothed(real) * jnp.asarray(frequencies(real.shape[-1]), real.dtype)
     weights = safe_divide(turned * precision, jnp.sum(turned**2 * precision, -1, keepdims=True))
@@ -190,10 +195,12 @@ def weigh_rivals(
 
     Also return the peaks that describe each link: its firm ones, or else its firmest.
     """
-    members = on_links(fit.slots, len(series))
-    counted = members & (peak_values(fit.slots, fit.parameters, data)[1] >= earliest)
+    members = on_links(fit.slots, len(series))  # (link, peak): which peaks each link has
+    _, delays, _ = peak_values(fit.slots, fit.parameters, data)
+    counted = members & (delays >= earliest)
     # One peak may take another's place, so a link can be firm although none of its peaks is.
-    least = rivals.excess.min(axis=1)
+    # A rival's scope is what it goes without: one PEAK, or the whole LINK.
+    least = rivals.excess.min(axis=1)  # (scope, peak): the closer of turned round and replaced
     firmness = jnp.where(counted[:, None] & jnp.isfinite(least), least, -1)
     firmest = firmness.max(axis=(1, 2))
     scope, peak = jnp.divmod(firmness.reshape(len(members), -1).argmax(axis=1), len(least[0]))
@@ -215,8 +222,8 @@ def judge_links(
 ]:
     """Return which pairs are coupled, and each link's p-value and `Rejection`.
 
-    A link is significant if nothing rejects it. None is if the band is `narrow`, or the fit is not
-    `finite`.
+    A link is significant if nothing rejects it. The caller says which series are `trusted`, whether
+    their band is too `narrow` for delays, and whether the fit is `finite`.
     """
     links, margin = off_diagonal(len(trusted)), rival_margin(coupling, alpha)
     coupled = (coupling.p_value <= alpha) & links & finite

@@ -149,6 +149,7 @@ def _limit_from_zero(system: Equation) -> Array:
 
         F <- F W F,    G <- G + F W G F',    H <- H + F' H W F.
 
+    They start as ``F = (A - S inv(R) C)'``, ``G = C' inv(R) C`` and ``H = Q - S inv(R) S'``.
     F falls to zero, and H tends to P.
     """
     a, c, q, r, s = system
@@ -178,6 +179,10 @@ def _limit_from_zero(system: Equation) -> Array:
 @stabilising_solution.defjvp
 @highest_precision
 def _stabilising_solution_jvp(retry: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The change X of P solves ``X = L X L' + E``, with the predictor's ``L = A - K C``.
+
+    E is the change of one step of `recursion`, with P held still.
+    """
     (system,) = primals
     solution = stabilising_solution(system, retry)
     (gain, _, _), (_, _, change) = jax.jvp(lambda x: recursion(x, solution), primals, tangents)

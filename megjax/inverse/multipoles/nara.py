@@ -21,7 +21,7 @@ are the projections, and d then gives the heights. `exact_sources` does that as 
 Two sources with one projection cannot be told apart. So moments are taken in several *frames*, or
 turned axes, and `polish.py` keeps the solution that fits the sensors best. They are stored as real
 parts followed by imaginary parts.
-Polynomials list their coefficients from the constant up.
+Polynomials list their coefficients from the constant up; solvers leave out the leading 1.
 """
 
 import functools
@@ -150,7 +150,7 @@ def by_harmonics(model: DipoleModel, frames: np.ndarray, count: int) -> Callable
     The field is expanded in internal harmonics under a Gaussian prior, and the moments are those of
     the posterior. The prior is the power in each degree of random dipoles within the head. In the
     design's singular directions the field's `parts` are independent, with the variances
-    ``strengths**2 + ratio``. That ratio of noise to signal is the one that makes them most likely.
+    ``singular**2 + ratio``. That ratio of noise to signal is the one that makes them most likely.
     """
     degrees, weights = harmonic_indices(DEGREE)[0], model.weights
     variances = degrees * (degrees + 1) / ((2 * degrees + 1) ** 2 * (2 * degrees + 3))
@@ -161,7 +161,7 @@ def by_harmonics(model: DipoleModel, frames: np.ndarray, count: int) -> Callable
     design *= jnp.sqrt(weights.rank) / jnp.linalg.norm(design)
     missing = max(len(degrees) - len(design), 0)
     padded = jnp.pad(design, ((0, missing), (0, 0)))
-    left, strengths, right = lapack.svd(padded, full_matrices=False)
+    left, singular, right = lapack.svd(padded, full_matrices=False)
     directions, areas = gauss_sphere(DEGREE + 1)
     rule = _integrands(jnp.asarray(directions), frames, count) * areas
     loadings = rule @ (regular_harmonics(directions, DEGREE) * prior @ right.T)
@@ -170,12 +170,12 @@ def by_harmonics(model: DipoleModel, frames: np.ndarray, count: int) -> Callable
     def moments(data: Array) -> Moments:
         parts = data @ left[: len(design)]
         outside = jnp.sum((data - left[: len(design)] @ parts) ** 2)
-        misfits = jnp.sum(parts**2 / (strengths**2 + ratios), axis=1) + outside / ratios[:, 0]
-        volumes = jnp.sum(jnp.log1p(strengths**2 / ratios), axis=1)
+        misfits = jnp.sum(parts**2 / (singular**2 + ratios), axis=1) + outside / ratios[:, 0]
+        volumes = jnp.sum(jnp.log1p(singular**2 / ratios), axis=1)
         best = jnp.argmin(weights.rank * jnp.log(misfits * ratios[:, 0]) + volumes)
-        totals = strengths**2 + ratios[best]
+        totals = singular**2 + ratios[best]
         spread = jnp.sqrt(misfits[best] / weights.rank * ratios[best] / totals)
-        return Moments(loadings @ (parts * strengths / totals), _whiteners(loadings * spread))
+        return Moments(loadings @ (parts * singular / totals), _whiteners(loadings * spread))
 
     return moments
 
@@ -199,7 +199,8 @@ def weighted_positions(
 ) -> Float[Array, "n 3"]:
     """Return positions within the unit ball from all moments of one frame, weighted by their noise.
 
-    The algebraic solutions that fit best are refined on c, and the heights then come from d.
+    The algebraic solutions that fit best are refined on c, and the heights then come from d. The
+    cost is what the best amplitudes leave of the whitened moments, for given projections.
     """
     c, count = as_complex(moments[0] / magnitude(moments[0])), moments.shape[1] // 2
     target = whiteners[0] @ moments[0]
